@@ -6,10 +6,10 @@ is private.
 
 from __future__ import annotations
 
-import sys
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+from . import errors
 from .errors import (
     CollinearityWarning,
     DataError,
@@ -83,6 +83,5 @@ def explore(
     """
     from .widgets.explorer import Explorer  # ipywidgets and matplotlib load only when used.
 
-    caller = sys._getframe(1)
-    names = {**caller.f_globals, **caller.f_locals} if context is None else context
+    names = errors.users_names() if context is None else context
     return Explorer(model, data, tau, taus, weights, names, fit_options)

@@ -5,7 +5,10 @@ from __future__ import annotations
 import difflib
 import inspect
 import warnings
-from collections.abc import Iterable
+from collections import ChainMap
+from collections.abc import Iterable, Mapping
+from types import FrameType
+from typing import Any
 
 
 class IVQRError(ValueError):
@@ -40,12 +43,25 @@ class DataWarning(IVQRWarning):
     """The model runs, but a feature of the data makes its results less reliable."""
 
 
+def _users_frame() -> tuple[FrameType, int]:
+    """The first frame on the stack that is not the package's own, and how far up it is."""
+    frame, depth = inspect.currentframe(), 0
+    assert frame is not None
+    ours = (__package__, "functools")
+    while frame.f_back and str(frame.f_globals.get("__name__")).split(".")[0] in ours:
+        frame, depth = frame.f_back, depth + 1
+    return frame, depth
+
+
 def warn(message: str, category: type[IVQRWarning]) -> None:
-    """Warn at the first line on the stack that is not the package's own."""
-    frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").split(".")[0] in (__package__, "functools"):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    """Warn at the user's own line."""
+    warnings.warn(message, category, stacklevel=_users_frame()[1])
+
+
+def users_names() -> Mapping[str, Any]:
+    """The variables that the line which called the package can see."""
+    frame = _users_frame()[0]
+    return ChainMap(frame.f_locals, frame.f_globals)
 
 
 def listing(names: Iterable[object], most: int = 8) -> str:

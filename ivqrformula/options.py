@@ -9,14 +9,12 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
-import pandas as pd
 
 from .errors import OptionError, listing, suggestion
-from .estimation.estimate import Settings
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
-_MAX_GRID_POINTS = 1_000_000
+Choice = TypeVar("Choice", bound=str)
 _OTHER_NAMES = {"q": "tau", "quantile": "tau", "vce": "cov_type", "random_state": "seed"}
 
 
@@ -39,10 +37,10 @@ def refuse_unknown(keywords: Mapping[str, Any], known: Sequence[str]) -> None:
             raise OptionError(f"Unknown keyword {name!r}. {hint}")
 
 
-def choice(value: Any, name: str, allowed: Sequence[str]) -> str:
+def choice(value: Any, name: str, allowed: Sequence[Choice]) -> Choice:
     if not isinstance(value, str) or value not in allowed:
         raise OptionError(f"{name} cannot be {value!r}. {suggestion(value, allowed)}")
-    return value
+    return allowed[allowed.index(value)]
 
 
 def flag(value: Any, name: str) -> bool:
@@ -109,24 +107,6 @@ def one_of(name: Any, known: Sequence[str], what: str) -> str:
     return choice(name, what, known)
 
 
-def settings(given: Mapping[str, Any], endog: Sequence[str], ninstr: int) -> Settings:
-    """The options of `fit` that decide the point estimate."""
-    method = choice(given["method"], "method", ["inverse", "smoothed"])
-    project = flag(given["project_instruments"], "project_instruments")
-    bandwidth = positive(given["bandwidth"], "bandwidth")
-    weighting = _weighting(given["weighting"], len(endog) if project else ninstr)
-    if method == "smoothed":
-        if given["grid"] is not None or not (isinstance(weighting, str) and weighting == "robust"):
-            raise OptionError("method='smoothed' has no grid and no weighting. Leave them out.")
-        return Settings(method, bandwidth=bandwidth)
-    if bandwidth is not None:
-        raise OptionError(
-            "bandwidth belongs to method='smoothed'. For the first stage's bandwidth, use "
-            "fit_first_stage(bandwidth=...)."
-        )
-    return Settings(method, _grid(given["grid"], endog), weighting, project)
-
-
 def floats(values: Any, name: str) -> np.ndarray:
     try:
         array = np.array(values, dtype=float)
@@ -135,47 +115,3 @@ def floats(values: Any, name: str) -> np.ndarray:
     if not array.size or not (np.abs(array) < 1e100).all():
         raise OptionError(f"{name} must hold finite numbers, and at least one.")
     return array
-
-
-def _weighting(value: Any, size: int) -> str | np.ndarray:
-    if isinstance(value, str):
-        name = choice(value, "weighting", ["robust", "iid", "identity"])
-        return np.eye(size) if name == "identity" else name
-    matrix = np.atleast_2d(floats(value, "weighting"))
-    if matrix.shape == (size, size) and (np.diag(matrix) > 0).all():
-        scale = np.sqrt(np.diag(matrix))
-        unit = matrix / scale / scale[:, None]
-        if np.allclose(unit, unit.T) and np.linalg.eigvalsh(unit)[0] > 1e-12:
-            return (matrix + matrix.T) / 2
-    raise OptionError(
-        f"A weighting matrix must be {size} x {size} (a row per instrument), symmetric and "
-        "positive definite."
-    )
-
-
-def _grid(value: Any, endog: Sequence[str]) -> np.ndarray | None:
-    """Trial values with a row per point and a column per endogenous regressor."""
-    if value is None:
-        return None
-    if not endog:
-        raise OptionError("The model has nothing endogenous to search over. Leave out grid.")
-    if isinstance(value, Mapping | pd.DataFrame):
-        if sorted(map(str, value)) != sorted(endog):
-            raise OptionError(f"grid must have one entry for each of: {listing(endog)}.")
-        axes = [floats(value[name], "grid").ravel() for name in endog]
-        if isinstance(value, pd.DataFrame):
-            return np.column_stack(axes)
-    elif len(endog) > 1 and isinstance(value, list | tuple) and len(value) == len(endog):
-        axes = [floats(axis, "grid").ravel() for axis in value]
-    else:
-        points = floats(value, "grid")
-        points = points[:, None] if points.ndim == 1 and len(endog) == 1 else points
-        if points.ndim == 2 and points.shape[1] == len(endog) and len(points) <= _MAX_GRID_POINTS:
-            return points
-        raise OptionError(
-            f"grid must list up to {_MAX_GRID_POINTS:,} trial values for {listing(endog)}, such as "
-            "numpy.linspace(0, 1, 251), or be a dict with such a list for each endogenous column."
-        )
-    if np.prod([float(len(axis)) for axis in axes]) > _MAX_GRID_POINTS:
-        raise OptionError(f"grid has more than {_MAX_GRID_POINTS:,} points. Use fewer values.")
-    return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(endog))

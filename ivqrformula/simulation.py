@@ -9,13 +9,17 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc, ndtri
+from scipy.special import ndtri
 
 from . import options
 from .errors import EstimationError, OptionError
-from .model import IVQR
+from .fit_options import FitOptions
+from .model import IVQR, design_of
 from .parallel import in_jobs
-from .results.first_stage import mean_first_stage
+from .results.first_stage import QuantileFirstStage
+from .results.fit import IVQRResults
+from .results.record import fit_records
+from .results.stage import mean_stage
 
 __all__ = ["Design", "appendix_example", "location_scale", "rejection_rates"]
 
@@ -170,9 +174,11 @@ def _pvalues(
     for seed, pvalues in zip(seeds, out, strict=True):
         data = design.draw(nobs, np.random.default_rng(seed))
         model = IVQR.from_formula(design.formula, data, context={})
+        built = design_of(model)
         for tau, row in zip(taus, pvalues, strict=True):
             try:
-                fit = model._fit([tau], model._with_defaults(fit_options))[0]
+                record = fit_records(built, [tau], FitOptions.from_keywords(fit_options))[0]
+                fit = IVQRResults(model, record)
             except EstimationError:
                 continue
             for at, name in enumerate(tests):
@@ -180,13 +186,12 @@ def _pvalues(
                     if name in design.known_weights:
                         stage = fit.fit_first_stage(design.known_weights[name](data, tau))
                     elif name == "2sls":
-                        stage = mean_first_stage(model._design, fit._inference.clusters)
+                        stage = QuantileFirstStage(mean_stage(built, record.clusters))
                     else:
                         stage = fit.fit_first_stage(**_ESTIMATED[name])
                 except EstimationError:
                     continue
-                positions = stage._positions(design.instruments)
-                row[at] = chdtrc(len(positions), stage._wald(positions, stage._endog(design.endog)))
+                row[at] = stage.test(design.instruments, endog=design.endog).pval
     return out
 
 

@@ -83,7 +83,7 @@ def test_a_failed_fit_keeps_the_last_good_view(ui, monkeypatch):
         raise EstimationError("No luck.")
 
     before = image(ui)
-    monkeypatch.setattr(IVQR, "_fit", fail)
+    monkeypatch.setattr("ivqrformula.widgets.session.fit_records", fail)
     ui.tau = 0.4
     assert "At tau = 0.4: No luck." in text(ui) and image(ui) == before
     ui.tau = 0.5

@@ -1,1 +1,1 @@
-"""Search, densities, covariances and tests. Private; works on arrays only."""
+"""Point estimates, on arrays: the profile, its searches, the smoothed equations. Private."""

@@ -8,12 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import EstimationError
-from .influence import Influence, inverse_influence, structural_residuals
 from .problem import Problem
 from .profile import Profile, Weighting
 from .ruler import plain_fit
 from .search import search
-from .search_line import RIVAL_GAP, best_point
+from .search_line import best_point
 from .smoothed import Equations
 
 
@@ -56,19 +55,10 @@ class Estimate:
         """y - D alpha - X beta - Z gamma."""
         return fitted_problem(problem, self.settings).residuals(self.alpha(problem), self.coefs)
 
-    def kernel_residuals(self, problem: Problem) -> tuple[np.ndarray, bool]:
-        """The structural residuals for use in a kernel, and whether they were recentred."""
+    def residuals(self, problem: Problem) -> np.ndarray:
+        """u = y - D alpha - X beta."""
         fitted = fitted_problem(problem, self.settings)
-        return structural_residuals(fitted, self.tau, self.alpha(problem), self.coefs)
-
-    def influence(self, problem: Problem, resids: np.ndarray | None = None) -> Influence:
-        """The influence function; `resids` spares computing `kernel_residuals` again."""
-        resids = self.kernel_residuals(problem)[0] if resids is None else resids
-        if self.bandwidth is not None:
-            return Equations(problem, self.tau).influence(resids, self.bandwidth)
-        return inverse_influence(
-            fitted_problem(problem, self.settings), self.tau, resids, self.matrix
-        )
+        return fitted.residuals(self.alpha(problem), fitted.without_instruments(self.coefs))
 
 
 def fitted_problem(problem: Problem, settings: Settings) -> Problem:
@@ -103,34 +93,6 @@ def estimate(problem: Problem, tau: float, settings: Settings) -> Estimate:
     params = np.r_[fitted.transform[: problem.nexog] @ coefs, points.alphas[best]]
     trace = Trace(points.alphas, points.values, points.noise, best, bool(at_edge))
     return Estimate(tau, settings, params, coefs, points.matrices[best].copy(), trace)
-
-
-def rival_points(trace: Trace, alpha_cov: np.ndarray) -> list[int]:
-    """The lowest point of each other basin that fits about as well as the estimate.
-
-    A basin is another one if the standard errors say the objective should be far higher there, or
-    if it all but ties with the estimate and a ridge parts it from every better one.
-    """
-    alphas, excess = trace.alphas, (trace.values - trace.values[trace.best]) / trace.noise
-    scale = np.sqrt(np.diag(alpha_cov)) + 1e-300
-    precision = np.linalg.pinv(alpha_cov / scale / scale[:, None])
-
-    def separate(at: int, other: int) -> bool:
-        step = (alphas[at] - alphas[other]) / scale
-        if np.abs(step).max() > 1e6 or step @ precision @ step > excess[at] + 4 * len(step):
-            return True
-        low, high = sorted((alphas[at, 0], alphas[other, 0]))
-        between = (alphas[:, 0] >= low) & (alphas[:, 0] <= high)
-        ridge = len(step) == 1 and excess[between].max() > excess[at] + 1
-        return bool(ridge and excess[at] < RIVAL_GAP / 4)
-
-    found = [trace.best]
-    for at in np.argsort(excess, kind="stable"):
-        if excess[at] > RIVAL_GAP:
-            break
-        if all(separate(at, other) for other in found):
-            found.append(int(at))
-    return found[1:]
 
 
 def _smoothed(problem: Problem, tau: float, settings: Settings) -> Estimate:

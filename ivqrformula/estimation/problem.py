@@ -137,3 +137,17 @@ class Problem:
         matrix.eliminate_zeros()
         matrix.sort_indices()
         return Regression(matrix, self.weights), transform
+
+
+def solve_identified(jacobian: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Solve with a Jacobian that is singular only if the parameters are not identified."""
+    try:
+        solution = np.linalg.solve(jacobian, right)
+    except np.linalg.LinAlgError:
+        solution = np.full(1, np.inf)
+    if not (np.abs(solution) < 1e120).all():
+        raise EstimationError(
+            "The instruments do not move the endogenous regressors among the rows near this "
+            "quantile, so their effect is not identified. Try another tau or other instruments."
+        )
+    return solution

@@ -6,9 +6,8 @@ import numpy as np
 
 from ..errors import EstimationError
 from .density import kernel_bandwidth, spread
-from .influence import Influence, solve_identified
 from .plug_in import plug_in_bandwidth
-from .problem import Problem
+from .problem import Problem, solve_identified
 
 
 def smooth_step(v: np.ndarray) -> np.ndarray:
@@ -117,12 +116,3 @@ class Equations:
         weights, resids = self.design.weights, self.residuals(self.least_squares())
         theta, _ = self.solve(3 * kernel_bandwidth(resids[None], weights, self.tau).item())
         return plug_in_bandwidth(self.residuals(theta), weights, self.tau, len(theta))
-
-    def influence(self, resids: np.ndarray, bandwidth: float) -> Influence:
-        """The sandwich of the equations themselves."""
-        weights = self.design.weights
-        # A tiny bandwidth leaves too few rows to estimate the Jacobian from.
-        wide = max(bandwidth, 3 * kernel_bandwidth(resids[None], weights, self.tau).item())
-        jacobian = self.jacobian(weights * (smooth_step_slope(resids / wide) + 1e-12) / wide)
-        loadings = solve_identified(jacobian.T, self.to_params().T).T
-        return Influence(self.design, loadings, self.tau - smooth_step(-resids / bandwidth))

@@ -2,15 +2,22 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..errors import DataError, listing
 from . import columns
-from .design import Blocks, refuse_oversized
+from .blocks import Blocks, refuse_oversized
 from .factors import Categories
+
+
+class Layout(NamedTuple):
+    """What new rows must look like."""
+
+    inputs: dict[str, list[str]]  # The columns given for each role.
+    levels: dict[str, list[Any]]  # Of the categorical ones.
 
 
 def labelled_frames(inputs: dict[str, Any]) -> tuple[dict[str, pd.DataFrame], pd.Index]:
@@ -75,10 +82,8 @@ def _float_blocks(
     return {role: pd.DataFrame(block, index) for role, block in blocks.items()}, kept, found
 
 
-def fit_blocks(
-    frames: dict[str, pd.DataFrame], usable: np.ndarray
-) -> tuple[Blocks, dict[str, list[Any]]]:
-    """The four blocks of a model, and the levels of its categorical columns."""
+def fit_blocks(frames: dict[str, pd.DataFrame], usable: np.ndarray) -> tuple[Blocks, Layout]:
+    """The four blocks of a model, and the layout of its inputs."""
     if "dependent" not in frames or frames["dependent"].shape[1] != 1:
         raise DataError("dependent must be a single column. Pass one outcome.")
     blocks, kept, levels = _float_blocks(frames, usable)
@@ -91,27 +96,24 @@ def fit_blocks(
             raise DataError(
                 f"exog and instruments have different columns named {name!r}. Rename one."
             )
-    return Blocks(blocks["dependent"], exog, endog, instruments, kept, [], {}), levels
+    layout = Layout({role: list(frame.columns) for role, frame in frames.items()}, levels)
+    return Blocks(blocks["dependent"], exog, endog, instruments, kept, [], {}), layout
 
 
 def new_regressors(
-    exog: Any,
-    endog: Any,
-    inputs: dict[str, list[str]],
-    levels: dict[str, list[Any]],
-    names: list[str],
+    exog: Any, endog: Any, layout: Layout, names: list[str]
 ) -> tuple[np.ndarray, np.ndarray, pd.Index]:
-    """The columns `names` for new rows of the fit's `inputs`; the complete rows; and all labels."""
+    """The columns `names` for new rows of the fit's inputs; the complete rows; and all labels."""
     frames, index = labelled_frames({"exog": exog, "endog": endog})
     for role in ("exog", "endog"):
-        wanted, given = inputs.get(role, []), frames.get(role, pd.DataFrame(index=index))
+        wanted, given = layout.inputs.get(role, []), frames.get(role, pd.DataFrame(index=index))
         unlabelled = all(name.split(".")[0] == role for name in given)
         if unlabelled and given.shape[1] == len(wanted):
             given = given.set_axis(wanted, axis=1)
         if not set(wanted) <= set(given):
             raise DataError(f"{role} needs the columns of the fit: {listing(wanted)}.")
         frames[role] = given[wanted]
-    blocks, kept, _ = _float_blocks(frames, np.ones(len(index), dtype=bool), levels)
+    blocks, kept, _ = _float_blocks(frames, np.ones(len(index), dtype=bool), layout.levels)
     matrix = pd.concat(list(blocks.values()), axis=1)
     if not set(names) <= set(matrix):
         raise DataError(f"Give each column the type it had in the fit: {listing(names)}.")

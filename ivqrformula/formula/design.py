@@ -1,31 +1,34 @@
-"""Check that blocks of columns identify a model, and drop the redundant ones."""
+"""A model's checked columns, and the input that they came from."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ..errors import CollinearityWarning, DataError, DataWarning, IVQRWarning, listing, warn
+from ..errors import DataError, OptionError
 from ..estimation.problem import Problem
-from ..solver.conditioning import condition, is_negligible
-from ..solver.regression import Regression
+from . import arrays, columns
+from .blocks import Blocks
+from .checks import checked
+from .encoding import Encoder
 
-MAX_COLUMNS, MAX_CELLS = 5_000, 10**9
 
+class Source(NamedTuple):
+    """What the user gave: a formula and its frame, or named arrays."""
 
-class Blocks(NamedTuple):
-    """Float columns on the complete rows, before any check of their rank."""
+    index: pd.Index
+    weights: np.ndarray | None  # For every input row.
+    frame: pd.DataFrame | None = None
+    encoder: Encoder | None = None
+    layout: arrays.Layout | None = None
 
-    dependent: pd.DataFrame
-    exog: pd.DataFrame
-    endog: pd.DataFrame
-    instruments: pd.DataFrame
-    kept: np.ndarray  # A mask over the user's rows.
-    single_rows: list[str]  # Categories that have one row.
-    invalid: dict[str, int]  # Rows lost to each transform, such as the log of a negative number.
+    @property
+    def formula(self) -> str | None:
+        return None if self.encoder is None else self.encoder.formula
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,14 +40,26 @@ class Design:
     endog: pd.DataFrame
     instruments: pd.DataFrame
     weights: np.ndarray | None
-    original_index: pd.Index
-    kept: np.ndarray
+    kept: np.ndarray  # A mask over the user's rows.
+    source: Source
     problem: Problem
     notes: tuple[str, ...]
 
     @property
     def index(self) -> pd.Index:
         return self.dependent.index
+
+    @property
+    def outcome_name(self) -> str:
+        return str(self.dependent.columns[0])
+
+    @property
+    def endog_names(self) -> list[str]:
+        return list(self.endog.columns)
+
+    @property
+    def instrument_names(self) -> list[str]:
+        return list(self.instruments.columns)
 
     @property
     def param_names(self) -> list[str]:
@@ -54,130 +69,77 @@ class Design:
     def first_stage_names(self) -> list[str]:
         return [*self.exog.columns, *self.instruments.columns]
 
+    def instrumented(self, what: str) -> Problem:
+        """The problem, if it has the endogenous regressor that `what` needs."""
+        if not self.problem.nendog:
+            raise OptionError(f"Only a model with a block [d ~ z] has {what}. Add one.")
+        return self.problem
 
-def refuse_oversized(nobs: int, widths: dict[str, int]) -> None:
-    """Stop before building a design that would not fit in memory."""
-    total = sum(widths.values())
-    if total > MAX_COLUMNS or total * nobs > MAX_CELLS:
-        widest = max(widths, key=widths.__getitem__)
-        raise DataError(
-            f"The design would have {nobs:,} rows and about {total:,} columns, {widths[widest]:,} "
-            f"of them from {widest!r}. The size limit is {MAX_COLUMNS:,} columns and {MAX_CELLS:,} "
-            "cells. Use coarser categories or fewer rows."
-        )
+    def per_row(self, values: Any, what: str) -> pd.Series:
+        """A column name or an array, as one value for each row used."""
+        return columns.per_row(values, what, self.source.frame, self.source.index, self.kept)
+
+    def cluster_codes(self, clusters: Any) -> np.ndarray | None:
+        """The cluster of each row used, numbered from zero."""
+        if clusters is None:
+            return None
+        codes = pd.factorize(self.per_row(clusters, "clusters"))[0]
+        if missing := int((codes < 0).sum()):
+            raise DataError(
+                f"clusters is missing in {missing:,} of the rows used. Drop those rows."
+            )
+        if codes.max() == 0:
+            raise DataError("All rows are in one cluster. Cluster on something that varies.")
+        return codes
+
+    def new_regressors(
+        self, exog: Any, endog: Any, data: Any
+    ) -> tuple[np.ndarray, np.ndarray, pd.Index]:
+        """New rows of [X D] in the fitted encoding; which rows are complete; and their labels."""
+        encoder, names = self.source.encoder, self.param_names
+        if data is None:
+            encoded = arrays.Layout({"exog": list(self.exog), "endog": list(self.endog)}, {})
+            return arrays.new_regressors(exog, endog, self.source.layout or encoded, names)
+        if encoder is None or exog is not None or endog is not None:
+            raise OptionError("Pass data= alone for a formula's model, else exog= and endog=.")
+        frame = columns.as_frame(data)
+        matrix, kept = encoder.regressors(frame)
+        return matrix[names].to_numpy(), kept, frame.index
 
 
-def checked_design(blocks: Blocks, index: pd.Index, weights: np.ndarray | None) -> Design:
-    """The design, with warnings for what was dropped and errors for what cannot be estimated."""
-    dependent, exog, endog, instruments, kept = blocks[:5]
-    _check_shapes(blocks)
-    conditioned = condition([exog.to_numpy(dtype=float), instruments.to_numpy(dtype=float)])
-    used = np.isin(np.arange(exog.shape[1] + instruments.shape[1]), conditioned.kept)
-    redundant = list(np.r_[exog.columns, instruments.columns][~used])
-    for name in set(redundant) & set(instruments.columns):
-        # An empty cell of an interaction is merely redundant.
-        if instruments[name].nunique() == 1 and "[" not in name:
-            raise DataError(f"The instrument {name!r} is constant in the rows used. Remove it.")
-    if redundant:
-        exog, instruments = (
-            exog.loc[:, used[: exog.shape[1]]],
-            instruments.loc[:, used[exog.shape[1] :]],
-        )
-    _check_count(exog, endog, instruments, redundant)
+def from_formula(formula: str, data: Any, weights: Any, context: Mapping[str, Any]) -> Design:
+    """The design that a formula makes of a frame."""
+    frame = columns.as_frame(data)
+    encoder = Encoder(formula, frame, context)
+    row_weights, usable = _sampling_weights(weights, frame, frame.index)
+    return _design(encoder.fit(frame, usable), Source(frame.index, row_weights, frame, encoder))
 
-    weights = None if weights is None else weights[kept]
-    scaled = np.ones(len(exog)) if weights is None else weights / weights.mean()
-    problem = Problem(
-        dependent.to_numpy()[:, 0],
-        np.ascontiguousarray(endog.to_numpy(dtype=float)),
-        Regression(conditioned.matrix, scaled),
-        conditioned.transform,
-        exog.shape[1],
-    )
-    _check_variation(problem, [*endog.columns, *dependent.columns])
 
-    notes = []
-    if not kept.all():
-        cause = "a missing value" if weights is None else "a missing value or zero weight"
-        notes.append(f"Dropped {(~kept).sum():,} of {len(kept):,} rows for {cause}.")
-    for category, message in _cautions(blocks, redundant):
-        warn(message, category)
-        notes.append(message)
-    frames = [frame.copy(deep=False) for frame in (dependent, exog, endog, instruments)]
-    labels = index if kept.all() else index[kept]
+def from_arrays(inputs: dict[str, Any], weights: Any) -> Design:
+    """The design of the arrays or frames given for each role."""
+    frames, index = arrays.labelled_frames(inputs)
+    row_weights, usable = _sampling_weights(weights, None, index)
+    blocks, layout = arrays.fit_blocks(frames, usable)
+    return _design(blocks, Source(index, row_weights, layout=layout))
+
+
+def _design(blocks: Blocks, source: Source) -> Design:
+    kept = blocks.kept
+    weights = None if source.weights is None else source.weights[kept]
+    blocks, problem, notes = checked(blocks, weights)
+    dependent, exog, endog, instruments = frames = [frame.copy(deep=False) for frame in blocks[:4]]
+    labels = source.index if kept.all() else source.index[kept]
     for frame in frames:
         frame.index = labels
-    return Design(
-        frames[0], frames[1], frames[2], frames[3], weights, index, kept, problem, tuple(notes)
-    )
+    return Design(dependent, exog, endog, instruments, weights, kept, source, problem, tuple(notes))
 
 
-def _check_shapes(blocks: Blocks) -> None:
-    nobs, name = len(blocks.dependent), blocks.dependent.columns[0]
-    ncols = blocks.exog.shape[1] + max(blocks.endog.shape[1], blocks.instruments.shape[1])
-    if ncols >= nobs:
-        raise DataError(
-            f"The model has {ncols:,} columns but only {nobs:,} complete rows. It needs more rows "
-            "than columns: remove terms or use coarser categories."
-        )
-    if np.ptp(blocks.dependent.to_numpy()) == 0:
-        raise DataError(f"The outcome {name!r} is constant in the rows used. Check the sample.")
-    if blocks.instruments.shape[1] and not blocks.endog.shape[1]:
-        raise DataError("There are instruments but nothing endogenous. Add endog or remove them.")
-    _check_count(blocks.exog, blocks.endog, blocks.instruments, [])
-
-
-def _check_count(
-    exog: pd.DataFrame, endog: pd.DataFrame, instruments: pd.DataFrame, redundant: list[str]
-) -> None:
-    if not exog.shape[1] + endog.shape[1]:
-        raise DataError("The model has no regressors. Add one, or an intercept.")
-    if instruments.shape[1] < endog.shape[1]:
-        dropped = f" after dropping the collinear {listing(redundant)}" if redundant else ""
-        raise DataError(
-            f"There are fewer usable instruments ({instruments.shape[1]}{dropped}) than endogenous "
-            f"columns ({endog.shape[1]}: {listing(endog.columns)}). Add instruments that are not "
-            "among the controls."
-        )
-
-
-def _check_variation(problem: Problem, names: list[str]) -> None:
-    """Each endogenous column, and then the outcome, must add something to the columns before it."""
-    leftovers = [
-        *problem.endog_variation.T,
-        problem.outcome - problem.explained_by_exog(problem.outcome),
-    ]
-    units: list[np.ndarray] = []
-    for name, column, leftover in zip(
-        names, [*problem.endog.T, problem.outcome], leftovers, strict=True
-    ):
-        for unit in units:
-            leftover = leftover - unit * (unit * leftover * problem.weights).sum()
-        if is_negligible(leftover, column):
-            role = "outcome" if len(units) == problem.nendog else "endogenous column"
-            raise DataError(
-                f"The {role} {name!r} is constant or collinear with the other regressors, so there "
-                "is no effect to estimate. Remove the regressor that determines it."
-            )
-        units.append(leftover / np.sqrt((leftover**2 * problem.weights).sum()))
-
-
-def _cautions(blocks: Blocks, redundant: list[str]) -> list[tuple[type[IVQRWarning], str]]:
-    cautions: list[tuple[type[IVQRWarning], str]] = []
-    if redundant:
-        message = f"Dropped as collinear with earlier columns: {listing(redundant)}."
-        cautions.append((CollinearityWarning, message))
-    singles = list(blocks.single_rows)
-    for frame in (blocks.exog, blocks.endog, blocks.instruments):
-        counts = np.count_nonzero(frame.to_numpy(), axis=0)
-        singles += [name for name in frame.columns[counts == 1] if name not in singles]
-    if singles:
-        message = (
-            f"Categories with a single row ({len(singles):,}): {listing(singles)}. Such a row is "
-            "fitted exactly, and its coefficient's standard error means nothing."
-        )
-        cautions.append((DataWarning, message))
-    for label, count in blocks.invalid.items():
-        message = f"{label!r} is undefined in {count:,} rows that have data. They were dropped."
-        cautions.append((DataWarning, message))
-    return cautions
+def _sampling_weights(
+    weights: Any, frame: pd.DataFrame | None, index: pd.Index
+) -> tuple[np.ndarray | None, np.ndarray]:
+    """The weight of each input row, and a mask of the rows that have one."""
+    if weights is None:
+        return None, np.ones(len(index), dtype=bool)
+    values = columns.per_row(weights, "weights", frame, index, None)
+    numbers = columns.nonnegative_numbers(values, "weights")
+    return numbers, numbers > 0

@@ -15,7 +15,7 @@ from formulaic.parser.types import Factor, Term
 
 from ..errors import DataError, FormulaError, IVQRError, listing
 from . import columns
-from .design import Blocks, refuse_oversized
+from .blocks import Blocks, refuse_oversized
 from .factors import Categories, Expression, Numbers, read_expression
 from .parse import Parts, parse
 
@@ -26,6 +26,7 @@ class Encoder:
     """A formula bound to the frame it was fitted on: its levels, knots and contrasts."""
 
     def __init__(self, formula: str, frame: pd.DataFrame, context: Mapping[str, Any]) -> None:
+        self.formula = formula
         self.parts: Parts = parse(formula)
         parts = self.parts
         self.expressions: dict[str, Expression] = {

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import pandas as pd
 
-from .first_stage import mean_first_stage
+from . import notes
 from .process import IVQRProcess
+from .record import Record
+from .stage import default_stages, mean_stage
 from .tables import Summarised, Summary, Table, number, percent, stars
-from .two_stage import mean_second_stage
+from .tidy import mean_second_stage
+
+_SHOWN = ["estimate", "std_error", "pvalue"]
 
 
 class IVQRComparison(Summarised):
@@ -21,24 +23,29 @@ class IVQRComparison(Summarised):
         The fits behind the table.
     """
 
-    def __init__(self, process: IVQRProcess, controls: list[str], density: str) -> None:
-        self.process, self._controls, self._density = process, controls, density
-        self._design, self._clusters = design, clusters = process._design, process._clusters
+    def __init__(
+        self, model: object, records: list[Record], controls: list[str], density: str
+    ) -> None:
+        self.process = process = IVQRProcess(model, records)
+        self._controls, self._density = controls, density
+        self._design, self._clusters = design, clusters = records[0].design, records[0].clusters
         self._labels = ["2SLS" if design.problem.nendog else "OLS"]
         self._labels += [f"tau={tau:g}" for tau in process.taus]
         self._stages = []
         if design.problem.nendog:
-            self._stages = [mean_first_stage(design, clusters), *process._first_stages(density)]
-        self._second = [mean_second_stage(design, clusters), *map(_estimates, process)]
+            self._stages = [mean_stage(design, clusters), *default_stages(records, density)]
+        self._second = [mean_second_stage(design, clusters), *(each.frame() for each in records)]
 
     def to_frame(self) -> pd.DataFrame:
         """The table's numbers: rows (stage, term), columns (model, statistic)."""
         design, panels = self._design, {}
-        for endog in design.endog.columns:
+        for column, endog in enumerate(design.endog_names):
             terms = [*design.instruments.columns, *self._controls]
-            frames = [_estimates(stage, endog).loc[terms] for stage in self._stages]
+            frames = [stage.frame(column).loc[terms, _SHOWN] for stage in self._stages]
             panels[f"First stage: {endog}"] = pd.concat(frames, axis=1, keys=self._labels)
-        frames = [each.loc[[*design.endog.columns, *self._controls]] for each in self._second]
+        frames = [
+            each.loc[[*design.endog.columns, *self._controls], _SHOWN] for each in self._second
+        ]
         stage = "Second stage" if self._stages else "Estimates"
         panels[stage] = pd.concat(frames, axis=1, keys=self._labels)
         frame = pd.concat(panels, names=["stage", "term"])
@@ -56,8 +63,16 @@ class IVQRComparison(Summarised):
                 rows.append(["", *(f"({number(e)})" if e == e else "" for e in cells[:, 1])])
         rows += [[""], ["Observations", *[f"{design.problem.nobs:,}"] * len(self._labels)]]
         if self._stages:
-            rows.append(["Effective sample size", *(f"{s._effective:,.0f}" for s in self._stages)])
-            rows.append(["Crossing share", "", *(percent(s._crossing) for s in self._stages[1:])])
+            rows.append(
+                ["Effective sample size", *(f"{s.effective_nobs:,.0f}" for s in self._stages)]
+            )
+            rows.append(
+                [
+                    "Crossing share",
+                    "",
+                    *(percent(s.density.crossing_share) for s in self._stages[1:]),
+                ]
+            )
 
         errors = "Robust" if self._clusters is None else "Clustered"
         lines = [f"{errors} standard errors in parentheses. *** p<0.01, ** p<0.05, * p<0.1."]
@@ -68,10 +83,7 @@ class IVQRComparison(Summarised):
         if hidden := design.problem.nexog - len(self._controls):
             lines.append(f"Controls estimated but not shown: {hidden}.")
         title = f"{self._labels[0]} and quantile estimates for {design.dependent.columns[0]}"
-        notes = self.process._notes(self._stages[1:])
-        return Summary([Table(rows, ["", *self._labels], title)], lines + notes)
-
-
-def _estimates(result: Any, endog: str | None = None) -> pd.DataFrame:
-    parts = {"estimate": result.params, "std_error": result.std_errors, "pvalue": result.pvalues}
-    return pd.DataFrame({key: part[endog] if endog else part for key, part in parts.items()})
+        found = [(fit.tau, fit.notes) for fit in self.process]
+        found += [(stage.tau, notes.first_stage_notes(stage)) for stage in self._stages[1:]]
+        lines += notes.by_quantile(found, len(self.process))
+        return Summary([Table(rows, ["", *self._labels], title)], lines)

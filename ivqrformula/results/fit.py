@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -12,33 +12,22 @@ from linearmodels.shared.hypotheses import InvalidTestStatistic, WaldTestStatist
 
 from .. import options
 from ..errors import OptionError, listing
-from ..estimation.estimate import Estimate, fitted_problem
-from ..estimation.first_stage import DEFAULT_CAP, Density, kernel_weights, sparsity_weights
-from ..estimation.problem import Problem
+from ..estimation.estimate import fitted_problem
 from ..estimation.profile import Profile
-from ..estimation.robust_set import RobustProfile
-from ..estimation.search import search
 from ..formula.columns import nonnegative_numbers
-from ..formula.design import Design
-from . import notes, reference
+from ..inference.first_stage import DEFAULT_CAP, Density
+from . import notes, robust
 from .confidence_set import ConfidenceSet
 from .first_stage import QuantileFirstStage
+from .linearmodels_adapter import result_fields
 from .maketables import MaketablesPlugin
+from .record import Record, objective_curve
+from .stage import DENSITIES, Stage
+from .statistics import wald_test
 from .tables import Summary, Table, number, probability
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-DENSITIES = {"sparsity": sparsity_weights, "kernel": kernel_weights}
-
-
-class Inference(NamedTuple):
-    """How the covariance of a fit is to be estimated."""
-
-    cov_type: str
-    clusters: np.ndarray | None
-    draws: np.ndarray | None
-    reps: int
 
 
 class IVQRResults(MaketablesPlugin, OLSResults):
@@ -49,42 +38,21 @@ class IVQRResults(MaketablesPlugin, OLSResults):
     Least-squares statistics such as `rsquared` are NaN.
     """
 
-    def __init__(self, model: Any, design: Design, fit: Estimate, inference: Inference) -> None:
-        self._design, self._fit, self._inference = design, fit, inference
+    def __init__(self, model: object, record: Record) -> None:
+        self._record, self._design, self._fit = record, record.design, record.estimate
         self._densities: dict[tuple[str, float | None], Density] = {}
-        self._robust_sets: dict[float, tuple[ConfidenceSet, pd.Series]] = {}
-        problem, names, k = design.problem, design.param_names, design.problem.nexog
-
-        resids, off_centre = fit.kernel_residuals(problem)
-        influence = fit.influence(problem, resids)
-        cov = robust = influence.cov()
-        self._cautions = notes.data_cautions(design, fit.tau, inference.clusters)
-        self._notes = [*design.notes, *self._cautions]
-        self._notes += notes.search_notes(fit, names[k:], robust[k:, k:])
-        self._notes += [notes.OFF_CENTRE] * off_centre
+        self._robust_sets: dict[float, robust.RobustSet] = {}
         config: dict[str, Any] = {"debiased": False}
-        if inference.draws is not None:
-            cov, config["reps"] = np.atleast_2d(np.cov(inference.draws.T)), len(inference.draws)
-            self._notes += notes.bootstrap_notes(inference.draws, inference.reps, names)
-        elif inference.clusters is not None:
-            cov = influence.cov(inference.clusters)
-        if inference.clusters is not None:
-            config["clusters"] = inference.clusters.copy()
-
-        estimator = ("IVQR" if problem.nendog else "QR") + f"({fit.tau:g})"
-        values = {
-            "params": pd.Series(fit.params, names, name="parameter", copy=True),
-            "cov": pd.DataFrame(cov, names, names),
-            "vars": names,
-            "cov_type": inference.cov_type,
-            "cov_config": config,
-            "debiased": False,
-            "method": "Smoothed " * (fit.bandwidth is not None) + estimator,
-            "original_index": design.original_index,
-        }
-        unused = dict.fromkeys(["eps", "weps", "fitted", "fstat", "cov_estimator"])
-        undefined = dict.fromkeys(["r2", "residual_ss", "total_ss", "s2"], np.nan)
-        super().__init__({**values, **unused, **undefined}, model)
+        if record.draws is not None:
+            config["reps"] = len(record.draws)
+        if record.clusters is not None:
+            config["clusters"] = record.clusters.copy()
+        method = f"{'IVQR' if record.problem.nendog else 'QR'}({record.tau:g})"
+        if self._fit.bandwidth is not None:
+            method = f"Smoothed {method}"
+        params = pd.Series(self._fit.params, self._design.param_names, name="parameter", copy=True)
+        cov_type, index = record.options.cov_type, self._design.source.index
+        super().__init__(result_fields(params, record.cov, cov_type, config, method, index), model)
 
     def __repr__(self) -> str:
         return self.summary.as_text()
@@ -120,8 +88,7 @@ class IVQRResults(MaketablesPlugin, OLSResults):
     @cached_property
     def resids(self) -> pd.Series:
         """y - D alpha - X beta."""
-        problem = fitted_problem(self._design.problem, self._fit.settings)
-        values = problem.residuals(self._alpha, problem.without_instruments(self._fit.coefs))
+        values = self._fit.residuals(self._design.problem)
         return pd.Series(values, self._design.index, name="residual")
 
     @cached_property
@@ -140,7 +107,7 @@ class IVQRResults(MaketablesPlugin, OLSResults):
         design, coefs = self._design, self._fit.coefs
         problem = fitted_problem(design.problem, self._fit.settings)
         if self._fit.bandwidth is not None and problem.nendog:
-            coefs = Profile(problem, self.tau).evaluate(self._alpha[None]).coefs[0]
+            coefs = Profile(problem, self.tau).evaluate(self._record.alpha[None]).coefs[0]
         names = design.instruments.columns
         if problem is not design.problem:
             names = design.endog.columns + ".fitted"
@@ -149,23 +116,16 @@ class IVQRResults(MaketablesPlugin, OLSResults):
     @cached_property
     def profile(self) -> pd.Series:
         """The objective at every trial value of alpha."""
-        trace, names = self._fit.trace, list(self._design.endog.columns)
-        if trace is None:
-            raise OptionError("Only method='inverse' with an endogenous regressor has a profile.")
-        index = pd.MultiIndex.from_arrays(list(trace.alphas.T), names=names)
-        labels = index.get_level_values(0) if len(names) == 1 else index
-        return pd.Series(trace.values, labels, name="objective", copy=True)
+        return objective_curve(self._record)
 
     @cached_property
     def pvalues(self) -> pd.Series:
         """Two-sided p-values: normal, or with clusters from a t distribution."""
-        return reference.single_pvalues(self.tstats**2, self._inference.clusters).rename("pvalue")
+        return self._record.frame()["pvalue"]
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
         """Wald confidence intervals."""
-        level, clusters = options.fraction(level, "level"), self._inference.clusters
-        margin = np.sqrt(reference.critical_value(level, 1, clusters)) * self.std_errors
-        return pd.DataFrame({"lower": self.params - margin, "upper": self.params + margin})
+        return self._record.frame(level)[["lower", "upper"]]
 
     @options.known_keywords
     def predict(
@@ -192,13 +152,13 @@ class IVQRResults(MaketablesPlugin, OLSResults):
             Keep the rows that have a missing value, as NaN.
         """
         if exog is None and endog is None and data is None:
-            kept, index = self._design.kept, self._design.original_index
+            kept, index = self._design.kept, self._design.source.index
             values = {"fitted_values": self.fitted_values.to_numpy()[:, 0]} if fitted else {}
             values |= {"residual": self.resids.to_numpy()} if idiosyncratic else {}
             if not values:
                 raise OptionError("Nothing to return. Set fitted or idiosyncratic to True.")
         else:
-            regressors, kept, index = self.model._regressors(exog, endog, data)
+            regressors, kept, index = self._design.new_regressors(exog, endog, data)
             values = {"predictions": regressors @ self._fit.params}
         out = pd.DataFrame(values, np.flatnonzero(kept))
         return (
@@ -216,10 +176,10 @@ class IVQRResults(MaketablesPlugin, OLSResults):
         except Exception as error:  # linearmodels and formulaic raise several kinds.
             raise OptionError(
                 f"Cannot test that restriction ({type(error).__name__}: {error}). Write distinct "
-                f"restrictions like formula='a = 0, b = 1' on: {listing(self._vars)}."
+                f"restrictions like formula='a = 0, b = 1' on: {listing(self._design.param_names)}."
             ) from None
         name = "Linear Equality Hypothesis Test"
-        return reference.wald_test(test.stat, test.null, test.df, self._inference.clusters, name)
+        return wald_test(test.stat, test.null, test.df, self._record.clusters, name)
 
     @cached_property
     def first_stage(self) -> QuantileFirstStage:
@@ -246,7 +206,7 @@ class IVQRResults(MaketablesPlugin, OLSResults):
         cap : float or None
             Limit sparsity weights to this multiple of their median. None is the paper's rule.
         """
-        problem = self._with_endog("a first stage")
+        problem = self._design.instrumented("a first stage")
         bandwidth, cap = options.positive(bandwidth, "bandwidth"), options.positive(cap, "cap")
         if isinstance(density, str):
             key = (options.choice(density, "density", list(DENSITIES)), bandwidth)
@@ -254,16 +214,17 @@ class IVQRResults(MaketablesPlugin, OLSResults):
                 self._densities[key] = DENSITIES[density](problem, self._fit, bandwidth)
             name, weights = density, self._densities[key]
         else:
-            values = nonnegative_numbers(self.model._per_row(density, "density"), "density weights")
+            values = nonnegative_numbers(
+                self._design.per_row(density, "density"), "density weights"
+            )
             if np.isnan(values).any() or bandwidth is not None:
                 raise OptionError("Your own density needs a weight in every row, and no bandwidth.")
             name, weights = "given", Density(values)
         if name != "sparsity" and cap not in (None, DEFAULT_CAP):
             raise OptionError("cap applies to density='sparsity' only. Leave it out.")
         cap = cap if name == "sparsity" else None
-        return QuantileFirstStage(
-            self._design, self._inference.clusters, weights, name, self.tau, cap
-        )
+        stage = Stage(self._design, self._record.clusters, self.tau, name, weights, cap)
+        return QuantileFirstStage(stage)
 
     def robust_conf_set(self, level: float = 0.95) -> ConfidenceSet:
         """The effects that a weak-instrument-robust test does not reject.
@@ -273,36 +234,17 @@ class IVQRResults(MaketablesPlugin, OLSResults):
         All alpha whose robust Wald statistic for ``gamma(alpha) = 0`` is at most the chi-square
         quantile (Chernozhukov and Hansen 2008), whatever gave the point estimate.
         """
-        return self._robust(options.fraction(level, "level"))[0]
+        found = self._robust(options.fraction(level, "level"))
+        return ConfidenceSet(list(found.intervals), level)
 
     def robust_test(self, value: Any = 0.0) -> WaldTestStatistic:
         """Test that the endogenous coefficients equal `value`, however weak the instruments."""
-        problem, names = self._robust_problem(), list(self._design.endog.columns)
-        if isinstance(value, dict | pd.Series) and set(value.keys()) >= set(names):
-            value = [value[name] for name in names]
-        alpha = options.floats(value, "value").ravel()
-        if len(alpha) not in (1, len(names)):
-            raise OptionError(f"Give one value, or one for each of: {listing(names)}.")
-        alpha = np.resize(alpha, len(names))
-        clusters = self._inference.clusters
-        stat = Profile(problem, self.tau, "robust", clusters).evaluate(alpha[None]).values.item()
-        null = ", ".join(f"{name} = {each:g}" for name, each in zip(names, alpha, strict=True))
-        name = "Weak-instrument-robust Wald test"
-        return reference.wald_test(stat, null, problem.ninstr, clusters, name)
+        return robust.robust_test(self._record, value)
 
     @cached_property
     def j_stat(self) -> WaldTestStatistic:
         """The over-identification test: the minimised robust Wald statistic, chi2(p - r)."""
-        problem, name = self._design.problem, "Over-identification test"
-        if problem.ninstr == problem.nendog:
-            return InvalidTestStatistic(
-                "It needs more instruments than endogenous columns.", name=name
-            )
-        clusters = self._inference.clusters
-        reference.critical_value(0.5, problem.ninstr, clusters)  # Refuses too few clusters.
-        stat = float(search(problem, self.tau, "robust", clusters)[0].points.values.min())
-        null = "The over-identifying restrictions hold"
-        return reference.wald_test(stat, null, problem.ninstr - problem.nendog, clusters, name)
+        return robust.j_test(self._record)
 
     @options.known_keywords
     def plot_profile(
@@ -315,14 +257,16 @@ class IVQRResults(MaketablesPlugin, OLSResults):
         from ..plots.profile import plot_profile
         from .profile_view import profile_view
 
-        self._with_endog("a profile")
+        self._design.instrumented("a profile")
         name = options.one_of(endog, list(self._design.endog.columns), "endog")
-        return plot_profile(ax, profile_view(self, options.fraction(level, "level"), name))
+        level = options.fraction(level, "level")
+        found = self._robust(level) if self._design.problem.nendog == 1 else None
+        return plot_profile(ax, profile_view(self._record, found, level, name))
 
     @property
     def summary(self) -> Summary:
         """The estimates, with `as_text`, `as_html`, `as_latex` and `as_csv`."""
-        design, clusters = self._design, self._inference.clusters
+        design, clusters = self._design, self._record.clusters
         facts = [
             ["Dep. Variable", design.dependent.columns[0]],
             ["Estimator", self.method],
@@ -332,8 +276,8 @@ class IVQRResults(MaketablesPlugin, OLSResults):
         ]
         if clusters is not None:
             facts.append(["No. Clusters", f"{clusters.max() + 1:,}"])
-        if self._inference.draws is not None:
-            facts.append(["Bootstrap Draws", f"{len(self._inference.draws):,}"])
+        if self._record.draws is not None:
+            facts.append(["Bootstrap Draws", f"{len(self._record.draws):,}"])
         if self.bandwidth is not None:
             facts.append(["Bandwidth", number(self.bandwidth)])
         if design.weights is not None:
@@ -342,7 +286,7 @@ class IVQRResults(MaketablesPlugin, OLSResults):
         formats = [number, number, number, probability, number, number]
         rows = [
             [str(name), *(form(value) for form, value in zip(formats, row, strict=True))]
-            for name, row in zip(self._vars, np.column_stack(columns), strict=True)
+            for name, row in zip(self._design.param_names, np.column_stack(columns), strict=True)
         ]
         header = ["", "Parameter", "Std. Err.", "T-stat", "P-value", "Lower CI", "Upper CI"]
         roles = [("Endogenous", design.endog), ("Instruments", design.instruments)]
@@ -353,32 +297,11 @@ class IVQRResults(MaketablesPlugin, OLSResults):
         tables = [Table(facts, title=title), Table(rows, header, "Parameter Estimates")]
         return Summary(tables, lines + [f"Note: {note}" for note in self._notes])
 
-    @property
-    def _alpha(self) -> np.ndarray:
-        return self._fit.alpha(self._design.problem)
+    @cached_property
+    def _notes(self) -> list[str]:
+        return notes.fit_notes(self._record)
 
-    def _with_endog(self, what: str) -> Problem:
-        if not self._design.problem.nendog:
-            raise OptionError(f"Only a model with a block [d ~ z] has {what}. Add one.")
-        return self._design.problem
-
-    def _robust_problem(self) -> Problem:
-        return fitted_problem(self._with_endog("robust inference"), self._fit.settings)
-
-    def _robust(self, level: float) -> tuple[ConfidenceSet, pd.Series]:
-        """The robust set, and the Wald statistics it was cut from."""
-        problem = self._robust_problem()
-        if problem.nendog > 1:
-            raise OptionError(
-                "With several endogenous regressors the robust set is not a union of intervals. "
-                "Test the values that interest you with robust_test()."
-            )
+    def _robust(self, level: float) -> robust.RobustSet:
         if level not in self._robust_sets:
-            critical = reference.critical_value(level, problem.ninstr, self._inference.clusters)
-            wald = RobustProfile(problem, self.tau, self._inference.clusters, self._alpha)
-            intervals = wald.accepted(critical)
-            points = wald.profile.points
-            curve = pd.Series(points.values, pd.Index(points.alphas[:, 0], name=self._vars[-1]))
-            self._robust_sets[level] = ConfidenceSet(intervals, level), curve
-        found, curve = self._robust_sets[level]
-        return ConfidenceSet(list(found.intervals), level), curve
+            self._robust_sets[level] = robust.robust_set(self._record, level)
+        return self._robust_sets[level]

@@ -20,7 +20,7 @@ class MaketablesPlugin:
 
     @property
     def __maketables_depvar__(self: Any) -> str:
-        return str(self._design.dependent.columns[0])
+        return str(self._design.outcome_name)
 
     @property
     def __maketables_vcov_info__(self: Any) -> dict[str, Any]:

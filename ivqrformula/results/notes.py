@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from ..errors import listing
-from ..estimation.estimate import Estimate, rival_points
-from ..estimation.first_stage import Density
-from ..formula.design import Design
+from ..estimation.estimate import Estimate
+from ..inference.rivals import rival_points
+from .record import Record
+from .stage import Stage
 from .tables import percent
 
 ALL_INSTRUMENTS = (
@@ -23,8 +26,21 @@ _MASS_POINT, _FEW_IN_TAIL, _FEW_CLUSTERS = 0.1, 10, 20
 _FEW_EFFECTIVE, _SMALL_EFFECTIVE_SHARE, _MUCH_CROSSING = 50, 0.05, 0.1
 
 
-def data_cautions(design: Design, tau: float, clusters: np.ndarray | None) -> list[str]:
+def fit_notes(record: Record) -> list[str]:
+    """Everything to know about one fit."""
+    design, k = record.design, record.problem.nexog
+    notes = [*design.notes, *data_cautions(record)]
+    notes += search_notes(record.estimate, design.endog_names, record.influence.cov()[k:, k:])
+    if record.centred[1]:
+        notes.append(OFF_CENTRE)
+    if record.draws is not None:
+        notes += bootstrap_notes(record.draws, record.options.reps, design.param_names)
+    return notes
+
+
+def data_cautions(record: Record) -> list[str]:
     """Features of the data that undermine inference at this quantile. Each is also a warning."""
+    design, tau, clusters = record.design, record.tau, record.clusters
     problem, cautions = design.problem, []
     value = np.quantile(problem.outcome, tau, method="inverted_cdf")
     ties = int((problem.outcome == value).sum())
@@ -90,11 +106,11 @@ def bootstrap_notes(draws: np.ndarray, reps: int, names: list[str]) -> list[str]
     return notes
 
 
-def first_stage_notes(
-    design: Design, density: Density, effective: float, unsupported: list[str]
-) -> list[str]:
+def first_stage_notes(stage: Stage) -> list[str]:
     """Why a first stage may not be trustworthy."""
-    problem, notes = design.problem, []
+    unsupported = list(np.array(stage.design.first_stage_names)[~stage.fit.supported])
+    problem, density, effective = stage.design.problem, stage.density, stage.effective_nobs
+    notes = []
     if effective < max(
         min(_FEW_EFFECTIVE, problem.nobs / 2), _SMALL_EFFECTIVE_SHARE * problem.nobs
     ):
@@ -117,3 +133,15 @@ def first_stage_notes(
     if problem.ninstr == problem.nendog:
         notes.append(f"Every instrument is needed to identify this model. {ALL_INSTRUMENTS}")
     return notes
+
+
+def by_quantile(found: Iterable[tuple[float, list[str]]], count: int) -> list[str]:
+    """Each note once, with those of the `count` quantiles that it applies to."""
+    places: dict[str, list[str]] = {}
+    for tau, notes in found:
+        for note in notes:
+            places.setdefault(note, []).append(f"{tau:g}")
+    return [
+        f"Note: {note}" if len(taus) == count else f"Note (tau = {', '.join(taus)}): {note}"
+        for note, taus in places.items()
+    ]

@@ -12,15 +12,15 @@ import pandas as pd
 from .. import options
 from ..errors import EstimationError, OptionError, listing
 from ..estimation.estimate import Settings, estimate
-from ..estimation.influence import Influence, joint_cov
-from ..estimation.uniform import largest_t_draws
-from ..parallel import in_jobs
+from ..inference.influence import Influence, centred_residuals, influence_of, joint_cov
+from ..inference.uniform import largest_t_draws
 from . import notes
-from .first_stage import QuantileFirstStage, mean_first_stage
-from .fit import DENSITIES, IVQRResults
-from .sup_test import SupTestStatistic
+from .fit import IVQRResults
+from .record import Record
+from .stage import Stage, default_stages, endog_column, instrument_positions, mean_stage
+from .statistics import SupTestStatistic
 from .tables import Summarised, Summary, Table, number, stars
-from .two_stage import mean_second_stage
+from .tidy import mean_second_stage
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -44,10 +44,14 @@ class IVQRProcess(Summarised):
         A row for each quantile.
     """
 
-    def __init__(self, fits: list[IVQRResults], n_jobs: int | None, progress: bool) -> None:
-        self._fits, self._n_jobs, self._progress = fits, n_jobs, progress
-        self._design, self._clusters = fits[0]._design, fits[0]._inference.clusters
-        self._stages: dict[str, list[QuantileFirstStage]] = {}
+    def __init__(self, model: object, records: list[Record]) -> None:
+        self._records, self._design, self._clusters = (
+            records,
+            records[0].design,
+            records[0].clusters,
+        )
+        self._fits = fits = [IVQRResults(model, record) for record in records]
+        self._stages: dict[str, list[Stage]] = {}
         self.taus = [fit.tau for fit in fits]
         self._index = pd.Index(self.taus, name="tau")
         self.params, self.std_errors, self.pvalues = (
@@ -71,7 +75,7 @@ class IVQRProcess(Summarised):
     @cached_property
     def cov(self) -> pd.DataFrame:
         """The joint covariance of all estimates, indexed by (tau, parameter)."""
-        draws = [fit._inference.draws for fit in self._fits if fit._inference.draws is not None]
+        draws = [record.draws for record in self._records if record.draws is not None]
         cov = np.cov(np.hstack(draws).T) if draws else joint_cov(self._influences, self._clusters)
         index = pd.MultiIndex.from_product([self._index, self.params.columns.rename("parameter")])
         return pd.DataFrame(np.atleast_2d(cov), index, index)
@@ -189,16 +193,16 @@ class IVQRProcess(Summarised):
 
         if ax is None and hasattr(instruments, "plot"):
             instruments, ax = None, instruments  # type: ignore[assignment]
-        stages = self._first_stages(density)
-        endog = stages[0]._endog(endog)
-        points = [stage._curve_point(endog, level) for stage in stages]
+        design, stages = self._design, self._first_stages(density)
+        column = endog_column(design, endog)
+        endog, points = design.endog_names[column], [stage.frame(column, level) for stage in stages]
         curves = {
             name: self.first_stage_band(name, level, endog=endog, density=density)
             if uniform
             else pd.DataFrame([point.loc[name] for point in points], self._index)
-            for name in stages[0].params.index[stages[0]._positions(instruments)]
+            for name in points[0].index[instrument_positions(design, instruments)]
         }
-        means = mean_first_stage(self._design, self._clusters).params[endog]
+        means = mean_stage(design, self._clusters).frame(column)["estimate"]
         return plot_first_stage(ax, curves, endog, means, level, uniform)
 
     @property
@@ -215,18 +219,8 @@ class IVQRProcess(Summarised):
         header = ["tau", *(cell for name in names for cell in (name, "Std. Err."))]
         title = f"Quantile process for {self._design.dependent.columns[0]}"
         legend = "*** p<0.01, ** p<0.05, * p<0.1, each quantile on its own."
-        return Summary([Table(rows, header, title)], [legend, *self._notes([])])
-
-    def _notes(self, stages: list[QuantileFirstStage]) -> list[str]:
-        """Each note once, with the quantiles it applies to."""
-        places: dict[str, list[str]] = {}
-        for source in (*self._fits, *stages):
-            for note in source.notes:  # type: ignore[attr-defined]
-                places.setdefault(note, []).append(f"{source.tau:g}")  # type: ignore[attr-defined]
-        return [
-            f"Note: {note}" if len(taus) == len(self) else f"Note (tau = {', '.join(taus)}): {note}"
-            for note, taus in places.items()
-        ]
+        lines = notes.by_quantile(((fit.tau, fit.notes) for fit in self), len(self))
+        return Summary([Table(rows, header, title)], [legend, *lines])
 
     def _param(self, name: str | None) -> str:
         if name is None:
@@ -236,7 +230,7 @@ class IVQRProcess(Summarised):
 
     @cached_property
     def _influences(self) -> list[Influence]:
-        return [fit._fit.influence(self._design.problem) for fit in self._fits]
+        return [record.influence for record in self._records]
 
     def _contributions(self, influences: list[Influence], position: Any) -> np.ndarray:
         """A row per independent unit and a column per quantile."""
@@ -247,47 +241,38 @@ class IVQRProcess(Summarised):
     def _under_null(self, hypothesis: str, name: str) -> tuple[np.ndarray, np.ndarray]:
         """The process that the null says is zero (or not positive), and its contributions."""
         position = list(self.params.columns).index(name)
-        values = np.array([fit._fit.params[position] for fit in self._fits])
+        values = np.array([record.estimate.params[position] for record in self._records])
         contributions = self._contributions(self._influences, position)
         if hypothesis == "constant":
             return values - values.mean(), contributions - contributions.mean(axis=1, keepdims=True)
         if hypothesis == "exogeneity":
-            plain = self._fits[0]._with_endog("an exogeneity test").exogenous
+            plain = self._design.instrumented("an exogeneity test").exogenous
             fits = [
-                estimate(
-                    plain, fit.tau, Settings(fit._fit.settings.method, bandwidth=fit.bandwidth)
-                )
-                for fit in self._fits
+                estimate(plain, fit.tau, Settings(fit.settings.method, bandwidth=fit.bandwidth))
+                for fit in (record.estimate for record in self._records)
             ]
             values = values - [fit.params[position] for fit in fits]
-            contributions -= self._contributions([fit.influence(plain) for fit in fits], position)
+            theirs = [influence_of(plain, fit, centred_residuals(plain, fit)[0]) for fit in fits]
+            contributions -= self._contributions(theirs, position)
         return -values if hypothesis == "dominance" else values, contributions
 
-    def _first_stages(self, density: str) -> list[QuantileFirstStage]:
-        problem = self._fits[0]._with_endog("a first stage")
-        if options.choice(density, "density", list(DENSITIES)) not in self._stages:
-            missing = [fit for fit in self._fits if (density, None) not in fit._densities]
-            tasks = [(problem, fit._fit) for fit in missing]
-            label = "First stages" if self._progress else None
-            found = in_jobs(DENSITIES[density], tasks, self._n_jobs, label, threads=True)
-            for fit, weights in zip(missing, found, strict=True):
-                fit._densities[density, None] = weights
-            self._stages[density] = [fit.fit_first_stage(density) for fit in self._fits]
+    def _first_stages(self, density: str) -> list[Stage]:
+        if str(density) not in self._stages:
+            self._stages[density] = default_stages(self._records, density)
         return self._stages[density]
 
     def _first_stage_path(
         self, instrument: str, endog: str | None, density: str
     ) -> tuple[np.ndarray, np.ndarray]:
-        stages = self._first_stages(density)
-        endog, position = stages[0]._endog(endog), stages[0]._positions(instrument)[0]
-        values = np.array([stage.params.at[instrument, endog] for stage in stages])
+        stages, column = self._first_stages(density), endog_column(self._design, endog)
+        position = instrument_positions(self._design, instrument)[0]
+        values = np.array([stage.params[position, column] for stage in stages])
         if np.isnan(values).any():
             raise EstimationError(
                 f"The rows with weight cannot identify {instrument!r} at tau = "
                 f"{listing(self._index[np.isnan(values)])}. Leave those quantiles out."
             )
-        column = list(self._design.endog.columns).index(endog)
-        return values, self._contributions([s._fit.influences[column] for s in stages], position)
+        return values, self._contributions([s.fit.influences[column] for s in stages], position)
 
 
 def _draws(contributions: np.ndarray, reps: int, seed: Any, one_sided: bool = False) -> np.ndarray:

@@ -2,31 +2,31 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 from ..plots.profile import ProfileView
-from .reference import critical_value
+from .record import Record, objective_curve
+from .robust import RobustSet
 
 
-def profile_view(fit: Any, level: float, endog: str) -> ProfileView:
+def profile_view(record: Record, found: RobustSet | None, level: float, endog: str) -> ProfileView:
     """The objective that was minimised, on the range where something happens."""
-    estimate, error = fit.params[endog], fit.std_errors[endog] or 1.0
+    estimate, error = record.frame().loc[endog, ["estimate", "std_error"]]
+    error = error or 1.0
     low, high = estimate - 4 * error, estimate + 4 * error
-    if fit._design.problem.nendog > 1:
-        curve = fit.profile.set_axis(fit.profile.index.get_level_values(endog))
+    if found is None:
+        curve = objective_curve(record)
+        curve = curve.set_axis(curve.index.get_level_values(endog))
         return ProfileView(curve, estimate, (low, high), level, None, None)
 
-    found, curve = fit._robust(level)
-    critical: float | None = critical_value(
-        level, fit._robust_problem().ninstr, fit._inference.clusters
-    )
-    if not found.is_empty:
-        low = max(min(low, found.hull[0] - error), estimate - 15 * error)
-        high = min(max(high, found.hull[1] + error), estimate + 15 * error)
-    settings = fit._fit.settings
+    curve = found.curve
+    critical: float | None = found.critical
+    if found.intervals:
+        low = max(min(low, found.intervals[0][0] - error), estimate - 15 * error)
+        high = min(max(high, found.intervals[-1][1] + error), estimate + 15 * error)
+    settings = record.estimate.settings
     is_wald = isinstance(settings.weighting, str) and settings.weighting == "robust"
-    if settings.method == "inverse" and not (is_wald and fit._inference.clusters is None):
-        curve, critical = fit.profile.sort_index(), None
+    if settings.method == "inverse" and not (is_wald and record.clusters is None):
+        curve, critical = objective_curve(record).sort_index(), None
     if settings.grid is not None and len(set(settings.grid[:, 0])) > 1:
-        curve, low, high = fit.profile.sort_index(), settings.grid.min(), settings.grid.max()
+        curve = objective_curve(record).sort_index()
+        low, high = settings.grid.min(), settings.grid.max()
     return ProfileView(curve, estimate, (low, high), level, critical, found.intervals)

@@ -36,7 +36,7 @@ class Canvas:
 
         names = list(along[0].instruments)[:MOST_INSTRUMENTS]
         paths = {name: pd.concat([each.instruments[name] for each in along]) for name in names}
-        means = session.mean_stage.params[endog]
+        means = session.mean_stage.frame(session.design.endog_names.index(endog))["estimate"]
         curves.plot_first_stage(self._first, paths, endog, means, level)
         self._first.set_ylim(_limits(list(paths.values()), [0, *means[names]]))
 

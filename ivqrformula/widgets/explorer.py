@@ -12,8 +12,9 @@ import traitlets
 
 from .. import options
 from ..errors import IVQRError, IVQRWarning, OptionError
+from ..fit_options import FitKeywords
 from ..formula.columns import as_frame
-from ..model import IVQR
+from ..model import IVQR, design_of
 from ..results.fit import IVQRResults
 from . import report
 from .canvas import Canvas
@@ -52,10 +53,12 @@ class Explorer(widgets.VBox):
         self._problems = {"formula": "", "fit": ""}
         self._taus = options.quantiles([n / 20 for n in range(1, 20)] if taus is None else taus)
         self._context, self._fit_options = dict(context), dict(fit_options)
-        IVQR._with_defaults(fit_options)
+        options.refuse_unknown(fit_options, list(FitKeywords.__annotations__))
+        self._frame: Any
         if isinstance(model, IVQR) and data is None and weights is None:
-            self._frame, self._weights = model._frame, model._weights
-            self._context |= model._encoder.outside_names() if model._encoder else {}
+            source = design_of(model).source
+            self._frame, self._weights = source.frame, source.weights
+            self._context |= source.encoder.outside_names() if source.encoder else {}
         elif isinstance(model, str) and data is not None:
             self._frame, self._weights = as_frame(data), weights
         else:
@@ -83,7 +86,7 @@ class Explorer(widgets.VBox):
         """The ordinary result at the current tau."""
         if self._session is None:
             raise OptionError(f"The explorer has no model yet. {self._problems['formula']}")
-        return self._session.fit(self.tau)
+        return self._session.fit(self.tau)[1]
 
     def wait(self, timeout: float | None = None) -> None:
         """Block until the curves are complete, as a script that saves the widget would want."""

@@ -2,7 +2,11 @@
 
 from __future__ import annotations
 
+import pandas as pd
+
 from ..errors import listing
+from ..results.confidence_set import ConfidenceSet
+from ..results.notes import first_stage_notes
 from ..results.tables import Summary, Table, as_html_text, number, percent, probability
 from .canvas import MOST_INSTRUMENTS
 from .session import Session, Snapshot
@@ -19,7 +23,7 @@ STYLE = """<style>
 def sentence(now: Snapshot) -> str:
     """Which instruments are significant, in one plain sentence."""
     size = 1 - now.choices.level
-    pvalues = now.stage.pvalues[now.choices.endog][list(now.instruments)]
+    pvalues = pd.Series({name: row["pvalue"].item() for name, row in now.instruments.items()})
     strong, weak = list(pvalues.index[pvalues < size]), list(pvalues.index[~(pvalues < size)])
 
     def subject(names: list[str]) -> str:
@@ -54,23 +58,21 @@ def table(session: Session, now: Snapshot) -> str:
     rows = [[f"First stage: {name}"] for name in now.instruments]
     for row, name in zip(rows, now.instruments, strict=True):
         for each in (stage, session.mean_stage):
-            row += cells(
-                *(part.at[name, endog] for part in (each.params, each.std_errors, each.pvalues))
-            )
+            row += cells(*each.frame(session.design.endog_names.index(endog)).loc[name][:3])
     effect = cells(fit.params[endog], fit.std_errors[endog], fit.pvalues[endog])
-    rows.append([f"Effect of {endog}", *effect, *cells(*session.mean_effects.loc[endog])])
-    sizes = [f"{each._effective:,.0f}" for each in (stage, session.mean_stage)]
+    rows.append([f"Effect of {endog}", *effect, *cells(*session.mean_effects.loc[endog][:3])])
+    sizes = [f"{each.effective_nobs:,.0f}" for each in (stage, session.mean_stage)]
     rows.append(["Effective sample size", sizes[0], "", "", sizes[1], "", ""])
     header = ["", f"tau = {fit.tau:g}", "Std. Err.", "P-value", "2SLS", "Std. Err.", "P-value"]
 
     lines = []
-    if session.design.problem.nendog == 1:
-        found = fit.robust_conf_set(now.choices.level)
+    if now.robust is not None:
+        found = ConfidenceSet(now.robust.intervals, now.choices.level)
         low, high = found.hull
         count = len(found.intervals)
         shown = found if count <= 3 else f"{count} pieces from {low:.4g} to {high:.4g}"
         lines.append(f"{percent(found.level)} weak-instrument-robust set for {endog}: {shown}.")
     if len(now.instruments) > MOST_INSTRUMENTS:
         lines.append(f"The plot shows the first {MOST_INSTRUMENTS} instruments.")
-    lines += [f"Note: {note}" for note in (*fit.notes, *stage.notes)]
+    lines += [f"Note: {note}" for note in (*fit.notes, *first_stage_notes(stage))]
     return Summary([Table(rows, header)], lines).as_html()

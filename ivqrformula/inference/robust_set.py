@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from .problem import Problem
-from .search import NEAR, is_mirage, search
+from ..estimation.problem import Problem
+from ..estimation.search import NEAR, is_mirage, search
 
 _FAR = np.arctan([40, 100, 1e3, 1e5])  # The last stands for infinity.
 _ROUNDS = 5

@@ -6,11 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import EstimationError
+from ..estimation.density import kernel_bandwidth, kernel_density
+from ..estimation.estimate import Estimate, fitted_problem
+from ..estimation.problem import Problem, solve_identified
+from ..estimation.scores import cluster_sums, has_known_variance, quantile_score, score_variance
+from ..estimation.smoothed import Equations, smooth_step, smooth_step_slope
 from ..solver.regression import Regression
-from .density import kernel_bandwidth, kernel_density
-from .problem import Problem
-from .scores import cluster_sums, has_known_variance, quantile_score, score_variance
 
 
 class Influence(NamedTuple):
@@ -50,19 +51,24 @@ def joint_cov(influences: list[Influence], clusters: np.ndarray | None) -> np.nd
     return stacked.T @ stacked
 
 
-def structural_residuals(
-    problem: Problem, tau: float, alpha: np.ndarray, coefs: np.ndarray
-) -> tuple[np.ndarray, bool]:
-    """u = y - D alpha - X beta for use in a kernel, and whether it had to be recentred.
+def centred_residuals(problem: Problem, fit: Estimate) -> tuple[np.ndarray, bool]:
+    """u = y - D alpha - X beta for use in a density, and whether it had to be recentred.
 
     beta absorbs whatever X explains of Z gamma. With an instrument far from zero, such as a year,
     that can move u out from under the kernel, and so it is given back.
     """
-    resids = problem.residuals(alpha, problem.without_instruments(coefs))
-    offset = problem.explained_by_exog(resids - problem.residuals(alpha, coefs))
-    bandwidth = kernel_bandwidth((resids - offset)[None], problem.weights, tau).item()
+    resids = fit.residuals(problem)
+    offset = problem.explained_by_exog(resids - fit.inner_residuals(problem))
+    bandwidth = kernel_bandwidth((resids - offset)[None], problem.weights, fit.tau).item()
     off_centre = bool(problem.weights @ offset**2 / problem.nobs > (bandwidth / 2) ** 2)
     return (resids - offset if off_centre else resids), off_centre
+
+
+def influence_of(problem: Problem, fit: Estimate, resids: np.ndarray) -> Influence:
+    """The influence of (beta, alpha), given the estimate's centred residuals."""
+    if fit.bandwidth is not None:
+        return smoothed_influence(Equations(problem, fit.tau), resids, fit.bandwidth)
+    return inverse_influence(fitted_problem(problem, fit.settings), fit.tau, resids, fit.matrix)
 
 
 def inverse_influence(
@@ -82,15 +88,11 @@ def inverse_influence(
     return Influence(design, np.vstack([beta_rows, alpha_rows]), quantile_score(resids, tau), tau)
 
 
-def solve_identified(jacobian: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """Solve with a Jacobian that is singular only if the parameters are not identified."""
-    try:
-        solution = np.linalg.solve(jacobian, right)
-    except np.linalg.LinAlgError:
-        solution = np.full(1, np.inf)
-    if not (np.abs(solution) < 1e120).all():
-        raise EstimationError(
-            "The instruments do not move the endogenous regressors among the rows near this "
-            "quantile, so their effect is not identified. Try another tau or other instruments."
-        )
-    return solution
+def smoothed_influence(equations: Equations, resids: np.ndarray, bandwidth: float) -> Influence:
+    """The sandwich of the smoothed equations themselves."""
+    weights, tau = equations.design.weights, equations.tau
+    # A tiny bandwidth leaves too few rows to estimate the Jacobian from.
+    wide = max(bandwidth, 3 * kernel_bandwidth(resids[None], weights, tau).item())
+    jacobian = equations.jacobian(weights * (smooth_step_slope(resids / wide) + 1e-12) / wide)
+    loadings = solve_identified(jacobian.T, equations.to_params().T).T
+    return Influence(equations.design, loadings, tau - smooth_step(-resids / bandwidth))

@@ -10,13 +10,12 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from linearmodels.shared.hypotheses import WaldTestStatistic
 from scipy.special import chdtrc, chdtri, fdtrc, fdtri
 
 from ..errors import EstimationError
 
 
-def _spare_clusters(clusters: np.ndarray, df: int) -> int:
+def spare_clusters(clusters: np.ndarray, df: int) -> int:
     spare = int(clusters.max()) + 1 - df
     if spare < 1:
         raise EstimationError(
@@ -28,21 +27,12 @@ def _spare_clusters(clusters: np.ndarray, df: int) -> int:
 def critical_value(level: float, df: int, clusters: np.ndarray | None) -> float:
     if clusters is None:
         return float(chdtri(df, 1 - level))
-    spare = _spare_clusters(clusters, df)
+    spare = spare_clusters(clusters, df)
     return float(fdtri(df, spare, level) * df * (spare + df) / spare)
 
 
 def single_pvalues(squared_t: Any, clusters: np.ndarray | None) -> Any:
     if clusters is None:
         return chdtrc(1, squared_t)
-    spare = _spare_clusters(clusters, 1)
+    spare = spare_clusters(clusters, 1)
     return fdtrc(1, spare, squared_t * spare / (spare + 1))
-
-
-def wald_test(
-    stat: float, null: str, df: int, clusters: np.ndarray | None, name: str
-) -> WaldTestStatistic:
-    if clusters is None:
-        return WaldTestStatistic(stat, null, df, name=name)
-    spare = _spare_clusters(clusters, df)
-    return WaldTestStatistic(stat * spare / (df * (spare + df)), null, df, spare, name=name)

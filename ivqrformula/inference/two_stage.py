@@ -7,9 +7,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from .influence import Influence, solve_identified
-from .problem import Problem
-from .smoothed import Equations
+from ..estimation.problem import Problem, solve_identified
+from ..estimation.smoothed import Equations
+from .influence import Influence
 
 
 def two_stage_least_squares(problem: Problem) -> tuple[np.ndarray, Influence]:

@@ -8,9 +8,9 @@ from __future__ import annotations
 import numpy as np
 
 from ..errors import EstimationError
+from ..estimation.estimate import Settings, estimate
+from ..estimation.problem import Problem
 from ..parallel import in_jobs
-from .estimate import Settings, estimate
-from .problem import Problem
 
 _DRAWS_PER_TASK = 5
 

@@ -1,9 +1,20 @@
-"""A test whose statistic is the largest t statistic across quantiles."""
+"""Test statistics, as linearmodels presents them."""
 
 from __future__ import annotations
 
 import numpy as np
 from linearmodels.shared.hypotheses import WaldTestStatistic
+
+from ..inference.reference import spare_clusters
+
+
+def wald_test(
+    stat: float, null: str, df: int, clusters: np.ndarray | None, name: str
+) -> WaldTestStatistic:
+    if clusters is None:
+        return WaldTestStatistic(stat, null, df, name=name)
+    spare = spare_clusters(clusters, df)
+    return WaldTestStatistic(stat * spare / (df * (spare + df)), null, df, spare, name=name)
 
 
 class SupTestStatistic(WaldTestStatistic):

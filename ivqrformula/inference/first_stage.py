@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import EstimationError
+from ..estimation import density as densities
+from ..estimation.estimate import Estimate, estimate
+from ..estimation.problem import Problem
 from ..parallel import in_threads
 from ..solver.conditioning import supported_columns
-from . import density as densities
-from .estimate import Estimate, estimate
-from .influence import Influence
-from .problem import Problem
+from .influence import Influence, centred_residuals
 
 DEFAULT_CAP = 5.0
 
@@ -53,7 +53,7 @@ def sparsity_weights(problem: Problem, fit: Estimate, bandwidth: float | None = 
 
 def kernel_weights(problem: Problem, fit: Estimate, bandwidth: float | None = None) -> Density:
     """A Gaussian kernel of the structural residuals."""
-    resids = fit.kernel_residuals(problem)[0]
+    resids = centred_residuals(problem, fit)[0]
     wide = bandwidth or densities.kernel_bandwidth(resids[None], problem.weights, fit.tau).item()
     return Density(densities.kernel_density(resids, wide), wide)
 

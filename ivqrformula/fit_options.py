@@ -1,0 +1,128 @@
+"""The options of a fit, and their checks against a model."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, TypedDict, get_args
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from .errors import OptionError, listing
+from .estimation.estimate import Settings
+from .kinds import CovType, Grid, Method, PerRow, Seed, WeightingName
+from .options import choice, count, flag, floats, positive, refuse_unknown, workers
+
+_MAX_GRID_POINTS = 1_000_000
+
+
+class FitKeywords(TypedDict, total=False):
+    """The keywords of `IVQR.fit`, for the functions that pass them on."""
+
+    method: Method
+    grid: Grid | None
+    weighting: WeightingName | ArrayLike
+    project_instruments: bool
+    bandwidth: float | None
+    cov_type: CovType
+    clusters: PerRow | None
+    reps: int
+    seed: Seed
+    n_jobs: int | None
+    progress: bool
+
+
+@dataclass(frozen=True, eq=False)
+class FitOptions:
+    """The keywords of `IVQR.fit`, which describes them."""
+
+    method: Method = "inverse"
+    grid: Grid | None = None
+    weighting: WeightingName | ArrayLike = "robust"
+    project_instruments: bool = False
+    bandwidth: float | None = None
+    cov_type: CovType = "robust"
+    clusters: PerRow | None = None
+    reps: int = 200
+    seed: Seed = 0
+    n_jobs: int | None = None
+    progress: bool = True
+
+    @classmethod
+    def from_keywords(cls, keywords: Mapping[str, Any]) -> FitOptions:
+        refuse_unknown(keywords, list(FitKeywords.__annotations__))
+        return cls(**keywords)
+
+    def __post_init__(self) -> None:
+        choice(self.method, "method", get_args(Method))
+        flag(self.project_instruments, "project_instruments")
+        positive(self.bandwidth, "bandwidth")
+        choice(self.cov_type, "cov_type", get_args(CovType))
+        count(self.reps, "reps", 2)
+        workers(self.n_jobs)
+        flag(self.progress, "progress")
+        if self.clusters is None and self.cov_type == "clustered":
+            raise OptionError("cov_type='clustered' needs clusters=, a column name or an array.")
+        if self.clusters is not None and self.cov_type == "robust":
+            raise OptionError("clusters= needs cov_type='clustered' or cov_type='bootstrap'.")
+
+    def settings(self, endog: Sequence[str], instruments: Sequence[str]) -> Settings:
+        """The options that decide the point estimate, for a model with these columns."""
+        project, bandwidth = bool(self.project_instruments), positive(self.bandwidth, "bandwidth")
+        weighting = _weighting(self.weighting, len(endog if project else instruments))
+        if self.method == "smoothed":
+            if self.grid is not None or not (isinstance(weighting, str) and weighting == "robust"):
+                raise OptionError("method='smoothed' has no grid and no weighting. Leave them out.")
+            return Settings(self.method, bandwidth=bandwidth)
+        if bandwidth is not None:
+            raise OptionError(
+                "bandwidth belongs to method='smoothed'. For the first stage's bandwidth, use "
+                "fit_first_stage(bandwidth=...)."
+            )
+        return Settings(self.method, _grid(self.grid, endog), weighting, project)
+
+
+def _weighting(value: Any, size: int) -> str | np.ndarray:
+    if isinstance(value, str):
+        name = choice(value, "weighting", get_args(WeightingName))
+        return np.eye(size) if name == "identity" else name
+    matrix = np.atleast_2d(floats(value, "weighting"))
+    if matrix.shape == (size, size) and (np.diag(matrix) > 0).all():
+        scale = np.sqrt(np.diag(matrix))
+        unit = matrix / scale / scale[:, None]
+        if np.allclose(unit, unit.T) and np.linalg.eigvalsh(unit)[0] > 1e-12:
+            return (matrix + matrix.T) / 2
+    raise OptionError(
+        f"A weighting matrix must be {size} x {size} (a row per instrument), symmetric and "
+        "positive definite."
+    )
+
+
+def _grid(value: Any, endog: Sequence[str]) -> np.ndarray | None:
+    """Trial values with a row per point and a column per endogenous regressor."""
+    if value is None:
+        return None
+    if not endog:
+        raise OptionError("The model has nothing endogenous to search over. Leave out grid.")
+    if isinstance(value, Mapping | pd.DataFrame):
+        if sorted(map(str, value)) != sorted(endog):
+            raise OptionError(f"grid must have one entry for each of: {listing(endog)}.")
+        axes = [floats(value[name], "grid").ravel() for name in endog]
+        if isinstance(value, pd.DataFrame):
+            return np.column_stack(axes)
+    elif len(endog) > 1 and isinstance(value, list | tuple) and len(value) == len(endog):
+        axes = [floats(axis, "grid").ravel() for axis in value]
+    else:
+        points = floats(value, "grid")
+        points = points[:, None] if points.ndim == 1 and len(endog) == 1 else points
+        if points.ndim == 2 and points.shape[1] == len(endog) and len(points) <= _MAX_GRID_POINTS:
+            return points
+        raise OptionError(
+            f"grid must list up to {_MAX_GRID_POINTS:,} trial values for {listing(endog)}, such as "
+            "numpy.linspace(0, 1, 251), or be a dict with such a list for each endogenous column."
+        )
+    if np.prod([float(len(axis)) for axis in axes]) > _MAX_GRID_POINTS:
+        raise OptionError(f"grid has more than {_MAX_GRID_POINTS:,} points. Use fewer values.")
+    return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(endog))

@@ -1,0 +1,121 @@
+"""Check that blocks of columns identify a model, and drop the redundant ones."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from ..errors import CollinearityWarning, DataError, DataWarning, IVQRWarning, listing, warn
+from ..estimation.problem import Problem
+from ..solver.conditioning import condition, is_negligible
+from ..solver.regression import Regression
+from .blocks import Blocks
+
+
+def checked(blocks: Blocks, weights: np.ndarray | None) -> tuple[Blocks, Problem, list[str]]:
+    """The columns that stay, their arrays, and notes. Warns of what is dropped."""
+    dependent, exog, endog, instruments, kept = blocks[:5]
+    _check_shapes(blocks)
+    conditioned = condition([exog.to_numpy(dtype=float), instruments.to_numpy(dtype=float)])
+    used = np.isin(np.arange(exog.shape[1] + instruments.shape[1]), conditioned.kept)
+    redundant = list(np.r_[exog.columns, instruments.columns][~used])
+    for name in set(redundant) & set(instruments.columns):
+        # An empty cell of an interaction is merely redundant.
+        if instruments[name].nunique() == 1 and "[" not in name:
+            raise DataError(f"The instrument {name!r} is constant in the rows used. Remove it.")
+    if redundant:
+        exog, instruments = (
+            exog.loc[:, used[: exog.shape[1]]],
+            instruments.loc[:, used[exog.shape[1] :]],
+        )
+    _check_count(exog, endog, instruments, redundant)
+
+    scaled = np.ones(len(exog)) if weights is None else weights / weights.mean()
+    problem = Problem(
+        dependent.to_numpy()[:, 0],
+        np.ascontiguousarray(endog.to_numpy(dtype=float)),
+        Regression(conditioned.matrix, scaled),
+        conditioned.transform,
+        exog.shape[1],
+    )
+    _check_variation(problem, [*endog.columns, *dependent.columns])
+
+    notes = []
+    if not kept.all():
+        cause = "a missing value" if weights is None else "a missing value or zero weight"
+        notes.append(f"Dropped {(~kept).sum():,} of {len(kept):,} rows for {cause}.")
+    for category, message in _cautions(blocks, redundant):
+        warn(message, category)
+        notes.append(message)
+    return blocks._replace(exog=exog, instruments=instruments), problem, notes
+
+
+def _check_shapes(blocks: Blocks) -> None:
+    nobs, name = len(blocks.dependent), blocks.dependent.columns[0]
+    ncols = blocks.exog.shape[1] + max(blocks.endog.shape[1], blocks.instruments.shape[1])
+    if ncols >= nobs:
+        raise DataError(
+            f"The model has {ncols:,} columns but only {nobs:,} complete rows. It needs more rows "
+            "than columns: remove terms or use coarser categories."
+        )
+    if np.ptp(blocks.dependent.to_numpy()) == 0:
+        raise DataError(f"The outcome {name!r} is constant in the rows used. Check the sample.")
+    if blocks.instruments.shape[1] and not blocks.endog.shape[1]:
+        raise DataError("There are instruments but nothing endogenous. Add endog or remove them.")
+    _check_count(blocks.exog, blocks.endog, blocks.instruments, [])
+
+
+def _check_count(
+    exog: pd.DataFrame, endog: pd.DataFrame, instruments: pd.DataFrame, redundant: list[str]
+) -> None:
+    if not exog.shape[1] + endog.shape[1]:
+        raise DataError("The model has no regressors. Add one, or an intercept.")
+    if instruments.shape[1] < endog.shape[1]:
+        dropped = f" after dropping the collinear {listing(redundant)}" if redundant else ""
+        raise DataError(
+            f"There are fewer usable instruments ({instruments.shape[1]}{dropped}) than endogenous "
+            f"columns ({endog.shape[1]}: {listing(endog.columns)}). Add instruments that are not "
+            "among the controls."
+        )
+
+
+def _check_variation(problem: Problem, names: list[str]) -> None:
+    """Each endogenous column, and then the outcome, must add something to the columns before it."""
+    leftovers = [
+        *problem.endog_variation.T,
+        problem.outcome - problem.explained_by_exog(problem.outcome),
+    ]
+    units: list[np.ndarray] = []
+    for name, column, leftover in zip(
+        names, [*problem.endog.T, problem.outcome], leftovers, strict=True
+    ):
+        for unit in units:
+            leftover = leftover - unit * (unit * leftover * problem.weights).sum()
+        if is_negligible(leftover, column):
+            role = "outcome" if len(units) == problem.nendog else "endogenous column"
+            raise DataError(
+                f"The {role} {name!r} is constant or collinear with the other regressors, so there "
+                "is no effect to estimate. Remove the regressor that determines it."
+            )
+        units.append(leftover / np.sqrt((leftover**2 * problem.weights).sum()))
+
+
+def _cautions(blocks: Blocks, redundant: list[str]) -> list[tuple[type[IVQRWarning], str]]:
+    cautions: list[tuple[type[IVQRWarning], str]] = []
+    if redundant:
+        message = f"Dropped as collinear with earlier columns: {listing(redundant)}."
+        cautions.append((CollinearityWarning, message))
+    singles = list(blocks.single_rows)
+    for frame in (blocks.exog, blocks.endog, blocks.instruments):
+        counts = np.count_nonzero(frame.to_numpy(), axis=0)
+        singles += [name for name in frame.columns[counts == 1] if name not in singles]
+    if singles:
+        message = (
+            f"Categories with a single row ({len(singles):,}): {listing(singles)}. Such a row is "
+            "fitted exactly, and its coefficient's standard error means nothing."
+        )
+        cautions.append((DataWarning, message))
+    for label, count in blocks.invalid.items():
+        message = f"{label!r} is undefined in {count:,} rows that have data. They were dropped."
+        cautions.append((DataWarning, message))
+    return cautions

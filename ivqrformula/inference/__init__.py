@@ -1,0 +1,1 @@
+"""Densities, covariances, the first stage, tests and sets, on arrays. Private."""

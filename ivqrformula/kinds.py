@@ -1,0 +1,31 @@
+"""The types of what users pass."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal, Protocol, TypeAlias
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+
+class PolarsFrame(Protocol):
+    """A Polars DataFrame or LazyFrame, named without importing Polars."""
+
+    def lazy(self) -> object: ...
+
+
+Frame: TypeAlias = pd.DataFrame | PolarsFrame | Mapping[str, ArrayLike] | np.ndarray
+Columns: TypeAlias = pd.DataFrame | pd.Series | PolarsFrame | ArrayLike
+PerRow: TypeAlias = str | pd.Series | pd.DataFrame | ArrayLike  # A name, or a value for each row.
+Names: TypeAlias = str | Sequence[str]
+Grid: TypeAlias = ArrayLike | Mapping[str, ArrayLike] | pd.DataFrame
+Seed: TypeAlias = int | np.random.Generator | None
+Context: TypeAlias = Mapping[str, Any]
+
+Method = Literal["inverse", "smoothed"]
+WeightingName = Literal["robust", "iid", "identity"]
+CovType = Literal["robust", "clustered", "bootstrap"]
+DensityName = Literal["sparsity", "kernel"]
+ProcessHypothesis = Literal["no_effect", "constant", "dominance", "exogeneity"]

@@ -1,0 +1,83 @@
+"""Everything that rests on linearmodels' private names and constructors."""
+
+from __future__ import annotations
+
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from linearmodels.iv import IV2SLS
+from linearmodels.iv.results import OLSResults
+from linearmodels.shared.hypotheses import WaldTestStatistic
+
+from ..estimation.scores import wald_statistic
+
+
+def result_fields(
+    params: pd.Series,
+    cov: np.ndarray,
+    cov_type: str,
+    config: dict[str, Any],
+    method: str,
+    index: pd.Index,
+) -> dict[str, Any]:
+    """What `OLSResults` is built from, with every least-squares statistic left undefined."""
+    return {
+        "params": params,
+        "cov": pd.DataFrame(cov, params.index, params.index, copy=True),
+        "vars": list(params.index),
+        "cov_type": cov_type,
+        "cov_config": config,
+        "debiased": False,
+        "method": method,
+        "original_index": index,
+        **dict.fromkeys(["eps", "weps", "fitted", "fstat", "cov_estimator"]),
+        **dict.fromkeys(["r2", "residual_ss", "total_ss", "s2"], np.nan),
+    }
+
+
+def regression_results(
+    outcome: pd.Series,
+    regressors: pd.DataFrame,
+    weights: np.ndarray,
+    params: np.ndarray,
+    cov: np.ndarray,
+    clusters: np.ndarray | None,
+) -> OLSResults:
+    """A weighted regression that is already computed, as linearmodels' own result."""
+    config: dict[str, Any] = {"debiased": False}
+    if clusters is not None:
+        config["clusters"] = clusters
+    model = _CheckedOLS(outcome, regressors, None, None, weights=weights)
+    return model.results(params[:, None], cov, config)
+
+
+class _CheckedOLS(IV2SLS):
+    """A linearmodels regression whose rank is known, and whose numbers are already computed.
+
+    Its own rank check and normal equations fail on columns of very different scales.
+    """
+
+    def _validate_inputs(self) -> None:
+        scale = np.abs(self._x).max(axis=0)
+        fitted = (
+            self._x / scale @ np.linalg.lstsq(self._x / scale, np.ones(len(self._x)), rcond=None)[0]
+        )
+        self._has_constant = bool(np.abs(fitted - 1).max() < 1e-8)
+
+    def _f_statistic(
+        self, params: np.ndarray, cov: np.ndarray, debiased: bool
+    ) -> WaldTestStatistic:
+        slopes = np.flatnonzero(np.ptp(self._x, axis=0) > 0)
+        stat = wald_statistic(params[slopes, 0], cov[np.ix_(slopes, slopes)])
+        null = "All parameters ex. constant are zero"
+        return WaldTestStatistic(stat, null, len(slopes), name="Model F-statistic")
+
+    def results(self, params: np.ndarray, cov: np.ndarray, config: dict[str, Any]) -> OLSResults:
+        s2 = np.mean(self.wresids(params) ** 2)
+        estimator: Any = SimpleNamespace(cov=cov, debiased=False, s2=s2, config=config)
+        cov_type = "clustered" if "clusters" in config else "robust"
+        with np.errstate(divide="ignore", invalid="ignore"):  # R² of a d that is constant here.
+            values = self._post_estimation(params, estimator, cov_type)
+        return OLSResults({**values, "method": "OLS"}, self)
