@@ -224,7 +224,7 @@ class IVQR:
         taus: Sequence[float] = (0.25, 0.5, 0.75),
         *,
         controls: bool | Names = True,
-        density: DensityName = "sparsity",
+        density: DensityName = "window",
         **fit_options: Unpack[FitKeywords],
     ) -> IVQRComparison:
         """2SLS beside IVQR at each quantile, with both stages.
@@ -234,7 +234,7 @@ class IVQR:
         taus : sequence of float
         controls : bool or sequence of str
             Which controls the table shows: all, none, or those named. All are estimated.
-        density : {"sparsity", "kernel"}
+        density : {"window", "kernel", "sparsity"}
             The first stage's weights.
         **fit_options
             As in `fit`. The 2SLS errors are robust, or clustered if `clusters` is given.

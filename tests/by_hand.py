@@ -2,7 +2,7 @@
 
 import numpy as np
 from scipy.optimize import linprog
-from scipy.stats import norm
+from scipy.stats import norm, rankdata
 
 
 def check_loss(resids, tau, weights=1):
@@ -53,3 +53,34 @@ def gamma_precision(model, density):
     _, _, x, w = matrices(model)
     bread = np.linalg.inv(w.T * density @ w)[x.shape[1] :]
     return np.linalg.inv(bread @ w.T @ w @ bread.T)
+
+
+def window(resids, tau, width=None):
+    width = width or min(3 * hall_sheather(tau, len(resids)), tau, 1 - tau)
+    ranks = (rankdata(np.round(resids, 10)) - 0.5) / len(resids)
+    return np.maximum(0, 1 - ((ranks - tau) / width) ** 2)
+
+
+def least_squares(columns, outcome, weights):
+    return np.linalg.solve(columns.T * weights @ columns, columns.T * weights @ outcome)
+
+
+def window_shape(columns, resids, tau):
+    """The window's weights over their mean, shrunk towards one by each row's leverage."""
+    width = min(3 * hall_sheather(tau, len(resids)), tau, 1 - tau)
+    leverage = (np.linalg.qr(columns)[0] ** 2).sum(axis=1)
+    return (1 - leverage) * 0.75 / width * window(resids, tau) + leverage
+
+
+def score_and_relevance(model, alpha, tau, tested=()):
+    """S(alpha), from HiGHS's own dual solution, and F(alpha) for the instruments `tested`."""
+    y, d, x, w = matrices(model)
+    outcome, k = y - d @ np.atleast_1d(alpha), x.shape[1]
+    solved = linprog(-outcome, A_eq=x.T, b_eq=np.zeros(k), bounds=(tau - 1, tau))
+    shape = window_shape(w, outcome + x @ solved.eqlin.marginals, tau)
+    left = w[:, k:] - x @ least_squares(x, w[:, k:], shape)
+    moments = left.T @ solved.x
+    score = moments @ np.linalg.solve(tau * (1 - tau) * left.T @ left, moments)
+    coefs, at = least_squares(w, d[:, 0], shape), [k + each for each in tested]
+    rows = (w.T * shape * (d[:, 0] - w @ coefs)).T @ np.linalg.inv(w.T * shape @ w)[:, at]
+    return score, coefs[at] @ np.linalg.solve(rows.T @ rows, coefs[at])

@@ -61,7 +61,8 @@ def test_the_slider_refits_and_redraws(ui, example):
 
 def test_the_sentence_follows_the_controls(ui, example):
     ui.tau = 0.25
-    assert 0.05 < example.fit(0.25).first_stage.test("nearc2").pval < 0.1
+    control(ui, "Density").value = "sparsity"
+    assert 0.05 < example.fit(0.25).fit_first_stage("sparsity").test("nearc2").pval < 0.1
     assert "At tau = 0.25, nearc4 is significant at 5%; nearc2 is not." in text(ui)
     control(ui, "Significance").value = 0.1
     assert "nearc2 and nearc4 are significant at 10%." in text(ui)

@@ -16,7 +16,9 @@ def test_constant_weights_give_linearmodels_first_stage(formula, clustered, weig
     data = simulate(400, clusters=40)
     model = IVQR.from_formula(formula, data, weights=1 + data.g % 3 if weighted else None)
     options = {"cov_type": "clustered", "clusters": data.g} if clustered else {}
-    ours = model.fit(method="smoothed", **options).fit_first_stage(np.full(len(data), 3.0))
+    ours = model.fit(method="smoothed", **options).fit_first_stage(
+        np.full(len(data), 3.0), adjust=False
+    )
     theirs = model.to_2sls().fit(**options).first_stage
     pd.testing.assert_frame_equal(
         ours.diagnostics[theirs.diagnostics.columns], theirs.diagnostics, check_dtype=False
@@ -42,7 +44,7 @@ def test_sparsity_weights_follow_their_formula(paper):
     )
     expected = (2 * wide / (high - low)).where(high - low > 1e-9, 0)
     fit = paper.fit(tau, **options)
-    raw, capped = fit.fit_first_stage(cap=None), fit.first_stage
+    raw, capped = fit.fit_first_stage(cap=None), fit.fit_first_stage("sparsity")
     np.testing.assert_allclose(raw.weights, expected, rtol=1e-7)
     np.testing.assert_allclose(
         capped.weights, expected.clip(upper=5 * expected[expected > 0].median())
@@ -69,18 +71,26 @@ def test_kernel_weights_use_the_structural_residual(example):
 
 
 def test_a_bandwidth_is_halved_until_it_fits(example):
-    assert example.fit(0.1).fit_first_stage(bandwidth=0.3).bandwidth == 0.075
+    assert example.fit(0.1).fit_first_stage("sparsity", bandwidth=0.3).bandwidth == 0.075
 
 
-def test_notes_say_when_not_to_trust_the_test(example, data):
+def test_notes_say_when_not_to_trust_the_test(example):
     fit = example.fit()
     assert not fit.first_stage.notes
     assert "effective sample size" in fit.fit_first_stage(np.r_[1e4, np.ones(3009)]).notes[0]
-    assert any("cross" in note for note in fit.fit_first_stage(bandwidth=0.002).notes)
-    assert "every instrument" in str(fit.first_stage.test(["nearc2", "nearc4"]))
-    assert "every instrument" not in str(fit.first_stage.test(["nearc2"]))
-    exact = IVQR.from_formula("y ~ x + [d ~ z1]", data).fit().first_stage
-    assert "Every instrument is needed" in str(exact.summary)
+    crossing = fit.fit_first_stage("sparsity", bandwidth=0.002)
+    assert any("cross" in note for note in crossing.notes)
+    assert "how tightly the fitted quantiles are packed" in crossing.summary.notes[1]
+    assert "robust_test" in str(fit.first_stage.test(["nearc2", "nearc4"]))
+    assert "robust_test" not in str(fit.first_stage.test(["nearc2"]))
+
+
+@pytest.mark.parametrize(("density", "bandwidth"), [("window", 0.005), ("kernel", 0.003)])
+def test_a_note_advises_only_what_its_density_accepts(example, density, bandwidth):
+    fit = example.fit()
+    (note,) = fit.fit_first_stage(density, bandwidth=bandwidth).notes
+    assert "larger bandwidth" in note and "cap" not in note.lower()
+    assert not fit.fit_first_stage(density, bandwidth=4 * bandwidth).notes  # Under 5% of the rows.
 
 
 def test_a_column_without_weighted_rows_is_reported(data):
@@ -96,8 +106,8 @@ def test_no_weight_at_all_is_an_error(data):
     model = IVQR.from_formula(SIMPLE, data.assign(y=data.y.clip(lower=4)))
     with pytest.warns(DataWarning, match="mass point"):
         fit = model.fit(0.3, grid=[0.0])
-    with pytest.raises(EstimationError, match="kernel"):
-        _ = fit.first_stage
+    with pytest.raises(EstimationError, match="window"):
+        fit.fit_first_stage("sparsity")
 
 
 def test_several_first_stages_need_a_name(data):

@@ -52,7 +52,7 @@ def test_known_weights_are_densities(design):
 def test_sparsity_recovers_the_appendix_weights(number):
     design = appendix_example(number, rho=0)
     data = design.draw(30_000, np.random.default_rng(0))
-    weights = IVQR.from_formula(design.formula, data).fit(0.5).first_stage.weights
+    weights = IVQR.from_formula(design.formula, data).fit(0.5).fit_first_stage("sparsity").weights
     assert np.median(np.abs(weights / design.known_weights["appendix"](data, 0.5) - 1)) < 0.1
 
 

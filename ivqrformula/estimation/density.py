@@ -1,4 +1,4 @@
-"""Bandwidths, and the two estimates of the error density at the quantile."""
+"""Bandwidths, and the Gaussian kernel that the objective's weighting rests on."""
 
 from __future__ import annotations
 
@@ -60,26 +60,3 @@ def kernel_density(resids: np.ndarray, bandwidth: np.ndarray | float) -> np.ndar
     density = np.empty_like(stack)
     fill_gaussian(stack, np.array(bandwidth, dtype=float).ravel(), density)
     return density.reshape(resids.shape)
-
-
-def sparsity_density(gaps: np.ndarray, bandwidth: float, scale: float) -> np.ndarray:
-    """f = 2H / gap between the fitted quantiles at tau ± H; zero where they touch or cross.
-
-    `scale` is the spread of the residuals, against which a gap counts as zero.
-    """
-    apart = gaps > 1e-7 * scale * bandwidth
-    return np.divide(2 * bandwidth, gaps, out=np.zeros_like(gaps), where=apart)
-
-
-def capped(density: np.ndarray, weights: np.ndarray, cap: float | None) -> np.ndarray:
-    """Limit the density to `cap` times its median positive value."""
-    positive = density > 0
-    if cap is None or not positive.any():
-        return density
-    median = quantiles(density[None, positive], weights[positive], np.array([0.5]))
-    return np.minimum(density, cap * median.item())
-
-
-def effective_sample_size(weights: np.ndarray) -> float:
-    """(sum f)² / sum f²."""
-    return float(weights.sum() ** 2 / (weights**2).sum())

@@ -9,11 +9,11 @@ import numpy as np
 
 from ..errors import EstimationError
 from .problem import Problem
-from .profile import Profile, Weighting
 from .ruler import plain_fit
 from .search import search
 from .search_line import best_point
 from .smoothed import Equations
+from .wald_profile import WaldProfile, Weighting
 
 
 class Settings(NamedTuple):
@@ -82,7 +82,7 @@ def estimate(problem: Problem, tau: float, settings: Settings) -> Estimate:
         at_edge = ruler.distances(points.alphas)[best] > 0.99 * ruler.limit
     else:
         order = np.lexsort(settings.grid.T[::-1])
-        profile = Profile(fitted, tau, settings.weighting)
+        profile = WaldProfile(fitted, tau, settings.weighting)
         points = profile.evaluate(settings.grid[order]).take(np.argsort(order))
         best = best_point(points)
         low, high = settings.grid.min(axis=0), settings.grid.max(axis=0)

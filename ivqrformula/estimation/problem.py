@@ -53,6 +53,11 @@ class Problem:
         return any(len(np.unique(column)) < len(column) for column in self.endog[:10_000].T)
 
     @cached_property
+    def controls(self) -> Regression:
+        """The regression on X alone."""
+        return Regression(self.design.matrix[:, : self.nexog], self.weights)
+
+    @cached_property
     def mean_first_stage(self) -> np.ndarray:
         """Least-squares coefficients of D on W."""
         return self.design.least_squares(self.endog)
@@ -108,6 +113,13 @@ class Problem:
             spill = self.transform[:k, k:] @ coefs[k:]
             out[:k] += linalg.solve_triangular(self.transform[:k, :k], spill)
         return out
+
+    def structural_fit(self, params: np.ndarray) -> np.ndarray:
+        """X beta + D alpha, for (beta, alpha) on the user's columns."""
+        k, coefs = self.nexog, np.zeros(self.design.ncols)
+        if k:
+            coefs[:k] = linalg.solve_triangular(self.transform[:k, :k], params[:k])
+        return self.design.matrix @ coefs + self.endog @ params[k:]
 
     def shifted_outcomes(self, alphas: np.ndarray) -> np.ndarray:
         """y - D alpha, for one alpha or for each row of `alphas`."""

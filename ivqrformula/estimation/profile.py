@@ -1,18 +1,18 @@
-"""The inverse quantile regression objective, gamma(alpha)' A gamma(alpha)."""
+"""A quadratic form m(alpha)' A m(alpha) that rests on the quantile regression of y - D alpha."""
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from ..parallel import in_threads
-from .density import hall_sheather, inside_unit_interval, kernel_bandwidth, kernel_density, spread
+from ..solver.regression import Regression
 from .problem import Problem
-from .scores import has_known_variance, quantile_score, score_variance
 
-Weighting = str | np.ndarray
 _BATCH_CELLS = 100_000  # Residuals handled at once: enough to amortise Python, yet in cache.
 
 
@@ -21,8 +21,9 @@ class Points(NamedTuple):
 
     alphas: np.ndarray
     coefs: np.ndarray  # b(alpha), on the conditioned columns.
-    matrices: np.ndarray  # A at that alpha, on the conditioned columns.
-    noise: np.ndarray  # The objective's expected size per instrument if gamma were zero.
+    moments: np.ndarray  # m(alpha), which is zero in the population at the true alpha.
+    matrices: np.ndarray  # A at that alpha.
+    noise: np.ndarray  # The objective's expected size per moment at the true alpha.
     values: np.ndarray
 
     def take(self, rows: np.ndarray | slice) -> Points:
@@ -35,22 +36,24 @@ def _joined(parts: list[Points]) -> Points:
     return Points(*(np.concatenate(fields) for fields in zip(*parts, strict=True)))
 
 
-class Profile:
+class Profile(ABC):
     """Evaluates the objective at trial alphas, and remembers them to warm-start the next ones.
 
     One search owns one profile, so nothing carries over from fit to fit.
     """
 
-    def __init__(
-        self,
-        problem: Problem,
-        tau: float,
-        weighting: Weighting = "robust",
-        clusters: np.ndarray | None = None,
-    ) -> None:
-        self.problem, self.tau, self.weighting, self.clusters = problem, tau, weighting, clusters
+    def __init__(self, problem: Problem, tau: float, design: Regression) -> None:
+        self.problem, self.tau, self.design = problem, tau, design
         self.hints: Points | None = None  # Rough solutions to start from, until there are points.
         self._points: Points | None = None
+
+    @abstractmethod
+    def measure(self, coefs: np.ndarray, resids: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The moments, matrices and noise of a stack of regressions on `design`."""
+
+    @abstractmethod
+    def on_pilot(self) -> Profile:
+        """A profile on the problem's subsample, in units of a chi-square statistic."""
 
     @property
     def points(self) -> Points:
@@ -72,7 +75,7 @@ class Profile:
     def _walk(self, trials: np.ndarray) -> Iterator[Points]:
         """Yield the points of successive batches, each corrected by the last one's miss."""
         nobs, ncols = self.problem.design.matrix.shape
-        size, miss = max(1, _BATCH_CELLS // max(nobs, ncols**2)), np.zeros(ncols)
+        size, miss = max(1, _BATCH_CELLS // max(nobs, ncols**2)), np.zeros(self.design.ncols)
         size -= size % 16 if size > 16 else 0  # Whole vector registers in the Gram matrices.
         for first in range(0, len(trials), size):
             batch, nendog = trials[first : first + size], self.problem.nendog
@@ -81,12 +84,17 @@ class Profile:
             miss = points.coefs[-1] - guesses[-1]
             yield points
 
+    @cached_property
+    def _slope(self) -> np.ndarray:
+        """How least squares' coefficients fall as alpha rises."""
+        return self.design.least_squares(self.problem.endog).T
+
     def _guess(self, alphas: np.ndarray) -> np.ndarray:
         """Coefficients interpolated between known points, or carried on from the nearest."""
         problem, known = self.problem, self._points or self.hints
-        slope = problem.mean_first_stage.T
+        slope = self._slope
         if known is None:
-            start = problem.design.quantile_guess(problem.shifted_outcomes(alphas[0]), self.tau)
+            start = self.design.quantile_guess(problem.shifted_outcomes(alphas[0]), self.tau)
             return start - (alphas - alphas[0]) @ slope
         level = known.coefs + known.alphas @ slope
         if problem.nendog > 1:
@@ -98,52 +106,15 @@ class Profile:
         return level[below] * (1 - share) + level[above] * share - alphas @ slope
 
     def _solve(self, alphas: np.ndarray, guesses: np.ndarray) -> Points:
-        problem, k = self.problem, self.problem.nexog
-        coefs, resids = problem.design.quantile(problem.shifted_outcomes(alphas), self.tau, guesses)
-        named = self.weighting if isinstance(self.weighting, str) else None
-        if named == "iid":
-            variances = self._iid_variances(resids)
-        else:
-            variances = self._robust_variances(resids)
-        if named:
-            matrices, noise = np.linalg.inv(variances), np.ones(len(alphas))
-        else:
-            recode = problem.transform[k:, k:]
-            matrices = np.broadcast_to(recode.T @ self.weighting @ recode, variances.shape)
-            noise = np.einsum("apq,aqp->a", matrices, variances) / problem.ninstr
-        values = np.einsum("ap,apq,aq->a", coefs[:, k:], matrices, coefs[:, k:])
-        return Points(alphas, coefs, matrices, noise, np.maximum(values, 0))
-
-    def _robust_variances(self, resids: np.ndarray) -> np.ndarray:
-        """The gamma block of J⁻¹ Var(score) J⁻¹, with Powell's kernel estimate of J."""
-        design, tau = self.problem.design, self.tau
-        density = kernel_density(resids, kernel_bandwidth(resids, design.weights, tau))
-        if design.is_weighted:
-            density *= design.weights
-        picker = np.eye(design.ncols)[None, :, self.problem.nexog :]
-        bread = np.linalg.solve(_ridged(design.gram(density)), picker)
-        if has_known_variance(design, self.clusters):
-            meat = tau * (1 - tau) * design.cross
-        else:
-            meat = score_variance(design, quantile_score(resids, tau), self.clusters)
-        return _ridged(bread.transpose(0, 2, 1) @ meat @ bread)
-
-    def _iid_variances(self, resids: np.ndarray) -> np.ndarray:
-        """The gamma block of tau (1 - tau) s² (W'W)⁻¹, with s the Siddiqui sparsity."""
-        design, tau = self.problem.design, self.tau
-        h = inside_unit_interval(tau, hall_sheather(tau, design.nobs))
-        mean_fit = []
-        for level in (tau - h, tau + h):
-            guesses = np.tile(design.quantile_guess(resids[0], level), (len(resids), 1))
-            coefs = design.quantile(resids, level, guesses)[0]
-            mean_fit.append(coefs @ design.means)
-        sparsity = (mean_fit[1] - mean_fit[0]) / (2 * h)
-        sparsity = np.maximum(sparsity, 1e-6 * spread(resids, design.weights))
-        bread = np.linalg.inv(design.cross)[self.problem.nexog :]
-        return tau * (1 - tau) * sparsity[:, None, None] ** 2 * (bread @ design.meat @ bread.T)
+        coefs, resids = guesses, self.problem.shifted_outcomes(alphas)
+        if self.design.ncols:
+            coefs, resids = self.design.quantile(resids, self.tau, guesses)
+        moments, matrices, noise = self.measure(coefs, resids)
+        values = np.einsum("ap,apq,aq->a", moments, matrices, moments)
+        return Points(alphas, coefs, moments, matrices, noise, np.maximum(values, 0))
 
 
-def _ridged(matrices: np.ndarray) -> np.ndarray:
+def ridged(matrices: np.ndarray) -> np.ndarray:
     """Keep a stack of matrices invertible where a subsample leaves a column without rows."""
     diagonals = np.einsum("aii->ai", matrices)
     diagonals += 1e-13 * diagonals + 1e-20 * diagonals.max(axis=1, keepdims=True) + 1e-250

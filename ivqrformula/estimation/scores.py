@@ -8,13 +8,16 @@ from scipy import sparse
 from ..solver.regression import Regression
 
 
+def rounding(resids: np.ndarray) -> np.ndarray:
+    """The size below which a residual, or a gap between two, is rounding."""
+    sizes = np.abs(resids[..., :: 1 + resids.shape[-1] // 200])
+    median = np.sort(sizes)[..., [sizes.shape[-1] // 2]]
+    return 1e-9 * (median + 1e-4 * sizes.mean(axis=-1, keepdims=True))
+
+
 def quantile_score(resids: np.ndarray, tau: float) -> np.ndarray:
     """tau - 1{resid < 0}, where a row on the fitted plane is not below it by rounding."""
-    sizes = np.abs(resids[..., :: 1 + resids.shape[-1] // 200])
-    typical = np.sort(sizes)[..., [sizes.shape[-1] // 2]] + 1e-4 * sizes.mean(
-        axis=-1, keepdims=True
-    )
-    return tau - (resids < -1e-9 * typical)
+    return tau - (resids < -rounding(resids))
 
 
 def cluster_sums(rows: np.ndarray, clusters: np.ndarray | None) -> np.ndarray:
@@ -58,3 +61,11 @@ def wald_statistic(estimate: np.ndarray, cov: np.ndarray) -> float:
     if values[0] < 1e-13 * values[-1]:
         return float("nan")
     return float(((estimate / scale @ vectors) ** 2 / values).sum())
+
+
+def inverse_root(cov: np.ndarray) -> np.ndarray:
+    """R with R' cov R = I, whatever the units or the order. Singular directions get zero."""
+    scale = np.sqrt(np.diag(cov)) + 1e-150
+    values, vectors = np.linalg.eigh(cov / scale / scale[:, None])
+    roots = np.where(values > 1e-13, 1 / np.sqrt(np.maximum(values, 1e-13)), 0)
+    return (vectors * roots) @ vectors.T / scale[:, None]

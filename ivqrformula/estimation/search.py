@@ -5,15 +5,24 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import chdtri
 
-from ..solver.regression import Regression
 from .problem import Problem
-from .profile import Profile, Weighting
+from .profile import Profile
 from .ruler import Ruler, make_ruler
 from .scores import quantile_score, score_variance, wald_statistic
 from .search_line import RIVAL_GAP, search_line
 from .search_space import search_space
+from .wald_profile import WaldProfile, Weighting
 
 NEAR = 1.5  # In the ruler's units. No mirage is looked for this close to the centre.
+FLATLY = 1e-4  # A far point that merely competes is ruled out only by a test of this size.
+_PLAINLY = 0.05  # A far point that would be the estimate must pass an ordinary one.
+_WIDEST_AFTER_MIRAGE = 12  # Twice the first scan: a mirage further out says nothing of its start.
+
+
+def minimise(profile: Profile, ruler: Ruler) -> float:
+    """Evaluate `profile` wherever its minimum could be, and return the lowest value."""
+    (search_line if profile.problem.nendog == 1 else search_space)(profile, ruler)
+    return float(profile.points.values.min())
 
 
 def search(
@@ -21,27 +30,30 @@ def search(
     tau: float,
     weighting: Weighting = "robust",
     clusters: np.ndarray | None = None,
-) -> tuple[Profile, Ruler]:
+) -> tuple[WaldProfile, Ruler]:
     """The profile, evaluated wherever its minimum could be, and the range that was searched."""
     ruler = make_ruler(problem, tau)
     while True:
-        profile = Profile(problem, tau, weighting, clusters)
-        (search_line if problem.nendog == 1 else search_space)(profile, ruler)
+        profile = WaldProfile(problem, tau, weighting, clusters)
+        minimise(profile, ruler)
         points = profile.points
         contenders = points.values <= points.values.min() + RIVAL_GAP * points.noise
         distances = ruler.distances(points.alphas) * contenders
-        farthest = int(distances.argmax())
-        if distances[farthest] <= NEAR or not is_mirage(profile, farthest):
+        suspects = [(int(distances.argmax()), FLATLY), (int(points.values.argmin()), _PLAINLY)]
+        for at, size in suspects:
+            if distances[at] > NEAR and is_mirage(profile, at, size):
+                ruler = ruler._replace(limit=min(distances[at], _WIDEST_AFTER_MIRAGE) / 2)
+                break
+        else:
             return profile, ruler
-        ruler = ruler._replace(limit=min(distances[farthest], 12) / 2)
 
 
-def is_mirage(profile: Profile, at: int) -> bool:
-    """Whether the signs of the residuals of y - D alpha on X flatly contradict a low objective.
+def is_mirage(profile: WaldProfile, at: int, size: float = FLATLY) -> bool:
+    """Whether the signs of the residuals of y - D alpha on X contradict a low objective.
 
     Far from the data, a discrete D splits the residuals into distant clumps. The kernel bandwidth
     then grows with alpha and the Wald statistic sinks to zero, however strong the instruments.
-    This score test, at the 0.01% level, needs no bandwidth and tells that from weak instruments.
+    A score test of that `size` needs no bandwidth and tells that from weak instruments.
     """
     problem, tau, points = profile.problem, profile.tau, profile.points
     if not problem.has_tied_endog:
@@ -49,11 +61,11 @@ def is_mirage(profile: Profile, at: int) -> bool:
     design, k = problem.design, problem.nexog
     resids = problem.shifted_outcomes(points.alphas[at])
     if k:
-        controls = Regression(design.matrix[:, :k], design.weights)
+        controls = problem.controls
         guess = controls.quantile_guess(resids, tau)
         resids = controls.quantile(resids[None], tau, guess[None])[1][0]
     scores, partial = quantile_score(resids, tau), np.linalg.inv(design.cross)[k:]
     moments = partial @ (design.matrix.T @ (design.weights * scores))
     variance = partial @ score_variance(design, scores, profile.clusters) @ partial.T
-    bar = max(chdtri(problem.ninstr, 1e-4), 2 * points.values[at] / points.noise[at])
+    bar = max(chdtri(problem.ninstr, size), 2 * points.values[at] / points.noise[at])
     return bool(wald_statistic(moments, variance) > bar)

@@ -15,9 +15,9 @@ _ROUNDS, _SPLITS_PER_ROUND = 12, (14, 12, 8, 4)
 
 def search_line(profile: Profile, ruler: Ruler) -> None:
     """Evaluate `profile` wherever its global minimum could be."""
-    problem, tau, angles = profile.problem, profile.tau, _SCAN
+    problem, angles = profile.problem, _SCAN
     if problem.pilot is not problem:
-        rough = Profile(problem.pilot, tau, "robust")
+        rough = profile.on_pilot()
         search_line(rough, ruler)
         profile.hints, angles = rough.points, _plausible_angles(rough.points, ruler)
     reach = np.arctan(ruler.limit)
@@ -52,8 +52,8 @@ def _plausible_angles(rough: Points, ruler: Ruler) -> np.ndarray:
 
 def _competitive_sides(profile: Profile) -> list[int]:
     """The ends of the range (-1, +1) where the profile is so low that it may go lower beyond."""
-    points, problem = profile.points, profile.problem
-    lowest = _predicted_minima(points, problem.nexog)[1].min(initial=np.inf) ** 2
+    points = profile.points
+    lowest = _predicted_minima(points)[1].min(initial=np.inf) ** 2
     return [
         side
         for side, end in ((-1, 0), (1, -1))
@@ -74,7 +74,7 @@ def _widen(profile: Profile, ruler: Ruler, sides: list[int]) -> bool:
 def _refine(profile: Profile, ruler: Ruler) -> None:
     """Branch and bound on the square root of the objective.
 
-    Between two points gamma is nearly linear, which predicts the lowest value there. The rest is
+    Between two points the moments are nearly linear, which predicts the lowest value. The rest is
     noise like a Brownian bridge's, which bounds how much lower the truth can plausibly be.
     """
     roughness = 0.6 / np.sqrt(profile.tau * (1 - profile.tau))
@@ -82,7 +82,7 @@ def _refine(profile: Profile, ruler: Ruler) -> None:
         points = profile.points
         angles = ruler.angles(points.alphas)[:, 0]
         widths, noise = np.diff(angles), np.sqrt(np.minimum(points.noise[:-1], points.noise[1:]))
-        shares, predicted, travel = _predicted_minima(points, profile.problem.nexog)
+        shares, predicted, travel = _predicted_minima(points)
         best = np.sqrt(points.values.min())
         promise = (best - predicted) / noise
         hope = promise + roughness * np.sqrt(widths)
@@ -93,8 +93,8 @@ def _refine(profile: Profile, ruler: Ruler) -> None:
         rounds_of_splits = 2 if best < 0.02 * noise.min() else len(_SPLITS_PER_ROUND)
         most = _SPLITS_PER_ROUND[number] if number < rounds_of_splits else 0
         split = _largest(hope, 0.03, most)
-        # With one instrument every sign change is pinned down, so no tie is left to luck.
-        polish = promise > 0.003 if profile.problem.ninstr > 1 else predicted < 1e-6 * noise
+        # With one moment every sign change is pinned down, so no tie is left to luck.
+        polish = promise > 0.003 if points.moments.shape[1] > 1 else predicted < 1e-6 * noise
         jump = _largest(
             np.where(polish & (np.abs(shares - 0.5) < 0.5 - 1e-10), widths, 0), 1e-12, 8
         )
@@ -116,10 +116,10 @@ def _largest(scores: np.ndarray, floor: float, most: int) -> np.ndarray:
     return order[scores[order] > floor]
 
 
-def _predicted_minima(points: Points, nexog: int) -> tuple[np.ndarray, ...]:
-    """For each interval, where a straight line between its gammas comes lowest, how low, and how
+def _predicted_minima(points: Points) -> tuple[np.ndarray, ...]:
+    """For each interval, where a straight line between its moments comes lowest, how low, and how
     long that line is."""
-    start, end = points.coefs[:-1, nexog:], points.coefs[1:, nexog:]
+    start, end = points.moments[:-1], points.moments[1:]
     matrices, step = (points.matrices[:-1] + points.matrices[1:]) / 2, end - start
 
     pushed_start, pushed_step = (np.einsum("apq,aq->ap", matrices, each) for each in (start, step))

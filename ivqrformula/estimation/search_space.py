@@ -23,7 +23,7 @@ def search_space(profile: Profile, ruler: Ruler) -> None:
         )
         starts = _separate_minima(profile.points, ruler)
     else:
-        rough = Profile(problem.pilot, profile.tau, "robust")
+        rough = profile.on_pilot()
         search_space(rough, ruler)
         profile.hints, starts = rough.points, _separate_minima(rough.points, ruler)
     for start in (*starts, _two_stage_start(profile, ruler)):
@@ -66,7 +66,7 @@ def _descend(profile: Profile, ruler: Ruler, start: np.ndarray) -> None:
 
     The stencil is laid out in standard errors, so it follows a long thin valley.
     """
-    size, k = len(start), profile.problem.nexog
+    size = len(start)
     if size == 2:
         stencil = np.array([s for s in itertools.product((-1.0, 0, 1), repeat=2) if any(s)])
     else:
@@ -85,11 +85,11 @@ def _descend(profile: Profile, ruler: Ruler, start: np.ndarray) -> None:
         units, steps = position(here), radius * stencil @ errors.T
         around = evaluate(units + steps)
         root = np.linalg.cholesky(here.matrices[0] / here.noise[0]).T
-        slopes = root @ np.linalg.lstsq(steps, around.coefs[:, k:], rcond=None)[0].T
+        slopes = root @ np.linalg.lstsq(steps, around.moments, rcond=None)[0].T
         _, strengths, directions = np.linalg.svd(slopes, full_matrices=False)
         reach = 0.25 * (1 + np.linalg.norm(units))
         errors = directions.T / np.maximum(strengths, 1 / reach)
-        newton = -np.linalg.lstsq(slopes, root @ here.coefs[0, k:], rcond=None)[0]
+        newton = -np.linalg.lstsq(slopes, root @ here.moments[0], rcond=None)[0]
         newton *= min(1, 4 * reach / max(float(np.linalg.norm(newton)), 1e-300))
         for tried in (around, evaluate(units + np.outer([0.4, 1], newton))):
             if tried.values.min() < here.values[0]:

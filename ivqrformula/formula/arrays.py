@@ -96,8 +96,12 @@ def fit_blocks(frames: dict[str, pd.DataFrame], usable: np.ndarray) -> tuple[Blo
             raise DataError(
                 f"exog and instruments have different columns named {name!r}. Rename one."
             )
+    terms = {
+        name: [f"{name}.{level}" for level in levels[name][1:]] if name in levels else [name]
+        for name in frames.get("instruments", ())
+    }
     layout = Layout({role: list(frame.columns) for role, frame in frames.items()}, levels)
-    return Blocks(blocks["dependent"], exog, endog, instruments, kept, [], {}), layout
+    return Blocks(blocks["dependent"], exog, endog, instruments, kept, [], terms, {}), layout
 
 
 def new_regressors(

@@ -21,6 +21,7 @@ class Blocks(NamedTuple):
     instruments: pd.DataFrame
     kept: np.ndarray  # A mask over the user's rows.
     single_rows: list[str]  # Categories that have one row.
+    terms: dict[str, list[str]]  # The columns of each instrument's term.
     invalid: dict[str, int]  # Rows lost to each transform, such as the log of a negative number.
 
 

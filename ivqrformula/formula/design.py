@@ -39,6 +39,7 @@ class Design:
     exog: pd.DataFrame
     endog: pd.DataFrame
     instruments: pd.DataFrame
+    instrument_terms: dict[str, list[str]]  # The columns that each term of the formula gave.
     weights: np.ndarray | None
     kept: np.ndarray  # A mask over the user's rows.
     source: Source
@@ -131,7 +132,11 @@ def _design(blocks: Blocks, source: Source) -> Design:
     labels = source.index if kept.all() else source.index[kept]
     for frame in frames:
         frame.index = labels
-    return Design(dependent, exog, endog, instruments, weights, kept, source, problem, tuple(notes))
+    used = {term: [n for n in names if n in instruments] for term, names in blocks.terms.items()}
+    terms = {term: names for term, names in used.items() if names}
+    return Design(
+        dependent, exog, endog, instruments, terms, weights, kept, source, problem, tuple(notes)
+    )
 
 
 def _sampling_weights(

@@ -76,14 +76,17 @@ class Encoder:
         regressors, self.spec = self._encode(parts.exog + parts.endog, values, int(kept.sum()))
         nexog = sum(len(term.columns) for term in self.spec.structure[: len(parts.exog)])
         exog, endog = regressors.iloc[:, :nexog], regressors.iloc[:, nexog:]
-        instruments = exog.iloc[:, :0]
+        instruments, terms = exog.iloc[:, :0], {}
         if parts.instruments:
             # The controls matter only to how a categorical instrument is coded.
             coded = any(f.expr in self.levels for term in parts.instruments for f in term.factors)
-            both = self._encode(parts.exog * coded + parts.instruments, values, len(exog))[0]
-            instruments = both.iloc[:, nexog * coded :].copy()
+            before = parts.exog if coded else []
+            both, spec = self._encode(before + parts.instruments, values, len(exog))
+            instruments = both.iloc[:, nexog if coded else 0 :].copy()
+            for term, encoded in zip(parts.instruments, spec.structure[len(before) :], strict=True):
+                terms[self._term_label(term)] = list(encoded.columns)
         dependent = pd.DataFrame({outcome_name: next(iter(outcome.values.values()))})
-        return Blocks(dependent, exog, endog, instruments, kept, singles, invalid)
+        return Blocks(dependent, exog, endog, instruments, kept, singles, terms, invalid)
 
     def outside_names(self) -> dict[str, Any]:
         """The caller's functions and constants that the formula uses."""

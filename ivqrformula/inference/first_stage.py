@@ -2,28 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from ..errors import EstimationError
-from ..estimation import density as densities
-from ..estimation.estimate import Estimate, estimate
+from ..estimation.density import kernel_density, quantiles
 from ..estimation.problem import Problem
-from ..parallel import in_threads
+from ..estimation.scores import cluster_sums, inverse_root
 from ..solver.conditioning import supported_columns
-from .influence import Influence, centred_residuals
+from .influence import Carried, Influence
+from .window import rank_score
 
-DEFAULT_CAP = 5.0
-
-
-class Density(NamedTuple):
-    """First-stage weights, before any cap, and how they came about."""
-
-    values: np.ndarray
-    bandwidth: float | None = None
-    crossing_share: float = 0.0
-    at_edge: bool = False  # Whether a neighbouring fit ended at the edge of its grid.
+_EXACT = 1e-9  # A first-stage residual below this share of D's spread is rounding.
 
 
 class WeightedFit(NamedTuple):
@@ -34,28 +26,7 @@ class WeightedFit(NamedTuple):
     supported: np.ndarray  # The columns that the rows with weight can tell apart.
     gram: np.ndarray  # W'FW, on the conditioned columns.
     coefs: np.ndarray
-
-
-def sparsity_weights(problem: Problem, fit: Estimate, bandwidth: float | None = None) -> Density:
-    """The difference quotient of two full IVQR fits at tau ± H (the paper's equation for f)."""
-    tau = fit.tau
-    wide = bandwidth or 2 * densities.hall_sheather(tau, problem.nobs)
-    wide = densities.inside_unit_interval(tau, wide)
-    (low,), (high,) = in_threads(
-        lambda level: iter([estimate(problem, level, fit.settings)]), [tau - wide, tau + wide]
-    )
-    gaps = low.inner_residuals(problem) - high.inner_residuals(problem)
-    scale = densities.spread(fit.inner_residuals(problem)[None], problem.weights).item()
-    values = densities.sparsity_density(gaps, wide, scale)
-    at_edge = any(each.trace is not None and each.trace.at_edge for each in (low, high))
-    return Density(values, wide, float(np.mean(values == 0)), at_edge)
-
-
-def kernel_weights(problem: Problem, fit: Estimate, bandwidth: float | None = None) -> Density:
-    """A Gaussian kernel of the structural residuals."""
-    resids = centred_residuals(problem, fit)[0]
-    wide = bandwidth or densities.kernel_bandwidth(resids[None], problem.weights, fit.tau).item()
-    return Density(densities.kernel_density(resids, wide), wide)
+    exact: np.ndarray  # The endogenous columns that are fitted without error, as a constant is.
 
 
 def weighted_fit(problem: Problem, density: np.ndarray) -> WeightedFit:
@@ -64,8 +35,8 @@ def weighted_fit(problem: Problem, density: np.ndarray) -> WeightedFit:
     if (count := np.count_nonzero(density)) <= design.ncols:
         raise EstimationError(
             f"Only {count} rows get a positive first-stage weight, too few for {design.ncols} "
-            "columns. Sparsity weights vanish where the fitted quantiles coincide or cross, as at "
-            "a mass point. Try density='kernel', a larger bandwidth or another tau."
+            "columns. Try density='window' with a larger bandwidth, or a tau that is nearer the "
+            "median and away from any mass point."
         )
     density = density / density.mean()
     weights = design.weights * density
@@ -79,7 +50,63 @@ def weighted_fit(problem: Problem, density: np.ndarray) -> WeightedFit:
         resids = problem.endog - design.matrix @ coefs
     loadings = problem.transform @ inverse
     influences = [Influence(design, loadings, density * resid) for resid in resids.T]
-    return WeightedFit(problem.transform @ coefs, influences, supported, gram, coefs)
+    exact = weights @ resids**2 <= _EXACT**2 * (design.weights @ problem.endog_variation**2)
+    return WeightedFit(problem.transform @ coefs, influences, supported, gram, coefs, exact)
+
+
+def recentred_kernel(
+    resids: np.ndarray, weights: np.ndarray, tau: float, width: float
+) -> Callable[[np.ndarray, float], np.ndarray]:
+    """The Gaussian kernel of `resids`, as a function that follows a quantile of other residuals."""
+
+    def place(values: np.ndarray, level: float) -> float:
+        return quantiles(values[None], weights, np.array([level])).item()
+
+    start = place(resids, tau)
+    return lambda values, level: kernel_density(values - (place(values, level) - start), width)
+
+
+def allowing_for_second_stage(
+    problem: Problem,
+    fit: WeightedFit,
+    weigh: Callable[[np.ndarray, float], np.ndarray],
+    resids: np.ndarray,
+    second_stage: Influence,
+    tau: float,
+    clusters: np.ndarray | None,
+) -> WeightedFit:
+    """Add G times the influence of the two estimates that place the weights.
+
+    One is alpha, with beta moving along its regression on alpha. The other is the residuals' own
+    tau quantile, which stands a little off the population's. G is the central difference of mu over
+    one standard error of each. `weigh(resids, level)` gives weights centred on that quantile.
+    """
+    k, cov = problem.nexog, second_stage.cov(clusters)
+    whitener = inverse_root(cov[k:, k:])
+    alpha_rows = second_stage.contributions(np.arange(k, k + problem.nendog), None) @ whitener
+    shifts = [problem.structural_fit(step) for step in (cov[:, k:] @ whitener).T]
+    ends = [(weigh(resids - shift, tau), weigh(resids + shift, tau)) for shift in shifts]
+
+    rank_rows = problem.weights * rank_score(resids, problem.weights, tau) / problem.nobs
+    step = min(np.linalg.norm(cluster_sums(rank_rows, clusters)) or 1.0, tau / 2, (1 - tau) / 2)
+    ends.append((weigh(resids, tau + step), weigh(resids, tau - step)))
+
+    moves = np.array([_move(problem, fit, up) - _move(problem, fit, down) for up, down in ends])
+    slopes, rows = problem.transform @ moves / 2, np.column_stack([alpha_rows, rank_rows / step])
+    influences = [
+        influence._replace(carried=Carried(slopes[:, :, at].T, rows))
+        for at, influence in enumerate(fit.influences)
+    ]
+    return fit._replace(influences=influences)
+
+
+def _move(problem: Problem, fit: WeightedFit, density: np.ndarray) -> np.ndarray:
+    """How the coefficients change under other weights. What those cannot identify stays put."""
+    design = problem.design
+    weights = design.weights * density / (density.mean() or 1.0)
+    resids = problem.endog - design.matrix @ fit.coefs
+    gram = design.gram(weights) + 1e-9 * design.cross
+    return np.linalg.solve(gram, design.matrix.T @ (resids * weights[:, None]))
 
 
 def r_squareds(problem: Problem, density: np.ndarray, fit: WeightedFit) -> np.ndarray:
@@ -107,3 +134,8 @@ def r_squareds(problem: Problem, density: np.ndarray, fit: WeightedFit) -> np.nd
                 np.diag(np.linalg.pinv(partial_total / unit)) / np.diag(explained),
             ]
         )
+
+
+def effective_sample_size(weights: np.ndarray) -> float:
+    """(sum f)² / sum f²."""
+    return float(weights.sum() ** 2 / (weights**2).sum())

@@ -14,6 +14,13 @@ from ..estimation.smoothed import Equations, smooth_step, smooth_step_slope
 from ..solver.regression import Regression
 
 
+class Carried(NamedTuple):
+    """The error that an earlier estimate passes on: `slopes @ sum(rows)`."""
+
+    slopes: np.ndarray
+    rows: np.ndarray  # What each row adds to the earlier estimate's error.
+
+
 class Influence(NamedTuple):
     """estimate - truth ≈ loadings @ sum(w_i * row_i * score_i), over the rows of `design`."""
 
@@ -21,21 +28,31 @@ class Influence(NamedTuple):
     loadings: np.ndarray
     scores: np.ndarray
     indicator_tau: float | None = None  # Set where scores are tau - 1{u < 0}.
+    carried: Carried | None = None
 
     def cov(self, clusters: np.ndarray | None = None) -> np.ndarray:
         """The covariance of the estimates."""
-        if has_known_variance(self.design, clusters) and self.indicator_tau is not None:
-            meat = self.indicator_tau * (1 - self.indicator_tau) * self.design.cross
+        design = self.design
+        if has_known_variance(design, clusters) and self.indicator_tau is not None:
+            meat = self.indicator_tau * (1 - self.indicator_tau) * design.cross
         else:
-            meat = score_variance(self.design, self.scores, clusters)
+            meat = score_variance(design, self.scores, clusters)
         cov = self.loadings @ meat @ self.loadings.T
+        if self.carried is not None:
+            slopes, sums = self.carried.slopes, cluster_sums(self.carried.rows, clusters)
+            beside = sums if clusters is None else sums[clusters]
+            between = design.matrix.T @ (beside * (design.weights * self.scores)[:, None])
+            cov += (2 * self.loadings @ between + slopes @ (sums.T @ sums)) @ slopes.T
         np.fill_diagonal(cov, np.maximum(np.diag(cov), 0))
         return (cov + cov.T) / 2
 
     def contributions(self, positions: np.ndarray, clusters: np.ndarray | None) -> np.ndarray:
         """What each row, or cluster, adds to the error of the estimates at `positions`."""
         rows = self.design.matrix @ self.loadings[positions].T
-        return cluster_sums(rows * (self.design.weights * self.scores)[:, None], clusters)
+        rows *= (self.design.weights * self.scores)[:, None]
+        if self.carried is not None:
+            rows += self.carried.rows @ self.carried.slopes[positions].T
+        return cluster_sums(rows, clusters)
 
 
 def joint_cov(influences: list[Influence], clusters: np.ndarray | None) -> np.ndarray:

@@ -1,29 +1,57 @@
-"""Inference that holds at every quantile at once: the largest t statistic and its distribution."""
+"""Inference that holds at every quantile at once: the largest t statistic and its distribution.
+
+A coefficient's path has one value for each quantile. A term's has a block of `size` values for
+each, and the root of the block's Wald statistic stands in for |t|.
+"""
 
 from __future__ import annotations
 
 import numpy as np
+from scipy import linalg
 
-_FEW_UNITS = 200
+from ..estimation.scores import inverse_root
+from .reference import spare_clusters
+
+_FEW_CLUSTERS = 200  # With more, the noise in the standard errors is too small to matter.
+
+
+def whitener(cov: np.ndarray, size: int) -> np.ndarray:
+    """The matrix that gives each block unit covariance."""
+    blocks = [slice(at, at + size) for at in range(0, len(cov), size)]
+    return linalg.block_diag(*(inverse_root(cov[block, block]) for block in blocks))
+
+
+def largest_t(ratios: np.ndarray, size: int, one_sided: bool) -> np.ndarray:
+    """The largest statistic along the last axis of whitened values."""
+    if one_sided:
+        return np.maximum(ratios.max(axis=-1), 0)
+    return np.linalg.norm(ratios.reshape(*ratios.shape[:-1], -1, size), axis=-1).max(axis=-1)
 
 
 def largest_t_draws(
-    contributions: np.ndarray, reps: int, seed: np.random.SeedSequence, one_sided: bool = False
+    cov: np.ndarray,
+    clusters: np.ndarray | None,
+    reps: int,
+    seed: np.random.SeedSequence,
+    size: int = 1,
+    one_sided: bool = False,
 ) -> np.ndarray:
-    """Draws of the largest t statistic, from Gaussian multipliers on each row's contributions.
+    """Draws of the largest statistic of a normal path with mean zero and covariance `cov`.
 
-    Given the data, the multiplied sums are exactly normal with the contributions' cross product
-    as covariance. Drawing from that law costs nothing per row. Each draw is then divided by a
-    draw of its own standard errors, whose noise matters when the rows are a few clusters.
+    With few clusters each draw is divided by a draw of its own standard errors, so that every
+    block follows Hotelling's law.
     """
-    cov = contributions.T @ contributions
-    scale = np.sqrt(np.diag(cov)) + 1e-300
-    values, vectors = np.linalg.eigh(cov / scale / scale[:, None])
+    white = whitener(cov, size)
+    values, vectors = np.linalg.eigh(white.T @ cov @ white)
     # The symmetric root does not depend on the signs that LAPACK gives the eigenvectors.
     root = vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
-    rng, units = np.random.default_rng(seed), len(contributions)
+    rng = np.random.default_rng(seed)
     draws = rng.standard_normal((reps, len(cov))) @ root
-    if units <= _FEW_UNITS:
-        squares = sum((rng.standard_normal(draws.shape) @ root) ** 2 for _ in range(units - 1))
-        draws /= np.sqrt(squares / units) + 1e-300
-    return (draws if one_sided else np.abs(draws)).max(axis=1)
+    if clusters is not None and (count := clusters.max() + 1) <= _FEW_CLUSTERS * size:
+        firsts = root if size == 1 else np.linalg.qr(root[:, ::size], mode="r")
+        squares = sum(
+            (rng.standard_normal((reps, len(firsts))) @ firsts) ** 2
+            for _ in range(spare_clusters(clusters, size))
+        )
+        draws /= np.repeat(np.sqrt(squares / count) + 1e-300, size, axis=1)
+    return largest_t(draws, size, one_sided)

@@ -24,8 +24,8 @@ EFFECT_LOOK: dict[str, Any] = {"color": INK, "marker": "o"}
 
 
 def draw_points(ax: Axes, curve: pd.DataFrame, style: dict[str, Any], size: float) -> list[Artist]:
-    """Markers that are filled where the interval leaves out zero, and hollow where it does not."""
-    significant = ((curve["lower"] > 0) | (curve["upper"] < 0)).to_numpy()
+    """Markers that are filled where the estimate is significant, and hollow where it is not."""
+    significant = curve.get("significant", (curve["lower"] > 0) | (curve["upper"] < 0)).to_numpy()
     taus, values = curve.index.to_numpy(), curve["estimate"].to_numpy()
     return [
         ax.plot(taus[rows], values[rows], ls="", ms=size, mfc=face, mew=1.3, zorder=4, **style)[0]

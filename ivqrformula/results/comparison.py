@@ -41,7 +41,7 @@ class IVQRComparison(Summarised):
         design, panels = self._design, {}
         for column, endog in enumerate(design.endog_names):
             terms = [*design.instruments.columns, *self._controls]
-            frames = [stage.frame(column).loc[terms, _SHOWN] for stage in self._stages]
+            frames = [stage.trusted_frame(column).loc[terms, _SHOWN] for stage in self._stages]
             panels[f"First stage: {endog}"] = pd.concat(frames, axis=1, keys=self._labels)
         frames = [
             each.loc[[*design.endog.columns, *self._controls], _SHOWN] for each in self._second
@@ -66,11 +66,12 @@ class IVQRComparison(Summarised):
             rows.append(
                 ["Effective sample size", *(f"{s.effective_nobs:,.0f}" for s in self._stages)]
             )
+        if self._stages and self._density == "sparsity":
             rows.append(
                 [
                     "Crossing share",
                     "",
-                    *(percent(s.density.crossing_share) for s in self._stages[1:]),
+                    *(percent(s.crossing_share) for s in self._stages[1:]),
                 ]
             )
 
@@ -79,7 +80,10 @@ class IVQRComparison(Summarised):
         if self.process[self.process.taus[0]].cov_type == "bootstrap":
             lines.append("The second-stage errors of the quantile columns are from the bootstrap.")
         if self._stages:
-            lines.append(f"First-stage weights: {self._density}.")
+            lines += [
+                f"First-stage weights: {self._density}.",
+                *notes.reading_guide(self._stages[1]),
+            ]
         if hidden := design.problem.nexog - len(self._controls):
             lines.append(f"Controls estimated but not shown: {hidden}.")
         title = f"{self._labels[0]} and quantile estimates for {design.dependent.columns[0]}"

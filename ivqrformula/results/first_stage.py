@@ -10,13 +10,14 @@ from linearmodels.iv.results import OLSResults
 from linearmodels.shared.hypotheses import WaldTestStatistic
 
 from .. import options
-from ..errors import listing
+from ..errors import EstimationError
 from ..inference.first_stage import r_squareds
 from ..kinds import Names
 from . import notes
 from .linearmodels_adapter import regression_results
 from .stage import Stage, endog_column, instrument_positions
 from .tables import Summarised, Summary, Table, number, percent, probability
+from .wald import WaldResults
 
 
 class QuantileFirstStage(Summarised):
@@ -25,21 +26,21 @@ class QuantileFirstStage(Summarised):
     Attributes
     ----------
     tau : float
-    density : {"sparsity", "kernel", "given"}
+    density : {"window", "kernel", "sparsity", "given"}
     bandwidth, cap : float or None
     notes : list of str
         Reasons not to trust the tests.
 
     Notes
     -----
-    ``mu = (W'FW)^-1 W'F d`` with ``F = diag(f)``, and the HC0 or clustered sandwich. Sampling
-    weights multiply `f`.
+    ``mu = (W'FW)^-1 W'F d`` with ``F = diag(f)``, and the HC0 or clustered sandwich. Window
+    and kernel errors also allow for the estimated second stage. Sampling weights multiply `f`.
     """
 
     def __init__(self, stage: Stage) -> None:
         self._stage, self._design = stage, stage.design
-        self.tau, self.density, self.cap = stage.tau, stage.name, stage.cap
-        self.bandwidth = stage.density.bandwidth
+        self.tau, self.density, self.cap = stage.tau, stage.density, stage.cap
+        self.bandwidth = stage.bandwidth
         self.notes = notes.first_stage_notes(stage)
 
     @cached_property
@@ -73,17 +74,33 @@ class QuantileFirstStage(Summarised):
     ) -> WaldTestStatistic:
         """The Wald test that the named instruments (by default, all) have zero coefficients.
 
-        `endog` names the first stage when there are several.
+        A term's name, such as ``"C(qob)"``, stands for all its columns. `endog` names the first
+        stage when there are several. The instruments left out must identify the model; if they
+        may not, use `robust_test`.
         """
         design = self._design
         positions, column = instrument_positions(design, instruments), endog_column(design, endog)
-        title = f"First-stage Wald test at tau = {self.tau:g}"
-        if len(positions) == design.problem.ninstr:
-            title += f"\nNote: {notes.ALL_INSTRUMENTS}"
-        names = listing(design.first_stage_names[at] for at in positions)
-        null = f"No effect on {design.endog_names[column]} of {names}"
-        stat = self._stage.wald(positions, column)
-        return WaldTestStatistic(stat, null, len(positions), name=title)
+        lacking = self.density != "given" and self._stage.lacks_instruments(len(positions))
+        return self._stage.wald_test(
+            positions, column, f"\nNote: {notes.USE_ROBUST}" if lacking else ""
+        )
+
+    @options.known_keywords
+    def robust_test(
+        self, instruments: Names | None = None, *, endog: str | None = None
+    ) -> WaldTestStatistic:
+        """Test the same null as `test`, even if no other instrument identifies the model.
+
+        Notes
+        -----
+        The statistic is the minimum over alpha of the score statistic of the exclusion
+        restrictions plus the window's Wald statistic at that alpha. It is compared with
+        chi2(p + q - r), for q of p instruments and r endogenous columns. It uses neither the
+        point estimate nor this stage's weights.
+        """
+        design = self._design
+        positions, column = instrument_positions(design, instruments), endog_column(design, endog)
+        return self._stage.robust_test(positions, column)
 
     @cached_property
     def diagnostics(self) -> pd.DataFrame:
@@ -100,7 +117,7 @@ class QuantileFirstStage(Summarised):
             "f.pval": [test.pval for test in tests],
             "f.dist": [test.dist_name for test in tests],
             "eff.nobs": self._stage.effective_nobs,
-            "crossing.share": self._stage.density.crossing_share,
+            "crossing.share": self._stage.crossing_share,
         }
         return pd.DataFrame(columns, self.params.columns)
 
@@ -119,7 +136,8 @@ class QuantileFirstStage(Summarised):
                 weights[rows],
                 stage.params[columns, at],
                 stage.covs[at][np.ix_(columns, columns)],
-                None if stage.clusters is None else stage.clusters[rows],
+                None if stage.clusters is None else pd.factorize(stage.clusters[rows])[0],
+                OLSResults if stage.reference_clusters is None else WaldResults,
             )
             for at, name in enumerate(design.endog_names)
         }
@@ -127,42 +145,48 @@ class QuantileFirstStage(Summarised):
     @property
     def summary(self) -> Summary:
         """The diagnostics and coefficients, with `as_text`, `as_html`, `as_latex` and `as_csv`."""
-        design, diagnostics = self._design, self.diagnostics
+        stage, design, diagnostics = self._stage, self._design, self.diagnostics
         facts = [
             ["Partial R-squared", *map(number, diagnostics["partial.rsquared"])],
             ["Shea's R-squared", *map(number, diagnostics["shea.rsquared"])],
-            ["Wald, all instruments", *map(number, diagnostics["f.stat"])],
-            ["P-value", *map(probability, diagnostics["f.pval"])],
-            ["Distribution", *diagnostics["f.dist"]],
+            *self._joint_tests(),
             ["Effective sample size", *(f"{size:,.1f}" for size in diagnostics["eff.nobs"])],
-            ["Crossing share", *map(percent, diagnostics["crossing.share"])],
         ]
+        if self.density == "sparsity":
+            facts.append(["Crossing share", *map(percent, diagnostics["crossing.share"])])
         rows = []
-        for endog in self.params:
+        for column, endog in enumerate(design.endog_names):
             rows.append([f"First stage of {endog}"])
-            for name in (*design.instruments.columns, *design.exog.columns):
-                value, error = self.params.at[name, endog], self.std_errors.at[name, endog]
-                wald = number((value / error) ** 2) if error > 0 else ""
-                rows.append(
-                    [
-                        name,
-                        number(value),
-                        number(error),
-                        wald,
-                        probability(self.pvalues.at[name, endog]),
-                    ]
-                )
+            frame = stage.trusted_frame(column).loc[[*design.instruments, *design.exog]]
+            for name, value, error, pvalue, *_ in frame.itertuples():
+                ratio = number(value / error) if error > 0 else ""
+                rows.append([name, number(value), number(error), ratio, probability(pvalue)])
         weights = f"Weights: {self.density}"
         weights += f", bandwidth {self.bandwidth:.4g}" if self.bandwidth else ""
         weights += f", capped at {self.cap:g} times the median" if self.cap else ""
-        errors = "robust" if self._stage.clusters is None else "clustered"
+        errors = "robust" if stage.clusters is None else "clustered"
         lines = [f"{weights}. Standard errors: {errors}. Rows: {design.problem.nobs:,}."]
-        lines += [notes.ALL_INSTRUMENTS] * (design.problem.ninstr > design.problem.nendog)
         tables = [
             Table(facts, ["", *self.params], f"Quantile First Stage at tau = {self.tau:g}"),
-            Table(rows, ["", "Parameter", "Std. Err.", "Wald chi2(1)", "P-value"]),
+            Table(rows, ["", "Parameter", "Std. Err.", "T-stat", "P-value"]),
         ]
+        lines += notes.reading_guide(stage)
         return Summary(tables, lines + [f"Note: {note}" for note in self.notes])
+
+    def _joint_tests(self) -> list[list[str]]:
+        """Rows for the test of all instruments, which leaves none out to identify the model."""
+        label, test = "Robust test", self.robust_test
+        if self.density == "given":
+            label, test = "Wald", self.test
+        try:
+            tests = [test(endog=name) for name in self._design.endog_names]
+        except EstimationError:  # More instruments than clusters.
+            return []
+        return [
+            [f"{label}, all instruments", *(number(each.stat) for each in tests)],
+            ["P-value", *(probability(each.pval) for each in tests)],
+            ["Distribution", *(each.dist_name for each in tests)],
+        ]
 
     def _by_endog(self, statistic: str) -> pd.DataFrame:
         names = enumerate(self._design.endog_names)

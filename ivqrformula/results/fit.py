@@ -3,34 +3,35 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
-from linearmodels.iv.results import OLSResults
 from linearmodels.shared.hypotheses import InvalidTestStatistic, WaldTestStatistic
+from numpy.typing import ArrayLike
 
 from .. import options
 from ..errors import OptionError, listing
 from ..estimation.estimate import fitted_problem
-from ..estimation.profile import Profile
+from ..estimation.wald_profile import WaldProfile
 from ..formula.columns import nonnegative_numbers
-from ..inference.first_stage import DEFAULT_CAP, Density
+from ..inference.sparsity import DEFAULT_CAP, Sparsity, sparsity_weights
+from ..kinds import DensityName
 from . import notes, robust
 from .confidence_set import ConfidenceSet
 from .first_stage import QuantileFirstStage
 from .linearmodels_adapter import result_fields
 from .maketables import MaketablesPlugin
 from .record import Record, objective_curve
-from .stage import DENSITIES, Stage
-from .statistics import wald_test
+from .stage import given_stage, local_stage, sparsity_stage
 from .tables import Summary, Table, number, probability
+from .wald import WaldResults
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class IVQRResults(MaketablesPlugin, OLSResults):
+class IVQRResults(MaketablesPlugin, WaldResults):
     """An IVQR fit at one quantile.
 
     It has the members of a linearmodels result: `params`, `std_errors`, `tstats`, `pvalues`,
@@ -40,7 +41,7 @@ class IVQRResults(MaketablesPlugin, OLSResults):
 
     def __init__(self, model: object, record: Record) -> None:
         self._record, self._design, self._fit = record, record.design, record.estimate
-        self._densities: dict[tuple[str, float | None], Density] = {}
+        self._sparsities: dict[float | None, Sparsity] = {}
         self._robust_sets: dict[float, robust.RobustSet] = {}
         config: dict[str, Any] = {"debiased": False}
         if record.draws is not None:
@@ -107,7 +108,7 @@ class IVQRResults(MaketablesPlugin, OLSResults):
         design, coefs = self._design, self._fit.coefs
         problem = fitted_problem(design.problem, self._fit.settings)
         if self._fit.bandwidth is not None and problem.nendog:
-            coefs = Profile(problem, self.tau).evaluate(self._record.alpha[None]).coefs[0]
+            coefs = WaldProfile(problem, self.tau).evaluate(self._record.alpha[None]).coefs[0]
         names = design.instruments.columns
         if problem is not design.problem:
             names = design.endog.columns + ".fitted"
@@ -117,15 +118,6 @@ class IVQRResults(MaketablesPlugin, OLSResults):
     def profile(self) -> pd.Series:
         """The objective at every trial value of alpha."""
         return objective_curve(self._record)
-
-    @cached_property
-    def pvalues(self) -> pd.Series:
-        """Two-sided p-values: normal, or with clusters from a t distribution."""
-        return self._record.frame()["pvalue"]
-
-    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
-        """Wald confidence intervals."""
-        return self._record.frame(level)[["lower", "upper"]]
 
     @options.known_keywords
     def predict(
@@ -165,22 +157,6 @@ class IVQRResults(MaketablesPlugin, OLSResults):
             out.reindex(range(len(kept))).set_axis(index) if missing else out.set_axis(index[kept])
         )
 
-    def wald_test(
-        self, restriction: Any = None, value: Any = None, *, formula: Any = None
-    ) -> WaldTestStatistic:
-        """Test linear restrictions, given as a matrix or as ``formula="black = 0"``."""
-        if isinstance(restriction, str) and formula is None:
-            restriction, formula = None, restriction
-        try:
-            test = super().wald_test(restriction, value, formula=formula)
-        except Exception as error:  # linearmodels and formulaic raise several kinds.
-            raise OptionError(
-                f"Cannot test that restriction ({type(error).__name__}: {error}). Write distinct "
-                f"restrictions like formula='a = 0, b = 1' on: {listing(self._design.param_names)}."
-            ) from None
-        name = "Linear Equality Hypothesis Test"
-        return wald_test(test.stat, test.null, test.df, self._record.clusters, name)
-
     @cached_property
     def first_stage(self) -> QuantileFirstStage:
         """The quantile first stage with its default weights, computed on first use."""
@@ -189,42 +165,52 @@ class IVQRResults(MaketablesPlugin, OLSResults):
     @options.known_keywords
     def fit_first_stage(
         self,
-        density: Any = "sparsity",
+        density: DensityName | ArrayLike | None = None,
         *,
         bandwidth: float | None = None,
-        cap: float | None = DEFAULT_CAP,
+        cap: float | Literal["default"] | None = "default",
+        adjust: bool = True,
     ) -> QuantileFirstStage:
         """Regress each endogenous column on [X Z], weighted by the error density at tau.
 
         Parameters
         ----------
-        density : {"sparsity", "kernel"} or array_like
-            How to estimate the weights, or your own weight for each row, used as given.
+        density : {"window", "kernel", "sparsity"} or array_like, optional
+            How to estimate the weights, or your own weight for each row, used as given. The
+            default is "window", or "sparsity" if `cap` is given.
         bandwidth : float, optional
-            For "sparsity", the distance H to the neighbouring quantiles. For "kernel", its width
-            in the outcome's units.
+            For "window", its half-width H in quantile units. For "kernel", its width in the
+            outcome's units. For "sparsity", the distance H to the neighbouring quantiles.
         cap : float or None
-            Limit sparsity weights to this multiple of their median. None is the paper's rule.
+            Limit sparsity weights to this multiple of their median, by default 5. None is the
+            paper's rule.
+        adjust : bool
+            Allow for the estimated second stage, and for few clusters. False gives the plain
+            sandwich and chi-square tests of a weighted regression in linearmodels.
         """
-        problem = self._design.instrumented("a first stage")
-        bandwidth, cap = options.positive(bandwidth, "bandwidth"), options.positive(cap, "cap")
+        record, problem = self._record, self._design.instrumented("a first stage")
+        bandwidth, adjust = options.positive(bandwidth, "bandwidth"), options.flag(adjust, "adjust")
+        has_cap = not (isinstance(cap, str) and cap == "default")
+        limit = options.positive(cap, "cap") if has_cap else DEFAULT_CAP
+        if density is None:
+            density = "sparsity" if has_cap else "window"
+        name = "given"
         if isinstance(density, str):
-            key = (options.choice(density, "density", list(DENSITIES)), bandwidth)
-            if key not in self._densities:
-                self._densities[key] = DENSITIES[density](problem, self._fit, bandwidth)
-            name, weights = density, self._densities[key]
-        else:
-            values = nonnegative_numbers(
-                self._design.per_row(density, "density"), "density weights"
+            name = options.choice(density, "density", get_args(DensityName))
+        if name == "sparsity":
+            if bandwidth not in self._sparsities:
+                self._sparsities[bandwidth] = sparsity_weights(problem, self._fit, bandwidth)
+            return QuantileFirstStage(
+                sparsity_stage(record, self._sparsities[bandwidth], limit, adjust)
             )
-            if np.isnan(values).any() or bandwidth is not None:
-                raise OptionError("Your own density needs a weight in every row, and no bandwidth.")
-            name, weights = "given", Density(values)
-        if name != "sparsity" and cap not in (None, DEFAULT_CAP):
+        if limit not in (None, DEFAULT_CAP):
             raise OptionError("cap applies to density='sparsity' only. Leave it out.")
-        cap = cap if name == "sparsity" else None
-        stage = Stage(self._design, self._record.clusters, self.tau, name, weights, cap)
-        return QuantileFirstStage(stage)
+        if name != "given":
+            return QuantileFirstStage(local_stage(record, name, bandwidth, adjust))
+        values = nonnegative_numbers(self._design.per_row(density, "density"), "density weights")
+        if np.isnan(values).any() or bandwidth is not None:
+            raise OptionError("Your own density needs a weight in every row, and no bandwidth.")
+        return QuantileFirstStage(given_stage(record, values, adjust))
 
     def robust_conf_set(self, level: float = 0.95) -> ConfidenceSet:
         """The effects that a weak-instrument-robust test does not reject.

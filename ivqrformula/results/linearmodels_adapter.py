@@ -44,13 +44,14 @@ def regression_results(
     params: np.ndarray,
     cov: np.ndarray,
     clusters: np.ndarray | None,
+    kind: type[OLSResults],
 ) -> OLSResults:
     """A weighted regression that is already computed, as linearmodels' own result."""
     config: dict[str, Any] = {"debiased": False}
     if clusters is not None:
         config["clusters"] = clusters
     model = _CheckedOLS(outcome, regressors, None, None, weights=weights)
-    return model.results(params[:, None], cov, config)
+    return kind(model.fields(params[:, None], cov, config), model)
 
 
 class _CheckedOLS(IV2SLS):
@@ -74,10 +75,10 @@ class _CheckedOLS(IV2SLS):
         null = "All parameters ex. constant are zero"
         return WaldTestStatistic(stat, null, len(slopes), name="Model F-statistic")
 
-    def results(self, params: np.ndarray, cov: np.ndarray, config: dict[str, Any]) -> OLSResults:
+    def fields(self, params: np.ndarray, cov: np.ndarray, config: dict[str, Any]) -> dict[str, Any]:
         s2 = np.mean(self.wresids(params) ** 2)
         estimator: Any = SimpleNamespace(cov=cov, debiased=False, s2=s2, config=config)
         cov_type = "clustered" if "clusters" in config else "robust"
         with np.errstate(divide="ignore", invalid="ignore"):  # R² of a d that is constant here.
             values = self._post_estimation(params, estimator, cov_type)
-        return OLSResults({**values, "method": "OLS"}, self)
+        return {**values, "method": "OLS"}

@@ -13,9 +13,9 @@ from .record import Record
 from .stage import Stage
 from .tables import percent
 
-ALL_INSTRUMENTS = (
-    "A test of every instrument at once lies outside the theory, which needs one relevant "
-    "instrument left out of the test. Read it beside robust_conf_set()."
+USE_ROBUST = (
+    "This test leaves out too few instruments to identify the model, so it can reject too often. "
+    "Use first_stage.robust_test() at each quantile."
 )
 OFF_CENTRE = (
     "The controls' coefficients absorb part of the instruments' fitted effect, enough to move the "
@@ -106,32 +106,55 @@ def bootstrap_notes(draws: np.ndarray, reps: int, names: list[str]) -> list[str]
     return notes
 
 
+def reading_guide(stage: Stage) -> list[str]:
+    """What a first stage's numbers are, where that is not plain."""
+    if stage.density == "sparsity":
+        return [
+            "Sparsity weights measure how tightly the fitted quantiles are packed. They do not "
+            "pick out the rows near tau, so with an endogenous regressor this is close to an "
+            "average first stage over all quantiles."
+        ]
+    if stage.rests_on_robust(1):
+        return [
+            "No instrument can be spared, so the instruments' first-stage p-values are from the "
+            "identification-robust test, not from their standard errors."
+        ]
+    return []
+
+
 def first_stage_notes(stage: Stage) -> list[str]:
-    """Why a first stage may not be trustworthy."""
-    unsupported = list(np.array(stage.design.first_stage_names)[~stage.fit.supported])
-    problem, density, effective = stage.design.problem, stage.density, stage.effective_nobs
-    notes = []
-    if effective < max(
-        min(_FEW_EFFECTIVE, problem.nobs / 2), _SMALL_EFFECTIVE_SHARE * problem.nobs
-    ):
+    """Why a first stage may not be trustworthy, and what to do about it."""
+    design, effective, notes = stage.design, stage.effective_nobs, []
+    nobs = design.problem.nobs
+    # A window is meant to hold a small share of a large sample. Only sparsity weights are not.
+    share = _SMALL_EFFECTIVE_SHARE if stage.density in ("sparsity", "given") else 0
+    if effective < max(min(_FEW_EFFECTIVE, nobs / 2), share * nobs):
+        advice = {
+            "sparsity": "Lower the cap" if stage.cap else "Cap the weights",
+            "given": "Use weights that are more even",
+        }.get(stage.density, "Pass a larger bandwidth to fit_first_stage")
         notes.append(
-            f"The effective sample size is only {effective:,.1f} of {problem.nobs:,} rows: a few "
-            "rows carry the weight, so these tests are not trustworthy. Cap the weights, or widen "
-            "the bandwidth."
+            f"The effective sample size is only {effective:,.1f} of {nobs:,} rows: a few rows "
+            f"carry the weight, so these tests are not trustworthy. {advice}."
         )
-    if density.crossing_share > _MUCH_CROSSING:
+    if stage.crossing_share > _MUCH_CROSSING:
         notes.append(
-            f"The fitted quantiles cross in {percent(density.crossing_share)} of rows, which get "
-            "no weight. Do not trust these tests unless density='kernel' agrees."
+            f"The fitted quantiles cross in {percent(stage.crossing_share)} of rows, which get "
+            "no weight. Do not trust these tests unless density='window' agrees."
         )
-    if density.at_edge:
+    if stage.at_edge:
         notes.append(
             "A fit at tau ± bandwidth, behind the weights, ended at the edge of its search."
         )
-    if unsupported:
+    if unsupported := list(np.array(design.first_stage_names)[~stage.fit.supported]):
         notes.append(f"The rows with weight cannot identify: {listing(unsupported)}.")
-    if problem.ninstr == problem.nendog:
-        notes.append(f"Every instrument is needed to identify this model. {ALL_INSTRUMENTS}")
+    for name in design.endog.columns[stage.fit.exact]:
+        is_constant = np.ptp(design.endog[name].to_numpy()[stage.weights > 0]) == 0
+        state = "constant" if is_constant else "determined exactly by the other columns"
+        notes.append(
+            f"{name} is {state} among the rows near this quantile, so its first stage has no "
+            "standard errors. A larger bandwidth takes in more rows."
+        )
     return notes
 
 

@@ -4,18 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, get_args
 
 import numpy as np
 import pandas as pd
 
 from .. import options
-from ..errors import EstimationError, OptionError, listing
+from ..errors import OptionError, listing
 from ..estimation.estimate import Settings, estimate
 from ..inference.influence import Influence, centred_residuals, influence_of, joint_cov
-from ..inference.uniform import largest_t_draws
+from ..kinds import DensityName, FirstStageHypothesis, Names, Seed
 from . import notes
 from .fit import IVQRResults
+from .paths import REPS, Path, first_stage_path
 from .record import Record
 from .stage import Stage, default_stages, endog_column, instrument_positions, mean_stage
 from .statistics import SupTestStatistic
@@ -25,7 +26,6 @@ from .tidy import mean_second_stage
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_REPS = 10_000
 _NULLS = {
     "no_effect": "The effect of {} is zero at every quantile",
     "constant": "The effect of {} is the same at every quantile",
@@ -82,7 +82,7 @@ class IVQRProcess(Summarised):
 
     @options.known_keywords
     def conf_band(
-        self, level: float = 0.95, *, param: str | None = None, reps: int = _REPS, seed: Any = 0
+        self, level: float = 0.95, *, param: str | None = None, reps: int = REPS, seed: Seed = 0
     ) -> pd.DataFrame:
         """A band that covers one coefficient at all the quantiles at once.
 
@@ -90,11 +90,12 @@ class IVQRProcess(Summarised):
         """
         name = self._param(param)
         contributions = self._contributions(self._influences, self.params.columns.get_loc(name))
-        return _band(self.params[name], self.std_errors[name], contributions, level, reps, seed)
+        path = Path(self.params[name].to_numpy(), contributions.T @ contributions, self._clusters)
+        return path.band(level, reps, seed, self._index)
 
     @options.known_keywords
     def test(
-        self, hypothesis: str, *, param: str | None = None, reps: int = _REPS, seed: Any = 0
+        self, hypothesis: str, *, param: str | None = None, reps: int = REPS, seed: Seed = 0
     ) -> SupTestStatistic:
         """A Kolmogorov-Smirnov test across the quantiles (Chernozhukov and Hansen 2006).
 
@@ -107,15 +108,15 @@ class IVQRProcess(Summarised):
             The number of multiplier draws, and their seed.
         """
         hypothesis = options.choice(hypothesis, "hypothesis", list(_NULLS))
-        if hypothesis == "constant" and len(self) < 2:
-            raise OptionError("A constant effect is a claim about several quantiles. Fit more.")
+        self._check_enough_quantiles(hypothesis)
         names = list(self._design.endog.columns)
         names = names if param is None and names else [self._param(param)]
         pieces = [self._under_null(hypothesis, name) for name in names]
         values, contributions = (np.hstack(part) for part in zip(*pieces, strict=True))
         null = _NULLS[hypothesis].format(listing(names))
         title = f"Kolmogorov-Smirnov test over {len(self)} quantiles"
-        return _sup_test(values, contributions, reps, seed, null, title, hypothesis == "dominance")
+        path = Path(values, contributions.T @ contributions, self._clusters)
+        return path.test(reps, seed, null, title, hypothesis == "dominance")
 
     @options.known_keywords
     def first_stage_band(
@@ -124,35 +125,56 @@ class IVQRProcess(Summarised):
         level: float = 0.95,
         *,
         endog: str | None = None,
-        density: str = "sparsity",
-        reps: int = _REPS,
-        seed: Any = 0,
+        density: DensityName = "window",
+        reps: int = REPS,
+        seed: Seed = 0,
     ) -> pd.DataFrame:
         """One instrument's first-stage coefficient, with a band that holds at all the quantiles."""
         name = options.one_of(instrument, list(self._design.instruments.columns), "instrument")
-        values, contributions = self._first_stage_path(name, endog, density)
-        errors = pd.Series(np.linalg.norm(contributions, axis=0), self._index)
-        path = pd.Series(values, self._index)
-        return _band(path, errors, contributions, level, reps, seed).assign(estimate=path)
+        positions = instrument_positions(self._design, name)
+        column = endog_column(self._design, endog)
+        path = first_stage_path(self._first_stages(density), positions, column)
+        return path.band(level, reps, seed, self._index).assign(estimate=path.values)
 
     @options.known_keywords
     def first_stage_test(
         self,
-        instrument: str | None = None,
+        instrument: Names | None = None,
         *,
+        hypothesis: FirstStageHypothesis = "irrelevant",
         endog: str | None = None,
-        density: str = "sparsity",
-        reps: int = _REPS,
-        seed: Any = 0,
+        density: DensityName = "window",
+        reps: int = REPS,
+        seed: Seed = 0,
     ) -> SupTestStatistic:
-        """Test that an instrument is irrelevant at every quantile, allowing for the many looks."""
-        name = options.one_of(instrument, list(self._design.instruments.columns), "instrument")
-        values, contributions = self._first_stage_path(name, endog, density)
+        """Test an instrument's first-stage effect at all the quantiles at once.
+
+        Parameters
+        ----------
+        instrument : str or sequence of str, optional
+            A column, or a term such as ``"C(qob)"``, which is tested as a whole. It may be left
+            out when the model has one.
+        hypothesis : {"irrelevant", "constant"}
+            Its effect is zero at every quantile, or the same at every quantile.
+        endog, density
+            Which first stage, and its weights.
+        reps, seed
+            The number of draws from the null distribution, and their seed.
+        """
+        design, stages = self._design, self._first_stages(density)
+        hypothesis = options.choice(hypothesis, "hypothesis", get_args(FirstStageHypothesis))
+        self._check_enough_quantiles(hypothesis)
+        if instrument is None:
+            instrument = options.one_of(None, list(design.instrument_terms), "instrument")
+        positions, column = instrument_positions(design, instrument), endog_column(design, endog)
         title = f"First-stage sup test over {len(self)} quantiles"
-        if self._design.problem.ninstr == self._design.problem.nendog:
-            title += f"\nNote: {notes.ALL_INSTRUMENTS}"
-        null = f"The first-stage coefficient of {name} is zero at every quantile"
-        return _sup_test(values, contributions, reps, seed, null, title)
+        if hypothesis == "irrelevant" and stages[0].lacks_instruments(len(positions)):
+            title += f"\nNote: {notes.USE_ROBUST}"
+        names = instrument if isinstance(instrument, str) else listing(instrument)
+        claim = "zero" if hypothesis == "irrelevant" else "the same"
+        null = f"The first-stage coefficient of {names} is {claim} at every quantile"
+        path = first_stage_path(stages, positions, column, hypothesis == "constant")
+        return path.test(reps, seed, null, title)
 
     @options.known_keywords
     def plot(
@@ -184,7 +206,7 @@ class IVQRProcess(Summarised):
         ax: Axes | None = None,
         *,
         endog: str | None = None,
-        density: str = "sparsity",
+        density: DensityName = "window",
         level: float = 0.95,
         uniform: bool = False,
     ) -> Axes:
@@ -195,12 +217,17 @@ class IVQRProcess(Summarised):
             instruments, ax = None, instruments  # type: ignore[assignment]
         design, stages = self._design, self._first_stages(density)
         column = endog_column(design, endog)
-        endog, points = design.endog_names[column], [stage.frame(column, level) for stage in stages]
+        endog, points = design.endog_names[column], []
+        for stage in () if uniform else stages:
+            frame = stage.trusted_frame(column, level)
+            points.append(frame.assign(significant=frame["pvalue"] < 1 - level))
         curves = {
             name: self.first_stage_band(name, level, endog=endog, density=density)
             if uniform
             else pd.DataFrame([point.loc[name] for point in points], self._index)
-            for name in points[0].index[instrument_positions(design, instruments)]
+            for name in pd.Index(design.first_stage_names)[
+                instrument_positions(design, instruments)
+            ]
         }
         means = mean_stage(design, self._clusters).frame(column)["estimate"]
         return plot_first_stage(ax, curves, endog, means, level, uniform)
@@ -221,6 +248,10 @@ class IVQRProcess(Summarised):
         legend = "*** p<0.01, ** p<0.05, * p<0.1, each quantile on its own."
         lines = notes.by_quantile(((fit.tau, fit.notes) for fit in self), len(self))
         return Summary([Table(rows, header, title)], [legend, *lines])
+
+    def _check_enough_quantiles(self, hypothesis: str) -> None:
+        if hypothesis == "constant" and len(self) < 2:
+            raise OptionError("A constant effect is a claim about several quantiles. Fit more.")
 
     def _param(self, name: str | None) -> str:
         if name is None:
@@ -260,49 +291,3 @@ class IVQRProcess(Summarised):
         if str(density) not in self._stages:
             self._stages[density] = default_stages(self._records, density)
         return self._stages[density]
-
-    def _first_stage_path(
-        self, instrument: str, endog: str | None, density: str
-    ) -> tuple[np.ndarray, np.ndarray]:
-        stages, column = self._first_stages(density), endog_column(self._design, endog)
-        position = instrument_positions(self._design, instrument)[0]
-        values = np.array([stage.params[position, column] for stage in stages])
-        if np.isnan(values).any():
-            raise EstimationError(
-                f"The rows with weight cannot identify {instrument!r} at tau = "
-                f"{listing(self._index[np.isnan(values)])}. Leave those quantiles out."
-            )
-        return values, self._contributions([s.fit.influences[column] for s in stages], position)
-
-
-def _draws(contributions: np.ndarray, reps: int, seed: Any, one_sided: bool = False) -> np.ndarray:
-    reps, sequence = options.count(reps, "reps", 19), options.seed_sequence(seed)
-    return largest_t_draws(contributions, reps, sequence, one_sided)
-
-
-def _band(
-    path: pd.Series,
-    errors: pd.Series,
-    contributions: np.ndarray,
-    level: float,
-    reps: int,
-    seed: Any,
-) -> pd.DataFrame:
-    critical = np.quantile(_draws(contributions, reps, seed), options.fraction(level, "level"))
-    return pd.DataFrame({"lower": path - critical * errors, "upper": path + critical * errors})
-
-
-def _sup_test(
-    values: np.ndarray,
-    contributions: np.ndarray,
-    reps: int,
-    seed: Any,
-    null: str,
-    title: str,
-    one_sided: bool = False,
-) -> SupTestStatistic:
-    ratios = values / (np.linalg.norm(contributions, axis=0) + 1e-150)
-    stat, draws = np.abs(ratios).max(), _draws(contributions, reps, seed, one_sided)
-    if one_sided:
-        stat, draws = max(ratios.max(), 0), np.maximum(draws, 0)
-    return SupTestStatistic(float(stat), draws, null, title)

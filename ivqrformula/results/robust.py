@@ -12,8 +12,8 @@ from .. import options
 from ..errors import OptionError, listing
 from ..estimation.estimate import fitted_problem
 from ..estimation.problem import Problem
-from ..estimation.profile import Profile
 from ..estimation.search import search
+from ..estimation.wald_profile import WaldProfile
 from ..inference.reference import critical_value
 from ..inference.robust_set import RobustProfile
 from .record import Record
@@ -50,7 +50,7 @@ def robust_test(record: Record, value: Any) -> WaldTestStatistic:
     if len(alpha) not in (1, len(names)):
         raise OptionError(f"Give one value, or one for each of: {listing(names)}.")
     alpha, clusters = np.resize(alpha, len(names)), record.clusters
-    stat = Profile(problem, record.tau, "robust", clusters).evaluate(alpha[None]).values.item()
+    stat = WaldProfile(problem, record.tau, "robust", clusters).evaluate(alpha[None]).values.item()
     null = ", ".join(f"{name} = {each:g}" for name, each in zip(names, alpha, strict=True))
     return wald_test(stat, null, problem.ninstr, clusters, "Weak-instrument-robust Wald test")
 

@@ -45,6 +45,17 @@ class Regression:
         return np.sqrt(squares @ np.ones(self.ncols)) + 1e-12
 
     @cached_property
+    def leverage(self) -> np.ndarray:
+        """w' (W' diag(weights) W)⁻¹ w for each row: about 1 / m in a category of m rows."""
+        root = np.linalg.cholesky(np.linalg.inv(self.cross))
+        rows = self.matrix.data.reshape(self.matrix.shape) if self._is_full else self.matrix
+        out, step = np.empty(self.nobs), max(256, 200_000 // (self.ncols + 1))
+        for first in range(0, self.nobs, step):
+            whitened = rows[first : first + step] @ root
+            out[first : first + step] = np.einsum("nk,nk->n", whitened, whitened)
+        return out
+
+    @cached_property
     def _data(self) -> Data:
         pattern = np.random.default_rng(0).uniform(-1, 1, self.nobs)
         metric = self.cross / self.nobs + 1e-9 * np.eye(self.ncols)

@@ -127,7 +127,7 @@ class Explorer(widgets.VBox):
         )
         self._slider.layout.flex, self._slider.layout.min_width = "1 1 auto", "260px"
         self._density = widgets.Dropdown(
-            options=["sparsity", "kernel"], description="Density", **sized("160px")
+            options=["window", "kernel", "sparsity"], description="Density", **sized("160px")
         )
         sizes = [("10%", 0.1), ("5%", 0.05), ("1%", 0.01)]
         self._size = widgets.Dropdown(

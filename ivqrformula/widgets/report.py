@@ -6,7 +6,7 @@ import pandas as pd
 
 from ..errors import listing
 from ..results.confidence_set import ConfidenceSet
-from ..results.notes import first_stage_notes
+from ..results.notes import first_stage_notes, reading_guide
 from ..results.tables import Summary, Table, as_html_text, number, percent, probability
 from .canvas import MOST_INSTRUMENTS
 from .session import Session, Snapshot
@@ -58,7 +58,7 @@ def table(session: Session, now: Snapshot) -> str:
     rows = [[f"First stage: {name}"] for name in now.instruments]
     for row, name in zip(rows, now.instruments, strict=True):
         for each in (stage, session.mean_stage):
-            row += cells(*each.frame(session.design.endog_names.index(endog)).loc[name][:3])
+            row += cells(*each.trusted_frame(session.design.endog_names.index(endog)).loc[name][:3])
     effect = cells(fit.params[endog], fit.std_errors[endog], fit.pvalues[endog])
     rows.append([f"Effect of {endog}", *effect, *cells(*session.mean_effects.loc[endog][:3])])
     sizes = [f"{each.effective_nobs:,.0f}" for each in (stage, session.mean_stage)]
@@ -74,5 +74,6 @@ def table(session: Session, now: Snapshot) -> str:
         lines.append(f"{percent(found.level)} weak-instrument-robust set for {endog}: {shown}.")
     if len(now.instruments) > MOST_INSTRUMENTS:
         lines.append(f"The plot shows the first {MOST_INSTRUMENTS} instruments.")
+    lines += reading_guide(stage)
     lines += [f"Note: {note}" for note in (*fit.notes, *first_stage_notes(stage))]
     return Summary([Table(rows, header)], lines).as_html()

@@ -63,7 +63,8 @@ class Session:
         if (tau, choices) not in self.snapshots:
             (record, fit), (density, level, endog) = self.fit(tau), choices
             stage = default_stages([record], density)[0]
-            points = stage.frame(endog_column(self.design, endog), level)
+            points = stage.trusted_frame(endog_column(self.design, endog), level)
+            points["significant"] = points["pvalue"] < 1 - level
             found = robust_set(record, level) if self.design.problem.nendog == 1 else None
             drawable = found is not None or fit.bandwidth is None
             self.snapshots[tau, choices] = Snapshot(

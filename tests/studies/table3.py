@@ -58,7 +58,7 @@ def describe(stage):
         f"{stage.params.educ[z]:.3f} ({stage.std_errors.educ[z]:.3f})" for z in ("nearc2", "nearc4")
     ]
     size, zero = stage.diagnostics["eff.nobs"].item(), (stage.weights == 0).mean()
-    zeros = "–" if stage.density == "kernel" else f"{zero:.0%}"
+    zeros = "–" if stage.density == "window" else f"{zero:.0%}"
     return " | ".join([*cells, f"{size:,.1f}", zeros])
 
 
@@ -80,8 +80,8 @@ if __name__ == "__main__":
         for label, fit, stage in (
             ("paper's, recovered neighbours", papers, published),
             ("paper's, end to end", papers, papers.fit_first_stage(cap=None)),
+            ("our fit, capped sparsity", default, default.fit_first_stage("sparsity")),
             ("our defaults", default, default.first_stage),
-            ("our defaults, kernel", default, default.fit_first_stage("kernel")),
         ):
             effect = f"{fit.params.educ:.3f} ({fit.std_errors.educ:.3f})"
             print(f"| {tau} | {label} | {effect} | {describe(stage)} |")

@@ -1,0 +1,70 @@
+"""The inverse quantile regression objective, gamma(alpha)' A gamma(alpha)."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .density import hall_sheather, inside_unit_interval, kernel_bandwidth, kernel_density, spread
+from .problem import Problem
+from .profile import Profile, ridged
+from .scores import has_known_variance, quantile_score, score_variance
+
+Weighting = str | np.ndarray
+
+
+class WaldProfile(Profile):
+    """The moments are gamma, the instruments' coefficients in the regression on [X Z]."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        tau: float,
+        weighting: Weighting = "robust",
+        clusters: np.ndarray | None = None,
+    ) -> None:
+        super().__init__(problem, tau, problem.design)
+        self.weighting, self.clusters = weighting, clusters
+
+    def on_pilot(self) -> WaldProfile:
+        return WaldProfile(self.problem.pilot, self.tau)
+
+    def measure(self, coefs: np.ndarray, resids: np.ndarray) -> tuple[np.ndarray, ...]:
+        problem, k = self.problem, self.problem.nexog
+        named = self.weighting if isinstance(self.weighting, str) else None
+        if named == "iid":
+            variances = self._iid_variances(resids)
+        else:
+            variances = self._robust_variances(resids)
+        if named:
+            return coefs[:, k:], np.linalg.inv(variances), np.ones(len(coefs))
+        recode = problem.transform[k:, k:]
+        matrices = np.broadcast_to(recode.T @ self.weighting @ recode, variances.shape)
+        return coefs[:, k:], matrices, np.einsum("apq,aqp->a", matrices, variances) / problem.ninstr
+
+    def _robust_variances(self, resids: np.ndarray) -> np.ndarray:
+        """The gamma block of J⁻¹ Var(score) J⁻¹, with Powell's kernel estimate of J."""
+        design, tau = self.problem.design, self.tau
+        density = kernel_density(resids, kernel_bandwidth(resids, design.weights, tau))
+        if design.is_weighted:
+            density *= design.weights
+        picker = np.eye(design.ncols)[None, :, self.problem.nexog :]
+        bread = np.linalg.solve(ridged(design.gram(density)), picker)
+        if has_known_variance(design, self.clusters):
+            meat = tau * (1 - tau) * design.cross
+        else:
+            meat = score_variance(design, quantile_score(resids, tau), self.clusters)
+        return ridged(bread.transpose(0, 2, 1) @ meat @ bread)
+
+    def _iid_variances(self, resids: np.ndarray) -> np.ndarray:
+        """The gamma block of tau (1 - tau) s² (W'W)⁻¹, with s the Siddiqui sparsity."""
+        design, tau = self.problem.design, self.tau
+        h = inside_unit_interval(tau, hall_sheather(tau, design.nobs))
+        mean_fit = []
+        for level in (tau - h, tau + h):
+            guesses = np.tile(design.quantile_guess(resids[0], level), (len(resids), 1))
+            coefs = design.quantile(resids, level, guesses)[0]
+            mean_fit.append(coefs @ design.means)
+        sparsity = (mean_fit[1] - mean_fit[0]) / (2 * h)
+        sparsity = np.maximum(sparsity, 1e-6 * spread(resids, design.weights))
+        bread = np.linalg.inv(design.cross)[self.problem.nexog :]
+        return tau * (1 - tau) * sparsity[:, None, None] ** 2 * (bread @ design.meat @ bread.T)

@@ -1,0 +1,67 @@
+"""A first-stage test that needs no other instrument to identify the model.
+
+Under the null the true alpha satisfies both the exclusion restrictions and delta = 0, so the test
+asks whether any alpha does: T = min over alpha of S(alpha) + F(alpha).
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..estimation.problem import Problem
+from ..estimation.ruler import make_ruler
+from ..estimation.scores import score_variance
+from ..estimation.search import minimise
+from .score import ScoreProfile
+
+_EXACT = 1e-6  # A first-stage residual is at least this share of D's spread, so F is never 0 / 0.
+
+
+class RelevanceProfile(ScoreProfile):
+    """S(alpha) + F(alpha), where F is the Wald statistic of the columns of W at `positions`, in
+    the window of the residuals of y - D alpha on X."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        tau: float,
+        clusters: np.ndarray | None,
+        positions: np.ndarray,
+        column: int,
+    ) -> None:
+        super().__init__(problem, tau, clusters)
+        self.positions, self.column = positions, column
+
+    def on_pilot(self) -> RelevanceProfile:
+        return RelevanceProfile(self.problem.pilot, self.tau, None, self.positions, self.column)
+
+    def moments(
+        self, resids: np.ndarray, shapes: np.ndarray, grams: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        design, endog = self.problem.design, self.problem.endog_variation[:, self.column]
+        sums = (design.matrix.T @ (shapes * (design.weights * endog)).T).T
+        inverses = np.linalg.inv(grams)
+        coefs = np.einsum("avw,aw->av", inverses, sums)
+        left = endog - (design.matrix @ coefs.T).T
+        meat = score_variance(design, shapes * left, self.clusters)
+        meat += (_EXACT * endog.std()) ** 2 * grams
+        tested = self.problem.transform[self.positions]
+        tested = tested / np.linalg.norm(tested, axis=1, keepdims=True) / endog.std()
+        bread = tested @ inverses
+
+        scores, score_variances = super().moments(resids, shapes, grams)
+        p, size = scores.shape[1], scores.shape[1] + len(tested)
+        units = np.sqrt(design.nobs)  # Brings both blocks to a like size.
+        variances = np.zeros((len(resids), size, size))
+        variances[:, :p, :p] = score_variances / units**2
+        variances[:, p:, p:] = bread @ meat @ bread.transpose(0, 2, 1) * units**2
+        return np.hstack([scores / units, coefs @ tested.T * units]), variances
+
+
+def relevance_statistic(
+    problem: Problem, tau: float, clusters: np.ndarray | None, positions: np.ndarray, column: int
+) -> tuple[float, int]:
+    """T, and its degrees of freedom p + q - r."""
+    profile = RelevanceProfile(problem, tau, clusters, positions, column)
+    df = problem.ninstr + len(positions) - problem.nendog
+    return minimise(profile, make_ruler(problem, tau)), df

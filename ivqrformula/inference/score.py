@@ -1,0 +1,64 @@
+"""The score statistic, which is chi-square at the true alpha however weak the instruments are.
+
+No density enters its scale, so unlike the Wald statistic it does not sink to zero at far alpha.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..estimation.problem import Problem
+from ..estimation.profile import Profile, ridged
+from ..estimation.scores import has_known_variance, rounding, score_variance
+from ..solver.regression import Regression
+from .window import Window
+
+
+def rank_scores(design: Regression, resids: np.ndarray, tau: float) -> np.ndarray:
+    """tau - 1{resid < 0} off the plane, and on it the values that make X'a = 0.
+
+    Where ties put more rows on the plane than it has coefficients, they share the work evenly.
+    """
+    on_plane = np.abs(resids) <= rounding(resids)
+    scores = np.where(on_plane, tau - 0.5, tau - (resids < 0))
+    if design.ncols:
+        gaps = (design.matrix.T @ (scores * design.weights).T).T
+        steps = np.linalg.solve(ridged(design.gram(on_plane * design.weights)), gaps[..., None])
+        scores -= on_plane * (design.matrix @ steps[..., 0].T).T
+    return np.clip(scores, tau - 1, tau)
+
+
+class ScoreProfile(Profile):
+    """S(alpha) = a'Z (tau (1 - tau) Z'Z)⁻¹ Z'a, with a the rank scores of y - D alpha on X, and Z
+    what the window-weighted regression on X leaves of the instruments."""
+
+    def __init__(self, problem: Problem, tau: float, clusters: np.ndarray | None = None) -> None:
+        super().__init__(problem, tau, problem.controls)
+        self.clusters, self.window = clusters, Window(problem.design, tau)
+
+    def on_pilot(self) -> ScoreProfile:
+        return ScoreProfile(self.problem.pilot, self.tau)
+
+    def measure(self, coefs: np.ndarray, resids: np.ndarray) -> tuple[np.ndarray, ...]:
+        shapes = np.array([self.window.shape(layer) for layer in resids])
+        grams = self.problem.design.gram(shapes * self.problem.weights)
+        moments, variances = self.moments(resids, shapes, grams)
+        return moments, np.linalg.inv(ridged(variances)), np.ones(len(resids))
+
+    def moments(
+        self, resids: np.ndarray, shapes: np.ndarray, grams: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Z'a and its variance, given the window's weights and W'FW for each stack row."""
+        design, tau, k = self.problem.design, self.tau, self.problem.nexog
+        partial = np.tile(np.eye(design.ncols)[:, k:], (len(resids), 1, 1))
+        partial[:, :k] = -np.linalg.solve(grams[:, :k, :k], grams[:, :k, k:])
+        scores = rank_scores(self.design, resids, tau)
+        moments = np.einsum("wa,awp->ap", design.matrix.T @ (scores * design.weights).T, partial)
+        if has_known_variance(design, self.clusters):
+            meat = tau * (1 - tau) * design.cross
+        else:
+            meat = score_variance(design, scores, self.clusters)
+        variances = partial.transpose(0, 2, 1) @ meat @ partial
+        if self.clusters is not None:  # Hotelling's law is for sums taken about their mean.
+            variances -= moments[:, :, None] * moments[:, None] / (self.clusters.max() + 1)
+        return moments, variances

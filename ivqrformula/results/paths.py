@@ -1,0 +1,76 @@
+"""Estimates along the quantiles with their joint covariance: the source of every band and test."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .. import options
+from ..errors import EstimationError, listing
+from ..inference.uniform import largest_t, largest_t_draws, whitener
+from ..kinds import Seed
+from .stage import Stage
+from .statistics import SupTestStatistic
+
+REPS = 10_000
+
+
+class Path(NamedTuple):
+    """`size` values for each quantile in turn."""
+
+    values: np.ndarray
+    cov: np.ndarray
+    clusters: np.ndarray | None
+    size: int = 1
+
+    def band(self, level: float, reps: int, seed: Seed, index: pd.Index) -> pd.DataFrame:
+        critical = np.quantile(self._draws(reps, seed), options.fraction(level, "level"))
+        margin = critical * np.sqrt(np.diag(self.cov))
+        return pd.DataFrame({"lower": self.values - margin, "upper": self.values + margin}, index)
+
+    def test(
+        self, reps: int, seed: Seed, null: str, title: str, one_sided: bool = False
+    ) -> SupTestStatistic:
+        white = whitener(self.cov, self.size)
+        if not np.allclose(np.diag(white.T @ self.cov @ white), 1, atol=1e-3):
+            raise EstimationError(
+                "The covariance of these estimates is singular, so they cannot be tested. Test "
+                "fewer columns, or use more clusters or bootstrap draws."
+            )
+        stat = float(largest_t(self.values @ white, self.size, one_sided))
+        return SupTestStatistic(stat, self._draws(reps, seed, one_sided), null, title)
+
+    def _draws(self, reps: int, seed: Seed, one_sided: bool = False) -> np.ndarray:
+        reps, sequence = options.count(reps, "reps", 19), options.seed_sequence(seed)
+        return largest_t_draws(self.cov, self.clusters, reps, sequence, self.size, one_sided)
+
+
+def about_the_mean(count: int, size: int = 1) -> np.ndarray:
+    """The matrix that takes from each of `count` blocks the mean of them all."""
+    return np.kron(np.eye(count) - 1 / count, np.eye(size))
+
+
+def first_stage_path(
+    stages: Sequence[Stage], positions: np.ndarray, column: int, centred: bool = False
+) -> Path:
+    """The first-stage coefficients at `positions`, less their mean over tau if `centred`."""
+    values = np.array([stage.params[positions, column] for stage in stages])
+    unknown = np.isnan(values).any(axis=1) | [stage.fit.exact[column] for stage in stages]
+    if unknown.any():
+        names = listing(stages[0].design.first_stage_names[at] for at in positions)
+        taus = listing(stage.tau for stage, bad in zip(stages, unknown, strict=True) if bad)
+        raise EstimationError(
+            f"The rows with weight give {names} no standard error at tau = {taus}. Leave those "
+            "quantiles out."
+        )
+    clusters = stages[0].clusters
+    rows = np.hstack(
+        [each.fit.influences[column].contributions(positions, clusters) for each in stages]
+    )
+    change = about_the_mean(*values.shape) if centred else np.eye(values.size)
+    return Path(
+        change @ values.ravel(), change @ (rows.T @ rows) @ change, clusters, len(positions)
+    )
