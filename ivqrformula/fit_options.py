@@ -12,9 +12,21 @@ from numpy.typing import ArrayLike
 
 from .errors import OptionError, listing
 from .estimation.estimate import Settings
-from .kinds import CovType, Grid, Method, PerRow, Seed, WeightingName
+from .kinds import (
+    Bandwidth,
+    BootstrapErrors,
+    CovDensity,
+    CovType,
+    Grid,
+    Method,
+    PerRow,
+    Projection,
+    Seed,
+    WeightingName,
+)
 from .options import choice, count, flag, floats, positive, refuse_unknown, workers
 
+MANY_INSTRUMENTS = 10
 _MAX_GRID_POINTS = 1_000_000
 
 
@@ -24,9 +36,12 @@ class FitKeywords(TypedDict, total=False):
     method: Method
     grid: Grid | None
     weighting: WeightingName | ArrayLike
-    project_instruments: bool
-    bandwidth: float | None
+    project_instruments: Projection
+    bandwidth: Bandwidth
     cov_type: CovType
+    cov_density: CovDensity
+    cov_bandwidth: float | None
+    bootstrap_errors: BootstrapErrors
     clusters: PerRow | None
     reps: int
     seed: Seed
@@ -41,9 +56,12 @@ class FitOptions:
     method: Method = "inverse"
     grid: Grid | None = None
     weighting: WeightingName | ArrayLike = "robust"
-    project_instruments: bool = False
-    bandwidth: float | None = None
+    project_instruments: Projection = None
+    bandwidth: Bandwidth = None
     cov_type: CovType = "robust"
+    cov_density: CovDensity = "window"
+    cov_bandwidth: float | None = None
+    bootstrap_errors: BootstrapErrors = "iqr"
     clusters: PerRow | None = None
     reps: int = 200
     seed: Seed = 0
@@ -57,8 +75,13 @@ class FitOptions:
 
     def __post_init__(self) -> None:
         choice(self.method, "method", get_args(Method))
-        flag(self.project_instruments, "project_instruments")
-        positive(self.bandwidth, "bandwidth")
+        if not (self.project_instruments is None or _is(self.project_instruments, "jackknife")):
+            flag(self.project_instruments, "project_instruments, unless it is 'jackknife',")
+        if not _is(self.bandwidth, "plug-in"):
+            positive(self.bandwidth, "bandwidth")
+        choice(self.cov_density, "cov_density", get_args(CovDensity))
+        positive(self.cov_bandwidth, "cov_bandwidth")
+        choice(self.bootstrap_errors, "bootstrap_errors", get_args(BootstrapErrors))
         choice(self.cov_type, "cov_type", get_args(CovType))
         count(self.reps, "reps", 2)
         workers(self.n_jobs)
@@ -70,18 +93,26 @@ class FitOptions:
 
     def settings(self, endog: Sequence[str], instruments: Sequence[str]) -> Settings:
         """The options that decide the point estimate, for a model with these columns."""
-        project, bandwidth = bool(self.project_instruments), positive(self.bandwidth, "bandwidth")
-        weighting = _weighting(self.weighting, len(endog if project else instruments))
+        project, is_default = self.project_instruments, _is(self.weighting, "robust")
+        is_many = len(instruments) > max(MANY_INSTRUMENTS, len(endog))
+        automatic = project is None and is_default and is_many
+        projection = "jackknife" if automatic or _is(project, "jackknife") else None
         if self.method == "smoothed":
-            if self.grid is not None or not (isinstance(weighting, str) and weighting == "robust"):
+            if self.grid is not None or not is_default:
                 raise OptionError("method='smoothed' has no grid and no weighting. Leave them out.")
-            return Settings(self.method, bandwidth=bandwidth)
-        if bandwidth is not None:
+            return Settings(self.method, None, "robust", projection, automatic, self.bandwidth)
+        if self.bandwidth is not None:
             raise OptionError(
-                "bandwidth belongs to method='smoothed'. For the first stage's bandwidth, use "
-                "fit_first_stage(bandwidth=...)."
+                "bandwidth belongs to method='smoothed'. For the standard errors' bandwidth, use "
+                "cov_bandwidth; for the first stage's, fit_first_stage(bandwidth=...)."
             )
-        return Settings(self.method, _grid(self.grid, endog), weighting, project)
+        projection = projection or ("least squares" if project else None)
+        weighting = _weighting(self.weighting, len(endog if projection else instruments))
+        return Settings(self.method, _grid(self.grid, endog), weighting, projection, automatic)
+
+
+def _is(value: object, name: str) -> bool:
+    return isinstance(value, str) and value == name
 
 
 def _weighting(value: Any, size: int) -> str | np.ndarray:

@@ -17,8 +17,11 @@ from .errors import DataError, DataWarning, OptionError, users_names, warn
 from .fit_options import FitKeywords, FitOptions
 from .formula.design import Design, from_arrays, from_formula
 from .kinds import (
+    Bandwidth,
+    BootstrapErrors,
     Columns,
     Context,
+    CovDensity,
     CovType,
     DensityName,
     Frame,
@@ -26,6 +29,7 @@ from .kinds import (
     Method,
     Names,
     PerRow,
+    Projection,
     Seed,
     WeightingName,
 )
@@ -147,9 +151,12 @@ class IVQR:
         method: Method = "inverse",
         grid: Grid | None = None,
         weighting: WeightingName | ArrayLike = "robust",
-        project_instruments: bool = False,
-        bandwidth: float | None = None,
+        project_instruments: Projection = None,
+        bandwidth: Bandwidth = None,
         cov_type: CovType = "robust",
+        cov_density: CovDensity = "window",
+        cov_bandwidth: float | None = None,
+        bootstrap_errors: BootstrapErrors = "iqr",
         clusters: PerRow | None = None,
         reps: int = 200,
         seed: Seed = 0,
@@ -170,11 +177,21 @@ class IVQR:
             several endogenous columns: a dict of values for each, or a 2-D array of points.
         weighting : {"robust", "iid", "identity"} or array_like
             The matrix A in the objective.
-        project_instruments : bool
-            Replace the instruments by the least-squares fit of D on [X Z].
-        bandwidth : float, optional
-            For ``method="smoothed"``, in the outcome's units. The default is the plug-in rule.
+        project_instruments : bool or "jackknife", optional
+            Replace the instruments by the least-squares fit of D on [X Z]; "jackknife" leaves each
+            row out of its own fit. The default is "jackknife" above ten instruments, unless you
+            choose a `weighting`, and otherwise False.
+        bandwidth : float or "plug-in", optional
+            For ``method="smoothed"``, in the outcome's units. The default is the smaller of Kaplan
+            and Sun's plug-in rule and Silverman's; "plug-in" is the first alone.
         cov_type : {"robust", "clustered", "bootstrap"}
+        cov_density : {"window", "kernel"}
+            The estimate of the error density behind the sandwich.
+        cov_bandwidth : float, optional
+            The window's half-width in quantile units, or the kernel's width in the outcome's.
+        bootstrap_errors : {"iqr", "sd"}
+            Whether a standard error is the draws' interquartile range over 1.349, or their
+            standard deviation, which a few wild draws can dominate.
         clusters : str or array_like, optional
             For "clustered", or to bootstrap by cluster: a column name, or a value for each row.
         reps, seed
@@ -196,6 +213,9 @@ class IVQR:
             project_instruments=project_instruments,
             bandwidth=bandwidth,
             cov_type=cov_type,
+            cov_density=cov_density,
+            cov_bandwidth=cov_bandwidth,
+            bootstrap_errors=bootstrap_errors,
             clusters=clusters,
             reps=reps,
             seed=seed,

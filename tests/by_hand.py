@@ -84,3 +84,25 @@ def score_and_relevance(model, alpha, tau, tested=()):
     coefs, at = least_squares(w, d[:, 0], shape), [k + each for each in tested]
     rows = (w.T * shape * (d[:, 0] - w @ coefs)).T @ np.linalg.inv(w.T * shape @ w)[:, at]
     return score, coefs[at] @ np.linalg.solve(rows.T @ rows, coefs[at])
+
+
+def window_density(model, resids, inner_resids, tau):
+    """The shape times the mean density, with all but one of the rows on the plane thinned out."""
+    w, h = matrices(model)[3], hall_sheather(tau, len(resids))
+    counted, width = np.ones(len(resids)), min(3 * h, tau, 1 - tau)
+    counted[np.argsort(np.abs(inner_resids))[: w.shape[1]]] = 1 / w.shape[1]
+    _, tie = np.unique(np.round(resids, 10), return_inverse=True)
+    masses = np.bincount(tie, counted)
+    ranks = ((np.cumsum(masses) - masses / 2) / counted.sum())[tie]
+    shape = (
+        0.75 / width * np.maximum(0, 1 - ((ranks - tau) / width) ** 2) * counted / counted.mean()
+    )
+    order, leverage = np.argsort(resids), (np.linalg.qr(w)[0] ** 2).sum(axis=1)
+    middles = np.cumsum(counted[order]) - counted[order] / 2
+    places = middles[0] + np.array([tau - h, tau + h]) * np.ptp(middles)
+    mass = np.ptp(norm.ppf([tau - h, tau + h])) * norm.pdf(norm.ppf(tau))
+    return (
+        ((1 - leverage) * shape + leverage)
+        * mass
+        / np.ptp(np.interp(places, middles, resids[order]))
+    )

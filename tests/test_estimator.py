@@ -15,15 +15,16 @@ def fit(data, formula=SIMPLE, tau=0.4, **options):
 
 @pytest.mark.parametrize(("tau", "error"), [(0.25, 0.058), (0.5, 0.074), (0.75, 0.044)])
 def test_standard_errors_of_the_published_estimates(paper, tau, error):
-    assert paper.fit(tau, grid=PAPER_GRID, weighting="iid").std_errors.educ == pytest.approx(
-        error, abs=5e-4
-    )
+    assert paper.fit(
+        tau, grid=PAPER_GRID, weighting="iid", cov_density="kernel"
+    ).std_errors.educ == pytest.approx(error, abs=5e-4)
 
 
 @pytest.mark.parametrize("weighting", ["robust", "iid", "identity", [[2, 1], [1, 3]]])
 def test_profile_and_covariance_follow_their_formulas(data, weighting):
     model, tau, grid = IVQR.from_formula(SIMPLE, data), 0.3, [1.1, 0.7, 0.95]
     result, (y, d, x, w) = model.fit(tau, grid=grid, weighting=weighting), by_hand.matrices(model)
+    released = model.fit(tau, grid=grid, weighting=weighting, cov_density="kernel")
     h, matrices, values = by_hand.hall_sheather(tau, len(y)), [], []
     for alpha in grid:
         outcome = y - alpha * d[:, 0]
@@ -44,8 +45,10 @@ def test_profile_and_covariance_follow_their_formulas(data, weighting):
     np.testing.assert_allclose(result.params, [*coefs[:2], grid[best]])
     np.testing.assert_allclose(result.instrument_params, coefs[2:])
     resids = y - grid[best] * d[:, 0] - x @ coefs[:2]
-    rows = by_hand.influence(model, by_hand.kernel(resids, tau), matrices[best])
-    np.testing.assert_allclose(result.cov, tau * (1 - tau) * rows @ w.T @ w @ rows.T, rtol=1e-7)
+    window = by_hand.window_density(model, resids, resids - w[:, 2:] @ coefs[2:], tau)
+    for found, density in ((result, window), (released, by_hand.kernel(resids, tau))):
+        rows = by_hand.influence(model, density, matrices[best])
+        np.testing.assert_allclose(found.cov, tau * (1 - tau) * rows @ w.T @ w @ rows.T, rtol=1e-7)
 
 
 def test_projected_instruments_are_the_least_squares_fit(data):
@@ -54,13 +57,15 @@ def test_projected_instruments_are_the_least_squares_fit(data):
     ours, direct = fit(data, project_instruments=True), fit(data, "y ~ x + [d ~ fitted]")
     np.testing.assert_allclose(ours.params, direct.params, rtol=1e-7)
     np.testing.assert_allclose(ours.cov, direct.cov, rtol=1e-6)
-    np.testing.assert_allclose(ours.robust_conf_set().hull, direct.robust_conf_set().hull, 1e-4)
+    np.testing.assert_allclose(
+        *(each.robust_conf_set(statistic="wald").hull for each in (ours, direct)), 1e-4
+    )
     assert list(ours.first_stage.params.index) == ["Intercept", "x", "z1", "z2"]
 
 
 @pytest.mark.parametrize("formula", ["y ~ x + d", "y ~ x + [d ~ copy]", "y ~ x + [d ~ d]"])
 def test_a_regressor_as_its_own_instrument_is_plain_quantile_regression(data, formula):
-    result = fit(data.assign(copy=data.d), formula)
+    result = fit(data.assign(copy=data.d), formula, cov_density="kernel")
     columns = np.column_stack([np.ones(len(data)), data.x, data.d])
     np.testing.assert_allclose(result.params, by_hand.highs(columns, data.y.to_numpy(), 0.4), 1e-8)
     bread = np.linalg.inv(columns.T * by_hand.kernel(result.resids.to_numpy(), 0.4) @ columns)
@@ -140,18 +145,18 @@ def test_search_widens_to_an_effect_far_from_plain_quantile_regression():
 def test_search_ignores_the_far_mirage_of_a_binary_treatment(savings, block, rows):
     model = IVQR.from_formula(f"nettfa ~ inc + age + marr + male + [{block}]", savings[:rows])
     found, smoothed = model.fit(0.1), model.fit(0.1, method="smoothed")
-    assert found.robust_test(-1e4).stat < found.profile.min()
+    assert found.robust_test(-1e4, statistic="wald").stat < found.profile.min()
     assert (np.abs(found.params - smoothed.params) < 2 * smoothed.std_errors)["p401k":].all()
     assert not found.notes
 
 
 def test_rival_basin_and_grid_edge_are_noted(paper):
     rival = paper.fit(0.5, grid=PAPER_GRID)
-    assert "rival basin" in str(rival.summary)
-    assert re.search(r"estimate, educ = 0.028 .*: educ = 0.2[67]", rival.notes[0])
+    assert "A rival value" in str(rival.summary)
+    assert re.search(r"estimate, educ = 0.028.*: educ = 0.2[67]", rival.notes[0])
     assert re.search(r"estimate, educ = 0.028.* educ = 0.2[67]", paper.fit(0.5).notes[0])
     assert "edge of the grid" in paper.fit(0.25, grid=[0.1, 0.12, 0.176]).notes[0]
-    assert not paper.fit(0.25, grid=[0.176]).notes
+    assert "edge" not in " ".join(paper.fit(0.25, grid=[0.176]).notes)
 
 
 def test_two_endogenous_regressors_match_a_dense_grid():
@@ -183,7 +188,21 @@ def test_plug_in_bandwidth_is_near_the_optimum_for_normal_errors():
     z, nobs = norm.ppf(0.25), 20_000
     ratio = 1 / (norm.pdf(z) * (3 * z - z**3) ** 2)
     optimum = (24**2 * 35 / 429 * 33**2 / 8 * ratio * 3 / nobs) ** (1 / 7)
-    assert 0.8 < fit(simulate(nobs), tau=0.25, method="smoothed").bandwidth / optimum < 1.05
+    plug_in, default = (
+        fit(simulate(nobs), tau=0.25, method="smoothed", bandwidth=b) for b in ("plug-in", None)
+    )
+    assert 0.8 < plug_in.bandwidth / optimum < 1.05
+    assert default.bandwidth == pytest.approx(1.06 * nobs**-0.2, rel=0.03)  # Silverman's.
+
+
+@pytest.mark.parametrize("tau", [0.1, 0.5, 0.9])
+def test_the_smoothed_default_is_safe_on_a_skewed_outcome(savings, tau):
+    model = IVQR.from_formula(SAVINGS, savings)
+    inverse, smoothed = model.fit(tau), model.fit(tau, method="smoothed")
+    assert abs(smoothed.params - inverse.params).p401k < inverse.std_errors.p401k / 2
+    assert not smoothed.notes
+    if tau != 0.5:
+        assert "residuals are negative" in model.fit(tau, method="smoothed", bandwidth=80).notes[0]
 
 
 def test_smoothed_says_what_it_cannot_do(example):

@@ -4,17 +4,18 @@ import pytest
 from models import PAPER_GRID, SAVINGS, SIMPLE, TWO, reference, simulate
 from scipy.stats import chi2, norm, t
 from studies import inference
+from studies.running import sampled_model
 
-from ivqrformula import IVQR, OptionError
+from ivqrformula import IVQR, ConfidenceSet, EstimationError, OptionError, simulation
 
 
 def test_robust_set_is_the_acceptance_region_of_quantreg(paper):
     critical = chi2.ppf(0.95, 2)
     for tau, rows in reference("card_profile").groupby("tau"):
-        found = paper.fit(tau, grid=[0.1], weighting="identity").robust_conf_set(0.95)
+        found = paper.fit(tau, grid=[0.1], weighting="identity").robust_conf_set(statistic="wald")
         clear = rows[np.abs(rows.wald / critical - 1) > 0.15]
         assert [alpha in found for alpha in clear.alpha] == list(clear.wald <= critical)
-    found = paper.fit(0.25, grid=PAPER_GRID).robust_conf_set()
+    found = paper.fit(0.25, grid=PAPER_GRID).robust_conf_set(statistic="wald")
     assert len(found.intervals) > 1
     assert 1 in found and found.hull[1] > 1
 
@@ -22,8 +23,45 @@ def test_robust_set_is_the_acceptance_region_of_quantreg(paper):
 def test_robust_set_ends_where_the_test_starts_to_reject(example):
     fit = example.fit(0.5)
     for level in (0.9, 0.99):
-        for end in np.ravel(fit.robust_conf_set(level).intervals):
-            assert fit.robust_test(end).stat == pytest.approx(chi2.ppf(level, 2), rel=1e-3)
+        for end in np.ravel(fit.robust_conf_set(level, statistic="wald").intervals):
+            found = fit.robust_test(end, statistic="wald").stat
+            assert found == pytest.approx(chi2.ppf(level, 2), rel=1e-3)
+        for low, high in fit.robust_conf_set(level).intervals:  # The score statistic jumps.
+            assert min(fit.robust_test(end).pval for end in (low, high)) >= 1 - level
+        low, high = fit.robust_conf_set(level).hull
+        assert max(fit.robust_test(end).pval for end in (low - 1e-4, high + 1e-4)) < 1 - level
+
+
+@pytest.mark.parametrize("formula", [SIMPLE, "y ~ C(g) + x + [d ~ z1]", TWO])
+def test_score_statistic_follows_its_formula(data, formula):
+    model = IVQR.from_formula(formula, data)
+    fit = model.fit(0.303, method="smoothed")
+    for shift in (0, 0.2, -30):
+        alpha = fit.params[model.endog.cols].to_numpy() + shift
+        assert fit.robust_test(alpha).stat == pytest.approx(
+            by_hand.score_and_relevance(model, alpha, 0.303)[0]
+        )
+
+
+@pytest.mark.parametrize("strength", [0.08, 0.2, 1])
+def test_score_set_agrees_with_the_test_on_a_grid(strength):
+    fit = IVQR.from_formula(SIMPLE, simulate(500, 1, strength)).fit(0.3, grid=[50.0])
+    found, grid = fit.robust_conf_set(), 1 + np.linspace(-0.4, 0.4, 150) / strength
+    accepted = np.array([fit.robust_test(alpha).pval >= 0.05 for alpha in grid])
+    assert 10 < accepted.sum() < 150
+    assert (accepted != [alpha in found for alpha in grid]).sum() <= 2
+
+
+@pytest.mark.parametrize(
+    ("intervals", "text"),
+    [
+        ([(0, 0.5), (0.51, 0.9), (0.95, 1)], "[0, 1]"),
+        ([(0, 0.2), (0.21, 0.3), (0.8, 1)], "[0, 1] except (0.3, 0.8)"),
+        ([(-np.inf, -2), (3, np.inf)], "(-inf, inf) except (-2, 3)"),
+    ],
+)
+def test_a_set_prints_as_its_hull_and_the_gaps_that_matter(intervals, text):
+    assert str(ConfidenceSet(intervals, 0.95)) == text
 
 
 def test_robust_set_can_be_unbounded_or_empty():
@@ -40,17 +78,22 @@ def test_robust_set_can_be_unbounded_or_empty():
 @pytest.mark.parametrize("tau", [0.1, 0.9])
 def test_a_strong_binary_treatment_gives_a_bounded_set(savings, tau):
     fit = IVQR.from_formula(SAVINGS, savings).fit(tau)
-    assert min(fit.robust_test(far).stat for far in (-1e5, 1e5)) < 1  # The Wald statistic's mirage.
-    assert len(fit.robust_conf_set().intervals) == 1
-    assert fit.robust_conf_set().is_bounded
+    assert min(fit.robust_test(far, statistic="wald").stat for far in (-1e5, 1e5)) < 1  # A mirage.
+    assert min(fit.robust_test(far).stat for far in (-1e5, 1e5)) > 100
+    assert fit.robust_conf_set().is_bounded and fit.robust_conf_set(statistic="wald").is_bounded
 
 
-def test_over_identification_test_is_the_minimised_wald_statistic(paper, data):
-    test = paper.fit(0.5, grid=PAPER_GRID, weighting="iid").j_stat
+def test_over_identification_test_is_the_minimised_statistic(paper, data):
+    test = paper.fit(0.5, grid=PAPER_GRID, weighting="iid").j_test(statistic="wald")
     assert test.df == 1
     assert test.stat == pytest.approx(
         reference("card_profile").query("tau == 0.5").wald.min(), abs=0.03
     )
+    model = IVQR.from_formula(SIMPLE, data)
+    lowest = min(
+        by_hand.score_and_relevance(model, a, 0.5)[0] for a in np.linspace(0.85, 1.15, 100)
+    )
+    assert model.fit().j_stat.stat == pytest.approx(lowest, abs=0.1)
     assert np.isnan(IVQR.from_formula("y ~ [d ~ z1]", data).fit().j_stat.pval)
 
 
@@ -64,7 +107,7 @@ def test_several_endogenous_regressors_have_a_robust_test():
 def test_clustered_and_joint_covariances_follow_their_formulas():
     data = simulate(600, clusters=30)
     model, taus = IVQR.from_formula(SIMPLE, data), [0.3, 0.6]
-    w, options = by_hand.matrices(model)[3], {"weighting": "identity"}
+    w, options = by_hand.matrices(model)[3], {"weighting": "identity", "cov_density": "kernel"}
     plain = model.fit_process(taus, **options)
     clustered = model.fit_process(taus, cov_type="clustered", clusters="g", **options)
     loadings, sums = [], []
@@ -98,7 +141,10 @@ def test_clustered_tests_use_the_t_distribution():
     np.testing.assert_allclose(fit.conf_int().upper, fit.params + margin)
     assert fit.wald_test(formula="d = 0").pval == pytest.approx(fit.pvalues.d)
     assert process.test("no_effect", reps=100_000).pval == pytest.approx(fit.pvalues.d, abs=0.004)
-    assert fit.robust_test(fit.robust_conf_set().hull[0]).pval == pytest.approx(0.05, abs=1e-3)
+    end = fit.robust_conf_set(statistic="wald").hull[0]
+    assert fit.robust_test(end, statistic="wald").pval == pytest.approx(0.05, abs=1e-3)
+    end = fit.robust_conf_set().hull[0]
+    assert fit.robust_test(end - 1e-4).pval < 0.05 <= fit.robust_test(end).pval
 
 
 def test_clusters_widen_the_robust_set():
@@ -108,9 +154,11 @@ def test_clusters_widen_the_robust_set():
 
 
 def test_uniform_band_lies_between_pointwise_and_bonferroni(example):
-    process = example.fit_process([0.25, 0.5, 0.75])
+    process = example.fit_process([0.25, 0.5, 0.75], cov_density="kernel")
     width = (process.conf_band().upper - process.params.educ) / process.std_errors.educ
     assert norm.ppf(0.975) + 0.2 < width.iloc[0] < norm.ppf(1 - 0.025 / 3) + 0.03
+    noisy = example.fit_process(process.taus)  # The window's errors are allowed to be noisy.
+    assert 1.02 < noisy.test("no_effect").critical_values["5%"] / width.iloc[0] < 1.15
     band = process.first_stage_band("nearc2")
     for fit in process:
         assert band.lower[fit.tau] < fit.first_stage.conf_int().lower["nearc2"]
@@ -139,22 +187,119 @@ def test_bootstrap_agrees_with_the_sandwich(method, clusters):
 
 def test_process_tests_of_smoothed_fits():
     null, false = (
-        inference.process(data, method="smoothed")
+        inference.process(data, taus=[0.2, 0.35, 0.5, 0.65, 0.8], method="smoothed")
         for data in (simulate(1500, effect=0, rho=0), simulate(1500, effect=-0.1, fan=0.12))
     )
     for name in ("no_effect", "constant", "dominance", "exogeneity"):
         assert false.test(name).pval < 0.01 < null.test(name).pval
 
 
+def test_a_rare_category_keeps_a_sensible_error():
+    """The error of a category's median is about 1.25 / sqrt(m) for m normal rows."""
+    ratios = []
+    for seed in range(8):
+        data = simulate(20_000, seed).assign(rare=lambda frame: 1.0 * (frame.g < 6))
+        fit = IVQR.from_formula("y ~ x + rare + [d ~ z1 + z2]", data).fit(grid=[0.9])
+        ratios.append(fit.std_errors.rare / (1.25 / np.sqrt(6)))
+    assert 0.4 < min(ratios) < max(ratios) < 3
+
+
+def test_cov_bandwidth_moves_errors_and_not_estimates(example):
+    default, wide = example.fit(0.25), example.fit(0.25, cov_bandwidth=0.22)
+    same = example.fit(0.25, cov_bandwidth=default.first_stage.bandwidth)
+    assert wide.params.equals(default.params)
+    assert 0.005 < abs(wide.std_errors.educ / default.std_errors.educ - 1) < 0.25
+    np.testing.assert_allclose(same.cov, default.cov)
+
+
+@pytest.mark.parametrize("method", ["inverse", "smoothed"])
+def test_many_instruments_are_combined_by_the_jackknife(method):
+    data = simulation.many(count=12, strength=0.15).draw(600, np.random.default_rng(0))
+    model = IVQR.from_formula(simulation.many(count=12).formula, data)
+    _, d, x, w = by_hand.matrices(model)
+    hats = [each @ np.linalg.pinv(each) for each in (w, x)]
+    between = hats[0] - hats[1]
+    data["fitted"] = (between - np.diag(np.diag(between))) @ (d - hats[1] @ d)
+    ours, direct = (
+        model.fit(method=method),
+        IVQR.from_formula("y ~ x + [d ~ fitted]", data).fit(method=method),
+    )
+    np.testing.assert_allclose(ours.params.d, direct.params.d, rtol=1e-6)
+    np.testing.assert_allclose(ours.std_errors.d, direct.std_errors.d, rtol=1e-4)
+    assert "jackknife" in str(ours.summary)
+    assert (
+        list(ours.instrument_params.index) == model.instruments.cols and ours.robust_test().df == 12
+    )
+    assert "can be biased" in model.fit(method=method, project_instruments=False).notes[0]
+    assert not sampled_model(simulation.many(count=10, strength=1), 600, 0).fit(method=method).notes
+
+
+def test_bootstrap_errors_ignore_wild_draws(example):
+    options = {"cov_type": "bootstrap", "reps": 60, "progress": False}
+    fits = example.fit_process([0.5, 0.75], **options)
+    assert 0.6 < fits.std_errors.educ[0.75] / example.fit(0.75).std_errors.educ < 1.6
+    draws = fits[0.75]._record.draws[:, -1]
+    assert fits.std_errors.educ[0.75] == pytest.approx(
+        np.ptp(np.quantile(draws, [0.25, 0.75])) / 1.349, 1e-4
+    )
+    assert example.fit(0.75, bootstrap_errors="sd", **options).std_errors.educ == pytest.approx(
+        draws.std(ddof=1)
+    )
+
+
 @pytest.mark.parametrize(
-    "name", [name for name in inference.CASES if "smoothed, " not in name and "4000" not in name]
+    "options",
+    [{}, {"cov_type": "clustered", "clusters": "g"}, {"cov_type": "bootstrap", "reps": 30}],
+)
+def test_errors_bands_and_tests_share_one_variance(options):
+    model = IVQR.from_formula(SIMPLE, simulate(600, clusters=40, effect=0.2))
+    fits = model.fit_process([0.3, 0.7], progress=False, **options)
+    ratios, test = fits.params.d / fits.std_errors.d, fits.test("no_effect")
+    assert test.stat == pytest.approx(ratios.abs().max())
+    np.testing.assert_allclose(
+        fits.conf_band().upper, fits.params.d + test.critical_values["5%"] * fits.std_errors.d
+    )
+    np.testing.assert_allclose(np.diag(fits.cov), fits.std_errors.to_numpy().ravel() ** 2)
+    assert fits.test("exogeneity").stat > 1.5
+
+
+def test_a_singular_covariance_is_refused(example):
+    fit = example.fit(cov_type="bootstrap", reps=2)
+    assert "too few" in fit.notes[-1]
+    with pytest.raises(EstimationError, match="singular"):
+        fit.wald_test(formula="educ = 0, exp = 0")
+
+
+def test_notes_on_instruments():
+    def notes(data, formula=SIMPLE):
+        return " ".join(IVQR.from_formula(formula, data).fit(method="smoothed").notes)
+
+    strong = simulate(1500)
+    assert notes(strong) == notes(strong, TWO) == ""
+    assert "instruments disagree" in notes(strong.eval("y = y + 0.3 * z2"))
+    assert "instruments are weak" in notes(simulate(1500, strength=0.05))
+    # Each first stage is strong, but the instruments cannot tell the two regressors apart.
+    assert "instruments are weak" in notes(strong.eval("e = d + x**2"), "y ~ x + [d + e ~ z1 + z2]")
+    weak = IVQR.from_formula(SIMPLE, simulate(500, strength=0.05)).fit()
+    assert repr(weak.robust_conf_set()) in weak.summary.notes[2]
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "small",
+        "earnings",
+        "normal, 50 clusters",
+        "normal, weighted",
+        "strength 0",
+        "process, 1000 rows",
+        "over-identification",
+    ],
 )
 def test_small_simulations(name):
     """With 25 draws a true rate of 6% gives more than 6 rejections once in 2,000 runs."""
-    for label, rate in inference.rates(name, 25).items():
-        if "size" in label:
+    for label, rate in inference.STUDY.runs(name, 25).mean().items():
+        if "size" in label or "false alarm" in label:
             assert rate <= 6 / 25, label
-        elif "power" in label:
-            assert rate >= 0.36, label
-        else:
+        elif any(word in label for word in ("covers", "power", "noted")):
             assert rate >= 19 / 25, label

@@ -42,11 +42,23 @@ def test_profile_plot_shades_the_robust_set(process):
     )
 
 
+@pytest.mark.parametrize("statistic", ["score", "wald"])
+def test_profile_plot_shows_the_curve_that_the_set_was_cut_from(data, statistic):
+    fit = IVQR.from_formula(SIMPLE, data).fit(grid=np.linspace(0, 2, 21), weighting="identity")
+    curve, _, critical = fit.plot_profile(statistic=statistic).lines
+    found = fit.robust_conf_set(statistic=statistic)
+    assert [alpha in found for alpha in curve.get_xdata()] == list(
+        curve.get_ydata() <= critical.get_ydata()[0]
+    )
+
+
 def test_profile_plot_shows_the_objective_that_was_minimised(data):
     on_grid = IVQR.from_formula(SIMPLE, data).fit(grid=np.linspace(0, 2, 21), weighting="identity")
     several = IVQR.from_formula(TWO, data).fit()
     for fit in (on_grid, several):
-        np.testing.assert_allclose(fit.plot_profile(endog="d").lines[0].get_ydata(), fit.profile)
+        np.testing.assert_allclose(
+            fit.plot_profile(endog="d", statistic="objective").lines[0].get_ydata(), fit.profile
+        )
 
 
 def test_names_stay_text(data):

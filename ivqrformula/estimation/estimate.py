@@ -22,8 +22,13 @@ class Settings(NamedTuple):
     method: str = "inverse"
     grid: np.ndarray | None = None
     weighting: Weighting = "robust"
-    project_instruments: bool = False
-    bandwidth: float | None = None
+    projection: str | None = None  # "least squares" or "jackknife".
+    automatic: bool = False  # Whether the projection was our choice, and not the user's.
+    bandwidth: float | str | None = None
+
+    def as_asked(self) -> Settings:
+        """The settings without a projection that the user did not ask for."""
+        return self._replace(projection=None, automatic=False) if self.automatic else self
 
 
 class Trace(NamedTuple):
@@ -63,13 +68,15 @@ class Estimate:
 
 def fitted_problem(problem: Problem, settings: Settings) -> Problem:
     """The problem with the instruments that the estimator uses."""
-    return problem.projected if settings.project_instruments and problem.nendog else problem
+    if settings.projection is None or not problem.nendog:
+        return problem
+    return problem.jackknifed if settings.projection == "jackknife" else problem.projected
 
 
 def estimate(problem: Problem, tau: float, settings: Settings) -> Estimate:
     """Estimate the model at `tau`."""
     if settings.method == "smoothed":
-        return _smoothed(problem, tau, settings)
+        return _smoothed(fitted_problem(problem, settings), tau, settings)
     if not problem.nendog:
         coefs = plain_fit(problem, tau)[0]
         return Estimate(tau, settings, problem.transform @ coefs, coefs, np.empty((0, 0)))
@@ -97,11 +104,14 @@ def estimate(problem: Problem, tau: float, settings: Settings) -> Estimate:
 
 def _smoothed(problem: Problem, tau: float, settings: Settings) -> Estimate:
     equations, k = Equations(problem, tau), problem.nexog
-    theta, bandwidth = equations.solve(settings.bandwidth or equations.plug_in())
-    if settings.bandwidth is not None and bandwidth > settings.bandwidth:
+    given = None if isinstance(settings.bandwidth, str) else settings.bandwidth
+    theta, bandwidth = equations.solve(
+        given or equations.plug_in(capped=settings.bandwidth is None)
+    )
+    if given and bandwidth > given:
         raise EstimationError(
             f"The smoothed equations cannot be solved at tau = {tau:g} with bandwidth "
-            f"{settings.bandwidth:g}. The smallest that worked is {bandwidth:.4g}: pass a larger "
+            f"{given:g}. The smallest that worked is {bandwidth:.4g}: pass a larger "
             "one, or leave bandwidth out."
         )
     params = equations.to_params() @ theta

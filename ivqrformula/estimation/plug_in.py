@@ -38,6 +38,11 @@ def _extreme_value(x: np.ndarray, shape: float) -> np.ndarray:
     return (shape + 1) * log_tail - np.exp(log_tail)
 
 
+def silverman_bandwidth(resids: np.ndarray, weights: np.ndarray) -> float:
+    """1.06 min(sd, IQR / 1.34) n^(-1/5)."""
+    return 1.06 * spread(resids[None], weights).item() * len(resids) ** -0.2
+
+
 def plug_in_bandwidth(resids: np.ndarray, weights: np.ndarray, tau: float, nparams: int) -> float:
     """The smallest MSE-optimal bandwidth over four families fitted to the residuals."""
     scale = spread(resids[None], weights).item()

@@ -75,6 +75,17 @@ class Problem:
         return replace(self, design=design, transform=transform)
 
     @cached_property
+    def jackknifed(self) -> Problem:
+        """The same, with each row's own part taken out of its fit.
+
+        With many instruments that part carries enough of the row's error to bias the estimate.
+        """
+        own = self.weights * (self.design.leverage - self.controls.leverage)
+        fitted = self.design.matrix @ self.mean_first_stage - own[:, None] * self.endog_variation
+        design, transform = self._exog_beside(fitted)
+        return replace(self, design=design, transform=transform)
+
+    @cached_property
     def exogenous(self) -> Problem:
         """The plain quantile regression of y on [X D]."""
         if not self.nendog:

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..errors import EstimationError
 from .density import kernel_bandwidth, spread
-from .plug_in import plug_in_bandwidth
+from .plug_in import plug_in_bandwidth, silverman_bandwidth
 from .problem import Problem, solve_identified
 
 
@@ -111,8 +111,14 @@ class Equations:
                 theta, current = root, trial
         return theta, current
 
-    def plug_in(self) -> float:
-        """The plug-in bandwidth, from the residuals of a fit at a rule-of-thumb one."""
+    def plug_in(self, capped: bool) -> float:
+        """The plug-in bandwidth, from the residuals of a fit at a rule-of-thumb one.
+
+        It trusts a smooth family of densities, and on a skewed outcome can be ten times too wide.
+        So, as in Kaplan's sivqr, it is `capped` at Silverman's.
+        """
         weights, resids = self.design.weights, self.residuals(self.least_squares())
         theta, _ = self.solve(3 * kernel_bandwidth(resids[None], weights, self.tau).item())
-        return plug_in_bandwidth(self.residuals(theta), weights, self.tau, len(theta))
+        resids = self.residuals(theta)
+        plug_in = plug_in_bandwidth(resids, weights, self.tau, len(theta))
+        return min(plug_in, silverman_bandwidth(resids, weights)) if capped else plug_in

@@ -6,27 +6,29 @@ Reweighting keeps every row in every draw, so no draw can lose a rare category a
 from __future__ import annotations
 
 import numpy as np
+from scipy.special import ndtri
+from scipy.stats import rankdata
 
 from ..errors import EstimationError
-from ..estimation.estimate import Settings, estimate
+from ..estimation.estimate import Estimate, estimate
 from ..estimation.problem import Problem
 from ..parallel import in_jobs
 
 _DRAWS_PER_TASK = 5
+_NORMAL_IQR = 2 * ndtri(0.75)
 
 
 def bootstrap_draws(
     problem: Problem,
-    taus: list[float],
-    settings: list[Settings],
+    fits: list[Estimate],
     clusters: np.ndarray | None,
     seeds: list[np.random.SeedSequence],
     n_jobs: int | None,
     progress: bool,
 ) -> np.ndarray:
-    """Estimates by draw, quantile and parameter. Each draw has a seed of its own."""
+    """Estimates by draw, quantile and parameter; NaN where a draw failed. Each has its own seed."""
     batches = [seeds[at : at + _DRAWS_PER_TASK] for at in range(0, len(seeds), _DRAWS_PER_TASK)]
-    tasks = [(problem, taus, settings, clusters, batch) for batch in batches]
+    tasks = [(problem, fits, clusters, batch) for batch in batches]
     draws = np.concatenate(in_jobs(_draws, tasks, n_jobs, "Bootstrap" if progress else None))
     solved = np.isfinite(draws).all(axis=(1, 2))
     if solved.sum() < max(2, len(draws) / 2):
@@ -34,24 +36,42 @@ def bootstrap_draws(
             f"Only {solved.sum()} of {len(draws)} bootstrap draws could be estimated. With "
             "method='smoothed' use a larger bandwidth; otherwise use cov_type='robust'."
         )
-    return draws[solved]
+    return draws
+
+
+def drawn_cov(draws: np.ndarray, errors: str) -> np.ndarray:
+    """The covariance of the columns of `draws`.
+
+    With "iqr" it is built from interquartile ranges and the correlation of normal scores. An IV
+    estimate has no finite variance, and one wild draw would decide the ordinary one.
+    """
+    draws = draws[np.isfinite(draws).all(axis=1)]
+    if errors == "sd":
+        return np.atleast_2d(np.cov(draws.T))
+    spread, sd = np.ptp(np.quantile(draws, [0.25, 0.75], axis=0), axis=0), draws.std(axis=0, ddof=1)
+    spread = np.where(spread > 1e-9 * sd, spread / _NORMAL_IQR, sd)  # Half the draws can tie.
+    scores = ndtri(rankdata(draws, axis=0) / (len(draws) + 1))
+    scores *= spread / (np.linalg.norm(scores, axis=0) + 1e-300)
+    return scores.T @ scores
 
 
 def _draws(
     problem: Problem,
-    taus: list[float],
-    settings: list[Settings],
+    fits: list[Estimate],
     clusters: np.ndarray | None,
     seeds: list[np.random.SeedSequence],
 ) -> np.ndarray:
     units = np.arange(problem.nobs) if clusters is None else clusters
-    out = np.full((len(seeds), len(taus), problem.nexog + problem.nendog), np.nan)
+    out = np.full((len(seeds), len(fits), problem.nexog + problem.nendog), np.nan)
     for at, seed in enumerate(seeds):
         drawn = problem.reweighted(
             np.random.default_rng(seed).exponential(size=units.max() + 1)[units]
         )
         try:
-            out[at] = [estimate(drawn, *pair).params for pair in zip(taus, settings, strict=True)]
+            out[at] = [
+                estimate(drawn, fit.tau, fit.settings._replace(bandwidth=fit.bandwidth)).params
+                for fit in fits
+            ]
         except EstimationError:
             continue  # Left as NaN, and counted by the caller.
     return out

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,9 @@ from ..estimation.problem import Problem, solve_identified
 from ..estimation.scores import cluster_sums, has_known_variance, quantile_score, score_variance
 from ..estimation.smoothed import Equations, smooth_step, smooth_step_slope
 from ..solver.regression import Regression
+from .window import Window, presence
+
+_SLOPE_REACH = 3  # A fourth-order kernel must be this much wider to be as steady as a plain one.
 
 
 class Carried(NamedTuple):
@@ -46,7 +50,9 @@ class Influence(NamedTuple):
         np.fill_diagonal(cov, np.maximum(np.diag(cov), 0))
         return (cov + cov.T) / 2
 
-    def contributions(self, positions: np.ndarray, clusters: np.ndarray | None) -> np.ndarray:
+    def contributions(
+        self, positions: np.ndarray | slice, clusters: np.ndarray | None
+    ) -> np.ndarray:
         """What each row, or cluster, adds to the error of the estimates at `positions`."""
         rows = self.design.matrix @ self.loadings[positions].T
         rows *= (self.design.weights * self.scores)[:, None]
@@ -55,17 +61,20 @@ class Influence(NamedTuple):
         return cluster_sums(rows, clusters)
 
 
-def joint_cov(influences: list[Influence], clusters: np.ndarray | None) -> np.ndarray:
-    """The covariance of the estimates at several quantiles, stacked."""
+def joint_cov(influences: Sequence[Influence], clusters: np.ndarray | None) -> np.ndarray:
+    """The covariance of several fits' estimates, stacked. Each diagonal block is that fit's own."""
     taus = np.array([each.indicator_tau or np.nan for each in influences])
-    if has_known_variance(influences[0].design, clusters) and not np.isnan(taus).any():
+    design, sizes = influences[0].design, [len(each.loadings) for each in influences]
+    if np.isnan(taus).any() or not has_known_variance(design, clusters):
+        stacked = np.hstack([each.contributions(slice(None), clusters) for each in influences])
+        return stacked.T @ stacked
+    taus = np.repeat(taus, sizes)
+    bridge = np.minimum.outer(taus, taus) - np.outer(taus, taus)
+    if all(each.design is design for each in influences):
         loadings = np.vstack([each.loadings for each in influences])
-        taus = np.repeat(taus, len(influences[0].loadings))
-        bridge = np.minimum.outer(taus, taus) - np.outer(taus, taus)
-        return bridge * (loadings @ influences[0].design.cross @ loadings.T)
-    positions = np.arange(len(influences[0].loadings))
-    stacked = np.hstack([each.contributions(positions, clusters) for each in influences])
-    return stacked.T @ stacked
+        return bridge * (loadings @ design.cross @ loadings.T)
+    rows = np.hstack([each.design.matrix @ each.loadings.T for each in influences])
+    return bridge * (rows.T @ rows)
 
 
 def centred_residuals(problem: Problem, fit: Estimate) -> tuple[np.ndarray, bool]:
@@ -81,23 +90,40 @@ def centred_residuals(problem: Problem, fit: Estimate) -> tuple[np.ndarray, bool
     return (resids - offset if off_centre else resids), off_centre
 
 
-def influence_of(problem: Problem, fit: Estimate, resids: np.ndarray) -> Influence:
+def influence_of(
+    problem: Problem, fit: Estimate, resids: np.ndarray, density: str, width: float | None
+) -> Influence:
     """The influence of (beta, alpha), given the estimate's centred residuals."""
-    if fit.bandwidth is not None:
-        return smoothed_influence(Equations(problem, fit.tau), resids, fit.bandwidth)
-    return inverse_influence(fitted_problem(problem, fit.settings), fit.tau, resids, fit.matrix)
+    fitted, tau = fitted_problem(problem, fit.settings), fit.tau
+    if density == "window":
+        window = Window(
+            fitted.design, tau, width, presence(fit.inner_residuals(problem), fitted.design.ncols)
+        )
+        height = window.mean_density(resids)
+        values, reach = height * window.shape(resids), window.width / height
+    else:
+        reach = width or kernel_bandwidth(resids[None], problem.weights, tau).item()
+        # The floor keeps J invertible when every row of a small category is far from the plane.
+        values = kernel_density(resids, reach) + 1e-12 / reach
+    if fit.bandwidth is None:
+        return inverse_influence(fitted, tau, resids, values, fit.matrix)
+    # A narrow bandwidth leaves too few rows to take the Jacobian from the equations' own slope,
+    # and hardly changes the variance of their scores.
+    equations, wide = Equations(fitted, tau), max(fit.bandwidth, _SLOPE_REACH * reach)
+    if density == "kernel" or wide == fit.bandwidth:
+        values = (smooth_step_slope(resids / wide) + 1e-12) / wide
+        scores = tau - smooth_step(-resids / fit.bandwidth)
+        return Influence(equations.design, smoothed_loadings(equations, values), scores)
+    loadings = smoothed_loadings(equations, values)
+    return Influence(equations.design, loadings, quantile_score(resids, tau), tau)
 
 
 def inverse_influence(
-    problem: Problem, tau: float, resids: np.ndarray, matrix: np.ndarray
+    problem: Problem, tau: float, resids: np.ndarray, density: np.ndarray, matrix: np.ndarray
 ) -> Influence:
     """The influence of (beta, alpha) for inverse quantile regression with weighting `matrix`."""
-    design, k = problem.design, problem.nexog
-    bandwidth = kernel_bandwidth(resids[None], design.weights, tau).item()
-    # The floor keeps J invertible when every row of a small category is far from the plane.
-    weights, floor = design.weights * kernel_density(resids, bandwidth), 1e-12 / bandwidth
-    inverse_jacobian = np.linalg.inv(design.gram(weights) + floor * design.cross)
-    weights += floor * design.weights
+    design, k, weights = problem.design, problem.nexog, problem.weights * density
+    inverse_jacobian = np.linalg.inv(design.gram(weights))
     first_stage = inverse_jacobian @ (design.matrix.T @ (problem.endog * weights[:, None]))
     delta = first_stage[k:]
     alpha_rows = solve_identified(delta.T @ matrix @ delta, delta.T @ matrix @ inverse_jacobian[k:])
@@ -105,11 +131,7 @@ def inverse_influence(
     return Influence(design, np.vstack([beta_rows, alpha_rows]), quantile_score(resids, tau), tau)
 
 
-def smoothed_influence(equations: Equations, resids: np.ndarray, bandwidth: float) -> Influence:
-    """The sandwich of the smoothed equations themselves."""
-    weights, tau = equations.design.weights, equations.tau
-    # A tiny bandwidth leaves too few rows to estimate the Jacobian from.
-    wide = max(bandwidth, 3 * kernel_bandwidth(resids[None], weights, tau).item())
-    jacobian = equations.jacobian(weights * (smooth_step_slope(resids / wide) + 1e-12) / wide)
-    loadings = solve_identified(jacobian.T, equations.to_params().T).T
-    return Influence(equations.design, loadings, tau - smooth_step(-resids / bandwidth))
+def smoothed_loadings(equations: Equations, density: np.ndarray) -> np.ndarray:
+    """The inverse Jacobian of the smoothed equations, on the user's columns."""
+    jacobian = equations.jacobian(equations.design.weights * density)
+    return solve_identified(jacobian.T, equations.to_params().T).T

@@ -5,32 +5,36 @@ from __future__ import annotations
 import numpy as np
 
 from ..estimation.estimate import Trace
+from ..estimation.problem import Problem
+from ..estimation.scores import inverse_root
 from ..estimation.search_line import RIVAL_GAP
+from .score import ScoreProfile
+
+_MOST = 8  # Basins that are looked at.
+_APART = 2  # In standard errors, beyond where they would put a point that fits as well.
 
 
-def rival_points(trace: Trace, alpha_cov: np.ndarray) -> list[int]:
+def rival_points(problem: Problem, tau: float, trace: Trace, alpha_cov: np.ndarray) -> list[int]:
     """The lowest point of each other basin that fits about as well as the estimate.
 
-    A basin is another one if the standard errors say the objective should be far higher there, or
-    if it all but ties with the estimate and a ridge parts it from every better one.
+    A basin is another one if the standard errors say the objective should be far higher there,
+    which puts it at least two of them away. The objective's scale rests on a kernel and can be
+    far off, so the score statistic must agree that the point fits.
     """
-    alphas, excess = trace.alphas, (trace.values - trace.values[trace.best]) / trace.noise
-    scale = np.sqrt(np.diag(alpha_cov)) + 1e-300
-    precision = np.linalg.pinv(alpha_cov / scale / scale[:, None])
-
-    def separate(at: int, other: int) -> bool:
-        step = (alphas[at] - alphas[other]) / scale
-        if np.abs(step).max() > 1e6 or step @ precision @ step > excess[at] + 4 * len(step):
-            return True
-        low, high = sorted((alphas[at, 0], alphas[other, 0]))
-        between = (alphas[:, 0] >= low) & (alphas[:, 0] <= high)
-        ridge = len(step) == 1 and excess[between].max() > excess[at] + 1
-        return bool(ridge and excess[at] < RIVAL_GAP / 4)
-
-    found = [trace.best]
+    alphas, excess = (
+        trace.alphas,
+        np.maximum(trace.values - trace.values[trace.best], 0) / trace.noise,
+    )
+    whitened, found = (alphas - alphas[trace.best]) @ inverse_root(alpha_cov), [trace.best]
     for at in np.argsort(excess, kind="stable"):
-        if excess[at] > RIVAL_GAP:
+        if excess[at] > RIVAL_GAP or len(found) > _MOST:
             break
-        if all(separate(at, other) for other in found):
+        distances = np.linalg.norm(whitened[at] - whitened[found], axis=1)
+        if distances.min() > np.sqrt(excess[at]) + _APART * np.sqrt(alphas.shape[1]):
             found.append(int(at))
-    return found[1:]
+    if len(found) == 1:
+        return []
+    scores = ScoreProfile(problem, tau).evaluate(alphas[found]).values
+    return [at for at, score in zip(found, scores, strict=True) if score <= scores[0] + RIVAL_GAP][
+        1:
+    ]

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import linalg
 
 from ..estimation.scores import inverse_root
+from .error_noise import Noise
 from .reference import spare_clusters
 
 _FEW_CLUSTERS = 200  # With more, the noise in the standard errors is too small to matter.
@@ -35,6 +36,7 @@ def largest_t_draws(
     seed: np.random.SeedSequence,
     size: int = 1,
     one_sided: bool = False,
+    noise: Noise | None = None,
 ) -> np.ndarray:
     """Draws of the largest statistic of a normal path with mean zero and covariance `cov`.
 
@@ -42,10 +44,7 @@ def largest_t_draws(
     block follows Hotelling's law.
     """
     white = whitener(cov, size)
-    values, vectors = np.linalg.eigh(white.T @ cov @ white)
-    # The symmetric root does not depend on the signs that LAPACK gives the eigenvectors.
-    root = vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
-    rng = np.random.default_rng(seed)
+    root, rng = _root(white.T @ cov @ white), np.random.default_rng(seed)
     draws = rng.standard_normal((reps, len(cov))) @ root
     if clusters is not None and (count := clusters.max() + 1) <= _FEW_CLUSTERS * size:
         firsts = root if size == 1 else np.linalg.qr(root[:, ::size], mode="r")
@@ -54,4 +53,13 @@ def largest_t_draws(
             for _ in range(spare_clusters(clusters, size))
         )
         draws /= np.repeat(np.sqrt(squares / count) + 1e-300, size, axis=1)
+    if noise is not None:
+        draws += rng.standard_normal(draws.shape) @ _root(white.T @ noise.jitter @ white)
+        draws *= np.exp(rng.standard_normal(draws.shape) @ _root(noise.log_errors))
     return largest_t(draws, size, one_sided)
+
+
+def _root(cov: np.ndarray) -> np.ndarray:
+    """The symmetric root, which does not depend on the signs that LAPACK gives eigenvectors."""
+    values, vectors = np.linalg.eigh(cov)
+    return vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T

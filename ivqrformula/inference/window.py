@@ -7,8 +7,9 @@ not matter.
 from __future__ import annotations
 
 import numpy as np
+from scipy.special import ndtri
 
-from ..estimation.density import hall_sheather
+from ..estimation.density import hall_sheather, inside_unit_interval, quantiles
 from ..estimation.scores import rounding
 from ..solver.regression import Regression
 
@@ -53,11 +54,28 @@ def area(tau: float, width: np.ndarray | float) -> np.ndarray:
     return width * (below - below**3 / 3 + above - above**3 / 3)
 
 
+def presence(inner_resids: np.ndarray, ncols: int) -> np.ndarray:
+    """How much each row counts, once those that the plane was fitted through are thinned out.
+
+    A plane passes through `ncols` rows where chance would put one, and they would crowd the window.
+    The nearest rows share the loss evenly, so their order does not matter.
+    """
+    sizes = np.abs(inner_resids)
+    nearest = sizes <= np.partition(sizes, ncols - 1)[ncols - 1] + rounding(inner_resids)
+    return 1 - nearest * (ncols - 1) / nearest.sum()
+
+
 class Window:
     """Gives weight to the rows of `design` whose residuals rank near tau."""
 
-    def __init__(self, design: Regression, tau: float, width: float | None = None) -> None:
-        self.design, self.tau = design, tau
+    def __init__(
+        self,
+        design: Regression,
+        tau: float,
+        width: float | None = None,
+        presence: np.ndarray | float = 1.0,
+    ) -> None:
+        self.design, self.tau, self.presence = design, tau, presence
         self.width = width or half_width(tau, design.nobs)
         self._widths: np.ndarray | float = self.width
         self._heights: np.ndarray | float = 1.0
@@ -71,12 +89,39 @@ class Window:
 
     def weights(self, resids: np.ndarray, centre: float | None = None) -> np.ndarray:
         """k for each row, which is 1 at the rank `centre`, by default tau."""
-        ranks, centre = mid_ranks(resids, self.design.weights), centre or self.tau
+        ranks, centre = mid_ranks(resids, self._counted()), centre or self.tau
         kernel = epanechnikov(ranks, centre, self._widths)
         if not kernel.any():  # A mass point covers the whole window, so it is the window.
             distances = np.abs(ranks - centre)
             kernel = 1.0 * (distances == distances.min())
-        return kernel * self._heights
+        return kernel * (self._heights * self.presence / np.mean(self.presence))
+
+    @property
+    def spacing(self) -> float:
+        """h: Hall and Sheather's bandwidth, scaled as the window's own width is."""
+        tau, nobs = self.tau, self.design.nobs
+        return inside_unit_interval(
+            tau, hall_sheather(tau, nobs) * self.width / half_width(tau, nobs)
+        )
+
+    def mean_density(self, resids: np.ndarray) -> float:
+        """About 2h over the gap between the residuals' quantiles at tau ± h.
+
+        The 2h is measured in normal scores, which takes out the bias of a wide h in the tails.
+        """
+        tau, h, least = self.tau, self.spacing, rounding(resids).item()
+        mass = (
+            np.ptp(ndtri([tau - h, tau + h])) * np.exp(-(ndtri(tau) ** 2) / 2) / np.sqrt(2 * np.pi)
+        )
+        while True:  # It widens only to get off a mass point.
+            levels = np.clip([tau - h, tau + h], 0, 1)
+            gap = np.ptp(quantiles(resids[None], self._counted(), levels))
+            if gap > least or h > 1:
+                return float(mass / max(gap, 1e-100))
+            h, mass = 2 * h, 2 * mass
+
+    def _counted(self) -> np.ndarray:
+        return self.design.weights * self.presence
 
     def shape(self, resids: np.ndarray) -> np.ndarray:
         """Each row's density relative to the mean density.

@@ -24,14 +24,15 @@ class ProfileView(NamedTuple):
     curve: pd.Series  # Indexed by the trial effect.
     estimate: float
     limits: tuple[float, float]  # The effects worth showing.
-    level: float
-    critical: float | None  # Set where the curve is the statistic that the set was cut from.
-    intervals: list[tuple[float, float]] | None  # None with several endogenous regressors.
+    is_line: bool  # False where the points are a slice through several regressors.
+    level: float = 0.95
+    critical: float | None = None  # Set, with the intervals, where a set was cut from the curve.
+    intervals: list[tuple[float, float]] | None = None
 
 
 def draw_profile(ax: Axes, view: ProfileView) -> list[Artist]:
     """Draw within the axes' current limits, and return what was drawn."""
-    joined = {"lw": 1.2} if view.intervals is not None else {"ls": "", "marker": ".", "ms": 3}
+    joined = {"lw": 1.2} if view.is_line else {"ls": "", "marker": ".", "ms": 3}
     artists: list[Artist] = [
         *ax.plot(view.curve.index, view.curve.to_numpy(), color=INK, **joined),  # type: ignore[arg-type]
         ax.axvline(view.estimate, color=COLOURS[1], lw=1.2),
@@ -50,7 +51,11 @@ def frame_profile(
     ax: Axes | None, view: ProfileView, limits: tuple[float, float], top: float
 ) -> Axes:
     """Axes and a legend for profiles like `view`."""
-    ax = prepare(ax, f"Trial effect of {view.curve.index.name}", "Objective")
+    ax = prepare(
+        ax,
+        f"Trial effect of {view.curve.index.name}",
+        "Objective" if view.critical is None else "Test statistic",
+    )
     ax.set(xlim=limits, ylim=(0, top))
     entries: list[tuple[str, Artist]] = [("estimate", Line2D([], [], color=COLOURS[1], lw=1.2))]
     if view.intervals is not None:
@@ -68,7 +73,7 @@ def height(view: ProfileView) -> float:
     if view.critical is not None:
         return max(4 * view.critical, 2 * view.curve.min())
     shown = view.curve[(view.curve.index >= view.limits[0]) & (view.curve.index <= view.limits[1])]
-    return 1.05 * max(shown.quantile(0.95 if view.intervals is not None else 0.8), 1e-300)
+    return 1.05 * max(shown.quantile(0.95 if view.is_line else 0.8), 1e-300)
 
 
 def plot_profile(ax: Axes | None, view: ProfileView) -> Axes:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import pandas as pd
 
-from . import notes
+from . import notes, stage_notes
 from .process import IVQRProcess
 from .record import Record
 from .stage import default_stages, mean_stage
@@ -82,12 +82,12 @@ class IVQRComparison(Summarised):
         if self._stages:
             lines += [
                 f"First-stage weights: {self._density}.",
-                *notes.reading_guide(self._stages[1]),
+                *stage_notes.reading_guide(self._stages[1]),
             ]
         if hidden := design.problem.nexog - len(self._controls):
             lines.append(f"Controls estimated but not shown: {hidden}.")
         title = f"{self._labels[0]} and quantile estimates for {design.dependent.columns[0]}"
         found = [(fit.tau, fit.notes) for fit in self.process]
-        found += [(stage.tau, notes.first_stage_notes(stage)) for stage in self._stages[1:]]
+        found += [(stage.tau, stage_notes.first_stage_notes(stage)) for stage in self._stages[1:]]
         lines += notes.by_quantile(found, len(self.process))
         return Summary([Table(rows, ["", *self._labels], title)], lines)

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from dataclasses import dataclass
+
+_GAP_THAT_MATTERS = 0.15  # As a share of the distance between the outermost finite ends.
 
 
 @dataclass(frozen=True)
@@ -41,11 +44,19 @@ class ConfidenceSet:
         return self.intervals[0][0], self.intervals[-1][1]
 
     def __str__(self) -> str:
-        def spell(low: float, high: float) -> str:
-            left, right = "(" if math.isinf(low) else "[", ")" if math.isinf(high) else "]"
-            return f"{left}{low:.4g}, {high:.4g}{right}"
-
-        return " U ".join(spell(*interval) for interval in self.intervals) or "empty"
+        """The hull, and the gaps in it that matter. A jagged statistic leaves many that do not."""
+        if self.is_empty:
+            return "empty"
+        low, high = self.hull
+        left, right = "(" if math.isinf(low) else "[", ")" if math.isinf(high) else "]"
+        text = f"{left}{low:.4g}, {high:.4g}{right}"
+        finite = [end for interval in self.intervals for end in interval if math.isfinite(end)]
+        gaps = [
+            f"({start:.4g}, {end:.4g})"
+            for (_, start), (end, _) in itertools.pairwise(self.intervals)
+            if end - start > _GAP_THAT_MATTERS * (finite[-1] - finite[0])
+        ]
+        return f"{text} except {' and '.join(gaps)}" if gaps else text
 
     def __repr__(self) -> str:
         return f"{100 * self.level:g}% robust confidence set: {self}"

@@ -13,7 +13,7 @@ from .. import options
 from ..errors import EstimationError
 from ..inference.first_stage import r_squareds
 from ..kinds import Names
-from . import notes
+from . import stage_notes
 from .linearmodels_adapter import regression_results
 from .stage import Stage, endog_column, instrument_positions
 from .tables import Summarised, Summary, Table, number, percent, probability
@@ -41,7 +41,7 @@ class QuantileFirstStage(Summarised):
         self._stage, self._design = stage, stage.design
         self.tau, self.density, self.cap = stage.tau, stage.density, stage.cap
         self.bandwidth = stage.bandwidth
-        self.notes = notes.first_stage_notes(stage)
+        self.notes = stage_notes.first_stage_notes(stage)
 
     @cached_property
     def params(self) -> pd.DataFrame:
@@ -82,7 +82,7 @@ class QuantileFirstStage(Summarised):
         positions, column = instrument_positions(design, instruments), endog_column(design, endog)
         lacking = self.density != "given" and self._stage.lacks_instruments(len(positions))
         return self._stage.wald_test(
-            positions, column, f"\nNote: {notes.USE_ROBUST}" if lacking else ""
+            positions, column, f"\nNote: {stage_notes.USE_ROBUST}" if lacking else ""
         )
 
     @options.known_keywords
@@ -170,7 +170,7 @@ class QuantileFirstStage(Summarised):
             Table(facts, ["", *self.params], f"Quantile First Stage at tau = {self.tau:g}"),
             Table(rows, ["", "Parameter", "Std. Err.", "T-stat", "P-value"]),
         ]
-        lines += notes.reading_guide(stage)
+        lines += stage_notes.reading_guide(stage)
         return Summary(tables, lines + [f"Note: {note}" for note in self.notes])
 
     def _joint_tests(self) -> list[list[str]]:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+from collections.abc import Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal, get_args
 
@@ -11,12 +13,12 @@ from linearmodels.shared.hypotheses import InvalidTestStatistic, WaldTestStatist
 from numpy.typing import ArrayLike
 
 from .. import options
-from ..errors import OptionError, listing
+from ..errors import EstimationError, OptionError, listing
 from ..estimation.estimate import fitted_problem
 from ..estimation.wald_profile import WaldProfile
 from ..formula.columns import nonnegative_numbers
 from ..inference.sparsity import DEFAULT_CAP, Sparsity, sparsity_weights
-from ..kinds import DensityName
+from ..kinds import DensityName, Statistic
 from . import notes, robust
 from .confidence_set import ConfidenceSet
 from .first_stage import QuantileFirstStage
@@ -42,7 +44,7 @@ class IVQRResults(MaketablesPlugin, WaldResults):
     def __init__(self, model: object, record: Record) -> None:
         self._record, self._design, self._fit = record, record.design, record.estimate
         self._sparsities: dict[float | None, Sparsity] = {}
-        self._robust_sets: dict[float, robust.RobustSet] = {}
+        self._robust_sets: dict[tuple[float, str], robust.RobustSet] = {}
         config: dict[str, Any] = {"debiased": False}
         if record.draws is not None:
             config["reps"] = len(record.draws)
@@ -106,8 +108,8 @@ class IVQRResults(MaketablesPlugin, WaldResults):
     def instrument_params(self) -> pd.Series:
         """gamma: the instruments' coefficients in the quantile regression of y - D alpha."""
         design, coefs = self._design, self._fit.coefs
-        problem = fitted_problem(design.problem, self._fit.settings)
-        if self._fit.bandwidth is not None and problem.nendog:
+        problem = fitted_problem(design.problem, self._fit.settings.as_asked())
+        if problem.nendog and (self._fit.bandwidth is not None or self._fit.settings.automatic):
             coefs = WaldProfile(problem, self.tau).evaluate(self._record.alpha[None]).coefs[0]
         names = design.instruments.columns
         if problem is not design.problem:
@@ -212,41 +214,63 @@ class IVQRResults(MaketablesPlugin, WaldResults):
             raise OptionError("Your own density needs a weight in every row, and no bandwidth.")
         return QuantileFirstStage(given_stage(record, values, adjust))
 
-    def robust_conf_set(self, level: float = 0.95) -> ConfidenceSet:
-        """The effects that a weak-instrument-robust test does not reject.
+    @options.known_keywords
+    def robust_conf_set(
+        self, level: float = 0.95, *, statistic: Statistic = "score"
+    ) -> ConfidenceSet:
+        """The effects that `robust_test` does not reject, whatever gave the point estimate."""
+        level = options.fraction(level, "level")
+        return ConfidenceSet(list(self._robust(level, statistic).intervals), level)
 
-        Notes
-        -----
-        All alpha whose robust Wald statistic for ``gamma(alpha) = 0`` is at most the chi-square
-        quantile (Chernozhukov and Hansen 2008), whatever gave the point estimate.
+    @options.known_keywords
+    def robust_test(
+        self, value: ArrayLike | Mapping[str, float] = 0.0, *, statistic: Statistic = "score"
+    ) -> WaldTestStatistic:
+        """Test that the endogenous coefficients equal `value`, however weak the instruments.
+
+        Parameters
+        ----------
+        value : float, sequence or mapping
+            One value for all endogenous columns, or one for each, in order or by name.
+        statistic : {"score", "wald"}
+            "score" asks whether the instruments predict which rows of ``y - D value`` fall below
+            their quantile given X. "wald" is Chernozhukov and Hansen's (2008) test of gamma = 0,
+            which needs a density and holds its level less well.
         """
-        found = self._robust(options.fraction(level, "level"))
-        return ConfidenceSet(list(found.intervals), level)
-
-    def robust_test(self, value: Any = 0.0) -> WaldTestStatistic:
-        """Test that the endogenous coefficients equal `value`, however weak the instruments."""
-        return robust.robust_test(self._record, value)
+        return robust.robust_test(self._record, value, statistic)
 
     @cached_property
     def j_stat(self) -> WaldTestStatistic:
-        """The over-identification test: the minimised robust Wald statistic, chi2(p - r)."""
-        return robust.j_test(self._record)
+        """The over-identification test: the minimised score statistic, chi2(p - r)."""
+        return self.j_test()
+
+    @options.known_keywords
+    def j_test(self, *, statistic: Statistic = "score") -> WaldTestStatistic:
+        """`j_stat`, with a choice of the statistic that is minimised."""
+        return robust.j_test(self._record, statistic)
 
     @options.known_keywords
     def plot_profile(
-        self, ax: Axes | None = None, *, level: float = 0.95, endog: str | None = None
+        self,
+        ax: Axes | None = None,
+        *,
+        level: float = 0.95,
+        endog: str | None = None,
+        statistic: Statistic | Literal["objective"] = "score",
     ) -> Axes:
-        """Plot the objective against the trial effect, with the robust confidence set shaded.
+        """Plot the robust test's statistic against the trial effect, with its set shaded.
 
-        With several endogenous regressors, the points searched are plotted against `endog`.
+        ``statistic="objective"`` plots what the estimate minimised instead. So do models with
+        several endogenous regressors, as the points searched against `endog`.
         """
         from ..plots.profile import plot_profile
         from .profile_view import profile_view
 
-        self._design.instrumented("a profile")
-        name = options.one_of(endog, list(self._design.endog.columns), "endog")
-        level = options.fraction(level, "level")
-        found = self._robust(level) if self._design.problem.nendog == 1 else None
+        problem, level = self._design.instrumented("a profile"), options.fraction(level, "level")
+        name = options.one_of(endog, self._design.endog_names, "endog")
+        options.choice(statistic, "statistic", [*get_args(Statistic), "objective"])
+        has_set = problem.nendog == 1 and statistic != "objective"
+        found = self._robust(level, statistic) if has_set else None
         return plot_profile(ax, profile_view(self._record, found, level, name))
 
     @property
@@ -266,6 +290,8 @@ class IVQRResults(MaketablesPlugin, WaldResults):
             facts.append(["Bootstrap Draws", f"{len(self._record.draws):,}"])
         if self.bandwidth is not None:
             facts.append(["Bandwidth", number(self.bandwidth)])
+        if design.problem.nendog:
+            facts.append(["First-stage F near tau", number(self._record.strength)])
         if design.weights is not None:
             facts.append(["Sampling Weights", "yes"])
         columns = [self.params, self.std_errors, self.tstats, self.pvalues, self.conf_int()]
@@ -279,6 +305,9 @@ class IVQRResults(MaketablesPlugin, WaldResults):
         lines = [f"{role}: {listing(frame.columns, 30)}" for role, frame in roles if frame.shape[1]]
         if clusters is not None:
             lines.append(f"P-values and intervals allow for few clusters: t({clusters.max()}).")
+        if design.problem.nendog == 1 and notes.WEAK in self._notes:
+            with contextlib.suppress(EstimationError):  # More instruments than clusters.
+                lines.append(f"{self.robust_conf_set()!r}.")
         title = ("IVQR" if design.problem.nendog else "Quantile Regression") + " Estimation Summary"
         tables = [Table(facts, title=title), Table(rows, header, "Parameter Estimates")]
         return Summary(tables, lines + [f"Note: {note}" for note in self._notes])
@@ -287,7 +316,11 @@ class IVQRResults(MaketablesPlugin, WaldResults):
     def _notes(self) -> list[str]:
         return notes.fit_notes(self._record)
 
-    def _robust(self, level: float) -> robust.RobustSet:
-        if level not in self._robust_sets:
-            self._robust_sets[level] = robust.robust_set(self._record, level)
-        return self._robust_sets[level]
+    def _cov_of(self, rows: np.ndarray) -> np.ndarray:
+        return self._record.cov_of(rows)
+
+    def _robust(self, level: float, statistic: str) -> robust.RobustSet:
+        key = (level, options.choice(statistic, "statistic", get_args(Statistic)))
+        if key not in self._robust_sets:
+            self._robust_sets[key] = robust.robust_set(self._record, *key)
+        return self._robust_sets[key]

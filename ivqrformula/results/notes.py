@@ -7,35 +7,43 @@ from collections.abc import Iterable
 import numpy as np
 
 from ..errors import listing
-from ..estimation.estimate import Estimate
+from ..estimation.estimate import fitted_problem
+from ..fit_options import MANY_INSTRUMENTS
+from ..inference.bootstrap import drawn_cov
 from ..inference.rivals import rival_points
 from .record import Record
-from .stage import Stage
+from .robust import instruments_disagree
 from .tables import percent
 
-USE_ROBUST = (
-    "This test leaves out too few instruments to identify the model, so it can reject too often. "
-    "Use first_stage.robust_test() at each quantile."
-)
 OFF_CENTRE = (
     "The controls' coefficients absorb part of the instruments' fitted effect, enough to move the "
     "fitted values off the quantile. The endogenous effects are not affected. Subtracting the mean "
     "from each instrument usually cures it."
 )
 _MASS_POINT, _FEW_IN_TAIL, _FEW_CLUSTERS = 0.1, 10, 20
-_FEW_EFFECTIVE, _SMALL_EFFECTIVE_SHARE, _MUCH_CROSSING = 50, 0.05, 0.1
+_WEAK_F = 10
+_DISAGREEMENT = 0.01  # A process has many quantiles, and at 5% one of them would often reject.
+_WILD_DRAWS, _ENOUGH_DRAWS = 3, 20  # An sd this many times the IQR's estimate is wild.
+WEAK = (
+    "The instruments are weak at this quantile: among the rows near it, the first-stage F is below "
+    f"{_WEAK_F}. Standard errors and p-values can mislead, so report weak-instrument-robust "
+    "inference. In code: robust_conf_set() or robust_test()."
+)
+DISAGREE = (
+    "The instruments disagree about the effect: the over-identifying restrictions are rejected at "
+    f"{percent(_DISAGREEMENT)}. One may be invalid, or the model may be misspecified at this "
+    "quantile. In code: j_stat."
+)
 
 
 def fit_notes(record: Record) -> list[str]:
     """Everything to know about one fit."""
-    design, k = record.design, record.problem.nexog
-    notes = [*design.notes, *data_cautions(record)]
-    notes += search_notes(record.estimate, design.endog_names, record.influence.cov()[k:, k:])
+    notes = [*record.design.notes, *data_cautions(record)]
+    if record.problem.nendog:
+        notes += search_notes(record) + instrument_notes(record)
     if record.centred[1]:
         notes.append(OFF_CENTRE)
-    if record.draws is not None:
-        notes += bootstrap_notes(record.draws, record.options.reps, design.param_names)
-    return notes
+    return notes + smoothing_notes(record) + bootstrap_notes(record)
 
 
 def data_cautions(record: Record) -> list[str]:
@@ -64,12 +72,38 @@ def data_cautions(record: Record) -> list[str]:
     return cautions
 
 
-def search_notes(fit: Estimate, names: list[str], alpha_cov: np.ndarray) -> list[str]:
-    """A minimum at an edge, and other basins that fit about as well."""
-    trace, notes = fit.trace, []
+def instrument_notes(record: Record) -> list[str]:
+    """Instruments that are many, weak, or at odds with each other."""
+    problem, settings, notes = record.problem, record.estimate.settings, []
+    if settings.automatic:
+        notes.append(
+            f"The {problem.ninstr} instruments are combined by a jackknife least-squares "
+            "projection, because using so many one by one biases the estimate and shrinks its "
+            "standard error. In code: project_instruments=False keeps them apart."
+        )
+    elif problem.ninstr > max(MANY_INSTRUMENTS, problem.nendog) and settings.projection is None:
+        notes.append(
+            f"With {problem.ninstr} instruments the estimate can be biased and its interval too "
+            "short. Combine them first. In code: project_instruments='jackknife'."
+        )
+    if record.strength < _WEAK_F:
+        notes.append(WEAK)
+    if instruments_disagree(record, _DISAGREEMENT):
+        notes.append(DISAGREE)
+    return notes
+
+
+def search_notes(record: Record) -> list[str]:
+    """A minimum at an edge, and other effects that fit about as well."""
+    trace, names, k, notes = (
+        record.estimate.trace,
+        record.design.endog_names,
+        record.problem.nexog,
+        [],
+    )
     if trace is None:
         return []
-    if trace.at_edge and fit.settings.grid is not None:
+    if trace.at_edge and record.estimate.settings.grid is not None:
         notes.append("The minimum is at the edge of the grid. Widen the grid, or leave it out.")
     elif trace.at_edge:
         notes.append(
@@ -79,81 +113,51 @@ def search_notes(fit: Estimate, names: list[str], alpha_cov: np.ndarray) -> list
 
     def place(at: int) -> str:
         pairs = zip(names, trace.alphas[at], strict=True)
-        where = ", ".join(f"{name} = {value:.4g}" for name, value in pairs)
-        return f"{where} (objective {trace.values[at]:.3g})"
+        return " with ".join(f"{name} = {value:.4g}" for name, value in pairs)
 
-    if rivals := rival_points(trace, alpha_cov):
-        tool = "robust_conf_set()" if len(names) == 1 else "robust_test()"
+    fitted = fitted_problem(record.problem, record.estimate.settings)
+    if rivals := rival_points(fitted, record.tau, trace, record.cov[k:, k:]):
         notes.append(
-            f"A rival basin fits about as well as the estimate, {place(trace.best)}: "
-            f"{listing(map(place, rivals), 4)}. Standard errors ignore this; see {tool}."
+            f"A rival value fits the data about as well as the estimate, {place(trace.best)}, yet "
+            f"lies outside its interval: {listing(map(place, rivals), 3)}. The standard error "
+            "describes only the estimate's neighbourhood, so report weak-instrument-robust "
+            f"inference. In code: {'robust_conf_set' if len(names) == 1 else 'robust_test'}()."
         )
     return notes
 
 
-def bootstrap_notes(draws: np.ndarray, reps: int, names: list[str]) -> list[str]:
-    """Draws that failed, and standard errors that a few wild draws dominate."""
-    notes = []
+def smoothing_notes(record: Record) -> list[str]:
+    """A bandwidth so wide that the fit is no longer of the quantile asked for."""
+    bandwidth, problem, tau = record.estimate.bandwidth, record.problem, record.tau
+    if bandwidth is None or record.estimate.settings.bandwidth is None:
+        return []
+    share = problem.weights @ (record.centred[0] < 0) / problem.nobs
+    chance = (
+        2 * np.sqrt(tau * (1 - tau) / problem.nobs) + len(record.estimate.params) / problem.nobs
+    )
+    if abs(share - tau) <= max(chance, 0.05 * min(tau, 1 - tau)):
+        return []
+    return [
+        f"With bandwidth {bandwidth:.4g}, {percent(share)} of the residuals are negative, not "
+        f"{percent(tau)}: smoothing has moved the fit off its quantile. Use a smaller bandwidth."
+    ]
+
+
+def bootstrap_notes(record: Record) -> list[str]:
+    """Draws that failed, are too few, or are wild."""
+    draws, reps, notes = record.draws, record.options.reps, []
+    if draws is None:
+        return []
     if len(draws) < reps:
         notes.append(f"{reps - len(draws)} of {reps} bootstrap draws failed and are left out.")
-    low, high = np.quantile(draws, [0.25, 0.75], axis=0)
-    wild = draws.std(axis=0) > 3 * (high - low) / 1.34
-    if len(draws) >= 20 and wild.any():
+    if len(draws) < max(_ENOUGH_DRAWS, draws.shape[1] + 1):
+        return [*notes, f"{len(draws)} bootstrap draws are too few for standard errors. Use more."]
+    wild = draws.var(axis=0) > _WILD_DRAWS**2 * np.diag(drawn_cov(draws, "iqr"))
+    if wild.any():
+        effect = "dominate" if record.options.bootstrap_errors == "sd" else "do not enter"
         notes.append(
-            f"A few extreme bootstrap draws dominate the standard error of "
-            f"{listing(np.array(names)[wild])}, a sign of weak instruments."
-        )
-    return notes
-
-
-def reading_guide(stage: Stage) -> list[str]:
-    """What a first stage's numbers are, where that is not plain."""
-    if stage.density == "sparsity":
-        return [
-            "Sparsity weights measure how tightly the fitted quantiles are packed. They do not "
-            "pick out the rows near tau, so with an endogenous regressor this is close to an "
-            "average first stage over all quantiles."
-        ]
-    if stage.rests_on_robust(1):
-        return [
-            "No instrument can be spared, so the instruments' first-stage p-values are from the "
-            "identification-robust test, not from their standard errors."
-        ]
-    return []
-
-
-def first_stage_notes(stage: Stage) -> list[str]:
-    """Why a first stage may not be trustworthy, and what to do about it."""
-    design, effective, notes = stage.design, stage.effective_nobs, []
-    nobs = design.problem.nobs
-    # A window is meant to hold a small share of a large sample. Only sparsity weights are not.
-    share = _SMALL_EFFECTIVE_SHARE if stage.density in ("sparsity", "given") else 0
-    if effective < max(min(_FEW_EFFECTIVE, nobs / 2), share * nobs):
-        advice = {
-            "sparsity": "Lower the cap" if stage.cap else "Cap the weights",
-            "given": "Use weights that are more even",
-        }.get(stage.density, "Pass a larger bandwidth to fit_first_stage")
-        notes.append(
-            f"The effective sample size is only {effective:,.1f} of {nobs:,} rows: a few rows "
-            f"carry the weight, so these tests are not trustworthy. {advice}."
-        )
-    if stage.crossing_share > _MUCH_CROSSING:
-        notes.append(
-            f"The fitted quantiles cross in {percent(stage.crossing_share)} of rows, which get "
-            "no weight. Do not trust these tests unless density='window' agrees."
-        )
-    if stage.at_edge:
-        notes.append(
-            "A fit at tau ± bandwidth, behind the weights, ended at the edge of its search."
-        )
-    if unsupported := list(np.array(design.first_stage_names)[~stage.fit.supported]):
-        notes.append(f"The rows with weight cannot identify: {listing(unsupported)}.")
-    for name in design.endog.columns[stage.fit.exact]:
-        is_constant = np.ptp(design.endog[name].to_numpy()[stage.weights > 0]) == 0
-        state = "constant" if is_constant else "determined exactly by the other columns"
-        notes.append(
-            f"{name} is {state} among the rows near this quantile, so its first stage has no "
-            "standard errors. A larger bandwidth takes in more rows."
+            f"Some bootstrap draws of {listing(np.array(record.design.param_names)[wild])} are "
+            f"extreme, a sign of weak instruments. They {effect} the standard errors."
         )
     return notes
 

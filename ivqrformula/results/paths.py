@@ -10,8 +10,14 @@ import pandas as pd
 
 from .. import options
 from ..errors import EstimationError, listing
+from ..estimation.scores import cluster_sums
+from ..inference.bootstrap import drawn_cov
+from ..inference.error_noise import Noise, error_noise, jitter, noise_cov
+from ..inference.influence import joint_cov
 from ..inference.uniform import largest_t, largest_t_draws, whitener
+from ..inference.window import Window
 from ..kinds import Seed
+from .record import Record
 from .stage import Stage
 from .statistics import SupTestStatistic
 
@@ -25,6 +31,7 @@ class Path(NamedTuple):
     cov: np.ndarray
     clusters: np.ndarray | None
     size: int = 1
+    noise: Noise | None = None
 
     def band(self, level: float, reps: int, seed: Seed, index: pd.Index) -> pd.DataFrame:
         critical = np.quantile(self._draws(reps, seed), options.fraction(level, "level"))
@@ -45,12 +52,50 @@ class Path(NamedTuple):
 
     def _draws(self, reps: int, seed: Seed, one_sided: bool = False) -> np.ndarray:
         reps, sequence = options.count(reps, "reps", 19), options.seed_sequence(seed)
-        return largest_t_draws(self.cov, self.clusters, reps, sequence, self.size, one_sided)
+        return largest_t_draws(
+            self.cov, self.clusters, reps, sequence, self.size, one_sided, self.noise
+        )
 
 
 def about_the_mean(count: int, size: int = 1) -> np.ndarray:
     """The matrix that takes from each of `count` blocks the mean of them all."""
     return np.kron(np.eye(count) - 1 / count, np.eye(size))
+
+
+def joint_parameter_cov(records: Sequence[Record]) -> np.ndarray:
+    """The covariance of every coefficient of every fit."""
+    if draws := [record.draws for record in records if record.draws is not None]:
+        return drawn_cov(np.hstack(draws), records[0].options.bootstrap_errors)
+    return joint_cov([record.influence for record in records], records[0].clusters)
+
+
+def parameter_path(
+    records: Sequence[Record], rows: np.ndarray, change: np.ndarray | None = None
+) -> Path:
+    """`rows @ params` of each fit in turn, times `change`. Its errors are the fits' own."""
+    first = records[0]
+    values = np.concatenate([rows @ record.estimate.params for record in records])
+    change = np.eye(len(values)) if change is None else change
+    if draws := [record.draws @ rows.T for record in records if record.draws is not None]:
+        cov = drawn_cov(np.hstack(draws) @ change.T, first.options.bootstrap_errors)
+        return Path(change @ values, cov, first.clusters)
+    influences = [
+        each.influence._replace(loadings=rows @ each.influence.loadings) for each in records
+    ]
+    cov, noise = joint_cov(influences, first.clusters), None
+    # One estimate is left to its ordinary interval.
+    if first.options.cov_density == "window" and len(change) > 1:
+        noises = np.hstack([cluster_sums(_noise(each, rows), first.clusters) for each in records])
+        jitters = np.concatenate(
+            [jitter(*pair) for pair in zip(influences, [each.tau for each in records], strict=True)]
+        )
+        noise = Noise(change * jitters @ change.T, noise_cov(noises, cov, change))
+    return Path(change @ values, change @ cov @ change.T, first.clusters, 1, noise)
+
+
+def _noise(record: Record, rows: np.ndarray) -> np.ndarray:
+    window = Window(record.problem.design, record.tau, record.options.cov_bandwidth)
+    return error_noise(record.problem, record.influence, window, record.centred[0], rows)
 
 
 def first_stage_path(

@@ -4,20 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, get_args
+from typing import TYPE_CHECKING, get_args
 
 import numpy as np
 import pandas as pd
 
 from .. import options
 from ..errors import OptionError, listing
-from ..estimation.estimate import Settings, estimate
-from ..inference.influence import Influence, centred_residuals, influence_of, joint_cov
-from ..kinds import DensityName, FirstStageHypothesis, Names, Seed
-from . import notes
+from ..kinds import DensityName, FirstStageHypothesis, Names, ProcessHypothesis, Seed
+from . import notes, stage_notes
 from .fit import IVQRResults
-from .paths import REPS, Path, first_stage_path
-from .record import Record
+from .paths import REPS, Path, about_the_mean, first_stage_path, joint_parameter_cov, parameter_path
+from .record import Record, exogenous_twins
 from .stage import Stage, default_stages, endog_column, instrument_positions, mean_stage
 from .statistics import SupTestStatistic
 from .tables import Summarised, Summary, Table, number, stars
@@ -75,10 +73,9 @@ class IVQRProcess(Summarised):
     @cached_property
     def cov(self) -> pd.DataFrame:
         """The joint covariance of all estimates, indexed by (tau, parameter)."""
-        draws = [record.draws for record in self._records if record.draws is not None]
-        cov = np.cov(np.hstack(draws).T) if draws else joint_cov(self._influences, self._clusters)
+        cov = joint_parameter_cov(self._records)
         index = pd.MultiIndex.from_product([self._index, self.params.columns.rename("parameter")])
-        return pd.DataFrame(np.atleast_2d(cov), index, index)
+        return pd.DataFrame(cov, index, index)
 
     @options.known_keywords
     def conf_band(
@@ -88,14 +85,17 @@ class IVQRProcess(Summarised):
 
         `param` defaults to the endogenous regressor. `reps` and `seed` are for the multipliers.
         """
-        name = self._param(param)
-        contributions = self._contributions(self._influences, self.params.columns.get_loc(name))
-        path = Path(self.params[name].to_numpy(), contributions.T @ contributions, self._clusters)
+        path = parameter_path(self._records, self._picker([self._param(param)]))
         return path.band(level, reps, seed, self._index)
 
     @options.known_keywords
     def test(
-        self, hypothesis: str, *, param: str | None = None, reps: int = REPS, seed: Seed = 0
+        self,
+        hypothesis: ProcessHypothesis,
+        *,
+        param: str | None = None,
+        reps: int = REPS,
+        seed: Seed = 0,
     ) -> SupTestStatistic:
         """A Kolmogorov-Smirnov test across the quantiles (Chernozhukov and Hansen 2006).
 
@@ -107,15 +107,13 @@ class IVQRProcess(Summarised):
         reps, seed
             The number of multiplier draws, and their seed.
         """
-        hypothesis = options.choice(hypothesis, "hypothesis", list(_NULLS))
+        hypothesis = options.choice(hypothesis, "hypothesis", get_args(ProcessHypothesis))
         self._check_enough_quantiles(hypothesis)
         names = list(self._design.endog.columns)
         names = names if param is None and names else [self._param(param)]
-        pieces = [self._under_null(hypothesis, name) for name in names]
-        values, contributions = (np.hstack(part) for part in zip(*pieces, strict=True))
+        path = self._under_null(hypothesis, self._picker(names))
         null = _NULLS[hypothesis].format(listing(names))
         title = f"Kolmogorov-Smirnov test over {len(self)} quantiles"
-        path = Path(values, contributions.T @ contributions, self._clusters)
         return path.test(reps, seed, null, title, hypothesis == "dominance")
 
     @options.known_keywords
@@ -169,7 +167,7 @@ class IVQRProcess(Summarised):
         positions, column = instrument_positions(design, instrument), endog_column(design, endog)
         title = f"First-stage sup test over {len(self)} quantiles"
         if hypothesis == "irrelevant" and stages[0].lacks_instruments(len(positions)):
-            title += f"\nNote: {notes.USE_ROBUST}"
+            title += f"\nNote: {stage_notes.USE_ROBUST}"
         names = instrument if isinstance(instrument, str) else listing(instrument)
         claim = "zero" if hypothesis == "irrelevant" else "the same"
         null = f"The first-stage coefficient of {names} is {claim} at every quantile"
@@ -259,33 +257,19 @@ class IVQRProcess(Summarised):
             return options.one_of(None, list(self._design.endog.columns) or slopes, "param")
         return options.choice(name, "param", list(self.params.columns))
 
-    @cached_property
-    def _influences(self) -> list[Influence]:
-        return [record.influence for record in self._records]
+    def _picker(self, names: list[str]) -> np.ndarray:
+        return np.eye(self.params.shape[1])[self.params.columns.get_indexer(names)]
 
-    def _contributions(self, influences: list[Influence], position: Any) -> np.ndarray:
-        """A row per independent unit and a column per quantile."""
-        return np.hstack(
-            [each.contributions(np.array([position]), self._clusters) for each in influences]
-        )
-
-    def _under_null(self, hypothesis: str, name: str) -> tuple[np.ndarray, np.ndarray]:
-        """The process that the null says is zero (or not positive), and its contributions."""
-        position = list(self.params.columns).index(name)
-        values = np.array([record.estimate.params[position] for record in self._records])
-        contributions = self._contributions(self._influences, position)
+    def _under_null(self, hypothesis: str, rows: np.ndarray) -> Path:
+        """The path that the null says is zero, or not positive."""
+        records, same = self._records, np.eye(len(self) * len(rows))
         if hypothesis == "constant":
-            return values - values.mean(), contributions - contributions.mean(axis=1, keepdims=True)
+            return parameter_path(records, rows, about_the_mean(len(self), len(rows)))
         if hypothesis == "exogeneity":
-            plain = self._design.instrumented("an exogeneity test").exogenous
-            fits = [
-                estimate(plain, fit.tau, Settings(fit.settings.method, bandwidth=fit.bandwidth))
-                for fit in (record.estimate for record in self._records)
-            ]
-            values = values - [fit.params[position] for fit in fits]
-            theirs = [influence_of(plain, fit, centred_residuals(plain, fit)[0]) for fit in fits]
-            contributions -= self._contributions(theirs, position)
-        return -values if hypothesis == "dominance" else values, contributions
+            return parameter_path(
+                records + exogenous_twins(records), rows, np.hstack([same, -same])
+            )
+        return parameter_path(records, -rows if hypothesis == "dominance" else rows)
 
     def _first_stages(self, density: str) -> list[Stage]:
         if str(density) not in self._stages:

@@ -6,27 +6,24 @@ from ..plots.profile import ProfileView
 from .record import Record, objective_curve
 from .robust import RobustSet
 
+_NEAR, _FAR = 4, 15  # In standard errors: the least and the most that is shown on each side.
+
 
 def profile_view(record: Record, found: RobustSet | None, level: float, endog: str) -> ProfileView:
-    """The objective that was minimised, on the range where something happens."""
+    """The curve that a robust set was cut from; without a set, the objective that was minimised."""
     estimate, error = record.frame().loc[endog, ["estimate", "std_error"]]
     error = error or 1.0
-    low, high = estimate - 4 * error, estimate + 4 * error
+    low, high = estimate - _NEAR * error, estimate + _NEAR * error
     if found is None:
-        curve = objective_curve(record)
+        curve, grid = objective_curve(record), record.estimate.settings.grid
         curve = curve.set_axis(curve.index.get_level_values(endog))
-        return ProfileView(curve, estimate, (low, high), level, None, None)
-
-    curve = found.curve
-    critical: float | None = found.critical
+        if grid is not None and curve.index.nunique() > 1:
+            low, high = curve.index.min(), curve.index.max()
+        is_line = record.problem.nendog == 1
+        return ProfileView(curve.sort_index() if is_line else curve, estimate, (low, high), is_line)
     if found.intervals:
-        low = max(min(low, found.intervals[0][0] - error), estimate - 15 * error)
-        high = min(max(high, found.intervals[-1][1] + error), estimate + 15 * error)
-    settings = record.estimate.settings
-    is_wald = isinstance(settings.weighting, str) and settings.weighting == "robust"
-    if settings.method == "inverse" and not (is_wald and record.clusters is None):
-        curve, critical = objective_curve(record).sort_index(), None
-    if settings.grid is not None and len(set(settings.grid[:, 0])) > 1:
-        curve = objective_curve(record).sort_index()
-        low, high = settings.grid.min(), settings.grid.max()
-    return ProfileView(curve, estimate, (low, high), level, critical, found.intervals)
+        low = max(min(low, found.intervals[0][0] - error), estimate - _FAR * error)
+        high = min(max(high, found.intervals[-1][1] + error), estimate + _FAR * error)
+    return ProfileView(
+        found.curve, estimate, (low, high), True, level, found.critical, found.intervals
+    )

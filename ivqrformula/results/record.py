@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,12 +11,14 @@ import pandas as pd
 
 from .. import options
 from ..errors import OptionError
-from ..estimation.estimate import Estimate, estimate
+from ..estimation.estimate import Estimate, Settings, estimate
 from ..estimation.problem import Problem
 from ..fit_options import FitOptions
 from ..formula.design import Design
-from ..inference.bootstrap import bootstrap_draws
+from ..inference.bootstrap import bootstrap_draws, drawn_cov
 from ..inference.influence import Influence, centred_residuals, influence_of
+from ..inference.strength import first_stage_f
+from ..inference.window import Window
 from ..parallel import in_jobs
 from .tidy import tidy
 
@@ -29,6 +32,7 @@ class Record:
     options: FitOptions
     clusters: np.ndarray | None = None
     draws: np.ndarray | None = None  # The bootstrap's estimates, a row for each draw.
+    seeds: tuple[np.random.SeedSequence, ...] = ()  # Of those draws.
 
     @property
     def problem(self) -> Problem:
@@ -49,13 +53,29 @@ class Record:
 
     @cached_property
     def influence(self) -> Influence:
-        return influence_of(self.problem, self.estimate, self.centred[0])
+        density, width = self.options.cov_density, self.options.cov_bandwidth
+        return influence_of(self.problem, self.estimate, self.centred[0], density, width)
 
     @cached_property
     def cov(self) -> np.ndarray:
         if self.draws is not None:
-            return np.atleast_2d(np.cov(self.draws.T))
+            return drawn_cov(self.draws, self.options.bootstrap_errors)
         return self.influence.cov(self.clusters)
+
+    @cached_property
+    def strength(self) -> float:
+        """The first-stage F statistic of the estimator's instruments, among the rows near tau."""
+        # A least-squares fit overstates its own strength. A jackknifed one does not.
+        is_honest = self.estimate.settings.projection == "jackknife"
+        shape = Window(self.problem.design, self.tau).shape(self.centred[0])
+        problem = self.problem.jackknifed if is_honest else self.problem
+        return first_stage_f(problem, shape, self.clusters)
+
+    def cov_of(self, rows: np.ndarray) -> np.ndarray:
+        """The covariance of linear combinations of the coefficients."""
+        if self.draws is not None:
+            return drawn_cov(self.draws @ rows.T, self.options.bootstrap_errors)
+        return rows @ self.cov @ rows.T
 
     def frame(self, level: float = 0.95) -> pd.DataFrame:
         """The tidy frame of the coefficients."""
@@ -73,12 +93,34 @@ def fit_records(design: Design, taus: list[float], given: FitOptions) -> list[Re
         fits = [estimate(*tasks[0])]
     else:
         fits = in_jobs(estimate, tasks, given.n_jobs, label, threads=True)
+    records = [Record(design, fit, given, clusters) for fit in fits]
     if given.cov_type != "bootstrap":
-        return [Record(design, fit, given, clusters) for fit in fits]
-    fixed = [settings._replace(bandwidth=fit.bandwidth) for fit in fits]
+        return records
     seeds = seed.spawn(given.reps)
-    draws = bootstrap_draws(problem, taus, fixed, clusters, seeds, given.n_jobs, given.progress)
-    return [Record(design, fit, given, clusters, draws[:, at]) for at, fit in enumerate(fits)]
+    draws = _draws(records, seeds)
+    solved = np.flatnonzero(np.isfinite(draws).all(axis=(1, 2)))
+    kept = tuple(seeds[at] for at in solved)
+    return [replace(each, draws=draws[solved, at], seeds=kept) for at, each in enumerate(records)]
+
+
+def exogenous_twins(records: Sequence[Record]) -> list[Record]:
+    """Plain quantile regressions of y on [X D], with the same options and bootstrap weights."""
+    design = records[0].design
+    design, twins = replace(design, problem=design.instrumented("an exogeneity test").exogenous), []
+    for record in records:
+        settings = Settings(record.estimate.settings.method, bandwidth=record.estimate.bandwidth)
+        fit = estimate(design.problem, record.tau, settings)
+        twins.append(Record(design, fit, record.options, record.clusters))
+    if not records[0].seeds:
+        return twins
+    draws = _draws(twins, list(records[0].seeds))
+    return [replace(twin, draws=draws[:, at]) for at, twin in enumerate(twins)]
+
+
+def _draws(records: Sequence[Record], seeds: list[np.random.SeedSequence]) -> np.ndarray:
+    first, fits = records[0], [record.estimate for record in records]
+    n_jobs, progress = first.options.n_jobs, first.options.progress
+    return bootstrap_draws(first.problem, fits, first.clusters, seeds, n_jobs, progress)
 
 
 def objective_curve(record: Record) -> pd.Series:

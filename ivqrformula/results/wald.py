@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,10 @@ from linearmodels.iv.results import OLSResults
 from linearmodels.shared.hypotheses import WaldTestStatistic
 from numpy.typing import ArrayLike
 
-from ..errors import OptionError, listing
+from .. import options
+from ..errors import EstimationError, OptionError, listing
+from ..estimation.scores import wald_statistic
+from .restrictions import Combinations, read_combinations
 from .statistics import wald_test
 from .tidy import tidy
 
@@ -33,20 +36,46 @@ class WaldResults(OLSResults):
         restriction: ArrayLike | str | None = None,
         value: ArrayLike | None = None,
         *,
-        formula: str | Sequence[str] | Mapping[str, float] | None = None,
+        formula: Combinations | None = None,
     ) -> WaldTestStatistic:
-        """Test linear restrictions, given as a matrix or as ``formula="black = 0"``."""
+        """Test linear restrictions, given as a matrix or as ``formula="black = 0, exp = 0"``."""
         if isinstance(restriction, str) and formula is None:
             restriction, formula = None, restriction
-        try:
-            test = super().wald_test(restriction, value, formula=formula)  # type: ignore[arg-type]
-        except Exception as error:  # linearmodels and formulaic raise several kinds.
+        if (restriction is None) == (formula is None):
+            raise OptionError("Give either a restriction matrix or formula='a = 0, b = 1'.")
+        if formula is not None:
+            rows, constants, _ = read_combinations(formula, list(self.params.index))
+        else:
+            rows, constants = self._matrix(restriction, value)
+        stat = wald_statistic(rows @ self.params.to_numpy() + constants, self._cov_of(rows))
+        if np.linalg.matrix_rank(rows / (np.abs(rows).max(axis=0) + 1e-300)) < len(rows):
+            raise OptionError("These restrictions repeat each other. Write distinct ones.")
+        null, name = "Linear equality constraint is valid", "Linear Equality Hypothesis Test"
+        test = wald_test(stat, null, len(rows), self._cluster_codes, name)
+        if np.isnan(stat):
+            raise EstimationError(
+                f"The covariance of these {len(rows)} restrictions is singular, so they cannot be "
+                "tested. Use more bootstrap draws or clusters, or test fewer restrictions."
+            )
+        return test
+
+    def _matrix(self, restriction: Any, value: Any) -> tuple[np.ndarray, np.ndarray]:
+        names = self.params.index
+        if isinstance(restriction, pd.DataFrame) and restriction.columns.isin(names).any():
+            for name in restriction.columns:
+                options.choice(name, "A column of restriction", list(names))
+            restriction = restriction.reindex(columns=names, fill_value=0)
+        rows = np.atleast_2d(options.floats(restriction, "restriction"))
+        values = np.zeros(len(rows)) if value is None else options.floats(value, "value").ravel()
+        if rows.shape[1:] != (len(names),) or len(values) not in (1, len(rows)):
             raise OptionError(
-                f"Cannot test that restriction ({type(error).__name__}: {error}). Write distinct "
-                f"restrictions like formula='a = 0, b = 1' on: {listing(self.params.index)}."
-            ) from None
-        name = "Linear Equality Hypothesis Test"
-        return wald_test(test.stat, test.null, test.df, self._cluster_codes, name)
+                f"restriction needs a column for each of {listing(names)}, and value an entry for "
+                "each of its rows."
+            )
+        return rows, -values
+
+    def _cov_of(self, rows: np.ndarray) -> np.ndarray:
+        return rows @ self.cov.to_numpy() @ rows.T
 
     @property
     def _cluster_codes(self) -> np.ndarray | None:

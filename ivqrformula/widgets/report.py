@@ -6,7 +6,7 @@ import pandas as pd
 
 from ..errors import listing
 from ..results.confidence_set import ConfidenceSet
-from ..results.notes import first_stage_notes, reading_guide
+from ..results.stage_notes import first_stage_notes, reading_guide
 from ..results.tables import Summary, Table, as_html_text, number, percent, probability
 from .canvas import MOST_INSTRUMENTS
 from .session import Session, Snapshot
@@ -68,10 +68,7 @@ def table(session: Session, now: Snapshot) -> str:
     lines = []
     if now.robust is not None:
         found = ConfidenceSet(now.robust.intervals, now.choices.level)
-        low, high = found.hull
-        count = len(found.intervals)
-        shown = found if count <= 3 else f"{count} pieces from {low:.4g} to {high:.4g}"
-        lines.append(f"{percent(found.level)} weak-instrument-robust set for {endog}: {shown}.")
+        lines.append(f"{percent(found.level)} weak-instrument-robust set for {endog}: {found}.")
     if len(now.instruments) > MOST_INSTRUMENTS:
         lines.append(f"The plot shows the first {MOST_INSTRUMENTS} instruments.")
     lines += reading_guide(stage)

@@ -1,43 +1,26 @@
-"""Coverage, size and power by simulation.
+"""Coverage, size and power of the second stage, and how often its notes appear.
 
 Usage: python tests/studies/inference.py [draws] [pattern of names ...]
 """
 
-import re
 import sys
 from pathlib import Path
 
-import joblib
 import numpy as np
-import pandas as pd
 from scipy import special
 
-from ivqrformula import IVQR
+from ivqrformula import IVQR, simulation
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from models import SIMPLE, TWO, simulate
+from studies.running import CLUSTERED, Study, covers, sampled_model
 
-NOBS, FAN = 2000, 0.1
-TAUS = [0.2, 0.35, 0.5, 0.65, 0.8]
-CLUSTERED = {"cov_type": "clustered", "clusters": "g"}
-CASES = {}
-
-
-def case(name, function, *arguments, **keywords):
-    CASES[name] = lambda seed: function(seed, *arguments, **keywords)
+NOBS, FAN, TAUS = 2000, 0.1, (0.15, 0.5, 0.85)
+STUDY = Study()
 
 
-def rows(clusters):
-    """Clustered rows carry less information each, so there are more of them."""
-    return NOBS if clusters else 1000
-
-
-def truth(tau):
+def fan(tau):
     return 1 + FAN * special.ndtri(tau)
-
-
-def covers(bounds, value):
-    return bool(((bounds["lower"] <= value) & (value <= bounds["upper"])).all())
 
 
 def oversampled(seed):
@@ -48,71 +31,84 @@ def oversampled(seed):
     return data.assign(w=1 / chance)[drawn]
 
 
-def wald(seed, formula=SIMPLE, weighted=False, clusters=0, taus=(0.25, 0.5), **options):
-    interaction = 0.5 * (formula == TWO)
-    data = simulate(NOBS, seed, fan=FAN, interaction=interaction, clusters=clusters)
-    model = IVQR.from_formula(
-        formula, oversampled(seed) if weighted else data, weights="w" if weighted else None
-    )
+def doubted(fit):
+    """Whether a note casts doubt on the instruments or on the estimate."""
+    return any(word in note for note in fit.notes for word in ("weak", "rival", "disagree", "edge"))
+
+
+def intervals(model, truths, **options):
+    """Both methods' intervals and errors; and of the default, its robust test and its notes."""
     found = {}
-    for tau in taus:
-        bounds = model.fit(tau, **options, **(CLUSTERED if clusters else {})).conf_int()
-        found[f"d, tau={tau}"] = covers(bounds.loc["d"], truth(tau))
-        if interaction:
-            found[f"d:x, tau={tau}"] = covers(bounds.loc["d:x"], interaction)
+    for method in ("inverse", "smoothed"):
+        for tau in TAUS:
+            fit = model.fit(tau, method=method, **options)
+            for name, truth in truths.items():
+                where = f"{method} {name} at {tau}"
+                found[f"covers, {where}"] = covers(fit.conf_int().loc[name], truth(tau))
+                found[f"estimate, {where}"] = fit.params[name]
+                found[f"error, {where}"] = fit.std_errors[name]
+            if method == "inverse":
+                test = fit.robust_test([truth(tau) for truth in truths.values()])
+                found[f"robust size at {tau}"] = test.pval < 0.05
+                found[f"false alarm at {tau}"] = doubted(fit)
     return found
 
 
-def robust_set(seed, strength, clusters=0):
-    data = simulate(rows(clusters), seed, strength, rho=0.9, clusters=clusters)
-    model, options = IVQR.from_formula(SIMPLE, data), CLUSTERED if clusters else {}
-    return {f"tau={tau}": 1 in model.fit(tau, **options).robust_conf_set() for tau in (0.25, 0.5)}
+def normal(seed, clusters=0):
+    model = IVQR.from_formula(SIMPLE, simulate(NOBS, seed, fan=FAN, clusters=clusters))
+    return intervals(model, {"d": fan}, **(CLUSTERED if clusters else {}))
+
+
+def weighted(seed):
+    return intervals(IVQR.from_formula(SIMPLE, oversampled(seed), weights="w"), {"d": fan})
+
+
+def two_endogenous(seed):
+    model = IVQR.from_formula(TWO, simulate(NOBS, seed, fan=FAN, interaction=0.5))
+    return intervals(model, {"d": fan, "d:x": lambda tau: 0.5})
+
+
+def known(seed, design, nobs):
+    return intervals(sampled_model(design, nobs, seed), {"d": design.true_alpha})
+
+
+def weak(seed, strength, clusters=0):
+    """The errors' correlation is 0.9, so weak instruments do real harm."""
+    data = simulate(NOBS if clusters else 1000, seed, strength, rho=0.9, clusters=clusters)
+    model, found = IVQR.from_formula(SIMPLE, data), {}
+    for tau in TAUS:
+        fit = model.fit(tau, **(CLUSTERED if clusters else {}))
+        found[f"robust size at {tau}"] = fit.robust_test(1).pval < 0.05
+        found[f"Wald interval at {tau}"] = covers(fit.conf_int().loc["d"], 1)
+        found[f"weakness noted at {tau}"] = any("are weak" in note for note in fit.notes)
+    return found
 
 
 def process(data, **options):
-    return IVQR.from_formula(SIMPLE, data).fit_process(TAUS, progress=False, **options)
+    return IVQR.from_formula(SIMPLE, data).fit_process(progress=False, **options)
 
 
 def rejections(fits, seed, label):
     names = ("no_effect", "constant", "dominance", "exogeneity")
-    return {f"{name}, {label}": fits.test(name, seed=seed).pval < 0.05 for name in names}
+    found = {name: fits.test(name, reps=2000, seed=seed) for name in names}
+    found["first stage"] = fits.first_stage_test("z2", reps=2000, seed=seed)
+    return {f"{name}, {label}": test.pval < 0.05 for name, test in found.items()}
 
 
-def under_every_null(fits, seed):
-    band = {"uniform band, coverage": covers(fits.conf_band(seed=seed), 0)}
-    return band | rejections(fits, seed, "size")
+def process_size(seed, nobs, clusters=0):
+    """Every null holds, on the 17 default quantiles."""
+    data = simulate(nobs, seed, effect=0, rho=0, second=0, clusters=clusters)
+    fits = process(data, **(CLUSTERED if clusters else {}))
+    constant = fits.first_stage_test("z1", hypothesis="constant", reps=2000, seed=seed)
+    return rejections(fits, seed, "size") | {
+        "constant first stage, size": constant.pval < 0.05,
+        "band covers": covers(fits.conf_band(reps=2000, seed=seed), 0),
+    }
 
 
-def process_tests(seed, clusters=0):
-    """Every null holds in the first sample, and none in the second."""
-    options = CLUSTERED if clusters else {}
-    null = process(simulate(rows(clusters), seed, effect=0, rho=0, clusters=clusters), **options)
-    size = 3 if clusters else 1
-    false = process(
-        simulate(rows(clusters), seed, effect=-0.03 * size, fan=FAN, clusters=clusters), **options
-    )
-    return under_every_null(null, seed) | rejections(false, seed, "power")
-
-
-def first_stage_sup(seed, clusters=0):
-    options, found = CLUSTERED if clusters else {}, {}
-    for label, second in (("size", 0), ("power", 0.3 if clusters else 0.1)):
-        fits = process(simulate(rows(clusters), seed, second=second, clusters=clusters), **options)
-        for density in ("sparsity", "kernel"):
-            test = fits.first_stage_test("z2", density=density, seed=seed)
-            found[f"{density}, {label}"] = test.pval < 0.05
-    return found
-
-
-def default_quantiles(seed, nobs):
-    """Every null holds, on quantiles that reach further into the tails."""
-    data = simulate(nobs, seed, effect=0, rho=0, second=0)
-    fits = IVQR.from_formula(SIMPLE, data).fit_process(progress=False)
-    found = under_every_null(fits, seed)
-    for density in ("sparsity", "kernel"):
-        test = fits.first_stage_test("z2", density=density, seed=seed)
-        found[f"first stage, {density}, size"] = test.pval < 0.05
-    return found
+def process_power(seed):
+    data = simulate(1000, seed, effect=-0.05, fan=1.5 * FAN, second=0.15)
+    return rejections(process(data), seed, "power")
 
 
 def over_identification(seed, clusters=0):
@@ -124,32 +120,21 @@ def over_identification(seed, clusters=0):
     }
 
 
-for method in ("inverse", "smoothed"):
-    case(f"Wald interval, {method}", wald, method=method)
-    case(f"Wald interval, {method}, two endogenous", wald, TWO, taus=[0.25], method=method)
-    case(f"Wald interval, {method}, weighted", wald, weighted=True, method=method)
-    case(f"Wald interval, {method}, 50 clusters", wald, clusters=50, method=method)
-case("Robust set, weak instruments", robust_set, 0.05)
-case("Robust set, irrelevant instruments", robust_set, 0)
-case("Robust set, weak instruments, 50 clusters", robust_set, 0.05, clusters=50)
-case("Process tests", process_tests)
-case("Process tests, 50 clusters", process_tests, clusters=50)
-case("First-stage sup test", first_stage_sup)
-case("First-stage sup test, 50 clusters", first_stage_sup, clusters=50)
-case("Default quantiles, 1000 rows", default_quantiles, 1000)
-case("Default quantiles, 4000 rows", default_quantiles, 4000)
-case("Over-identification test", over_identification)
-case("Over-identification test, 50 clusters", over_identification, clusters=50)
-
-
-def rates(name, draws, n_jobs=None):
-    runs = joblib.Parallel(n_jobs)(joblib.delayed(CASES[name])(seed) for seed in range(draws))
-    return pd.DataFrame(runs).mean()
-
+STUDY.add("small", known, simulation.small(), 111)
+STUDY.add("earnings", known, simulation.earnings(), NOBS)
+STUDY.add("many", known, simulation.many(), 5000)
+STUDY.add("normal", normal)
+STUDY.add("normal, 50 clusters", normal, clusters=50)
+STUDY.add("normal, weighted", weighted)
+STUDY.add("two endogenous", two_endogenous)
+for strength in (0, 0.05, 0.1):
+    STUDY.add(f"strength {strength}", weak, strength)
+STUDY.add("strength 0, 50 clusters", weak, 0, clusters=50)
+STUDY.add("process, 1000 rows", process_size, 1000)
+STUDY.add("process, 50 clusters", process_size, NOBS, clusters=50)
+STUDY.add("process, power", process_power)
+STUDY.add("over-identification", over_identification)
+STUDY.add("over-identification, 50 clusters", over_identification, clusters=50)
 
 if __name__ == "__main__":
-    draws = int(sys.argv[1]) if len(sys.argv) > 1 else 1000
-    for name in CASES:
-        if any(re.search(pattern, name) for pattern in sys.argv[2:] or [""]):
-            cells = "; ".join(f"{key}: {rate:.1%}" for key, rate in rates(name, draws, -1).items())
-            print(f"| {name} | {cells} |", flush=True)
+    STUDY.main()

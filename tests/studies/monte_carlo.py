@@ -12,32 +12,35 @@ import pandas as pd
 
 from ivqrformula.simulation import location_scale, rejection_rates
 
-TESTS = ["2sls", "appendix", "true", "sparsity", "capped", "kernel"]
+TESTS = ["2sls", "appendix", "true", "sparsity", "capped", "kernel", "window"]
+DOCS = Path(__file__).parents[2] / "docs"
 LOOKS = {
     "2sls": ("2SLS", "k--"),
     "appendix": ("Appendix B weights", "C7:"),
     "true": ("true density", "C2:"),
     "sparsity": ("sparsity, no cap", "C1-x"),
-    "capped": ("sparsity, capped", "C0-o"),
-    "kernel": ("kernel", "C4-s"),
+    "capped": ("sparsity, capped", "C4-s"),
+    "window": ("window, our default", "C0-o"),
 }
 
 
 def tables(draws=2000):
+    """Writes every rate beside the published one, and prints the ranges at 5%."""
+    runs = {
+        phi: pd.concat(
+            rejection_rates(location_scale(phi=phi), nobs, draws=draws, n_jobs=-1)
+            for nobs in (500, 1000)
+        )
+        for phi in (1, 0)
+    }
+    rates = pd.concat(runs, names=["phi"]).reset_index("phi")
+    assert (rates.draws == draws).all()
+    cell = ["phi", "nobs", "tau", "level"]
     published = pd.read_csv(Path(__file__).parents[1] / "reference" / "size_published.csv")
-    published = published.set_index(["phi", "nobs", "tau", "level"])
-    for phi in (1, 0):
-        print(f"\nphi = {phi}\n\n| n | τ | level | {' | '.join(TESTS)} |\n" + "|---" * 9 + "|")
-        for nobs in (500, 1000):
-            rates = rejection_rates(location_scale(phi=phi), nobs, draws=draws, n_jobs=-1)
-            assert (rates.draws == draws).all()
-            for (tau, level), cell in rates.groupby(["tau", "level"], sort=False):
-                ours, theirs = cell.set_index("test").rate, published.loc[phi, nobs, tau, level]
-                cells = [
-                    f"{ours[test]:.4f}" + (f" ({theirs[test]:.3f})" if test in theirs else "")
-                    for test in TESTS
-                ]
-                print(f"| {nobs} | {tau} | {level} | {' | '.join(cells)} |", flush=True)
+    table = rates.pivot(index=cell, columns="test", values="rate")[TESTS]
+    table = table.join(published.set_index(cell).add_prefix("published_"))
+    table.to_csv(DOCS / "size.csv")
+    print(table.xs(0.05, level="level").groupby("phi").agg(["min", "max"]).stack().T)
 
 
 def figures(draws=250):
@@ -47,7 +50,11 @@ def figures(draws=250):
         for row, name, meaning in zip(axes, "ab", ("mean", "spread"), strict=True):
             runs = {
                 size: rejection_rates(
-                    location_scale(phi=phi, **{name: size}), levels=[0.05], draws=draws, n_jobs=-1
+                    location_scale(phi=phi, **{name: size}),
+                    levels=[0.05],
+                    tests=list(LOOKS),
+                    draws=draws,
+                    n_jobs=-1,
                 ).set_index(["tau", "test"])["rate"]
                 for size in sizes
             }
@@ -66,7 +73,7 @@ def figures(draws=250):
         figure.legend(
             *ax.get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False
         )
-        figure.savefig(Path(__file__).parents[2] / "docs" / f"figure{number}.png", dpi=110)
+        figure.savefig(DOCS / f"figure{number}.png", dpi=110)
 
 
 if __name__ == "__main__":

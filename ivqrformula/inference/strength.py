@@ -1,0 +1,25 @@
+"""How strongly the instruments move the endogenous regressors at a quantile."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..estimation.problem import Problem
+from ..estimation.scores import inverse_root, score_variance, wald_statistic
+
+
+def first_stage_f(problem: Problem, density: np.ndarray, clusters: np.ndarray | None) -> float:
+    """The instruments' robust Wald statistic in the weighted first stage, over p - r + 1.
+
+    With several endogenous columns it is for the combination that the instruments move least.
+    """
+    design, k, weights = problem.design, problem.nexog, problem.weights * density
+    inverse, endog = np.linalg.inv(design.gram(weights)), problem.endog_variation
+    coefs = inverse @ (design.matrix.T @ (endog * weights[:, None]))
+    resids = endog - design.matrix @ coefs
+    explained = coefs[k:].T @ np.linalg.solve(inverse[k:, k:], coefs[k:])
+    whitener = inverse_root(explained + resids.T @ (resids * weights[:, None]))
+    weakest = whitener @ np.linalg.eigh(whitener.T @ explained @ whitener)[1][:, 0]
+    meat = score_variance(design, density * (resids @ weakest), clusters)
+    wald = wald_statistic(coefs[k:] @ weakest, inverse[k:] @ meat @ inverse[k:].T)
+    return wald / (problem.ninstr - problem.nendog + 1)
