@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
+import sys
 import threading
+import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -15,29 +17,39 @@ _this_thread = threading.local()
 _QUIET_SECONDS = 2  # Work that ends sooner shows no progress bar.
 
 
-def in_threads(
-    steps: Callable[[Task], Iterator[Result]], tasks: Sequence[Task]
-) -> list[list[Result]]:
-    """Collect what `steps` yields for each task. An interrupt stops them all at their next step."""
-    if len(tasks) == 1 or not _has_spare_core():
-        return [list(steps(task)) for task in tasks]
-    stop = threading.Event()
+class Cancelled(BaseException):
+    """Raised inside work that nobody wants any more. Like an interrupt, no handler swallows it."""
 
-    def collect(task: Task) -> list[Result]:
-        results = []
-        for result in steps(task):
-            if stop.is_set():
-                break
-            results.append(result)
-        return results
 
-    pool = ThreadPoolExecutor(len(tasks) - 1)
+@contextlib.contextmanager
+def limited(alone: bool = False, cancelled: Callable[[], bool] | None = None) -> Iterator[None]:
+    """Within this block, start no threads if `alone`, and stop once `cancelled()` is true."""
+    before = _limits()
+    _this_thread.limits = (before[0] or alone, (*before[1], cancelled) if cancelled else before[1])
     try:
-        others = [pool.submit(_as_worker, True, collect, task) for task in tasks[1:]]
-        return [_as_worker(True, collect, tasks[0]), *(other.result() for other in others)]
+        yield
     finally:
-        stop.set()
-        pool.shutdown(wait=False)
+        _this_thread.limits = before
+
+
+def checkpoint() -> None:
+    """A place where long work may be stopped."""
+    if any(cancelled() for cancelled in _limits()[1]):
+        raise Cancelled
+
+
+def in_threads(
+    function: Callable[[Task], Result],
+    tasks: Sequence[Task],
+    done: Callable[[], None] = lambda: None,
+) -> list[Result]:
+    """`function` of each task, here and on one more thread. If either fails, both stop."""
+    queue = _Queue(function, tasks, done)
+    if len(tasks) < 2 or not _has_spare_core():
+        queue.work()
+    else:
+        queue.work_with_helper()
+    return [queue.results[at] for at in range(len(tasks))]
 
 
 def in_jobs(
@@ -45,37 +57,109 @@ def in_jobs(
     tasks: Iterable[tuple[Any, ...]],
     n_jobs: int | None,
     progress: str | None,
-    threads: bool = False,
 ) -> list[Result]:
-    """`function(*task)` for each task, in order, on joblib's current backend.
+    """`function(*task)` for each task, in order: on joblib's workers if asked, else on threads.
 
-    `progress` labels a bar that appears once the work has taken a while. With `threads`, work that
-    nobody has given workers to runs on two threads.
+    `progress` labels a bar that appears once the work has taken a while.
     """
-    import joblib
-    from tqdm import tqdm
-
     tasks = list(tasks)
-    shared = joblib.effective_n_jobs(n_jobs) > 1
-    backend = None
-    if threads and n_jobs is None and not shared and len(tasks) > 1 and _has_spare_core():
-        backend, n_jobs, shared = "threading", 2, True
-    calls = (joblib.delayed(_as_worker)(shared, function, *task) for task in tasks)
-    results = joblib.Parallel(n_jobs, backend, return_as="generator")(calls)
-    if progress is None:
-        return list(results)
-    return list(tqdm(results, progress, len(tasks), leave=False, delay=_QUIET_SECONDS))
+    with contextlib.closing(_Progress(progress, len(tasks))) as bar:
+        if len(tasks) == 1 or (n_jobs or _configured_jobs()) in (None, 1):
+            with limited(alone=n_jobs == 1):
+                return in_threads(lambda task: function(*task), tasks, bar.advance)
+        import joblib
+
+        streams = joblib.parallel.get_active_backend()[0].supports_return_generator
+        workers = joblib.Parallel(n_jobs, return_as="generator" if streams else "list")
+        results = []
+        for result in workers(joblib.delayed(_alone)(function, *task) for task in tasks):
+            results.append(result)
+            bar.advance()
+        return results
+
+
+class _Queue(Generic[Task, Result]):
+    """Tasks that threads take in turn."""
+
+    def __init__(
+        self, function: Callable[[Task], Result], tasks: Sequence[Task], done: Callable[[], None]
+    ) -> None:
+        self.function, self.tasks, self.done = function, tasks, done
+        self.results: dict[int, Result] = {}
+        self._turns, self._lock = iter(range(len(tasks))), threading.Lock()
+
+    def work(self) -> None:
+        for at in self._turns:
+            self.results[at] = self.function(self.tasks[at])
+            with self._lock:
+                self.done()
+
+    def work_with_helper(self) -> None:
+        errors: list[BaseException] = []
+        outer = _limits()[1]
+
+        def attempt() -> None:
+            try:
+                with limited(True, lambda: bool(errors) or any(each() for each in outer)):
+                    self.work()
+            except BaseException as error:  # Raised again below, in the caller's thread.
+                errors.append(error)
+
+        helper = threading.Thread(target=attempt, name="ivqr-helper")
+        with contextlib.suppress(RuntimeError):  # Python starts no thread while it shuts down.
+            helper.start()
+        attempt()
+        try:
+            if helper.ident is not None and not errors:
+                helper.join()
+        except KeyboardInterrupt as error:
+            errors.append(error)
+        if errors:
+            raise errors[0]
+
+
+class _Progress:
+    """A bar that is made only when the work turns out to be long."""
+
+    def __init__(self, label: str | None, total: int) -> None:
+        self._label, self._total, self._count, self._start = label, total, 0, time.monotonic()
+        self._bar: Any = None
+
+    def advance(self) -> None:
+        self._count += 1
+        if self._bar is not None:
+            self._bar.update()
+        elif self._label and sys.stderr and time.monotonic() - self._start >= _QUIET_SECONDS:
+            from tqdm.auto import tqdm  # In a notebook this is a widget.
+
+            unwatched = type("Bar", (tqdm,), {"monitor_interval": 0})  # Or it starts a thread.
+            self._bar = unwatched(
+                desc=self._label, total=self._total, initial=self._count, leave=False
+            )
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+
+def _limits() -> tuple[bool, tuple[Callable[[], bool], ...]]:
+    return getattr(_this_thread, "limits", (False, ()))
+
+
+def _configured_jobs() -> int | None:
+    """The n_jobs of an enclosing joblib.parallel_config. There is none unless joblib is loaded."""
+    if "joblib" not in sys.modules:
+        return None
+    backend, n_jobs = sys.modules["joblib"].parallel.get_active_backend()
+    return n_jobs or (backend.default_n_jobs if backend.default_n_jobs != 1 else None)
 
 
 def _has_spare_core() -> bool:
-    return not getattr(_this_thread, "is_worker", False) and os.cpu_count() != 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return not _limits()[0] and cores != 1 and _configured_jobs() != 1
 
 
-def _as_worker(shared: bool, function: Callable[..., Result], *arguments: Any) -> Result:
-    """Run one task, without extra threads if other workers already fill the cores."""
-    before = getattr(_this_thread, "is_worker", False)
-    _this_thread.is_worker = before or shared
-    try:
+def _alone(function: Callable[..., Result], *arguments: Any) -> Result:
+    """Run a worker's task without extra threads: other workers already fill the cores."""
+    with limited(alone=True):
         return function(*arguments)
-    finally:
-        _this_thread.is_worker = before

@@ -66,7 +66,9 @@ class Profile(ABC):
         trials = np.hstack([alphas, self._guess(alphas)])
         nobs, ncols = self.problem.design.matrix.shape
         halve = len(alphas) > 1 and len(alphas) * nobs * ncols > 400_000
-        walks = in_threads(self._walk, np.array_split(trials, 2) if halve else [trials])
+        walks = in_threads(
+            lambda part: list(self._walk(part)), np.array_split(trials, 2) if halve else [trials]
+        )
         new = _joined([batch for walk in walks for batch in walk])
         known = new if self._points is None else _joined([self._points, new])
         self._points = known.take(np.lexsort(known.alphas.T[::-1]))

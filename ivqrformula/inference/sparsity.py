@@ -26,8 +26,8 @@ def sparsity_weights(problem: Problem, fit: Estimate, bandwidth: float | None = 
     """The difference quotient of two full IVQR fits at tau ± H (the paper's equation for f)."""
     tau, settings = fit.tau, fit.settings.as_asked()
     wide = inside_unit_interval(tau, bandwidth or 2 * hall_sheather(tau, problem.nobs))
-    (low,), (high,) = in_threads(
-        lambda level: iter([estimate(problem, level, settings)]), [tau - wide, tau + wide]
+    low, high = in_threads(
+        lambda level: estimate(problem, level, settings), [tau - wide, tau + wide]
     )
     gaps = low.inner_residuals(problem) - high.inner_residuals(problem)
     scale = spread(fit.inner_residuals(problem)[None], problem.weights).item()

@@ -19,6 +19,7 @@ from ..estimation.wald_profile import WaldProfile
 from ..formula.columns import nonnegative_numbers
 from ..inference.sparsity import DEFAULT_CAP, Sparsity, sparsity_weights
 from ..kinds import DensityName, Statistic
+from ..parallel import limited
 from . import notes, robust
 from .confidence_set import ConfidenceSet
 from .first_stage import QuantileFirstStage
@@ -201,7 +202,8 @@ class IVQRResults(MaketablesPlugin, WaldResults):
             name = options.choice(density, "density", get_args(DensityName))
         if name == "sparsity":
             if bandwidth not in self._sparsities:
-                self._sparsities[bandwidth] = sparsity_weights(problem, self._fit, bandwidth)
+                with limited(record.alone):
+                    self._sparsities[bandwidth] = sparsity_weights(problem, self._fit, bandwidth)
             return QuantileFirstStage(
                 sparsity_stage(record, self._sparsities[bandwidth], limit, adjust)
             )
@@ -247,7 +249,8 @@ class IVQRResults(MaketablesPlugin, WaldResults):
     @options.known_keywords
     def j_test(self, *, statistic: Statistic = "score") -> WaldTestStatistic:
         """`j_stat`, with a choice of the statistic that is minimised."""
-        return robust.j_test(self._record, statistic)
+        with limited(self._record.alone):
+            return robust.j_test(self._record, statistic)
 
     @options.known_keywords
     def plot_profile(
@@ -314,7 +317,8 @@ class IVQRResults(MaketablesPlugin, WaldResults):
 
     @cached_property
     def _notes(self) -> list[str]:
-        return notes.fit_notes(self._record)
+        with limited(self._record.alone):
+            return notes.fit_notes(self._record)
 
     def _cov_of(self, rows: np.ndarray) -> np.ndarray:
         return self._record.cov_of(rows)
@@ -322,5 +326,6 @@ class IVQRResults(MaketablesPlugin, WaldResults):
     def _robust(self, level: float, statistic: str) -> robust.RobustSet:
         key = (level, options.choice(statistic, "statistic", get_args(Statistic)))
         if key not in self._robust_sets:
-            self._robust_sets[key] = robust.robust_set(self._record, *key)
+            with limited(self._record.alone):
+                self._robust_sets[key] = robust.robust_set(self._record, *key)
         return self._robust_sets[key]

@@ -46,6 +46,11 @@ class Record:
     def alpha(self) -> np.ndarray:
         return self.estimate.alpha(self.problem)
 
+    @property
+    def alone(self) -> bool:
+        """Whether work on this fit must keep to one thread."""
+        return self.options.n_jobs == 1
+
     @cached_property
     def centred(self) -> tuple[np.ndarray, bool]:
         """The residuals that densities are taken from, and whether they were recentred."""
@@ -88,11 +93,8 @@ def fit_records(design: Design, taus: list[float], given: FitOptions) -> list[Re
     problem, settings = design.problem, given.settings(design.endog_names, design.instrument_names)
     clusters, seed = design.cluster_codes(given.clusters), options.seed_sequence(given.seed)
     tasks = [(problem, tau, settings) for tau in taus]
-    label = "Quantiles" if given.progress else None
-    if len(taus) == 1:
-        fits = [estimate(*tasks[0])]
-    else:
-        fits = in_jobs(estimate, tasks, given.n_jobs, label, threads=True)
+    label = "Quantiles" if given.progress and len(taus) > 1 else None
+    fits = in_jobs(estimate, tasks, given.n_jobs, label)
     records = [Record(design, fit, given, clusters) for fit in fits]
     if given.cov_type != "bootstrap":
         return records

@@ -28,7 +28,7 @@ from ..inference.relevance import relevance_statistic
 from ..inference.sparsity import DEFAULT_CAP, Sparsity, capped, sparsity_weights
 from ..inference.window import Window
 from ..kinds import DensityName
-from ..parallel import in_jobs
+from ..parallel import in_jobs, limited
 from .record import Record
 from .statistics import wald_test
 from .tidy import tidy
@@ -48,6 +48,7 @@ class Stage:
     bandwidth: float | None = None
     cap: float | None = None
     at_edge: bool = False
+    alone: bool = False  # Whether the fit was told to keep to one thread.
     _robust_tests: dict[tuple[int, ...], WaldTestStatistic] = field(default_factory=dict)
 
     @cached_property
@@ -117,7 +118,8 @@ class Stage:
         if key not in self._robust_tests:
             if clusters is not None:
                 spare_clusters(clusters, problem.ninstr + len(positions) - problem.nendog)
-            stat, df = relevance_statistic(problem, self.tau, clusters, positions, column)
+            with limited(alone=self.alone):
+                stat, df = relevance_statistic(problem, self.tau, clusters, positions, column)
             title = f"Identification-robust first-stage test at tau = {self.tau:g}"
             null = self._null(positions, column)
             self._robust_tests[key] = wald_test(stat, null, df, clusters, title)
@@ -131,7 +133,16 @@ class Stage:
 def given_stage(record: Record, weights: np.ndarray, adjust: bool = True) -> Stage:
     """The first stage with weights that are taken as known."""
     fit = weighted_fit(record.problem, weights)
-    return Stage(record.design, record.clusters, record.tau, "given", weights, fit, adjust)
+    return Stage(
+        record.design,
+        record.clusters,
+        record.tau,
+        "given",
+        weights,
+        fit,
+        adjust,
+        alone=record.alone,
+    )
 
 
 def mean_stage(design: Design, clusters: np.ndarray | None) -> Stage:
@@ -158,7 +169,17 @@ def local_stage(
         fit = allowing_for_second_stage(
             problem, fit, weigh, resids, record.influence, tau, record.clusters
         )
-    return Stage(record.design, record.clusters, tau, density, weights, fit, adjust, width)
+    return Stage(
+        record.design,
+        record.clusters,
+        tau,
+        density,
+        weights,
+        fit,
+        adjust,
+        width,
+        alone=record.alone,
+    )
 
 
 def sparsity_stage(
@@ -179,7 +200,7 @@ def default_stages(records: Sequence[Record], density: str) -> list[Stage]:
         return [local_stage(record, density) for record in records]
     tasks = [(problem, record.estimate) for record in records]
     label = "First stages" if given.progress else None
-    found = in_jobs(sparsity_weights, tasks, given.n_jobs, label, threads=True)
+    found = in_jobs(sparsity_weights, tasks, given.n_jobs, label)
     return [sparsity_stage(*pair) for pair in zip(records, found, strict=True)]
 
 

@@ -1,4 +1,7 @@
-"""Compile with numba once, keep the result on disk, and tell the user about the wait."""
+"""Compile with numba once, keep the result on disk, and tell the user about the wait.
+
+Everything that rests on numba's private options and events is here.
+"""
 
 from __future__ import annotations
 
@@ -41,8 +44,10 @@ class _Announcer(event.Listener):
     announced = False
 
     def on_start(self, started: Any) -> None:
-        ours = started.data["dispatcher"].py_func.__module__.startswith(__package__)
-        if ours and not self.announced:
+        # Other people's compilations come through here too, and some have no function or module.
+        function = getattr(started.data.get("dispatcher"), "py_func", None)
+        ours = str(getattr(function, "__module__", "")).startswith(f"{__package__}.")
+        if ours and sys.stderr and not self.announced:
             self.announced = True
             print("ivqrformula: compiling the solver for its first use...", file=sys.stderr)
 

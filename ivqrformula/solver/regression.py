@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from ..errors import EstimationError
+from ..parallel import checkpoint
 from .gram import add_lower_grams
 from .simplex import MANY_ROWS, Data, advance, new_state
 
@@ -148,6 +149,7 @@ class Regression:
         coefs[1:] -= guesses[:-1]
         resids = np.empty_like(outcomes)
         while state.progress[0] < len(outcomes):
+            checkpoint()
             advance(data, state, outcomes, float(tau), coefs, resids)
             at, rounds = state.progress
             if rounds == 1 and self.nobs > MANY_ROWS:
