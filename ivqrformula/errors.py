@@ -39,6 +39,10 @@ class CollinearityWarning(IVQRWarning):
     """Redundant columns were dropped."""
 
 
+class FormulaWarning(IVQRWarning):
+    """The formula runs, but may not mean what was intended."""
+
+
 class DataWarning(IVQRWarning):
     """The model runs, but a feature of the data makes its results less reliable."""
 

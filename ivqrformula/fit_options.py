@@ -70,6 +70,8 @@ class FitOptions:
 
     @classmethod
     def from_keywords(cls, keywords: Mapping[str, Any]) -> FitOptions:
+        for name in {"tau", "q", "quantile", "quantiles"} & set(keywords):
+            raise OptionError(f"Unknown keyword {name!r}. Give several quantiles as taus=[...].")
         refuse_unknown(keywords, list(FitKeywords.__annotations__))
         return cls(**keywords)
 
@@ -107,7 +109,9 @@ class FitOptions:
                 "cov_bandwidth; for the first stage's, fit_first_stage(bandwidth=...)."
             )
         projection = projection or ("least squares" if project else None)
-        weighting = _weighting(self.weighting, len(endog if projection else instruments))
+        weighting = _weighting(
+            self.weighting, [f"{name}.fitted" for name in endog] if projection else instruments
+        )
         return Settings(self.method, _grid(self.grid, endog), weighting, projection, automatic)
 
 
@@ -115,7 +119,16 @@ def _is(value: object, name: str) -> bool:
     return isinstance(value, str) and value == name
 
 
-def _weighting(value: Any, size: int) -> str | np.ndarray:
+def _weighting(value: Any, names: Sequence[str]) -> str | np.ndarray:
+    size = len(names)
+    if isinstance(value, pd.DataFrame):
+        for axis, labels in enumerate(value.axes):
+            if not labels.equals(pd.RangeIndex(len(labels))):
+                if sorted(map(str, labels)) != sorted(names):
+                    raise OptionError(f"Label weighting's rows and columns with: {listing(names)}.")
+                value = value.set_axis(labels.map(str), axis=axis).reindex(names, axis=axis)
+            elif not value.axes[1 - axis].equals(labels):
+                raise OptionError("Label both the rows and the columns of weighting, or neither.")
     if isinstance(value, str):
         name = choice(value, "weighting", get_args(WeightingName))
         return np.eye(size) if name == "identity" else name
@@ -131,6 +144,12 @@ def _weighting(value: Any, size: int) -> str | np.ndarray:
     )
 
 
+def _is_list_of_axes(value: Any, size: int) -> bool:
+    """A nested list holds points. Only where it cannot, it may hold each column's values."""
+    is_nested = isinstance(value, list | tuple) and len(value) == size > 1
+    return is_nested and any(np.size(each) != size for each in value)
+
+
 def _grid(value: Any, endog: Sequence[str]) -> np.ndarray | None:
     """Trial values with a row per point and a column per endogenous regressor."""
     if value is None:
@@ -143,7 +162,7 @@ def _grid(value: Any, endog: Sequence[str]) -> np.ndarray | None:
         axes = [floats(value[name], "grid").ravel() for name in endog]
         if isinstance(value, pd.DataFrame):
             return np.column_stack(axes)
-    elif len(endog) > 1 and isinstance(value, list | tuple) and len(value) == len(endog):
+    elif _is_list_of_axes(value, len(endog)):
         axes = [floats(axis, "grid").ravel() for axis in value]
     else:
         points = floats(value, "grid")

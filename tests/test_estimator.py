@@ -1,3 +1,4 @@
+import contextlib
 import re
 
 import by_hand
@@ -6,7 +7,7 @@ import pytest
 from models import EXAMPLE, PAPER, PAPER_GRID, SAVINGS, SIMPLE, TWO, reference, simulate
 from scipy.stats import norm
 
-from ivqrformula import IVQR, EstimationError, OptionError
+from ivqrformula import IVQR, EstimationError, FormulaWarning, OptionError
 
 
 def fit(data, formula=SIMPLE, tau=0.4, **options):
@@ -65,7 +66,9 @@ def test_projected_instruments_are_the_least_squares_fit(data):
 
 @pytest.mark.parametrize("formula", ["y ~ x + d", "y ~ x + [d ~ copy]", "y ~ x + [d ~ d]"])
 def test_a_regressor_as_its_own_instrument_is_plain_quantile_regression(data, formula):
-    result = fit(data.assign(copy=data.d), formula, cov_density="kernel")
+    warns = pytest.warns(FormulaWarning, match="its own instrument")
+    with warns if "[" in formula else contextlib.nullcontext():
+        result = fit(data.assign(copy=data.d), formula, cov_density="kernel")
     columns = np.column_stack([np.ones(len(data)), data.x, data.d])
     np.testing.assert_allclose(result.params, by_hand.highs(columns, data.y.to_numpy(), 0.4), 1e-8)
     bread = np.linalg.inv(columns.T * by_hand.kernel(result.resids.to_numpy(), 0.4) @ columns)

@@ -23,6 +23,7 @@ def columns(formula, data):
         "\n  y ~ x\n  + [d ~\n z1 +\n z2]\n",
         "`y` ~ Q('x') + [`d` ~ z1 + z2]",
         "y ~ x + g + [d ~ z1 + z2] - g",
+        "y ~ . - g + [d ~ z1 + z2]",
     ],
 )
 def test_spellings_of_one_model(data, formula):

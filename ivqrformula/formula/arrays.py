@@ -7,10 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..errors import DataError, listing
+from ..errors import DataError, DataWarning, listing
 from . import columns
-from .blocks import Blocks, refuse_oversized
+from .blocks import Blocks, Caution, refuse_oversized
+from .data import Data, as_pandas
 from .factors import Categories
+from .pitfalls import near_twins
 
 
 class Layout(NamedTuple):
@@ -26,9 +28,7 @@ def labelled_frames(inputs: dict[str, Any]) -> tuple[dict[str, pd.DataFrame], pd
     for role, given in inputs.items():
         if given is None:
             continue
-        given = columns.as_pandas(
-            getattr(given, "pandas", given) if hasattr(given, "cols") else given
-        )
+        given = as_pandas(getattr(given, "pandas", given) if hasattr(given, "cols") else given)
         frames[role] = frame = _as_frame(given, role)
         first = next(iter(frames))
         if len(frame) != len(frames[first]):
@@ -53,9 +53,9 @@ def _float_blocks(
 ) -> tuple[dict[str, pd.DataFrame], np.ndarray, dict[str, list[Any]]]:
     """Float columns on the complete rows; those rows; and the levels of each categorical."""
     cleaned = {
-        (role, name): columns.clean(columns.column(frame, name))
-        for role, frame in frames.items()
-        for name in frame.columns
+        (role, name): columns.clean(data.column(name))
+        for role, data in zip(frames, map(Data, frames.values()), strict=True)
+        for name in data.names
     }
     kept = np.logical_and.reduce([usable, *(each.notna().to_numpy() for each in cleaned.values())])
     if not kept.any():
@@ -101,7 +101,15 @@ def fit_blocks(frames: dict[str, pd.DataFrame], usable: np.ndarray) -> tuple[Blo
         for name in frames.get("instruments", ())
     }
     layout = Layout({role: list(frame.columns) for role, frame in frames.items()}, levels)
-    return Blocks(blocks["dependent"], exog, endog, instruments, kept, [], terms, {}), layout
+    precisions = {
+        name: columns.precision(values) for each in blocks.values() for name, values in each.items()
+    }
+    cautions: list[Caution] = [
+        (DataWarning, text) for each in levels.items() for text in near_twins(*each)
+    ]
+    return Blocks(
+        blocks["dependent"], exog, endog, instruments, kept, terms, precisions, [], cautions
+    ), layout
 
 
 def new_regressors(
@@ -147,4 +155,4 @@ def _as_frame(given: Any, role: str) -> pd.DataFrame:
         given = given.set_axis(
             [role] if width == 1 else [f"{role}.{at}" for at in range(width)], axis=1
         )
-    return columns.as_frame(given)
+    return given.set_axis([str(name) for name in given.columns], axis=1)

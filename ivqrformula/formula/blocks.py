@@ -7,9 +7,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..errors import DataError
+from ..errors import DataError, IVQRWarning
 
 MAX_COLUMNS, MAX_CELLS = 5_000, 10**9
+
+
+Caution = tuple[type[IVQRWarning], str]
 
 
 class Blocks(NamedTuple):
@@ -20,9 +23,10 @@ class Blocks(NamedTuple):
     endog: pd.DataFrame
     instruments: pd.DataFrame
     kept: np.ndarray  # A mask over the user's rows.
-    single_rows: list[str]  # Categories that have one row.
     terms: dict[str, list[str]]  # The columns of each instrument's term.
-    invalid: dict[str, int]  # Rows lost to each transform, such as the log of a negative number.
+    precisions: dict[str, float]  # Of the columns that were stored in less than float64.
+    single_rows: list[str]  # Categories that have one row.
+    cautions: list[Caution]
 
 
 def refuse_oversized(nobs: int, widths: dict[str, int]) -> None:

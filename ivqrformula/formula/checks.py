@@ -5,18 +5,20 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from ..errors import CollinearityWarning, DataError, DataWarning, IVQRWarning, listing, warn
+from ..errors import CollinearityWarning, DataError, DataWarning, FormulaWarning, listing, warn
 from ..estimation.problem import Problem
 from ..solver.conditioning import condition, is_negligible
 from ..solver.regression import Regression
-from .blocks import Blocks
+from .blocks import Blocks, Caution
+from .columns import VALUE_LABELS
 
 
 def checked(blocks: Blocks, weights: np.ndarray | None) -> tuple[Blocks, Problem, list[str]]:
     """The columns that stay, their arrays, and notes. Warns of what is dropped."""
     dependent, exog, endog, instruments, kept = blocks[:5]
     _check_shapes(blocks)
-    conditioned = condition([exog.to_numpy(dtype=float), instruments.to_numpy(dtype=float)])
+    precisions = np.array([blocks.precisions.get(name, 0.0) for name in (*exog, *instruments)])
+    conditioned = condition([exog.to_numpy(float), instruments.to_numpy(float)], precisions)
     used = np.isin(np.arange(exog.shape[1] + instruments.shape[1]), conditioned.kept)
     redundant = list(np.r_[exog.columns, instruments.columns][~used])
     for name in set(redundant) & set(instruments.columns):
@@ -38,13 +40,14 @@ def checked(blocks: Blocks, weights: np.ndarray | None) -> tuple[Blocks, Problem
         conditioned.transform,
         exog.shape[1],
     )
-    _check_variation(problem, [*endog.columns, *dependent.columns])
+    names = [*endog.columns, *dependent.columns]
+    own_instruments = _check_variation(problem, names, blocks.precisions, conditioned.errors)
 
     notes = []
     if not kept.all():
         cause = "a missing value" if weights is None else "a missing value or zero weight"
         notes.append(f"Dropped {(~kept).sum():,} of {len(kept):,} rows for {cause}.")
-    for category, message in _cautions(blocks, redundant):
+    for category, message in _cautions(blocks, redundant, own_instruments):
         warn(message, category)
         notes.append(message)
     return blocks._replace(exog=exog, instruments=instruments), problem, notes
@@ -72,39 +75,62 @@ def _check_count(
         raise DataError("The model has no regressors. Add one, or an intercept.")
     if instruments.shape[1] < endog.shape[1]:
         dropped = f" after dropping the collinear {listing(redundant)}" if redundant else ""
+        labelled = f" {VALUE_LABELS}" if any("[T." in name for name in endog.columns) else ""
         raise DataError(
             f"There are fewer usable instruments ({instruments.shape[1]}{dropped}) than endogenous "
             f"columns ({endog.shape[1]}: {listing(endog.columns)}). Add instruments that are not "
-            "among the controls."
+            f"among the controls.{labelled}"
         )
 
 
-def _check_variation(problem: Problem, names: list[str]) -> None:
-    """Each endogenous column, and then the outcome, must add something to the columns before it."""
-    leftovers = [
-        *problem.endog_variation.T,
-        problem.outcome - problem.explained_by_exog(problem.outcome),
+def _check_variation(
+    problem: Problem, names: list[str], precisions: dict[str, float], errors: np.ndarray
+) -> list[str]:
+    """Each endogenous column, and then the outcome, must add something to the columns before it.
+
+    Returns the endogenous columns that the instruments determine. `errors` are those of storage.
+    """
+    design, given = problem.design, np.column_stack([problem.endog, problem.outcome])
+    errors = np.r_[
+        errors, np.sqrt((given**2).mean(axis=0)) * [precisions.get(name, 0) for name in names]
     ]
-    units: list[np.ndarray] = []
-    for name, column, leftover in zip(
-        names, [*problem.endog.T, problem.outcome], leftovers, strict=True
-    ):
-        for unit in units:
-            leftover = leftover - unit * (unit * leftover * problem.weights).sum()
-        if is_negligible(leftover, column):
-            role = "outcome" if len(units) == problem.nendog else "endogenous column"
+
+    def stored(coefs: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        return errors * np.r_[problem.transform @ coefs, weights]
+
+    coefs = design.least_squares(given, problem.nexog)
+    leftovers, mixes = (given - design.matrix @ coefs).T.copy(), np.eye(len(names))
+    for at, name in enumerate(names):
+        for before in range(at):
+            weighted = leftovers[before] * problem.weights
+            slope = weighted @ leftovers[at] / (weighted @ leftovers[before])
+            leftovers[at] -= slope * leftovers[before]
+            mixes[at] -= slope * mixes[before]
+        if is_negligible(leftovers[at], given[:, at], stored(coefs @ mixes[at], mixes[at])):
+            role = "outcome" if at == problem.nendog else "endogenous column"
             raise DataError(
                 f"The {role} {name!r} is constant or collinear with the other regressors, so there "
                 "is no effect to estimate. Remove the regressor that determines it."
             )
-        units.append(leftover / np.sqrt((leftover**2 * problem.weights).sum()))
+    fits = zip(names, problem.endog.T, problem.mean_first_stage.T, np.eye(len(names)), strict=False)
+    return [
+        name
+        for name, d, slopes, own in fits
+        if is_negligible(d - design.matrix @ slopes, d, stored(slopes, own))
+    ]
 
 
-def _cautions(blocks: Blocks, redundant: list[str]) -> list[tuple[type[IVQRWarning], str]]:
-    cautions: list[tuple[type[IVQRWarning], str]] = []
+def _cautions(blocks: Blocks, redundant: list[str], own_instruments: list[str]) -> list[Caution]:
+    cautions = list(blocks.cautions)
     if redundant:
         message = f"Dropped as collinear with earlier columns: {listing(redundant)}."
         cautions.append((CollinearityWarning, message))
+    for name in own_instruments:
+        message = (
+            f"{name!r} is its own instrument: the instruments determine it exactly, so it is "
+            "treated as exogenous, as in plain quantile regression."
+        )
+        cautions.append((FormulaWarning, message))
     singles = list(blocks.single_rows)
     for frame in (blocks.exog, blocks.endog, blocks.instruments):
         counts = np.count_nonzero(frame.to_numpy(), axis=0)
@@ -114,8 +140,5 @@ def _cautions(blocks: Blocks, redundant: list[str]) -> list[tuple[type[IVQRWarni
             f"Categories with a single row ({len(singles):,}): {listing(singles)}. Such a row is "
             "fitted exactly, and its coefficient's standard error means nothing."
         )
-        cautions.append((DataWarning, message))
-    for label, count in blocks.invalid.items():
-        message = f"{label!r} is undefined in {count:,} rows that have data. They were dropped."
         cautions.append((DataWarning, message))
     return cautions

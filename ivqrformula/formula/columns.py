@@ -4,63 +4,26 @@ from __future__ import annotations
 
 import numbers
 import re
-from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from ..errors import DataError, OptionError, listing, suggestion
+from ..errors import DataError, listing
 
 _NUMBER_AS_TEXT = re.compile(r"[\s$€£(+\-−]*[.,]?\d[\d\s.,']*(e[+-]?\d+)?[\s%)€]*", re.IGNORECASE)
+VALUE_LABELS = (
+    "Stata's value labels turn numbers into categories; pandas.read_stata(..., "
+    "convert_categoricals=False) keeps them as numbers."
+)
+_STATA_MISSING = 2.0**1023  # A double from here up is one of Stata's missing values.
 _MISSING_AS_TEXT = re.compile(r"\.[a-z]?|#?n/?a|nan|null|none|-|\?", re.IGNORECASE)
-
-
-def as_pandas(data: Any) -> Any:
-    """Polars frames and series as pandas ones; anything else as it is."""
-    if type(data).__module__.split(".")[0] != "polars":
-        return data
-    if hasattr(data, "collect"):
-        data = data.collect()
-    if hasattr(data, "get_columns"):
-        return pd.DataFrame({column.name: as_pandas(column) for column in data.get_columns()})
-    if hasattr(data.dtype, "categories") and type(data.dtype).__name__ == "Enum":
-        levels = data.dtype.categories.to_list()
-        return pd.Series(pd.Categorical(data.to_list(), levels), name=data.name)
-    values = data.to_numpy()
-    return pd.Series(values if values.ndim == 1 else list(values), name=data.name)
-
-
-def as_frame(data: Any) -> pd.DataFrame:
-    """A shallow copy of the data with text for column names."""
-    data = as_pandas(data)
-    if isinstance(data, Mapping) or getattr(getattr(data, "dtype", None), "names", None):
-        try:
-            data = pd.DataFrame(data)
-        except ValueError as error:
-            raise DataError(f"Give every column of data the same length: {error}") from None
-    if not isinstance(data, pd.DataFrame):
-        raise DataError(f"data must be a pandas or Polars DataFrame, not {type(data).__name__}.")
-    frame = data.copy(deep=False)
-    frame.columns = pd.Index([str(name) for name in data.columns], dtype=object)
-    return frame
-
-
-def column(frame: pd.DataFrame, name: str) -> pd.Series:
-    """The one column of that name."""
-    if name not in frame.columns:
-        raise DataError(f"The data have no column {name!r}. {suggestion(name, frame.columns)}")
-    if (frame.columns == name).sum() > 1:
-        raise DataError(f"The column name {name!r} is repeated in the data. Rename or drop one.")
-    return frame[name]
 
 
 def clean(values: pd.Series, exact_integers: bool = False) -> pd.Series:
     """The values on a plain index: numbers as float64, text as objects, blank text as missing.
 
-    Small integer types, which Stata files are full of, would overflow in `x**2`. Identifiers need
-    `exact_integers`, because float64 merges those beyond 2**53.
+    Identifiers need `exact_integers`, because float64 merges those beyond 2**53.
     """
     if values.dtype == float:
         return pd.Series(values.to_numpy(), name=values.name, copy=False)
@@ -71,6 +34,7 @@ def clean(values: pd.Series, exact_integers: bool = False) -> pd.Series:
         raise DataError(f"{values.name!r} holds complex numbers. Pass its real part.")
     if not (types.is_numeric_dtype(values.dtype) or types.is_bool_dtype(values.dtype)):
         values = pd.Series(values.to_numpy(dtype=object), dtype=object, name=values.name)
+        _refuse_stata_missing(values)
         try:
             distinct = values.dropna().unique()
         except TypeError:
@@ -86,6 +50,58 @@ def clean(values: pd.Series, exact_integers: bool = False) -> pd.Series:
     return pd.Series(floats, name=values.name, copy=False)
 
 
+def as_typed(values: pd.Series) -> pd.Series:
+    """The values as formula code sees them: cleaned, but integers and booleans stay as such."""
+    kind = values.dtype.kind
+    if values.dtype == object:
+        kind = {"integer": "i", "boolean": "b"}.get(types.infer_dtype(values), "O")
+    if kind not in "iub" or (kind != "b" and values.notna().any() and values.max() >= 2**63):
+        return clean(values, exact_integers=True).set_axis(values.index)
+    if isinstance(values.dtype, pd.SparseDtype):
+        values = values.sparse.to_dense()
+    if values.isna().any():
+        return values.astype("boolean" if kind == "b" else "Int64")
+    return values.astype(bool if kind == "b" else np.int64)
+
+
+def precision(values: pd.Series) -> float:
+    """The relative error that storage left in a column, where that is more than float64's.
+
+    It is read from the values, which keep it through any later conversion. Whole numbers and short
+    fractions lost nothing.
+    """
+    if values.dtype.kind != "f":
+        return 0.0
+    sample = values.iloc[:: 1 + len(values) // 2000].dropna().to_numpy(dtype=float)
+    if not len(sample) or np.abs(sample).max() > 1e38:
+        return 0.0
+    for kind in (np.float16, np.float32) if values.dtype == np.float16 else (np.float32,):
+        digits = np.finfo(kind).nmant
+        last_bits = np.frexp(sample)[0] * 2.0 ** (digits - 3) % 1
+        is_whole = (sample % 1 == 0) & (np.abs(sample) < 2.0**digits)
+        if (sample.astype(kind) == sample).all() and last_bits[~is_whole].any():
+            return 2.0**-digits
+    return 0.0
+
+
+def _refuse_stata_missing(values: pd.Series) -> None:
+    if types.infer_dtype(values) != "string" and "StataMissingValue" in {
+        kind.__name__ for kind in set(map(type, values))
+    }:
+        raise DataError(
+            f"{values.name!r} holds Stata's extended missing values (., .a to .z). Read the file "
+            "without convert_missing=True, and they become NaN."
+        )
+
+
+def is_partly_labelled(values: pd.Series) -> bool:
+    """Whether categories mix numbers and text, as when Stata labels a few values of a number."""
+    if not isinstance(values.dtype, pd.CategoricalDtype):
+        return False
+    are_numbers = [isinstance(level, numbers.Real) for level in values.cat.categories]
+    return any(are_numbers) and not all(are_numbers)
+
+
 def refuse_numbers_as_text(values: pd.Series, name: str) -> None:
     """Stop text that is mostly numbers from turning into a dummy for each number."""
     if values.dtype != object:
@@ -94,6 +110,11 @@ def refuse_numbers_as_text(values: pd.Series, name: str) -> None:
     words = [text for text in distinct if not _MISSING_AS_TEXT.fullmatch(text)]
     if not words or 2 * sum(bool(_NUMBER_AS_TEXT.fullmatch(text)) for text in words) <= len(words):
         return
+    if codes := [text for text in distinct if re.fullmatch(r"\.[a-z]", text)]:
+        raise DataError(
+            f"{name!r} holds Stata's extended missing values, such as {codes[0]!r}, which made its "
+            "numbers text. Convert it with pandas.to_numeric(..., errors='coerce')."
+        )
     odd = [text for text in distinct if not re.fullmatch(r"-?\d*\.?\d+", text)] or distinct
     raise DataError(
         f"{name!r} holds numbers stored as text, such as {listing(map(repr, odd[:3]))}. Convert it "
@@ -119,49 +140,19 @@ def refuse_infinite(values: np.ndarray, name: str) -> None:
             f"{name!r} is infinite in {np.isinf(values).sum():,} of the rows, as log(0) or a "
             "division by zero would make it. Drop those rows or change the transformation."
         )
+    if size >= _STATA_MISSING:
+        raise DataError(
+            f"{name!r} holds the codes of Stata's extended missing values. Make them NaN."
+        )
     if size > 1e60 or 0 < size < 1e-60:
         raise DataError(f"{name!r} reaches {size:.0e}, too extreme to compute with. Rescale it.")
-
-
-def per_row(
-    given: Any, what: str, frame: pd.DataFrame | None, index: pd.Index, kept: np.ndarray | None
-) -> pd.Series:
-    """A column name or an array as one value for each row of `index`, or each `kept` one."""
-    given = as_pandas(given)
-    if isinstance(given, str):
-        if frame is None:
-            raise OptionError(f"{what} can be a column name only with from_formula. Pass an array.")
-        given = column(frame, given)
-    if isinstance(given, pd.DataFrame) and given.shape[1] == 1:
-        given = given.iloc[:, 0]
-    rows = np.ones(len(index), dtype=bool) if kept is None else kept
-    if not isinstance(given, pd.Series):
-        array = np.asarray(given, dtype=object if isinstance(given, list) else None)
-        if array.ndim != 1 and array.shape[1:] != (1,):
-            raise OptionError(f"{what} must be a column name or one value for each row.")
-        given = pd.Series(array.ravel(), name=what)
-    elif given.index.equals(index) or given.index.equals(index[rows]):
-        pass
-    elif given.index.is_unique and index.is_unique and index[rows].isin(given.index).all():
-        given = given.loc[index[rows]]
-    elif len(given) in (len(index), rows.sum()):
-        raise DataError(
-            f"The index of {what} does not match the data's. Pass {what}.to_numpy() if the rows "
-            "are in the same order."
-        )
-    if len(given) not in (len(index), rows.sum()):
-        also = f" (or the {rows.sum():,} that are used)" if not rows.all() else ""
-        raise DataError(
-            f"{what} has length {len(given):,}. Give one value for each of the {len(index):,} "
-            f"rows{also}."
-        )
-    return clean(given if len(given) == rows.sum() else given[rows], what == "clusters")
 
 
 def nonnegative_numbers(values: pd.Series, what: str) -> np.ndarray:
     """Weights as floats, which may still be missing."""
     if values.dtype != float:
-        raise DataError(f"{what} must be numbers. Convert them with pandas.to_numeric.")
+        cause = f" {VALUE_LABELS}" if isinstance(values.dtype, pd.CategoricalDtype) else ""
+        raise DataError(f"{what} must be numbers. Convert them with pandas.to_numeric.{cause}")
     if count := int(((values < 0) | np.isinf(values)).sum()):
         raise DataError(
             f"{what} are negative or infinite in {count:,} rows. Fix or drop those rows."

@@ -14,17 +14,22 @@ from ..estimation.problem import Problem
 from . import arrays, columns
 from .blocks import Blocks
 from .checks import checked
+from .data import Data, per_row
 from .encoding import Encoder
 
 
 class Source(NamedTuple):
     """What the user gave: a formula and its frame, or named arrays."""
 
-    index: pd.Index
+    data: Data  # Only an index, for a model from arrays.
     weights: np.ndarray | None  # For every input row.
-    frame: pd.DataFrame | None = None
     encoder: Encoder | None = None
     layout: arrays.Layout | None = None
+    weights_name: str | None = None
+
+    @property
+    def index(self) -> pd.Index:
+        return self.data.index
 
     @property
     def formula(self) -> str | None:
@@ -78,7 +83,7 @@ class Design:
 
     def per_row(self, values: Any, what: str) -> pd.Series:
         """A column name or an array, as one value for each row used."""
-        return columns.per_row(values, what, self.source.frame, self.source.index, self.kept)
+        return per_row(values, what, self.source.data, self.kept)
 
     def cluster_codes(self, clusters: Any) -> np.ndarray | None:
         """The cluster of each row used, numbered from zero."""
@@ -99,29 +104,39 @@ class Design:
         """New rows of [X D] in the fitted encoding; which rows are complete; and their labels."""
         encoder, names = self.source.encoder, self.param_names
         if data is None:
+            if (
+                encoder is not None
+                and endog is None
+                and hasattr(exog, "columns")
+                and (self.problem.nendog or not set(names) <= set(exog.columns))
+            ):
+                raise OptionError("A frame of new rows goes in by name: predict(data=frame).")
             encoded = arrays.Layout({"exog": list(self.exog), "endog": list(self.endog)}, {})
             return arrays.new_regressors(exog, endog, self.source.layout or encoded, names)
         if encoder is None or exog is not None or endog is not None:
             raise OptionError("Pass data= alone for a formula's model, else exog= and endog=.")
-        frame = columns.as_frame(data)
-        matrix, kept = encoder.regressors(frame)
-        return matrix[names].to_numpy(), kept, frame.index
+        new = Data(data)
+        matrix, kept = encoder.regressors(new, self.source.data)
+        return matrix[names].to_numpy(), kept, new.index
 
 
 def from_formula(formula: str, data: Any, weights: Any, context: Mapping[str, Any]) -> Design:
     """The design that a formula makes of a frame."""
-    frame = columns.as_frame(data)
-    encoder = Encoder(formula, frame, context)
-    row_weights, usable = _sampling_weights(weights, frame, frame.index)
-    return _design(encoder.fit(frame, usable), Source(frame.index, row_weights, frame, encoder))
+    data = data if isinstance(data, Data) else Data(data)
+    taken = weights if isinstance(weights, str) else getattr(weights, "name", None)
+    encoder = Encoder(formula, data, context, [name for name in data.names if name != taken])
+    row_weights, usable = _sampling_weights(weights, data)
+    source = Source(data, row_weights, encoder, weights_name=taken)
+    return _design(encoder.fit(data, usable), source)
 
 
 def from_arrays(inputs: dict[str, Any], weights: Any) -> Design:
     """The design of the arrays or frames given for each role."""
     frames, index = arrays.labelled_frames(inputs)
-    row_weights, usable = _sampling_weights(weights, None, index)
+    data = Data(pd.DataFrame(index=index))
+    row_weights, usable = _sampling_weights(weights, data)
     blocks, layout = arrays.fit_blocks(frames, usable)
-    return _design(blocks, Source(index, row_weights, layout=layout))
+    return _design(blocks, Source(data, row_weights, layout=layout))
 
 
 def _design(blocks: Blocks, source: Source) -> Design:
@@ -139,12 +154,10 @@ def _design(blocks: Blocks, source: Source) -> Design:
     )
 
 
-def _sampling_weights(
-    weights: Any, frame: pd.DataFrame | None, index: pd.Index
-) -> tuple[np.ndarray | None, np.ndarray]:
+def _sampling_weights(weights: Any, data: Data) -> tuple[np.ndarray | None, np.ndarray]:
     """The weight of each input row, and a mask of the rows that have one."""
     if weights is None:
-        return None, np.ones(len(index), dtype=bool)
-    values = columns.per_row(weights, "weights", frame, index, None)
+        return None, np.ones(len(data), dtype=bool)
+    values = per_row(weights, "weights", data, None)
     numbers = columns.nonnegative_numbers(values, "weights")
     return numbers, numbers > 0

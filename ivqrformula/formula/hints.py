@@ -3,17 +3,32 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Callable
+
+from .formulaic_adapter import read_terms
 
 EXAMPLE = "y ~ x + [d ~ z]"
-_STATA_BLOCK = re.compile(r"(?<![\w)\]])[(\[]([^=~]+?)(?<![<>!])=(?!=)([^=~]+)[)\]]")
+_COMMAND = re.compile(r"^\s*(ivqregress\s+\w+|ivregress\s+\w+|ivreg2|ivqreg2?|sivqr)\s+")
+_STATA_TERM = re.compile(r"([ic]\.)?\w+(##?([ic]\.)?\w+)*")
+_EFFECT = re.compile(r"\w+(\s*\^\s*\w+)*")
 
 
-def translation(text: str) -> str | None:
-    """A message with the same model in our syntax, if `text` is in another package's."""
-    if model := _from_r(text):
-        return f"'|' is R's way to give instruments. Here the same model is: {model}"
-    if model := _from_stata(text):
-        return f"'(d = z)' is Stata's way to give instruments. Here the same model is: {model}"
+class _Unsure(Exception):
+    """The text is in another package's syntax, but a translation could change its meaning."""
+
+
+def translation(text: str, parses: Callable[[str], bool]) -> str | None:
+    """A message for a model in another package's syntax, with ours if that is certain."""
+    ways = {"'|' is R's way": _from_r, "'(d = z)' is Stata's way": _from_stata}
+    for way, translate in ways.items():
+        try:
+            model, more = translate(text) or (None, "")
+        except _Unsure:
+            model, more = "", ""
+        if model and parses(model):
+            return f"{way} to give instruments. Here the same model is: {model}{more}"
+        if model is not None:
+            return f"{way} to give instruments. Here they go in a bracket block: {EXAMPLE}"
     return None
 
 
@@ -30,38 +45,86 @@ def _split(text: str, separators: str) -> list[str]:
 
 
 def _spell(outcome: str, exog: list[str], endog: list[str], instruments: list[str]) -> str:
-    block = [f"[{' + '.join(endog)} ~ {' + '.join(instruments) or 'z'}]"] if endog else []
-    return f"{outcome} ~ {' + '.join([*exog, *block])}"
+    if not endog or not instruments or set(endog) & {*exog, *instruments}:
+        raise _Unsure
+    block = f"[{' + '.join(endog)} ~ {' + '.join(instruments)}]"
+    return f"{outcome} ~ {' + '.join([*exog, block])}"
 
 
-def _from_stata(text: str) -> str | None:
-    text = re.sub(r"^\s*(ivqregress\s+\w+|ivregress\s+\w+|ivreg2|ivqreg2?|sivqr)\s+", "", text)
-    pieces = _split(_split(text, ",")[0], " +~") if _split(text, ",") else []
-    blocks = [match for piece in pieces if (match := _STATA_BLOCK.fullmatch(piece))]
-    if len(blocks) != 1 or len(pieces) < 2:
+def _from_stata(text: str) -> tuple[str, str] | None:
+    model, *settings = _split(_COMMAND.sub("", text), ",") or [""]
+    pieces = _split(model, " +~")
+    blocks = [
+        piece
+        for piece in pieces
+        if piece[0] in "(["
+        and len(_split(piece[1:-1], "=")) == 2
+        and not re.search("[=<>!]=|~", piece)
+    ]
+    if not blocks or len(pieces) < 2:
         return None
+    exog = [piece for piece in pieces[1:] if piece != blocks[0]]
+    endog, instruments = (_split(side, " +") for side in _split(blocks[0][1:-1], "="))
+    if len(blocks) > 1 or blocks[0] == pieces[0] or {"if", "in"} & set(exog):
+        raise _Unsure
+    if re.fullmatch(r"[afip]w(eight)?", " ".join(endog)):
+        raise _Unsure
+    is_formula = len(_split(model, "~")) == 2  # Only its block is Stata's.
+    exog, endog, instruments = (
+        words if is_formula else list(map(_stata_term, words))
+        for words in (exog, endog, instruments)
+    )
+    exog = ["0", *exog] if re.search(r"\bnocons", " ".join(settings)) else exog
+    return _spell(pieces[0], exog, endog, instruments), ""
 
-    def terms(words: list[str]) -> list[str]:
-        words = [re.sub(r"\bi\.(\w+)", r"C(\1)", word) for word in words]
-        return [re.sub(r"\bc\.", "", word).replace("##", "*").replace("#", ":") for word in words]
 
-    exog = [piece for piece in pieces[1:] if piece != blocks[0][0]]
-    endog, instruments = (terms(_split(side, " +")) for side in blocks[0].groups())
-    return _spell(pieces[0], terms(exog), endog, instruments)
+def _stata_term(word: str) -> str:
+    if not _STATA_TERM.fullmatch(word):  # A range, a wildcard, a lag or a base level.
+        raise _Unsure
+
+    def factor(match: re.Match[str]) -> str:
+        is_category = match[1] == "i." or ("#" in word and not match[1])
+        return f"C({match[2]})" if is_category else match[2]
+
+    return re.sub(r"([ic]\.)?(\w+)", factor, word).replace("##", "*").replace("#", ":")
 
 
-def _from_r(text: str) -> str | None:
+def _from_r(text: str) -> tuple[str, str] | None:
+    text = re.sub(r"\b(as\.)?factor\(", "C(", text)
     first, *others = _split(text, "|") or [""]
     sides = _split(first, "~")
     if not others or len(sides) != 2:
         return None
-    outcome, regressors, last = sides[0], _split(sides[1], "+"), _split(others[-1].strip("[]"), "~")
-    if len(last) == 2:  # fixest: y ~ x | fixed effects | d ~ z
-        effects = [f"C({name})" for part in others[:-1] for name in _split(part, "+")]
-        return _spell(outcome, regressors + effects, _split(last[0], "+"), _split(last[1], "+"))
+    outcome, regressors = sides[0], _terms(sides[1])
+    blocks = [_split(re.sub(r"^[(\[](.*)[)\]]$", r"\1", part), "~") for part in others]
+    at = next((at for at, block in enumerate(blocks) if len(block) == 2), None)
+    if at is not None:  # fixest: y ~ x | effects | d ~ z. lfe adds | clusters.
+        if at > 1 or len(others) > at + 2:
+            raise _Unsure
+        effects = [name for part in others[:at] for name in _split(part, "+") if name not in "01"]
+        if not all(map(_EFFECT.fullmatch, effects)):
+            raise _Unsure
+        dummies = [":".join(f"C({name})" for name in _split(each, "^")) for each in effects]
+        endog, instruments = _terms(blocks[at][0].replace("|", "+")), _terms(blocks[at][1])
+        clusters = [name for part in others[at + 1 :] for name in _split(part, "+") if name != "0"]
+        given = repr(clusters[0] if len(clusters) == 1 else clusters)
+        more = f", fitted with cov_type='clustered', clusters={given}" if clusters else ""
+        return _spell(outcome, regressors + dummies, endog, instruments), more
     if len(others) == 2:  # ivreg: y ~ x | d | z
-        return _spell(outcome, regressors, _split(others[0], "+"), _split(others[1], "+"))
-    listed = _split(others[0], "+")  # ivreg: y ~ x + d | x + z
-    exog = [term for term in regressors if term in listed]
-    endog = [term for term in regressors if term not in listed]
-    return _spell(outcome, exog, endog, [term for term in listed if term not in exog])
+        return _spell(outcome, regressors, _terms(others[0]), _terms(others[1])), ""
+    listed = _terms(others[0]) if len(others) == 1 else []  # ivreg: y ~ x + d | x + z
+    exog = [term for term in regressors if term in listed or term == "0"]
+    endog = [term for term in regressors if term not in exog]
+    model = _spell(outcome, exog, endog, [term for term in listed if term not in (*exog, "0")])
+    return model, "" if exog else ". If those are fixed effects, write each as + C(name)."
+
+
+def _terms(text: str) -> list[str]:
+    """The terms that R would make of `text`, with "0" for a removed intercept."""
+    try:
+        terms = [":".join(each.expr for each in term.factors) for term in read_terms(text, True)]
+    except Exception:  # formulaic raises several kinds.
+        raise _Unsure from None
+    if re.search(r"(?<![\w.])\.(?!\w)|\^", text):
+        raise _Unsure
+    return terms[1:] if "1" in terms else ["0", *terms]

@@ -2,77 +2,106 @@
 
 from __future__ import annotations
 
+import ast
+import contextlib
 import keyword
 import re
 import unicodedata
-from dataclasses import dataclass
-from typing import Any
-
-from formulaic import Formula
-from formulaic.parser import DefaultFormulaParser
-from formulaic.parser.algos import tokenize
-from formulaic.parser.types import Term
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import TypeVar
 
 from ..errors import FormulaError
+from .formulaic_adapter import Term, read_terms, tokens
 from .hints import EXAMPLE, translation
+from .pitfalls import operator_pitfalls
 
+Result = TypeVar("Result")
 _BLOCK = "_ivqr_block_"
-_QUOTED = re.compile(r"""`([^`]*)`|\bQ\((["'])(.*?)\2\)|"[^"]*"|'[^']*'""")
-_PARSERS = [DefaultFormulaParser(include_intercept=on, feature_flags=set()) for on in (False, True)]
+_STRING = r"""[rR]?"(?:[^"\\]|\\.)*"|[rR]?'(?:[^'\\]|\\.)*'"""
+_QUOTED = re.compile(rf"""`([^`]*)`|\bQ\((["'])(.*?)\2\)|{_STRING}""")
+_QUOTED_OR_WORD = re.compile(rf"{_QUOTED.pattern}|(\w+)")
 _ALIAS = re.compile(r"_ivqr_\d+_")
 
 
-@dataclass(frozen=True)
+@dataclass
 class Parts:
-    """The terms of a formula. Awkward column names appear in them under plain aliases."""
+    """The terms of a formula. Awkward names and strings appear in them under plain aliases."""
 
-    outcome: Term
-    exog: list[Term]
-    endog: list[Term]
-    instruments: list[Term]
-    aliases: dict[str, str]
+    outcome: Term = field(init=False)
+    exog: list[Term] = field(default_factory=list)
+    endog: list[Term] = field(default_factory=list)
+    instruments: list[Term] = field(default_factory=list)
+    aliases: dict[str, str] = field(default_factory=dict)
+    strings: dict[str, str] = field(default_factory=dict)
+    pitfalls: list[str] = field(default_factory=list)  # What may not mean what was intended.
 
     def label(self, expression: object) -> str:
         """An expression as the user wrote it."""
         name = self.aliases.get(str(expression), "1")  # A bare 1 would mean the intercept.
-        return _restore(str(expression), self.aliases) if name == "1" else name
+        return self.restore(str(expression)) if name == "1" else name
 
+    def term_label(self, term: Term) -> str:
+        return ":".join(self.label(factor.expr) for factor in term.factors)
 
-def parse(formula: str) -> Parts:
-    """Read a formula, or say what is wrong with it."""
-    if not isinstance(formula, str):
-        raise FormulaError(f"The formula must be a string, such as {EXAMPLE!r}. It comes first.")
-    text, aliases = _hide_quoted_names(formula)
-    try:
-        return _parse(" ".join(line.strip() for line in text.splitlines()), aliases)
-    except FormulaError as error:
-        raise FormulaError(_restore(str(error), aliases)) from None
+    def restore(self, text: str) -> str:
+        def original(match: re.Match[str]) -> str:
+            if match[0] in self.strings:
+                return repr(self.strings[match[0]])
+            return f"`{self.aliases.get(match[0], match[0])}`"
 
+        return _ALIAS.sub(original, text)
 
-def _hide_quoted_names(formula: str) -> tuple[str, dict[str, str]]:
-    """Replace backticked names by identifiers, so nothing inside them can be read as syntax."""
-    names: dict[str, str] = {}
-
-    def replace(match: re.Match[str]) -> str:
-        name = match[1] if match[1] is not None else match[3]
-        if name is None:
-            return match[0]
+    def hide_name(self, name: str) -> str:
+        """The name itself if Python and formulaic read it unchanged, or else an alias."""
         plain = name.isidentifier() and re.fullmatch(r"\w+", name) and not keyword.iskeyword(name)
         if plain and unicodedata.is_normalized("NFKC", name):
             return name
-        return names.setdefault(name, f"_ivqr_{len(names)}_")
+        return self._alias(self.aliases, name)
 
-    return _QUOTED.sub(replace, formula), {alias: name for name, alias in names.items()}
+    def hide(self, match: re.Match[str]) -> str:
+        """Quoted text in a form in which nothing can be read as syntax."""
+        if (name := match[1] if match[1] is not None else match[3]) is not None:
+            return self.hide_name(name)
+        if match[4] is not None:  # Python would read the micro sign as a Greek mu.
+            return match[4] if match[4].isascii() else self.hide_name(match[4])
+        if re.search(r"[][(){}`~|\\]", match[0]):
+            with contextlib.suppress(SyntaxError, ValueError):
+                return self._alias(self.strings, ast.literal_eval(match[0]))
+        return match[0]
+
+    def _alias(self, table: dict[str, str], text: str) -> str:
+        fresh = f"_ivqr_{len(self.aliases) + len(self.strings)}_"
+        alias = next((alias for alias, known in table.items() if known == text), fresh)
+        table[alias] = text
+        return alias
 
 
-def _restore(text: str, aliases: dict[str, str]) -> str:
-    return _ALIAS.sub(lambda match: f"`{aliases.get(match[0], match[0])}`", text)
+def parse(formula: str, spare: Sequence[str] = ()) -> Parts:
+    """Read a formula, or say what is wrong with it. `spare` are the columns that `.` may mean."""
+    if not isinstance(formula, str):
+        raise FormulaError(f"The formula must be a string, such as {EXAMPLE!r}. It comes first.")
+    parts = Parts()
+    text = " ".join(line.strip() for line in _QUOTED_OR_WORD.sub(parts.hide, formula).splitlines())
+    try:
+        _check_brackets(text)
+        if hint := translation(text, _parses):
+            raise FormulaError(hint)
+        _fill(parts, text, spare)
+    except FormulaError as error:
+        raise FormulaError(parts.restore(str(error))) from None
+    return parts
 
 
-def _parse(text: str, aliases: dict[str, str]) -> Parts:
-    _check_brackets(text)
-    if hint := translation(text):
-        raise FormulaError(hint)
+def _parses(text: str) -> bool:
+    try:
+        _fill(Parts(), text, ())
+    except FormulaError:
+        return False
+    return True
+
+
+def _fill(parts: Parts, text: str, spare: Sequence[str]) -> None:
     tilde, blocks = _find_tildes(text)
     if len(blocks) > 1:
         left, right = (
@@ -80,29 +109,58 @@ def _parse(text: str, aliases: dict[str, str]) -> Parts:
         )
         raise FormulaError(f"Use one bracket block for all endogenous terms: [{left} ~ {right}].")
 
-    endog, instruments, right = [], [], text[tilde + 1 :]
+    right, elsewhere = text[tilde + 1 :], text[:tilde]
     if blocks:
         start, middle, end = blocks[0]
         if start < tilde:
             raise FormulaError(f"The bracket block goes on the right of ~, as in {EXAMPLE!r}.")
-        endog = _terms(text[start + 1 : middle], "left side of the bracket block")
-        instruments = _terms(text[middle + 1 : end], "right side of the bracket block")
-        if not endog or "1" in endog:
+        parts.endog = _terms(parts, text[start + 1 : middle], "left side of the bracket block")
+        parts.instruments = _terms(parts, text[middle + 1 : end], "right side of the bracket block")
+        if not parts.endog or "1" in parts.endog:
             raise FormulaError("Name the endogenous variables, and no constant, in [... ~ z].")
-        right = f"{text[tilde + 1 : start]} {_BLOCK} {text[end + 1 :]}"
+        right, elsewhere = (
+            f"{text[tilde + 1 : start]} {_BLOCK} {text[end + 1 :]}",
+            elsewhere + text[start:end],
+        )
 
-    outcome = _terms(text[:tilde], "left side of ~")
-    if len(outcome) != 1 or len(outcome[0].factors) != 1 or outcome[0] == "1":
-        raise FormulaError("Put one outcome on the left of ~. For a sum, write I(a + b).")
-    exog = _terms(right, "right side of ~", intercept=True)
+    parts.outcome = _outcome(parts, text[:tilde])
+    right = _expand_dot(parts, right, elsewhere, spare)
+    exog = _terms(parts, right, "right side of ~", intercept=True)
     if blocks and [term for term in exog if _BLOCK in str(term)] != [_BLOCK]:
         raise FormulaError(
             "Join the bracket block to the other terms with +. Interactions with an endogenous "
             "variable go inside it: [d + d:x ~ z + z:x]."
         )
-    exog = [term for term in exog if term != _BLOCK]
+    parts.exog = [term for term in exog if term != _BLOCK]
     # Controls are instruments for themselves already, so repeating one changes nothing.
-    return Parts(outcome[0], exog, endog, [t for t in instruments if t not in exog], aliases)
+    parts.instruments = [term for term in parts.instruments if term not in parts.exog]
+
+
+def _outcome(parts: Parts, text: str) -> Term:
+    """The one term on the left. formulaic would read y - y0 or y**2 as plain y."""
+    if any(token.kind == "operator" for token in _formulaic(lambda: tokens(text), text)):
+        raise FormulaError(
+            "Put one outcome on the left of ~. For arithmetic, write "
+            f"I({text.strip().replace('^', '**')}) ~ ..."
+        )
+    terms = _terms(parts, text, "left side of ~")
+    if len(terms) != 1 or terms[0] == "1":
+        raise FormulaError("Put one outcome on the left of ~.")
+    return terms[0]
+
+
+def _expand_dot(parts: Parts, text: str, elsewhere: str, spare: Sequence[str]) -> str:
+    """Spell out `.` as the columns that the outcome and the block do not use."""
+    dots = [token for token in _formulaic(lambda: tokens(text), text) if token.text == "."]
+    if not dots:
+        return text
+    used = set(re.findall(r"(?<![\w.])\w+\b(?!\()", _QUOTED.sub("", elsewhere)))
+    names = [name for name in map(parts.hide_name, spare) if name not in used]
+    if not names:
+        raise FormulaError("No columns are left for '.' to stand for. Leave it out.")
+    for dot in reversed(dots):
+        text = f"{text[: dot.start]}({' + '.join(names)}){text[dot.end :]}"
+    return text
 
 
 def _check_brackets(text: str) -> None:
@@ -126,23 +184,21 @@ def _find_tildes(text: str) -> tuple[int, list[tuple[int, int, int]]]:
     opened: list[list[int]] = []
     main: list[int] = []
     blocks = []
-    for token in _formulaic(lambda: list(tokenize(text)), text):
-        kind, start = token.kind.value, token.source_start
-        if kind == "context" and token.token in "([":
+    for token in _formulaic(lambda: tokens(text), text):
+        kind, start = token.kind, token.start
+        if kind == "context" and token.text in "([":
             opened.append([start])
         elif kind == "context":
             group = opened.pop()
-            if len(group) == 2 and token.token == "]":
+            if len(group) == 2 and token.text == "]":
                 blocks.append((group[0], group[1], start))
-            elif len(group) > 1 or token.token == "]":
+            elif len(group) > 1 or token.text == "]":
                 raise FormulaError(f"Write the block in square brackets with one ~: {EXAMPLE!r}.")
         elif kind == "operator":
-            marks = [at for at in range(start, token.source_end + 1) if text[at] == "~"]
+            marks = [at for at in range(start, token.end) if text[at] == "~"]
             (opened[-1] if opened else main).extend(marks)
-        elif kind == "python" and re.match(r"[\w.]+\[[^\]]*\w\s*~", token.token):
+        elif kind == "python" and re.match(r"[\w.]+\[[^\]]*\w\s*~", token.text):
             raise FormulaError(f"A + is missing before the bracket block, as in {EXAMPLE!r}.")
-        elif token.token == ".":
-            raise FormulaError("'.' for all other columns is not supported. Name the controls.")
     if len(main) != 1:
         raise FormulaError(
             f"A formula needs one ~ outside the brackets, and {text!r} has {len(main)}. Write it "
@@ -151,13 +207,18 @@ def _find_tildes(text: str) -> tuple[int, list[tuple[int, int, int]]]:
     return main[0], blocks
 
 
-def _terms(text: str, where: str, intercept: bool = False) -> list[Term]:
+def _terms(parts: Parts, text: str, where: str, intercept: bool = False) -> list[Term]:
     if not text.strip():
         raise FormulaError(f"The {where} is empty. Fill it in, as in {EXAMPLE!r}.")
-    return list(_formulaic(lambda: Formula(text, _parser=_PARSERS[intercept]), text))
+    found = _formulaic(lambda: tokens(text), text)
+    if any(token.text == "." for token in found):
+        raise FormulaError(f"'.' stands for the remaining controls. Name what is on the {where}.")
+    terms = _formulaic(lambda: read_terms(text, intercept), text)
+    parts.pitfalls += map(parts.restore, operator_pitfalls(found))
+    return terms
 
 
-def _formulaic(action: Any, text: str) -> Any:
+def _formulaic(action: Callable[[], Result], text: str) -> Result:
     try:
         return action()
     except Exception as error:  # formulaic lets several built-in errors through.

@@ -9,7 +9,8 @@ import numpy as np
 from scipy import linalg, sparse
 
 _MOSTLY_EXPLAINED = 0.05  # Below this share of its length left over, a column is recoded.
-_REDUNDANT = 2e-7  # Relative to the column's spread: exact dependence, stored as float32.
+_REDUNDANT = 2e-7  # Relative to the column's spread.
+_ROUNDINGS = 2  # A stored value may have been rounded more than once.
 _ROUNDING = 1e-13  # Relative to the column's length.
 
 
@@ -19,19 +20,28 @@ class Conditioned(NamedTuple):
     matrix: sparse.csr_array
     transform: np.ndarray
     kept: np.ndarray
+    errors: np.ndarray  # The size of the storage error in each raw column that is kept.
 
 
-def is_negligible(leftover: np.ndarray, column: np.ndarray) -> bool:
-    """Whether what is left of `column` after a projection is only rounding."""
-    limit = max(_REDUNDANT * _rms(column - column.mean()), _ROUNDING * _rms(column))
+def is_negligible(leftover: np.ndarray, column: np.ndarray, stored: np.ndarray) -> bool:
+    """Whether what is left of `column` after a projection is only rounding.
+
+    `stored` is the error that each column of the projection brought along from its storage.
+    """
+    limit = max(
+        _ROUNDINGS * np.linalg.norm(stored),
+        _REDUNDANT * _rms(column - column.mean()),
+        _ROUNDING * _rms(column),
+    )
     return _rms(leftover) <= limit
 
 
-def condition(blocks: Sequence[np.ndarray]) -> Conditioned:
+def condition(blocks: Sequence[np.ndarray], precisions: np.ndarray | float = 0.0) -> Conditioned:
     """Go through the columns from left to right, dropping those that earlier ones explain.
 
     A column that earlier ones nearly explain (a year's square, say) is replaced by its residual.
-    The others are only scaled, so that dummies stay sparse.
+    The others are only scaled, so that dummies stay sparse. `precisions` are the relative errors
+    that the columns were stored with.
     """
     scales = np.array([1 / (_rms(column) or 1.0) for block in blocks for column in block.T])
     nobs, ncols = len(blocks[0]), len(scales)
@@ -50,7 +60,7 @@ def condition(blocks: Sequence[np.ndarray]) -> Conditioned:
                 coef = earlier.T @ (earlier @ (leftover @ work[:, :at])) / nobs
                 leftover -= work[:, :at] @ coef
                 transform[:, at] -= transform[:, :at] @ coef
-            if is_negligible(leftover, work[:, at]):
+            if is_negligible(leftover, work[:, at], transform[:, at] / scales * precisions):
                 continue
             transform[:, at] /= _rms(leftover)
             work[:, at] = leftover / _rms(leftover)
@@ -60,7 +70,9 @@ def condition(blocks: Sequence[np.ndarray]) -> Conditioned:
         whitener[at, :at], whitener[at, at] = -(loadings @ earlier) / length, 1 / length
         kept.append(at)
     index = np.array(kept, dtype=int)
-    return Conditioned(_compress(work, index), transform[np.ix_(index, index)], index)
+    return Conditioned(
+        _compress(work, index), transform[np.ix_(index, index)], index, (precisions / scales)[index]
+    )
 
 
 def supported_columns(gram: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ import traitlets
 from .. import options
 from ..errors import IVQRError, IVQRWarning, OptionError
 from ..fit_options import FitKeywords
-from ..formula.columns import as_frame
+from ..formula.data import Data
 from ..model import IVQR, design_of
 from ..results.fit import IVQRResults
 from . import report
@@ -57,10 +57,10 @@ class Explorer(widgets.VBox):
         self._frame: Any
         if isinstance(model, IVQR) and data is None and weights is None:
             source = design_of(model).source
-            self._frame, self._weights = source.frame, source.weights
+            self._frame, self._weights = source.data, source.weights
             self._context |= source.encoder.outside_names() if source.encoder else {}
         elif isinstance(model, str) and data is not None:
-            self._frame, self._weights = as_frame(data), weights
+            self._frame, self._weights = Data(data), weights
         else:
             raise OptionError(
                 "Call explore(formula, data), or explore(model) with no data or weights."

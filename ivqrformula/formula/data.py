@@ -1,0 +1,145 @@
+"""The user's frame as it was when the model was built, read one column at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import DataError, OptionError, suggestion
+from .columns import clean
+
+_SEPARATORS = {";": "';'", "\t": r"'\t'", ",": "','", "|": "'|'", " ": r"r'\s+'"}
+_TITLE_ROWS = 10  # How far down a misplaced header is looked for.
+
+
+class Data:
+    """A pandas or Polars frame. Index levels can be read as columns."""
+
+    def __init__(self, given: Any) -> None:
+        if isinstance(given, Mapping) or getattr(getattr(given, "dtype", None), "names", None):
+            try:
+                given = pd.DataFrame(given)
+            except ValueError as error:
+                raise DataError(f"Give every column of data the same length: {error}") from None
+        if _is_polars(given) and hasattr(given, "lazy"):
+            self._frame = given.collect() if hasattr(given, "collect") else given.clone()
+            self.index = pd.RangeIndex(len(self._frame))
+        elif isinstance(given, pd.DataFrame):
+            # From pandas 3 on, a shallow copy is already safe from later edits.
+            self._frame = given.copy(deep=int(pd.__version__.split(".")[0]) < 3)
+            self.index = given.index.copy()
+        else:
+            raise DataError(
+                f"data must be a pandas or Polars DataFrame, not {type(given).__name__}."
+            )
+        self.names = [str(name) for name in self._frame.columns]
+        self.levels = {
+            str(name): at for at, name in enumerate(self.index.names) if name is not None
+        }
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.names or name in self.levels
+
+    def column(self, name: str) -> pd.Series:
+        """The one column of that name, on the frame's index."""
+        if name not in self:
+            raise DataError(f"The data have no column {name!r}. {self.advice(name)}")
+        if self.names.count(name) > 1:
+            raise DataError(
+                f"The column name {name!r} is repeated in the data. Rename or drop one."
+            )
+        if name not in self.names:
+            return pd.Series(self.index.get_level_values(self.levels[name]), self.index, name=name)
+        if _is_polars(self._frame):
+            return as_pandas(self._frame.get_column(name))
+        return self._frame.iloc[:, self.names.index(name)].rename(name)
+
+    def advice(self, name: str) -> str:
+        """Why a column may be missing."""
+        for separator, spelled in _SEPARATORS.items():
+            is_whole_row = len(self.names) == 1 or separator != " "
+            if is_whole_row and any(name in _fields(each, separator) for each in self.names):
+                return (
+                    "It is part of a longer name: the file was read with the wrong separator. "
+                    f"Read it with sep={spelled}."
+                )
+        head = self._frame.head(_TITLE_ROWS)
+        rows = (
+            head.rows() if _is_polars(head) else head.reset_index(allow_duplicates=True).to_numpy()
+        )
+        for number, row in enumerate(rows):
+            if any(isinstance(cell, str) and cell.strip() == name for cell in row):
+                return (
+                    f"The name stands in row {number + 1} of the data, so the file may have a "
+                    "title row above its header. Read it with skiprows= or header=."
+                )
+        return suggestion(name, [*self.names, *self.levels])
+
+
+def _fields(text: str, separator: str) -> list[str]:
+    return [each.strip(' "') for each in text.split(separator)] if separator in text else []
+
+
+def _is_polars(data: Any) -> bool:
+    return type(data).__module__.split(".")[0] == "polars"
+
+
+def as_pandas(data: Any) -> Any:
+    """Polars frames and series as pandas ones; anything else as it is."""
+    if not _is_polars(data):
+        return data
+    if hasattr(data, "collect"):
+        data = data.collect()
+    if hasattr(data, "get_columns"):
+        return pd.DataFrame({column.name: as_pandas(column) for column in data.get_columns()})
+    kind = type(data.dtype).__name__
+    if kind == "Enum":
+        values: Any = pd.Categorical(data.to_list(), data.dtype.categories.to_list())
+    elif kind.endswith("Int128"):
+        values = np.array(data.to_list(), dtype=object)
+    elif data.dtype.is_integer() and data.null_count():  # As floats, large ids would merge.
+        values = pd.arrays.IntegerArray(data.fill_null(0).to_numpy(), data.is_null().to_numpy())
+    else:
+        values = data.to_numpy()
+    return pd.Series(values if values.ndim == 1 else list(values), name=data.name)
+
+
+def per_row(given: Any, what: str, data: Data, kept: np.ndarray | None) -> pd.Series:
+    """A column name or an array as one value for each row of `index`, or each `kept` one."""
+    given, index = as_pandas(given), data.index
+    if isinstance(given, str):
+        if not data.names and given not in data:
+            raise OptionError(f"{what} can be a column name only with from_formula. Pass an array.")
+        given = data.column(given)
+    if isinstance(given, pd.DataFrame) and given.shape[1] == 1:
+        given = given.iloc[:, 0]
+    rows = np.ones(len(index), dtype=bool) if kept is None else kept
+    if not isinstance(given, pd.Series):
+        array = np.asarray(given, dtype=object if isinstance(given, list) else None)
+        if array.ndim != 1 and array.shape[1:] != (1,):
+            raise OptionError(f"{what} must be a column name or one value for each row.")
+        given = pd.Series(array.ravel(), name=what)
+    elif given.index.equals(index) or given.index.equals(index[rows]):
+        pass
+    elif given.index.is_unique and index.is_unique and index[rows].isin(given.index).all():
+        given = given.loc[index[rows]]
+    elif len(given) in (len(index), rows.sum()):
+        raise DataError(
+            f"The index of {what} does not match the data's. Pass {what}.to_numpy() if the rows "
+            "are in the same order."
+        )
+    if len(given) not in (len(index), rows.sum()):
+        also = f" (or the {rows.sum():,} that are used)" if not rows.all() else ""
+        raise DataError(
+            f"{what} has length {len(given):,}. Give one value for each of the {len(index):,} "
+            f"rows{also}."
+        )
+    return clean(
+        given if len(given) == rows.sum() else given[rows], exact_integers=what == "clusters"
+    )

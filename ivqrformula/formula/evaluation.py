@@ -1,0 +1,225 @@
+"""Run a factor's code on a frame, as the user would have run it on the columns."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import DataError, FormulaError, IVQRError
+from . import columns
+from .data import Data
+from .expression import Expression, Step
+from .factors import Categories, Numbers, classify
+from .formulaic_adapter import TRANSFORMS, run_code
+from .lags import lag
+
+
+class Evaluation:
+    """One factor on one frame. Making it runs every step but the last.
+
+    `absent` marks the rows that lack an input or a lag. They are judged before the code runs,
+    because I(x > 0) would turn a missing x into False. `undefined` adds those that a step lost.
+    """
+
+    def __init__(self, expression: Expression, data: Data) -> None:
+        self.expression, self.data = expression, data
+        read = columns.as_typed if expression.steps else columns.clean
+        self.values: dict[str, Any] = {
+            name: read(data.column(source)) for name, source in expression.inputs.items()
+        }
+        self.gaps = {name: values.isna().to_numpy() for name, values in self.values.items()}
+        self._absent, self._undefined = dict(self.gaps), dict(self.gaps)
+        for step in expression.steps[:-1]:
+            with self._explained():
+                self._take(step)
+        last = expression.steps[-1] if expression.steps else None
+        reads = list(self.gaps) if last is None else [] if last.shifts else last.reads
+        self.absent, self.undefined = (
+            self._any(each, reads) for each in (self._absent, self._undefined)
+        )
+
+    def result(self, rows: np.ndarray | None = None) -> Categories | Numbers:
+        """The factor's values on all rows, or on `rows`."""
+        expression, index = (
+            self.expression,
+            self.data.index if rows is None else self.data.index[rows],
+        )
+        inputs = {source: self.values[name] for name, source in expression.inputs.items()}
+        with self._explained():
+            if not expression.steps:
+                (value,) = inputs.values()
+                return classify(value, expression.label, inputs, lambda values: values)
+            value = self._run(expression.steps[-1], rows)
+            return classify(value, expression.label, inputs, partial(self._aligned, index=index))
+
+    def _take(self, step: Step) -> None:
+        reads = [] if step.shifts else step.reads
+        absent, undefined = self._any(self._absent, reads), self._any(self._undefined, reads)
+        rows = ~undefined if step.learns else None
+        value = self._run(step, rows)
+        if (
+            isinstance(value, pd.Series | list | pd.Categorical | pd.Index | np.ndarray)
+            and np.ndim(value) == 1
+        ):
+            index = self.data.index
+            value = self._aligned(value, index if rows is None else index[rows])
+            if rows is not None:
+                value = (
+                    value.set_axis(np.flatnonzero(rows)).reindex(range(len(rows))).set_axis(index)
+                )
+            lost = value.isna().to_numpy() & (not self.expression.fills)
+            absent, undefined = absent | (lost & step.shifts), undefined | lost
+        self.values[step.name] = value
+        self._absent[step.name], self._undefined[step.name] = absent, undefined
+
+    def _run(self, step: Step, rows: np.ndarray | None) -> Any:
+        """The step's value, with integers and booleans as such unless their arithmetic goes wrong.
+
+        NumPy's integers overflow silently, and True + True is True. So the code also runs on
+        floats, and where the two disagree, Python's own exact integers decide.
+        """
+        given = {name: self._operand(name, step, rows) for name in step.reads}
+        exact = [
+            name
+            for name, each in given.items()
+            if isinstance(each, pd.Series) and each.dtype.kind in "iub"
+        ]
+
+        def attempt(kind: type) -> Any:
+            recast = {name: _recast(given[name], kind) for name in exact}
+            with contextlib.suppress(Exception):  # The user's code can raise anything.
+                return self._execute(step, given | recast)
+
+        if not exact:
+            return self._execute(step, given)
+        try:
+            typed = self._execute(step, given)
+        except Exception:
+            if (floats := attempt(float)) is None:
+                raise
+            return floats
+        if not _is_numeric(typed) or (floats := attempt(float)) is None or _agree(typed, floats):
+            return typed
+        return floats if (settled := attempt(object)) is None else settled
+
+    def _operand(self, name: str, step: Step, rows: np.ndarray | None) -> Any:
+        values = self.values[name]
+        if not isinstance(values, pd.Series):
+            return values if rows is None or np.shape(values)[:1] != rows.shape else values[rows]
+        if step.shifts and not self.expression.fills and self._undefined[name].any():
+            values = values.mask(self._undefined[name])
+            values = columns.as_typed(values) if values.dtype == object else values
+        if (
+            self.expression.logical
+            and values.dtype.kind in "if"
+            and values.dropna().isin([0, 1]).all()
+        ):
+            values = values == 1  # &, | and ~ on a dummy mean logic.
+        return values if rows is None else values[rows]
+
+    def _execute(self, step: Step, given: dict[str, Any]) -> Any:
+        state = self.expression.state
+        names = {**TRANSFORMS, "C": Categories, "lag": partial(lag, state.setdefault("lag", {}))}
+        # Copies, because the code may write to them.
+        copies = {
+            name: each.copy() if isinstance(each, pd.Series) else each
+            for name, each in given.items()
+        }
+        with np.errstate(all="ignore"):  # The values that result are reported by name instead.
+            return run_code(step.code, {**names, **self.expression.outside, **copies}, state)
+
+    def _aligned(self, value: Any, index: pd.Index) -> pd.Series:
+        """A value for each row, matched by label if it carries labels."""
+        if isinstance(value, pd.Series) and not value.index.equals(index):
+            outside = self.expression.outside.values()
+            # A function that wraps an array in a new Series has numbered the rows as they stand.
+            is_numbered = isinstance(value.index, pd.RangeIndex) and value.index.equals(
+                pd.RangeIndex(len(index))
+            )
+            has_labels = value.index.is_unique and index.isin(value.index).all()
+            brings_labels = any(isinstance(each, pd.Series | pd.DataFrame) for each in outside)
+            if has_labels and (brings_labels or not is_numbered):
+                value = value.loc[index]
+            elif not is_numbered:
+                raise ValueError("its index does not match the data's")
+        if np.shape(value) != (len(index),):
+            raise ValueError(f"it must give one value for each of the {len(index):,} rows")
+        return pd.Series(value).set_axis(index)
+
+    def _any(self, masks: dict[str, np.ndarray], names: list[str]) -> np.ndarray:
+        return np.logical_or.reduce(
+            [np.zeros(len(self.data), bool), *(masks[name] for name in names)]
+        )
+
+    @contextlib.contextmanager
+    def _explained(self) -> Iterator[None]:
+        """Turn whatever the user's code raises into the likeliest cause."""
+        expression = self.expression
+        try:
+            yield
+        except IVQRError:
+            raise
+        except Exception as error:
+            for name in expression.unknown:
+                where = f"The data have no column {name!r}, used in {expression.label!r}."
+                raise DataError(f"{where} {self.data.advice(name)}") from None
+            advice = "Correct the term, or compute it as a column first."
+            for name, source in expression.inputs.items():
+                columns.refuse_numbers_as_text(self.values[name], source)
+                if isinstance(self.values[name].dtype, pd.CategoricalDtype):
+                    advice = f"{source!r} is categorical. {columns.VALUE_LABELS}"
+            reason = f"{type(error).__name__}: {str(error).rstrip('.')}"
+            raise FormulaError(
+                f"Cannot evaluate {expression.label!r}: {reason}. {advice}"
+            ) from error
+
+
+def depends_on_other_rows(expression: Expression, fitted_on: Data, new: Data) -> bool:
+    """Whether pooling the fit's rows with the new ones changes either, as x - x.mean() does."""
+    if not expression.steps or expression.shifts:
+        return False
+
+    def values(data: Data) -> pd.DataFrame:
+        run = Evaluation(expression, data)
+        rows = ~run.undefined if expression.learns else None
+        found = run.result(rows).values
+        return pd.DataFrame(found if isinstance(found, dict) else {0: found.astype(object)})
+
+    names = set(expression.inputs.values())
+    try:
+        frames = [
+            pd.DataFrame({name: each.column(name) for name in names}) for each in (fitted_on, new)
+        ]
+        if frames[0].equals(frames[1]):
+            return False
+        apart = pd.concat([values(fitted_on), values(new)], ignore_index=True)
+        pooled = values(Data(pd.concat(frames)))
+    except (ValueError, TypeError):  # Code that is tied to one frame's length cannot be pooled.
+        return False
+    if all(dtype.kind == "f" for dtype in apart.dtypes):
+        return not np.allclose(apart, pooled, 1e-9, 1e-9 * np.nanmax(np.abs(apart)), equal_nan=True)
+    return not apart.equals(pooled)
+
+
+def _recast(values: pd.Series, kind: type) -> pd.Series:
+    return pd.Series(values.to_numpy(dtype=kind, na_value=np.nan), values.index, kind, values.name)
+
+
+def _is_numeric(value: Any) -> bool:
+    kind = getattr(getattr(value, "dtype", None), "kind", "O")
+    return kind in "iubf" or isinstance(value, pd.DataFrame | dict)
+
+
+def _agree(one: Any, other: Any) -> bool:
+    try:
+        first, second = (
+            pd.DataFrame(each).to_numpy(float, na_value=np.nan) for each in (one, other)
+        )
+    except (TypeError, ValueError):
+        return True  # Not numbers, so no arithmetic can have gone wrong.
+    return first.shape == second.shape and np.allclose(first, second, 1e-12, 0, equal_nan=True)

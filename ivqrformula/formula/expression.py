@@ -1,0 +1,173 @@
+"""Read one factor's Python code: the names it uses, and the steps it is computed in.
+
+Steps exist because parts of a factor must see different rows. A lag needs the rows that are
+dropped, `center` must not see them, and a comparison would turn a missing value into False.
+"""
+
+from __future__ import annotations
+
+import ast
+import builtins
+import types
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from ..errors import FormulaError
+from .data import Data
+from .formulaic_adapter import TRANSFORMS, is_name, is_stateful
+from .parse import Parts
+
+SHIFTS = {"lag", "shift", "diff", "pct_change"}
+_FILLS = {"fillna", "nan_to_num", "ffill", "bfill", "isna", "isnull", "notna", "notnull", "isnan"}
+_LOGIC = (ast.BitAnd, ast.BitOr, ast.BitXor, ast.Invert)
+
+
+class Step(NamedTuple):
+    """Code whose value later steps read as `name`."""
+
+    name: str
+    code: str
+    reads: list[str]  # Columns and earlier steps.
+    shifts: bool
+    learns: bool  # Like center() or bs(), which must see only the rows that are used.
+
+
+@dataclass
+class Expression:
+    """A factor's steps, the columns and outside names it reads, and what it learned in the fit."""
+
+    label: str
+    steps: list[Step] = field(default_factory=list)  # Empty for a bare column.
+    inputs: dict[str, str] = field(default_factory=dict)  # Name in the code -> column.
+    outside: dict[str, Any] = field(default_factory=dict)
+    unknown: list[str] = field(default_factory=list)
+    state: dict[str, Any] = field(default_factory=dict)
+    fills: bool = False  # The code deals with missing lags itself.
+    logical: bool = False
+    crosses_units: bool = False  # It shifts rows with no regard to a panel's units.
+
+    @property
+    def shifts(self) -> bool:
+        return any(step.shifts for step in self.steps)
+
+    @property
+    def learns(self) -> bool:
+        return bool(self.steps) and self.steps[-1].learns
+
+
+def read_expression(
+    factor: Any, parts: Parts, data: Data, context: Mapping[str, Any]
+) -> Expression:
+    """Work out what each name in a factor refers to. A column wins unless the name is called."""
+    found = Expression(parts.label(factor.expr))
+    if is_name(factor):
+        found.inputs[factor.expr] = parts.aliases.get(factor.expr, factor.expr)
+        return found
+    root = ast.parse(factor.expr.strip(), mode="eval").body
+    nodes = list(ast.walk(root))
+    _resolve_names(found, nodes, parts, data, context)
+    calls = [node for node in nodes if isinstance(node, ast.Call)]
+    found.fills = any(_called(call) in _FILLS for call in calls)
+    found.logical = any(isinstance(node, _LOGIC) for node in nodes)
+    found.crosses_units = data.index.nlevels > 1 and any(
+        _called(call) in SHIFTS - {"lag"} and "groupby" not in ast.unparse(call) for call in calls
+    )
+    for node in nodes:
+        is_caret = isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor)
+        if is_caret and not _is_logical(node, found, data):
+            raise FormulaError(
+                f"In Python code ^ is not a power. Write {found.label.replace(' ^ ', '**')}."
+            )
+    _Splitter(found).add(root)
+    return found
+
+
+def _resolve_names(
+    found: Expression, nodes: list[ast.AST], parts: Parts, data: Data, context: Mapping[str, Any]
+) -> None:
+    functions = [node.func for node in nodes if isinstance(node, ast.Call)]
+    owners = [node.value for node in nodes if isinstance(node, ast.Attribute)]
+    for node in (node for node in nodes if isinstance(node, ast.Name)):
+        name, source = node.id, parts.aliases.get(node.id, node.id)
+        value = context.get(name, TRANSFORMS.get(name, getattr(builtins, name, None)))
+        if name in parts.strings:
+            value = parts.strings[name]
+        elif node in functions:
+            value = value if callable(value) else TRANSFORMS.get(name)
+            if value is None:
+                raise FormulaError(
+                    f"Unknown function {name!r} in {found.label!r}. Define it before the model, "
+                    "or use NumPy's as np.name(...). For categories, write C(...)."
+                )
+        elif source in data and not (node in owners and isinstance(value, types.ModuleType)):
+            found.inputs[name] = source
+            continue
+        elif node not in owners and (value is None or callable(value)):
+            found.unknown.append(source)
+        if value is not None and value is not TRANSFORMS.get(name):
+            found.outside[name] = value
+    if clash := {getattr(node, "id", None) for node in functions} & set(found.inputs):
+        raise FormulaError(
+            f"{found.label!r} uses {clash.pop()!r} as both a function and a column. Rename the "
+            "column, or write the function as np.name(...)."
+        )
+
+
+def _called(node: ast.AST) -> str | None:
+    function = getattr(node, "func", None)
+    return getattr(function, "id", None) or getattr(function, "attr", None)
+
+
+def _is_logical(node: ast.AST, found: Expression, data: Data) -> bool:
+    """Whether the code can be a truth value."""
+    if isinstance(node, ast.BinOp):
+        sides = (_is_logical(side, found, data) for side in (node.left, node.right))
+        return isinstance(node.op, _LOGIC) and all(sides)
+    if isinstance(node, ast.Name) and node.id in found.inputs:
+        return bool(data.column(found.inputs[node.id]).dropna().isin([0, 1, False, True]).all())
+    is_negative = isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub)
+    return not (is_negative or isinstance(node, ast.Constant | ast.Name))
+
+
+class _Splitter(ast.NodeTransformer):
+    """Gives a step of its own to each shift, and to what a shift, a learner or C() is handed."""
+
+    def __init__(self, expression: Expression) -> None:
+        self.expression = expression
+
+    def add(self, node: ast.expr) -> ast.Name:
+        found, shifts = self.expression, _called(node) in SHIFTS
+        node = self._call(node) if isinstance(node, ast.Call) else self.visit(node)
+        known = {*found.inputs, *(step.name for step in found.steps)}
+        inner = list(ast.walk(node))
+        reads = sorted({each.id for each in inner if isinstance(each, ast.Name)} & known)
+        name, learns = f"_step_{len(found.steps)}_", any(map(self._learns, inner))
+        found.steps.append(Step(name, ast.unparse(node), reads, shifts, learns))
+        return ast.Name(name)
+
+    def visit_Call(self, node: ast.Call) -> ast.expr:
+        return self.add(node) if _called(node) in SHIFTS else self._call(node)
+
+    def visit(self, node: ast.AST) -> Any:
+        has_own_names = isinstance(node, ast.Lambda | ast.ListComp | ast.GeneratorExp)
+        return node if has_own_names else super().visit(node)
+
+    def _call(self, node: ast.Call) -> Any:
+        name, owner = _called(node), node.func
+        if isinstance(owner, ast.Name):
+            if node.args and (name in ("lag", "C") or self._learns(node)):
+                node.args[0] = self._apart(node.args[0])
+        elif name in SHIFTS and isinstance(owner, ast.Attribute):
+            if _called(owner.value) == "groupby":
+                owner = owner.value.func  # type: ignore[attr-defined]
+            if isinstance(owner, ast.Attribute) and not isinstance(owner.value, ast.Name):
+                owner.value = self._apart(owner.value)
+        return self.generic_visit(node)
+
+    def _apart(self, node: ast.expr) -> ast.expr:
+        return node if getattr(node, "id", None) in self.expression.inputs else self.add(node)
+
+    def _learns(self, node: ast.AST) -> bool:
+        name = getattr(getattr(node, "func", None), "id", "")
+        return is_stateful(self.expression.outside.get(name, TRANSFORMS.get(name)))

@@ -1,0 +1,53 @@
+"""Formulas and categories that are valid, but seldom mean what they seem to."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+
+from ..errors import listing
+from .formulaic_adapter import Token
+
+
+def operator_pitfalls(tokens: list[Token]) -> Iterator[str]:
+    """Arithmetic outside I(), where the operators build terms instead."""
+    texts = [token.text for token in tokens]
+    variables = [token.text if token.kind in ("name", "python") else None for token in tokens]
+    for at in range(1, len(tokens) - 1):
+        operator, left, right = texts[at], variables[at - 1], texts[at + 1]
+        if texts[max(at - 3, 0) : at : 2] == ["(", ")"]:
+            left = variables[at - 2]
+        if left is None:
+            continue
+        if operator in ("**", "^") and right != "1":
+            yield _read_as_itself(f"{left}{operator}{right}", left, right)
+        elif operator in (":", "*") and right in _product_before(texts, at):
+            yield _read_as_itself(f"{right}{operator}{right}", right, "2")
+        elif operator == "-" and variables[at + 1] and right not in texts[:at]:
+            yield (
+                f"'- {right}' removes a term that is not there, so it does nothing. For the "
+                f"difference, write I({left} - {right})."
+            )
+
+
+def _read_as_itself(written: str, name: str, power: str) -> str:
+    return f"In a formula {written} is just {name}. For the power, write I({name}**{power})."
+
+
+def _product_before(texts: list[str], at: int) -> Iterator[str]:
+    """The factors that the operator at `at` multiplies on its left."""
+    while at > 0 and texts[at] in (":", "*"):
+        yield texts[at - 1]
+        at -= 2
+
+
+def near_twins(label: str, levels: Iterable[object]) -> Iterator[str]:
+    """Levels that differ only in case or spacing."""
+    spellings: dict[str, list[str]] = {}
+    for level in levels:
+        if isinstance(level, str):
+            spellings.setdefault("".join(level.casefold().split()), []).append(repr(level))
+    if twins := [" and ".join(each) for each in spellings.values() if len(each) > 1]:
+        yield (
+            f"{label!r} has levels that differ only in case or spacing, and are kept apart: "
+            f"{listing(twins, 4)}. To merge them, clean the column with .str.strip().str.lower()."
+        )

@@ -1,0 +1,270 @@
+"""A formula means what it says: its code gives what the same code gives on the user's frame."""
+
+import io
+import warnings
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from models import SIMPLE, TWO, simulate
+
+from ivqrformula import (
+    IVQR,
+    CollinearityWarning,
+    DataError,
+    DataWarning,
+    FormulaError,
+    FormulaWarning,
+    OptionError,
+)
+
+
+def control(term, frame, **context):
+    model = IVQR.from_formula(f"y ~ {term} + [d ~ z1]", frame, context=context)
+    return model.exog.pandas.iloc[:, 1:]
+
+
+@pytest.fixture
+def panel():
+    frame = simulate(240).assign(id=np.arange(240) // 8, t=2000 + 2 * (np.arange(240) % 8))
+    return frame.sample(200, random_state=0).set_index(["id", "t"])
+
+
+DTYPES = ["int8", "int64", "uint16", "Int32", "int64[pyarrow]", "float32", "float64"]
+# A term, and the same column computed beforehand from exact Python numbers.
+TERMS = {
+    "I(n**2)": lambda f: f.n**2,
+    "I(n**12 / 1e20)": lambda f: f.n**12 / 1e20,
+    "I(n ** -1)": lambda f: 1 / f.n,
+    "np.log(n**11 + 1)": lambda f: np.log(f.n**11 + 1),
+    "I(n - 100)": lambda f: f.n - 100,
+    "I(n // 7 % 3 + x)": lambda f: f.n // 7 % 3 + f.x,
+    "I(n > 60)": lambda f: (f.n > 60).where(f.n.notna()),
+    "x.where(b, 0)": lambda f: f.x.where(f.b, 0).where(f.x.notna()),
+    "I(b + b * (n > 60))": lambda f: (f.b * (1 + (f.n > 60))).where(f.n.notna()),
+    "I(~b * x)": lambda f: ~f.b * f.x,
+    "I(b * outer.x)": lambda f: f.b * f.x,
+    "I(x.groupby(g).transform('mean'))": lambda f: (
+        f.x.groupby(f.g).transform("mean").where(f.x.notna())
+    ),
+    "I(x.shift(1) > 0)": lambda f: (f.x.shift(1) > 0).where(f.x.shift(1).notna()),
+    "lag(x > 0)": lambda f: (f.x > 0).where(f.x.notna()).shift(1),
+    "I(n - lag(n, 2))": lambda f: f.n - f.n.shift(2),
+}
+
+
+@pytest.mark.filterwarnings("ignore:.*outer.x.* is undefined")
+@pytest.mark.parametrize("seed", range(60))
+def test_a_term_is_the_column_computed_beforehand(seed):
+    rng, (term, compute) = np.random.default_rng(seed), list(TERMS.items())[seed % len(TERMS)]
+    plain = simulate(120, seed).assign(n=1.0 * rng.integers(1, 120, 120), b=rng.random(120) < 0.5)
+    plain["g"] %= 9
+    dtype = rng.choice(DTYPES)
+    for name in ["x", "y", *(["n"] if dtype[0] in "If" or "[" in dtype else [])]:
+        plain[name] = plain[name].mask(rng.random(120) < 0.1 * rng.integers(2))
+    plain.index = [
+        plain.index,
+        rng.permutation(120),
+        [f"r{at}" for at in rng.permutation(120)],
+        plain.index // 3,
+    ][rng.integers(4)]
+    frame = plain.astype({"n": dtype, "b": rng.choice(["bool", "boolean", "object"])})
+    expected = control("made", plain.assign(made=compute(plain).astype(float).to_numpy()))
+    found = control(term, frame, outer=frame)
+    assert found.index.equals(expected.index)
+    np.testing.assert_allclose(found, expected, rtol=1e-12)
+
+
+def test_code_sees_the_users_index(panel):
+    found = control('I(x.groupby(level=0).transform("mean"))', panel)
+    np.testing.assert_allclose(found.iloc[:, 0], panel.x.groupby("id").transform("mean"))
+    unsorted = simulate(100)
+    frame = unsorted.sort_values("z2")
+    for source in (frame, unsorted):
+        np.testing.assert_allclose(
+            control("I(z2 * df.x)", frame, df=source), control("I(z2 * x)", frame)
+        )
+    wrapped = control("wrap(x)", frame, wrap=lambda values: pd.Series(values.to_numpy()))
+    np.testing.assert_allclose(wrapped.iloc[:, 0], frame.x)
+
+
+def test_code_sees_integers_and_booleans(data):
+    data = data.assign(sic=np.where(data.g < 2, 111, 1111), b=data.x > 0, big=2**60 + data.g)
+    term = "C(sic.astype(str).str.zfill(4).str[:2])"
+    for frame in (data, data.assign(sic=data.sic.astype("Int64").mask(data.g == 0))):
+        assert control(term, frame).columns[0].endswith("[T.11]")
+    assert control("C(b, levels=[True, False])", data).columns[0].endswith("[T.False]")
+    assert control("C(b)", data).columns[0] == "C(b)[T.1]"
+    np.testing.assert_array_equal(control("I(big % 4)", data).iloc[:, 0], data.g)
+    with pytest.warns(DataWarning, match="gives no column"):
+        control(term, data.astype({"sic": float}).assign(sic=lambda f: f.sic % 1000))
+
+
+@pytest.mark.parametrize(
+    ("formula", "advice"),
+    [
+        ("y ~ x + x**2 + [d ~ z1]", r"I\(x\*\*2\)"),
+        ("y ~ x^3 + [d ~ z1]", r"I\(x\*\*3\)"),
+        ("y ~ x:x + [d ~ z1]", r"I\(x\*\*2\)"),
+        ("y ~ x*g*x + [d ~ z1]", r"I\(x\*\*2\)"),
+        ("y ~ (x)**2 + [d ~ z1]", r"I\(x\*\*2\)"),
+        ("y ~ [d + d**2 ~ z1 + z1**2]", r"I\((d|z1)\*\*2\)"),
+        ("y ~ x - g + [d ~ z1]", r"I\(x - g\)"),
+        ("y ~ x + [d ~ d + z1]", "its own instrument"),
+        ("y ~ x + [d ~ I(d > 0)]", "computed from the endogenous"),
+    ],
+)
+def test_operators_that_do_not_do_arithmetic_warn(data, formula, advice):
+    with pytest.warns(FormulaWarning, match=advice) as caught:
+        model = IVQR.from_formula(formula, data)
+    assert str(caught[0].message) in model.fit().notes
+
+
+def test_ordinary_operators_do_not_warn(data):
+    assert control("(x + g)**2 - x:g + (z2 + bs(np.abs(x), df=4))", data).shape[1] == 7
+
+
+@pytest.mark.parametrize("clock", [int, float, "date", "period"])
+def test_lags_stay_in_the_unit_and_respect_gaps(panel, clock):
+    expected = pd.Series([panel.x.get((unit, t - 2), np.nan) for unit, t in panel.index]).dropna()
+    years = panel.index.levels[1]
+    dates = pd.to_datetime(years.astype(str))
+    times = (
+        {"date": dates, "period": dates.to_period("Y")}[clock]
+        if isinstance(clock, str)
+        else years.astype(clock)
+    )
+    panel.index = panel.index.set_levels(times, level=1)
+    np.testing.assert_array_equal(control("lag(x)", panel).iloc[:, 0], expected)
+    np.testing.assert_allclose(
+        control("center(lag(x))", panel).iloc[:, 0], expected - expected.mean()
+    )
+    np.testing.assert_array_equal(control("I(lag(x) > 0)", panel).iloc[:, 0], expected > 0)
+    assert len(control("I(lag(x).fillna(0))", panel)) == len(panel)
+
+
+def test_doubtful_lags_are_refused_or_reported(panel):
+    with pytest.raises(DataError, match="repeated"):
+        control("lag(x)", pd.concat([panel, panel]))
+    with pytest.warns(FormulaWarning, match="one unit into the next"):
+        control("x.shift(1)", panel)
+    assert len(control("I(x.groupby(level=0).shift(1))", panel)) == 200 - 30
+
+
+def test_index_levels_are_variables_weights_and_clusters(panel):
+    one, other = (
+        IVQR.from_formula("y ~ x + t + [d ~ z1]", frame, weights="t").fit(
+            cov_type="clustered", clusters="id"
+        )
+        for frame in (panel, panel.reset_index())
+    )
+    np.testing.assert_allclose(one.cov, other.cov)
+    weighted = IVQR.from_formula(
+        "np.exp(y) ~ . + [d ~ z1]", panel.assign(g=1 + panel.g), weights="g"
+    )
+    assert weighted.exog.cols == ["Intercept", "x", "z2"]
+
+
+@pytest.mark.parametrize("spread", [1, 0.02])
+def test_the_tolerance_follows_the_stored_precision(data, spread):
+    raw = 1 + spread * np.random.default_rng(0).random((400, 3))
+    data[["a", "b", "c"]] = (raw / raw.sum(axis=1, keepdims=True)).astype("float32")
+    for frame, terms in ((data, "a + b + c"), (data.astype(float), "a + b + I(100 * c)")):
+        with pytest.warns(CollinearityWarning):
+            assert control(terms, frame).shape[1] == 2
+    with pytest.raises(DataError, match="after dropping the collinear c"):
+        IVQR.from_formula("y ~ a + b + [d ~ c]", data)
+    with pytest.raises(DataError, match="'c' is constant or collinear"):
+        IVQR.from_formula("y ~ a + b + [c ~ z1]", data)
+    assert control("t + I(t**2)", data.assign(t=(2017 + data.g).astype("float32"))).shape[1] == 2
+
+
+def test_predict_warns_where_a_term_depends_on_other_rows(data):
+    for term in ("I(x - x.mean())", "C(x > x.median())", "x.rank()"):
+        fit = IVQR.from_formula(f"y ~ {term} + [d ~ z1]", data).fit()
+        np.testing.assert_allclose(fit.predict(data=data), fit.fitted_values)
+        with pytest.warns(FormulaWarning, match=r"center\(x\)"):
+            fit.predict(data=data.nlargest(9, "x"))
+
+
+def test_levels_are_kept_apart_and_near_twins_reported(data):
+    with pytest.warns(DataWarning, match="'North' and 'north '"):
+        control("r", data.assign(r=data.g.map(dict(enumerate(["North", "north ", "S", "W"])))))
+    data["r"] = data.g.map(dict(enumerate(["A", "__other__", "1) a", "b]"])))
+    np.testing.assert_array_equal(control("r", data)["r[T.__other__]"], data.g == 1)
+    for base in ("__other__", "1) a"):
+        names = control(f'C(r, Treatment("{base}"))', data).columns
+        assert len(names) == 3 and all(
+            repr(base) in name and f"T.{base}" not in name for name in names
+        )
+
+
+def test_the_micro_sign_works_inside_code(data):
+    np.testing.assert_allclose(
+        control("I(µg**2)", data.assign(**{"\xb5g": data.x})).iloc[:, 0], data.x**2
+    )
+
+
+def test_labels_and_lists_have_one_reading(data):
+    model = IVQR.from_formula(SIMPLE, data)
+    matrix = pd.DataFrame([[9, 1], [1, 2]], ["z1", "z2"], ["z1", "z2"])
+    expected = model.fit(weighting=matrix.to_numpy()).params
+    assert model.fit(weighting=matrix.iloc[::-1, ::-1]).params.equals(expected)
+    with pytest.raises(OptionError, match="z1, z2"):
+        model.fit(weighting=matrix.rename(columns={"z1": "a"}))
+    two = IVQR.from_formula(TWO, data)
+    assert list(two.fit(grid=[[1, 0], [2, 5]]).profile.index) == [(1, 0), (2, 5)]
+    assert len(two.fit(grid=[[1, 2, 3], [0, 5]]).profile) == 6
+
+
+def test_every_printed_name_works_in_a_restriction(data):
+    frame = data.rename(columns={"x": "a b"}).assign(
+        r=data.g.map(dict(enumerate(["a", "b=1", "c, d", "-"])))
+    )
+    fit = IVQR.from_formula(
+        "y ~ r + I(`a b` ** 2) + bs(z2, df=3) + [d + d:g ~ z1 + z1:g]", frame.assign(g=data.z2)
+    ).fit(method="smoothed")
+    for name in fit.params.index:
+        assert fit.wald_test(formula=f"{name} = 0").stat == pytest.approx(fit.tstats[name] ** 2)
+    row = 1.0 * fit.params.index.isin(["d", "d:g"])
+    assert fit.wald_test(formula="d + d:g = 1").stat == pytest.approx(fit.wald_test(row, [1]).stat)
+    assert fit.wald_test("2 * (d - 1) = -d:g / 0.5, r[T.c, d] = 0").df == 2
+
+
+def test_polars_ids_stay_exact_and_unused_columns_are_not_read(data):
+    ids = pl.Series([None, *(2**60 + np.arange(1, 400) % 30)], dtype=pl.Int64)
+    frame = pl.from_pandas(data.assign(y=data.y.mask(data.index == 0))).with_columns(c=ids)
+    if hasattr(pl, "Int128"):
+        frame = frame.with_columns(unused=pl.lit(1, pl.Int128))
+    fit = IVQR.from_formula(SIMPLE, frame).fit(cov_type="clustered", clusters="c")
+    assert fit.cov_config["clusters"].max() + 1 == 30
+
+
+def test_later_edits_do_not_reach_the_clusters():
+    data = simulate(400, clusters=40)
+    model = IVQR.from_formula(SIMPLE, data)
+    data.loc[:, "g"] = data.g % 2
+    assert model.fit(cov_type="clustered", clusters="g").cov_config["clusters"].max() == 39
+
+
+def test_misread_files_get_their_real_cause(data, tmp_path):
+    def refused(frame, message, formula=SIMPLE):
+        with pytest.raises((DataError, FormulaError), match=message), warnings.catch_warnings():
+            warnings.simplefilter("ignore", DataWarning)
+            IVQR.from_formula(formula, frame)
+
+    refused(pd.read_csv(io.StringIO(data.to_csv(sep=";"))), "sep=';'")
+    refused(pd.read_csv(io.StringIO(data.to_csv(sep="\t"))), "wrong separator")
+    for title in ("Wages,,,,,\n", "Wages\n"):
+        refused(pd.read_csv(io.StringIO(title + data.to_csv(index=False))), "title row")
+    refused(data.assign(x=data.x.astype(str).mask(data.g == 0, ".a")), "extended missing")
+    data.assign(x=data.x.mask(data.g == 0)).to_stata(
+        tmp_path / "a.dta", value_labels={"g": {3: "top"}}
+    )
+    refused(pd.read_stata(tmp_path / "a.dta", convert_missing=True), "extended missing")
+    labelled = pd.read_stata(tmp_path / "a.dta")
+    for formula in ("g ~ [d ~ z1]", "y ~ [g ~ z1]", "y ~ I(g**2) + [d ~ z1]"):
+        refused(labelled, "convert_categoricals=False", formula)
+    with pytest.warns(DataWarning, match="mixes numbers and text"):
+        control("g", labelled)
