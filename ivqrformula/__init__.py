@@ -6,8 +6,10 @@ is private.
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+from typing_extensions import Unpack
 
 from . import errors
 from .errors import (
@@ -21,6 +23,8 @@ from .errors import (
     IVQRWarning,
     OptionError,
 )
+from .fit_options import FitKeywords
+from .kinds import Context, Frame, PerRow
 from .model import IVQR
 from .results.comparison import IVQRComparison
 from .results.confidence_set import ConfidenceSet
@@ -54,13 +58,13 @@ __all__ = [
 
 def explore(
     model: IVQR | str,
-    data: Any = None,
+    data: Frame | None = None,
     *,
     tau: float | None = None,
     taus: Sequence[float] | None = None,
-    weights: Any = None,
-    context: Mapping[str, Any] | None = None,
-    **fit_options: Any,
+    weights: PerRow | None = None,
+    context: Context | None = None,
+    **fit_options: Unpack[FitKeywords],
 ) -> Explorer:
     """A notebook widget that re-estimates the model as its tau slider is dragged.
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, TypedDict, get_args
+from typing import Any, Literal, TypedDict, get_args
 
 import numpy as np
 import pandas as pd
@@ -28,10 +28,21 @@ from .options import choice, count, flag, floats, positive, refuse_unknown, work
 
 MANY_INSTRUMENTS = 10
 _MAX_GRID_POINTS = 1_000_000
+_SYNONYMS = {
+    **dict.fromkeys(["heteroskedastic", "hccm", "HeteroskedasticCovariance"], "robust"),
+    **dict.fromkeys(["one-way", "OneWayClusteredCovariance", "ClusteredCovariance"], "clustered"),
+}
+_NOT_OFFERED = {
+    **dict.fromkeys(
+        ["unadjusted", "homoskedastic", "homo"],
+        "the error density varies with an endogenous regressor, so use 'robust'.",
+    ),
+    "kernel": "there are no HAC errors. Cluster by period. For a kernel density, see cov_density.",
+}
 
 
-class FitKeywords(TypedDict, total=False):
-    """The keywords of `IVQR.fit`, for the functions that pass them on."""
+class SharedKeywords(TypedDict, total=False):
+    """The keywords of `IVQR.fit` that a simulation passes on."""
 
     method: Method
     grid: Grid | None
@@ -44,6 +55,12 @@ class FitKeywords(TypedDict, total=False):
     bootstrap_errors: BootstrapErrors
     clusters: PerRow | None
     reps: int
+    debiased: Literal[False]
+
+
+class FitKeywords(SharedKeywords, total=False):
+    """All the keywords of `IVQR.fit`."""
+
     seed: Seed
     n_jobs: int | None
     progress: bool
@@ -67,6 +84,7 @@ class FitOptions:
     seed: Seed = 0
     n_jobs: int | None = None
     progress: bool = True
+    debiased: Literal[False] = False
 
     @classmethod
     def from_keywords(cls, keywords: Mapping[str, Any]) -> FitOptions:
@@ -84,14 +102,27 @@ class FitOptions:
         choice(self.cov_density, "cov_density", get_args(CovDensity))
         positive(self.cov_bandwidth, "cov_bandwidth")
         choice(self.bootstrap_errors, "bootstrap_errors", get_args(BootstrapErrors))
-        choice(self.cov_type, "cov_type", get_args(CovType))
+        if flag(self.debiased, "debiased"):
+            raise OptionError(
+                "Quantile errors have no degrees-of-freedom correction. Leave out debiased."
+            )
         count(self.reps, "reps", 2)
         workers(self.n_jobs)
         flag(self.progress, "progress")
-        if self.clusters is None and self.cov_type == "clustered":
+        if self.clusters is None and self.cov_kind == "clustered":
             raise OptionError("cov_type='clustered' needs clusters=, a column name or an array.")
-        if self.clusters is not None and self.cov_type == "robust":
+        if self.clusters is not None and self.cov_kind == "robust":
             raise OptionError("clusters= needs cov_type='clustered' or cov_type='bootstrap'.")
+
+    @property
+    def cov_kind(self) -> str:
+        """The kind of covariance, under any of linearmodels' names."""
+        name = str(self.cov_type)
+        if name in _NOT_OFFERED:
+            raise OptionError(f"cov_type cannot be {name!r}: {_NOT_OFFERED[name]}")
+        return choice(
+            _SYNONYMS.get(name, self.cov_type), "cov_type", ["robust", "clustered", "bootstrap"]
+        )
 
     def settings(self, endog: Sequence[str], instruments: Sequence[str]) -> Settings:
         """The options that decide the point estimate, for a model with these columns."""

@@ -26,7 +26,7 @@ Context: TypeAlias = Mapping[str, Any]
 
 Method = Literal["inverse", "smoothed"]
 WeightingName = Literal["robust", "iid", "identity"]
-CovType = Literal["robust", "clustered", "bootstrap"]
+CovType = Literal["robust", "clustered", "bootstrap", "heteroskedastic", "hccm", "one-way"]
 CovDensity = Literal["window", "kernel"]
 BootstrapErrors = Literal["iqr", "sd"]
 Projection: TypeAlias = bool | Literal["jackknife"] | None

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -97,6 +98,14 @@ class IVQR:
             Sampling weights: a column name, or a value for each row of `data`.
         context : mapping, optional
             Functions and constants that the formula may use. The default is the caller's.
+
+        Examples
+        --------
+        >>> from ivqrformula import IVQR
+        >>> from ivqrformula.datasets import load_card
+        >>> mod = IVQR.from_formula("lwage ~ exp + black + [educ ~ nearc2 + nearc4]", load_card())
+        >>> mod.instruments.cols
+        ['nearc2', 'nearc4']
         """
         if isinstance(data, str):
             raise OptionError("data must be a data frame. The formula comes first, then the data.")
@@ -133,6 +142,18 @@ class IVQR:
         """The excluded instruments."""
         return IVData(self._design.instruments.copy())
 
+    @cached_property
+    def weights(self) -> IVData:
+        """The sampling weights, scaled to a mean of one."""
+        return IVData(
+            pd.DataFrame({"weights": self._design.problem.weights}, self._design.index, copy=True)
+        )
+
+    @property
+    def isnull(self) -> np.ndarray:
+        """A mask of the input rows that are dropped."""
+        return ~self._design.kept
+
     @property
     def has_constant(self) -> bool:
         """Whether the controls span a constant."""
@@ -162,6 +183,7 @@ class IVQR:
         seed: Seed = 0,
         n_jobs: int | None = None,
         progress: bool = True,
+        debiased: Literal[False] = False,
     ) -> IVQRResults:
         """Estimate the model at one quantile.
 
@@ -200,11 +222,21 @@ class IVQR:
             joblib workers for the bootstrap. The numbers do not depend on it.
         progress : bool
             Show a progress bar on long work.
+        debiased : False
+            Accepted, as linearmodels' users pass it.
 
         Notes
         -----
         For a trial alpha, ``(beta(alpha), gamma(alpha))`` is the quantile regression of
         ``y - D alpha`` on ``[X Z]``. The estimate minimises ``gamma(alpha)' A gamma(alpha)``.
+
+        Examples
+        --------
+        >>> from ivqrformula import IVQR
+        >>> from ivqrformula.datasets import load_card
+        >>> mod = IVQR.from_formula("lwage ~ exp + black + [educ ~ nearc2 + nearc4]", load_card())
+        >>> print(mod.fit(0.25).params["educ"].round(2))
+        0.3
         """
         given = FitOptions(
             method=method,
@@ -221,6 +253,7 @@ class IVQR:
             seed=seed,
             n_jobs=n_jobs,
             progress=progress,
+            debiased=debiased,
         )
         return IVQRResults(self, self._records([options.fraction(tau, "tau")], given)[0])
 
@@ -235,6 +268,14 @@ class IVQR:
             The default is 0.1, 0.15, ..., 0.9.
         **fit_options
             As in `fit`. `n_jobs` also spreads the quantiles and their first stages over workers.
+
+        Examples
+        --------
+        >>> from ivqrformula import IVQR
+        >>> from ivqrformula.datasets import load_card
+        >>> mod = IVQR.from_formula("lwage ~ exp + black + [educ ~ nearc2 + nearc4]", load_card())
+        >>> mod.fit_process([0.25, 0.5, 0.75]).test("no_effect").pval < 0.01
+        True
         """
         given = FitOptions.from_keywords(fit_options)
         return IVQRProcess(self, self._records(_quantiles(taus), given))
@@ -258,6 +299,14 @@ class IVQR:
             The first stage's weights.
         **fit_options
             As in `fit`. The 2SLS errors are robust, or clustered if `clusters` is given.
+
+        Examples
+        --------
+        >>> from ivqrformula import IVQR
+        >>> from ivqrformula.datasets import load_card
+        >>> mod = IVQR.from_formula("lwage ~ exp + black + [educ ~ nearc2 + nearc4]", load_card())
+        >>> mod.compare([0.25, 0.75], controls=False).to_frame().shape
+        (3, 9)
         """
         known = list(self._design.exog.columns)
         if isinstance(controls, bool | np.bool_):

@@ -1,5 +1,7 @@
 """The examples in the README, the manual and the notebooks run."""
 
+import doctest
+import importlib
 import inspect
 import re
 import warnings
@@ -38,6 +40,12 @@ def test_examples_run_without_warnings(page):
 def test_links_resolve(page):
     targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+@pytest.mark.parametrize("name", ["model", "results.fit"])
+def test_docstring_examples_run(name):
+    failed, attempted = doctest.testmod(importlib.import_module(f"ivqrformula.{name}"))
+    assert attempted and not failed
 
 
 def test_the_reference_names_everything_public():

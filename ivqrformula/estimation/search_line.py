@@ -10,7 +10,16 @@ from .ruler import Ruler
 RIVAL_GAP = 2.0  # A basin within this much of the best, in Wald units, fits about as well.
 _SCAN = np.linspace(-np.arctan(6), np.arctan(6), 33)
 _OUTER = np.arctan([9, 16, 40, 1000])
-_ROUNDS, _SPLITS_PER_ROUND = 12, (14, 12, 8, 4)
+# Early rounds look for basins; the later ones only polish the best.
+_ROUNDS, _SPLITS_PER_ROUND, _JUMPS_PER_ROUND = 12, (14, 12, 8, 4), 8
+# Heights below are roots of the objective, which are in standard errors; widths are angles.
+_ROUGHNESS = 0.6  # How far noise can dip over a unit angle, times sqrt(tau (1 - tau)).
+_WORTH_A_SPLIT, _WORTH_A_JUMP = 0.03, 0.003  # Gains that no standard error would notice.
+_EXACT_ROOT = 0.02  # This low, nothing can fit noticeably better.
+_WIDE = 0.02  # A narrower interval cannot hold a basin of its own.
+_PILOT_REJECTS = 4  # So far above the subsample's minimum, the full sample will not do better.
+_PILOT_MARGIN = 0.03  # The subsample's minimum is bracketed by this much,
+_PILOT_CLEARANCE = 0.05  # so scan points nearer to it than this add nothing.
 
 
 def search_line(profile: Profile, ruler: Ruler) -> None:
@@ -42,11 +51,13 @@ def best_point(points: Points, centre: np.ndarray | None = None) -> int:
 def _plausible_angles(rough: Points, ruler: Ruler) -> np.ndarray:
     """What a subsample cannot reject of the scan, its ends, and the subsample's minimum."""
     angles, distance = ruler.angles(rough.alphas)[:, 0], np.sqrt(rough.values)
-    kept = angles[distance <= distance.min() + 4]
+    kept = angles[distance <= distance.min() + _PILOT_REJECTS]
     near = np.abs(_SCAN[:, None] - kept).min(axis=1) <= (_SCAN[1] - _SCAN[0]) / 2
     best = angles[distance.argmin()]
-    ends = [min(kept.min(), best - 0.03), max(kept.max(), best + 0.03)]
-    inner = _SCAN[near & (ends[0] < _SCAN) & (ends[1] > _SCAN) & (np.abs(_SCAN - best) > 0.05)]
+    ends = [min(kept.min(), best - _PILOT_MARGIN), max(kept.max(), best + _PILOT_MARGIN)]
+    inner = _SCAN[
+        near & (ends[0] < _SCAN) & (ends[1] > _SCAN) & (np.abs(_SCAN - best) > _PILOT_CLEARANCE)
+    ]
     return np.unique(np.clip([*ends, *inner, best], _SCAN[0], _SCAN[-1]))
 
 
@@ -77,7 +88,7 @@ def _refine(profile: Profile, ruler: Ruler) -> None:
     Between two points the moments are nearly linear, which predicts the lowest value. The rest is
     noise like a Brownian bridge's, which bounds how much lower the truth can plausibly be.
     """
-    roughness = 0.6 / np.sqrt(profile.tau * (1 - profile.tau))
+    roughness = _ROUGHNESS / np.sqrt(profile.tau * (1 - profile.tau))
     for number in range(_ROUNDS):
         points = profile.points
         angles = ruler.angles(points.alphas)[:, 0]
@@ -87,16 +98,20 @@ def _refine(profile: Profile, ruler: Ruler) -> None:
         promise = (best - predicted) / noise
         hope = promise + roughness * np.sqrt(widths)
         # A wide interval is also worth a look if it could hold a close rival.
-        hope += (widths > 0.02) * (np.sqrt((best / noise) ** 2 + RIVAL_GAP / 4) - best / noise)
+        hope += (widths > _WIDE) * (np.sqrt((best / noise) ** 2 + RIVAL_GAP / 4) - best / noise)
 
         # An exact root leaves nothing to beat; what remains is to find rival basins.
-        rounds_of_splits = 2 if best < 0.02 * noise.min() else len(_SPLITS_PER_ROUND)
+        rounds_of_splits = 2 if best < _EXACT_ROOT * noise.min() else len(_SPLITS_PER_ROUND)
         most = _SPLITS_PER_ROUND[number] if number < rounds_of_splits else 0
-        split = _largest(hope, 0.03, most)
+        split = _largest(hope, _WORTH_A_SPLIT, most)
         # With one moment every sign change is pinned down, so no tie is left to luck.
-        polish = promise > 0.003 if points.moments.shape[1] > 1 else predicted < 1e-6 * noise
+        polish = (
+            promise > _WORTH_A_JUMP if points.moments.shape[1] > 1 else predicted < 1e-6 * noise
+        )
         jump = _largest(
-            np.where(polish & (np.abs(shares - 0.5) < 0.5 - 1e-10), widths, 0), 1e-12, 8
+            np.where(polish & (np.abs(shares - 0.5) < 0.5 - 1e-10), widths, 0),
+            1e-12,
+            _JUMPS_PER_ROUND,
         )
 
         # Split in thirds; but on a steep interval only the part near its lowest point can win.

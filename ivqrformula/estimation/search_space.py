@@ -9,8 +9,14 @@ import numpy as np
 from .profile import Points, Profile
 from .ruler import Ruler
 
-_SCAN_UNITS = 6
-_SIDE, _POINTS_PER_DIMENSION, _STARTS = 15, 100, 4
+_SCAN_UNITS = 6  # Further out, y - D alpha is all D and the profile hardly changes.
+_SIDE, _POINTS_PER_DIMENSION, _STARTS = 15, 100, 4  # The scan costs about as much as the descents.
+_NEIGHBOURS = 0.3  # One and a half steps of the scan, as an angle: closer points share a basin.
+_FIRST_ERROR = 0.05  # A standard error in a typical sample, until the stencil has measured one.
+_REACH, _NEWTON_REACHES = 0.25, 4  # Weak instruments would send a step far; these hold it back.
+_NEWTON_SHARES = (0.4, 1)  # On a jagged profile the full step often overshoots.
+_WIDE_ROUNDS = 3  # A descent is given up only after its wide stencils.
+_HOPELESS = 6  # In Wald units: three times the gap at which a basin counts as a rival.
 _RADII = (2, 2, 1, 1, 0.5, 0.5, 0.25, 0.25, 0.1, 0.05, 0.02, 5e-3, 1e-3, 1e-4)  # Standard errors.
 
 
@@ -46,7 +52,7 @@ def _separate_minima(points: Points, ruler: Ruler) -> list[np.ndarray]:
     angles = ruler.angles(points.alphas)
     chosen: list[int] = []
     for at in np.argsort(points.values):
-        if all(np.abs(angles[at] - angles[other]).max() > 0.3 for other in chosen):
+        if all(np.abs(angles[at] - angles[other]).max() > _NEIGHBOURS for other in chosen):
             chosen.append(at)
     return list(points.alphas[chosen[:_STARTS]])
 
@@ -80,21 +86,23 @@ def _descend(profile: Profile, ruler: Ruler, start: np.ndarray) -> None:
     def position(point: Points) -> np.ndarray:
         return ruler.inverse_axes @ (point.alphas[0] - ruler.centre)
 
-    here, errors = profile.evaluate(start[None]), 0.05 * np.eye(size)
+    here, errors = profile.evaluate(start[None]), _FIRST_ERROR * np.eye(size)
     for number, radius in enumerate(_RADII):
         units, steps = position(here), radius * stencil @ errors.T
         around = evaluate(units + steps)
         root = np.linalg.cholesky(here.matrices[0] / here.noise[0]).T
         slopes = root @ np.linalg.lstsq(steps, around.moments, rcond=None)[0].T
         _, strengths, directions = np.linalg.svd(slopes, full_matrices=False)
-        reach = 0.25 * (1 + np.linalg.norm(units))
+        reach = _REACH * (1 + np.linalg.norm(units))
         errors = directions.T / np.maximum(strengths, 1 / reach)
         newton = -np.linalg.lstsq(slopes, root @ here.moments[0], rcond=None)[0]
-        newton *= min(1, 4 * reach / max(float(np.linalg.norm(newton)), 1e-300))
-        for tried in (around, evaluate(units + np.outer([0.4, 1], newton))):
+        newton *= min(1, _NEWTON_REACHES * reach / max(float(np.linalg.norm(newton)), 1e-300))
+        for tried in (around, evaluate(units + np.outer(_NEWTON_SHARES, newton))):
             if tried.values.min() < here.values[0]:
                 here = tried.take(np.argsort(tried.values)[:1])
-        if number >= 3 and _is_beaten(here, profile.points, ruler.axes @ errors * radius):
+        if number >= _WIDE_ROUNDS and _is_beaten(
+            here, profile.points, ruler.axes @ errors * radius
+        ):
             return
 
 
@@ -104,5 +112,5 @@ def _is_beaten(here: Points, known: Points, stencil_axes: np.ndarray) -> bool:
     behind = (here.values[0] - known.values[best]) / here.noise[0]
     apart = np.linalg.norm(np.linalg.solve(stencil_axes, here.alphas[0] - known.alphas[best]))
     return bool(
-        behind > 6 or (behind > 0 and apart < 0.5) or here.values[0] < 1e-16 * here.noise[0]
+        behind > _HOPELESS or (behind > 0 and apart < 0.5) or here.values[0] < 1e-16 * here.noise[0]
     )

@@ -39,6 +39,13 @@ def bootstrap_draws(
     return draws
 
 
+def drawn_errors(draws: np.ndarray, errors: str) -> np.ndarray:
+    """The standard error of each column of `draws`."""
+    sd = draws.std(axis=0, ddof=1)
+    spread = np.ptp(np.quantile(draws, [0.25, 0.75], axis=0), axis=0) / _NORMAL_IQR
+    return np.where((spread > 1e-9 * sd) & (errors == "iqr"), spread, sd)  # Half the draws can tie.
+
+
 def drawn_cov(draws: np.ndarray, errors: str) -> np.ndarray:
     """The covariance of the columns of `draws`.
 
@@ -48,10 +55,8 @@ def drawn_cov(draws: np.ndarray, errors: str) -> np.ndarray:
     draws = draws[np.isfinite(draws).all(axis=1)]
     if errors == "sd":
         return np.atleast_2d(np.cov(draws.T))
-    spread, sd = np.ptp(np.quantile(draws, [0.25, 0.75], axis=0), axis=0), draws.std(axis=0, ddof=1)
-    spread = np.where(spread > 1e-9 * sd, spread / _NORMAL_IQR, sd)  # Half the draws can tie.
     scores = ndtri(rankdata(draws, axis=0) / (len(draws) + 1))
-    scores *= spread / (np.linalg.norm(scores, axis=0) + 1e-300)
+    scores *= drawn_errors(draws, errors) / (np.linalg.norm(scores, axis=0) + 1e-300)
     return scores.T @ scores
 
 

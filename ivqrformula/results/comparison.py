@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import pandas as pd
 
+from ..tables.cells import Entry, Name, percent
+from ..tables.summary import Summarised, Summary, Table
 from . import notes, stage_notes
 from .process import IVQRProcess
 from .record import Record
 from .stage import default_stages, mean_stage
-from .tables import Summarised, Summary, Table, number, percent, stars
-from .tidy import mean_second_stage
+from .tidy import mean_second_stage, stacked_rows
 
 _SHOWN = ["estimate", "std_error", "pvalue"]
 
@@ -38,56 +41,62 @@ class IVQRComparison(Summarised):
 
     def to_frame(self) -> pd.DataFrame:
         """The table's numbers: rows (stage, term), columns (model, statistic)."""
-        design, panels = self._design, {}
-        for column, endog in enumerate(design.endog_names):
-            terms = [*design.instruments.columns, *self._controls]
-            frames = [stage.trusted_frame(column).loc[terms, _SHOWN] for stage in self._stages]
-            panels[f"First stage: {endog}"] = pd.concat(frames, axis=1, keys=self._labels)
-        frames = [
-            each.loc[[*design.endog.columns, *self._controls], _SHOWN] for each in self._second
-        ]
-        stage = "Second stage" if self._stages else "Estimates"
-        panels[stage] = pd.concat(frames, axis=1, keys=self._labels)
+        panels = {
+            title.phrase.format(title.name): pd.concat(
+                [each.loc[terms, _SHOWN] for each in frames], axis=1, keys=self._labels
+            )
+            for title, terms, frames in self._panels()
+        }
         frame = pd.concat(panels, names=["stage", "term"])
         return frame.rename_axis(columns=["model", "statistic"])
 
     @property
     def summary(self) -> Summary:
         """The table, with `as_text`, `as_html`, `as_latex` and `as_csv`."""
-        design, rows = self._design, []
-        for stage, panel in self.to_frame().groupby("stage", sort=False):
-            rows.append([str(stage)])
-            for (_, term), values in zip(panel.index, panel.to_numpy(), strict=True):
-                cells = values.reshape(-1, 3)
-                rows.append([term, *(number(value) + stars(p) for value, _, p in cells)])
-                rows.append(["", *(f"({number(e)})" if e == e else "" for e in cells[:, 1])])
-        rows += [[""], ["Observations", *[f"{design.problem.nobs:,}"] * len(self._labels)]]
-        if self._stages:
-            rows.append(
-                ["Effective sample size", *(f"{s.effective_nobs:,.0f}" for s in self._stages)]
-            )
-        if self._stages and self._density == "sparsity":
-            rows.append(
-                [
-                    "Crossing share",
-                    "",
-                    *(percent(s.crossing_share) for s in self._stages[1:]),
-                ]
-            )
-
-        errors = "Robust" if self._clusters is None else "Clustered"
-        lines = [f"{errors} standard errors in parentheses. *** p<0.01, ** p<0.05, * p<0.1."]
+        design, stages, count = self._design, self._stages, len(self._labels)
+        rows: list[list[Entry]] = []
+        for title, terms, frames in self._panels():
+            rows += [
+                [title],
+                *(row for name in terms for row in stacked_rows(name, (title, name), frames)),
+            ]
+        rows += [[""], ["Observations", *[f"{design.problem.nobs:,}"] * count]]
+        lines = [
+            f"{'Robust' if self._clusters is None else 'Clustered'} standard errors in parentheses."
+        ]
         if self.process[self.process.taus[0]].cov_type == "bootstrap":
             lines.append("The second-stage errors of the quantile columns are from the bootstrap.")
-        if self._stages:
+        if stages:
+            rows.append(
+                ["Effective sample size", *(f"{each.effective_nobs:,.0f}" for each in stages)]
+            )
             lines += [
                 f"First-stage weights: {self._density}.",
-                *stage_notes.reading_guide(self._stages[1]),
+                *stage_notes.reading_guide(stages[1]),
             ]
-        if hidden := design.problem.nexog - len(self._controls):
+        if stages and self._density == "sparsity":
+            rows.append(
+                ["Crossing share", "", *(percent(each.crossing_share) for each in stages[1:])]
+            )
+        if hidden := design.exog.shape[1] - len(self._controls):
             lines.append(f"Controls estimated but not shown: {hidden}.")
-        title = f"{self._labels[0]} and quantile estimates for {design.dependent.columns[0]}"
         found = [(fit.tau, fit.notes) for fit in self.process]
-        found += [(stage.tau, stage_notes.first_stage_notes(stage)) for stage in self._stages[1:]]
-        lines += notes.by_quantile(found, len(self.process))
-        return Summary([Table(rows, ["", *self._labels], title)], lines)
+        found += [(stage.tau, stage_notes.first_stage_notes(stage)) for stage in stages[1:]]
+        title = Name(design.outcome_name, f"{self._labels[0]} and quantile estimates for {{}}")
+        header: list[Entry] = ["", *(label.replace("=", " = ") for label in self._labels)]
+        return Summary(
+            [Table(rows, header, title)], lines + notes.by_quantile(found, count - 1), starred=True
+        )
+
+    def _panels(self) -> Iterator[tuple[Name, list[str], list[pd.DataFrame]]]:
+        """Each stage's title, its terms, and a tidy frame for each model."""
+        design = self._design
+        for column, endog in enumerate(design.endog_names):
+            frames = [stage.trusted_frame(column) for stage in self._stages]
+            yield (
+                Name(endog, "First stage: {}"),
+                [*design.instrument_names, *self._controls],
+                frames,
+            )
+        title = Name("", "Second stage" if self._stages else "Estimates")
+        yield title, [*design.endog_names, *self._controls], self._second

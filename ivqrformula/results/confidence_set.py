@@ -6,6 +6,8 @@ import itertools
 import math
 from dataclasses import dataclass
 
+from ..tables.cells import number
+
 _GAP_THAT_MATTERS = 0.15  # As a share of the distance between the outermost finite ends.
 
 
@@ -49,10 +51,10 @@ class ConfidenceSet:
             return "empty"
         low, high = self.hull
         left, right = "(" if math.isinf(low) else "[", ")" if math.isinf(high) else "]"
-        text = f"{left}{low:.4g}, {high:.4g}{right}"
+        text = f"{left}{number(low)}, {number(high)}{right}"
         finite = [end for interval in self.intervals for end in interval if math.isfinite(end)]
         gaps = [
-            f"({start:.4g}, {end:.4g})"
+            f"({number(start)}, {number(end)})"
             for (_, start), (end, _) in itertools.pairwise(self.intervals)
             if end - start > _GAP_THAT_MATTERS * (finite[-1] - finite[0])
         ]

@@ -13,14 +13,17 @@ from .. import options
 from ..errors import EstimationError
 from ..inference.first_stage import r_squareds
 from ..kinds import Names
+from ..tables.cells import Entry, Name, Number, percent
+from ..tables.summary import Summarised, Summary, Table
 from . import stage_notes
+from .counterparts import PointsToCounterparts
 from .linearmodels_adapter import regression_results
 from .stage import Stage, endog_column, instrument_positions
-from .tables import Summarised, Summary, Table, number, percent, probability
+from .tidy import wide_rows
 from .wald import WaldResults
 
 
-class QuantileFirstStage(Summarised):
+class QuantileFirstStage(Summarised, PointsToCounterparts):
     """The regression of each endogenous column on [X Z], weighted by the error density at tau.
 
     Attributes
@@ -146,34 +149,36 @@ class QuantileFirstStage(Summarised):
     def summary(self) -> Summary:
         """The diagnostics and coefficients, with `as_text`, `as_html`, `as_latex` and `as_csv`."""
         stage, design, diagnostics = self._stage, self._design, self.diagnostics
-        facts = [
-            ["Partial R-squared", *map(number, diagnostics["partial.rsquared"])],
-            ["Shea's R-squared", *map(number, diagnostics["shea.rsquared"])],
+        facts: list[list[Entry]] = [
+            ["Partial R-squared", *map(Number, diagnostics["partial.rsquared"])],
+            ["Shea's R-squared", *map(Number, diagnostics["shea.rsquared"])],
             *self._joint_tests(),
             ["Effective sample size", *(f"{size:,.1f}" for size in diagnostics["eff.nobs"])],
         ]
         if self.density == "sparsity":
             facts.append(["Crossing share", *map(percent, diagnostics["crossing.share"])])
-        rows = []
+        rows: list[list[Entry]] = []
         for column, endog in enumerate(design.endog_names):
-            rows.append([f"First stage of {endog}"])
             frame = stage.trusted_frame(column).loc[[*design.instruments, *design.exog]]
-            for name, value, error, pvalue, *_ in frame.itertuples():
-                ratio = number(value / error) if error > 0 else ""
-                rows.append([name, number(value), number(error), ratio, probability(pvalue)])
+            rows += [
+                [Name(endog, "First stage of {}")],
+                *(row[:5] for row in wide_rows(frame, endog)),
+            ]
         weights = f"Weights: {self.density}"
         weights += f", bandwidth {self.bandwidth:.4g}" if self.bandwidth else ""
         weights += f", capped at {self.cap:g} times the median" if self.cap else ""
         errors = "robust" if stage.clusters is None else "clustered"
         lines = [f"{weights}. Standard errors: {errors}. Rows: {design.problem.nobs:,}."]
         tables = [
-            Table(facts, ["", *self.params], f"Quantile First Stage at tau = {self.tau:g}"),
+            Table(
+                facts, ["", *map(Name, self.params)], f"Quantile First Stage at tau = {self.tau:g}"
+            ),
             Table(rows, ["", "Parameter", "Std. Err.", "T-stat", "P-value"]),
         ]
         lines += stage_notes.reading_guide(stage)
         return Summary(tables, lines + [f"Note: {note}" for note in self.notes])
 
-    def _joint_tests(self) -> list[list[str]]:
+    def _joint_tests(self) -> list[list[Entry]]:
         """Rows for the test of all instruments, which leaves none out to identify the model."""
         label, test = "Robust test", self.robust_test
         if self.density == "given":
@@ -183,8 +188,8 @@ class QuantileFirstStage(Summarised):
         except EstimationError:  # More instruments than clusters.
             return []
         return [
-            [f"{label}, all instruments", *(number(each.stat) for each in tests)],
-            ["P-value", *(probability(each.pval) for each in tests)],
+            [f"{label}, all instruments", *(Number(each.stat) for each in tests)],
+            ["P-value", *(Number(each.pval) for each in tests)],
             ["Distribution", *(each.dist_name for each in tests)],
         ]
 

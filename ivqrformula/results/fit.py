@@ -13,28 +13,32 @@ from linearmodels.shared.hypotheses import InvalidTestStatistic, WaldTestStatist
 from numpy.typing import ArrayLike
 
 from .. import options
-from ..errors import EstimationError, OptionError, listing
+from ..errors import EstimationError, OptionError
 from ..estimation.estimate import fitted_problem
 from ..estimation.wald_profile import WaldProfile
 from ..formula.columns import nonnegative_numbers
 from ..inference.sparsity import DEFAULT_CAP, Sparsity, sparsity_weights
-from ..kinds import DensityName, Statistic
+from ..kinds import Columns, DensityName, Frame, Statistic
 from ..parallel import limited
+from ..tables.summary import Summarised, Summary
 from . import notes, robust
 from .confidence_set import ConfidenceSet
+from .counterparts import PointsToCounterparts
 from .first_stage import QuantileFirstStage
+from .fit_summary import estimator_name, fit_summary
 from .linearmodels_adapter import result_fields
 from .maketables import MaketablesPlugin
+from .prediction import predicted, rows_to_predict
 from .record import Record, objective_curve
+from .restrictions import Combinations, read_combinations
 from .stage import given_stage, local_stage, sparsity_stage
-from .tables import Summary, Table, number, probability
 from .wald import WaldResults
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class IVQRResults(MaketablesPlugin, WaldResults):
+class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResults):
     """An IVQR fit at one quantile.
 
     It has the members of a linearmodels result: `params`, `std_errors`, `tstats`, `pvalues`,
@@ -51,18 +55,10 @@ class IVQRResults(MaketablesPlugin, WaldResults):
             config["reps"] = len(record.draws)
         if record.clusters is not None:
             config["clusters"] = record.clusters.copy()
-        method = f"{'IVQR' if record.problem.nendog else 'QR'}({record.tau:g})"
-        if self._fit.bandwidth is not None:
-            method = f"Smoothed {method}"
+        method = estimator_name(record)
         params = pd.Series(self._fit.params, self._design.param_names, name="parameter", copy=True)
-        cov_type, index = record.options.cov_type, self._design.source.index
+        cov_type, index = record.options.cov_kind, self._design.source.index
         super().__init__(result_fields(params, record.cov, cov_type, config, method, index), model)
-
-    def __repr__(self) -> str:
-        return self.summary.as_text()
-
-    def _repr_html_(self) -> str:
-        return self.summary.as_html()
 
     @property
     def tau(self) -> float:
@@ -125,13 +121,14 @@ class IVQRResults(MaketablesPlugin, WaldResults):
     @options.known_keywords
     def predict(
         self,
-        exog: Any = None,
-        endog: Any = None,
+        exog: Columns | None = None,
+        endog: Columns | None = None,
         *,
-        data: Any = None,
+        data: Frame | None = None,
         fitted: bool = True,
         idiosyncratic: bool = False,
         missing: bool = False,
+        level: float | None = None,
     ) -> pd.DataFrame:
         """The structural quantile D alpha + X beta, in the sample or for new rows.
 
@@ -145,19 +142,37 @@ class IVQRResults(MaketablesPlugin, WaldResults):
             In the sample, whether to return the fitted values and the residuals.
         missing : bool
             Keep the rows that have a missing value, as NaN.
+        level : float, optional
+            Add `lower` and `upper`: a confidence interval for that quantile, not for an outcome.
         """
+        rows = rows_to_predict(self._design, exog, endog, data)
+        values = predicted(self._record, rows, level)
         if exog is None and endog is None and data is None:
-            kept, index = self._design.kept, self._design.source.index
-            values = {"fitted_values": self.fitted_values.to_numpy()[:, 0]} if fitted else {}
-            values |= {"residual": self.resids.to_numpy()} if idiosyncratic else {}
-            if not values:
+            values = values.rename(columns={"predictions": "fitted_values"})
+            values["fitted_values"] = self.fitted_values.to_numpy()[:, 0]
+            if not fitted:
+                values = values[[]]
+            if idiosyncratic:
+                values["residual"] = self.resids.to_numpy()
+            if not values.shape[1]:
                 raise OptionError("Nothing to return. Set fitted or idiosyncratic to True.")
-        else:
-            regressors, kept, index = self._design.new_regressors(exog, endog, data)
-            values = {"predictions": regressors @ self._fit.params}
-        out = pd.DataFrame(values, np.flatnonzero(kept))
-        return (
-            out.reindex(range(len(kept))).set_axis(index) if missing else out.set_axis(index[kept])
+        return rows.framed(values, missing)
+
+    @options.known_keywords
+    def lincom(self, combination: Combinations, level: float = 0.95) -> pd.DataFrame:
+        """Linear combinations of the coefficients: estimate, std_error, pvalue, lower and upper.
+
+        Examples
+        --------
+        >>> from ivqrformula import IVQR
+        >>> from ivqrformula.datasets import load_card
+        >>> formula = "lwage ~ exp + black + [educ + educ:black ~ nearc4 + nearc4:black]"
+        >>> res = IVQR.from_formula(formula, load_card()).fit(0.5, method="smoothed")
+        >>> list(res.lincom(["educ", "educ + educ:black"]).index)
+        ['educ', 'educ + educ:black']
+        """
+        return self._record.combined(
+            read_combinations(combination, self._design.param_names), level
         )
 
     @cached_property
@@ -279,41 +294,11 @@ class IVQRResults(MaketablesPlugin, WaldResults):
     @property
     def summary(self) -> Summary:
         """The estimates, with `as_text`, `as_html`, `as_latex` and `as_csv`."""
-        design, clusters = self._design, self._record.clusters
-        facts = [
-            ["Dep. Variable", design.dependent.columns[0]],
-            ["Estimator", self.method],
-            ["Quantile (tau)", f"{self.tau:g}"],
-            ["No. Observations", f"{self.nobs:,}"],
-            ["Cov. Estimator", self.cov_type],
-        ]
-        if clusters is not None:
-            facts.append(["No. Clusters", f"{clusters.max() + 1:,}"])
-        if self._record.draws is not None:
-            facts.append(["Bootstrap Draws", f"{len(self._record.draws):,}"])
-        if self.bandwidth is not None:
-            facts.append(["Bandwidth", number(self.bandwidth)])
-        if design.problem.nendog:
-            facts.append(["First-stage F near tau", number(self._record.strength)])
-        if design.weights is not None:
-            facts.append(["Sampling Weights", "yes"])
-        columns = [self.params, self.std_errors, self.tstats, self.pvalues, self.conf_int()]
-        formats = [number, number, number, probability, number, number]
-        rows = [
-            [str(name), *(form(value) for form, value in zip(formats, row, strict=True))]
-            for name, row in zip(self._design.param_names, np.column_stack(columns), strict=True)
-        ]
-        header = ["", "Parameter", "Std. Err.", "T-stat", "P-value", "Lower CI", "Upper CI"]
-        roles = [("Endogenous", design.endog), ("Instruments", design.instruments)]
-        lines = [f"{role}: {listing(frame.columns, 30)}" for role, frame in roles if frame.shape[1]]
-        if clusters is not None:
-            lines.append(f"P-values and intervals allow for few clusters: t({clusters.max()}).")
-        if design.problem.nendog == 1 and notes.WEAK in self._notes:
+        found = None
+        if self._design.problem.nendog == 1 and notes.WEAK in self._notes:
             with contextlib.suppress(EstimationError):  # More instruments than clusters.
-                lines.append(f"{self.robust_conf_set()!r}.")
-        title = ("IVQR" if design.problem.nendog else "Quantile Regression") + " Estimation Summary"
-        tables = [Table(facts, title=title), Table(rows, header, "Parameter Estimates")]
-        return Summary(tables, lines + [f"Note: {note}" for note in self._notes])
+                found = self.robust_conf_set()
+        return fit_summary(self._record, self._notes, found)
 
     @cached_property
     def _notes(self) -> list[str]:

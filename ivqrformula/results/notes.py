@@ -9,11 +9,11 @@ import numpy as np
 from ..errors import listing
 from ..estimation.estimate import fitted_problem
 from ..fit_options import MANY_INSTRUMENTS
-from ..inference.bootstrap import drawn_cov
+from ..inference.bootstrap import drawn_errors
 from ..inference.rivals import rival_points
+from ..tables.cells import number, percent
 from .record import Record
 from .robust import instruments_disagree
-from .tables import percent
 
 OFF_CENTRE = (
     "The controls' coefficients absorb part of the instruments' fitted effect, enough to move the "
@@ -113,7 +113,7 @@ def search_notes(record: Record) -> list[str]:
 
     def place(at: int) -> str:
         pairs = zip(names, trace.alphas[at], strict=True)
-        return " with ".join(f"{name} = {value:.4g}" for name, value in pairs)
+        return " with ".join(f"{name} = {number(value)}" for name, value in pairs)
 
     fitted = fitted_problem(record.problem, record.estimate.settings)
     if rivals := rival_points(fitted, record.tau, trace, record.cov[k:, k:]):
@@ -138,7 +138,7 @@ def smoothing_notes(record: Record) -> list[str]:
     if abs(share - tau) <= max(chance, 0.05 * min(tau, 1 - tau)):
         return []
     return [
-        f"With bandwidth {bandwidth:.4g}, {percent(share)} of the residuals are negative, not "
+        f"With bandwidth {number(bandwidth)}, {percent(share)} of the residuals are negative, not "
         f"{percent(tau)}: smoothing has moved the fit off its quantile. Use a smaller bandwidth."
     ]
 
@@ -152,7 +152,7 @@ def bootstrap_notes(record: Record) -> list[str]:
         notes.append(f"{reps - len(draws)} of {reps} bootstrap draws failed and are left out.")
     if len(draws) < max(_ENOUGH_DRAWS, draws.shape[1] + 1):
         return [*notes, f"{len(draws)} bootstrap draws are too few for standard errors. Use more."]
-    wild = draws.var(axis=0) > _WILD_DRAWS**2 * np.diag(drawn_cov(draws, "iqr"))
+    wild = drawn_errors(draws, "sd") > _WILD_DRAWS * drawn_errors(draws, "iqr")
     if wild.any():
         effect = "dominate" if record.options.bootstrap_errors == "sd" else "do not enter"
         notes.append(

@@ -18,6 +18,7 @@ from ..inference.uniform import largest_t, largest_t_draws, whitener
 from ..inference.window import Window
 from ..kinds import Seed
 from .record import Record
+from .restrictions import Linear
 from .stage import Stage
 from .statistics import SupTestStatistic
 
@@ -70,11 +71,11 @@ def joint_parameter_cov(records: Sequence[Record]) -> np.ndarray:
 
 
 def parameter_path(
-    records: Sequence[Record], rows: np.ndarray, change: np.ndarray | None = None
+    records: Sequence[Record], linear: Linear, change: np.ndarray | None = None
 ) -> Path:
-    """`rows @ params` of each fit in turn, times `change`. Its errors are the fits' own."""
-    first = records[0]
-    values = np.concatenate([rows @ record.estimate.params for record in records])
+    """The combinations of each fit in turn, times `change`. Its errors are the fits' own."""
+    first, rows = records[0], linear.rows
+    values = np.concatenate([rows @ each.estimate.params + linear.constants for each in records])
     change = np.eye(len(values)) if change is None else change
     if draws := [record.draws @ rows.T for record in records if record.draws is not None]:
         cov = drawn_cov(np.hstack(draws) @ change.T, first.options.bootstrap_errors)

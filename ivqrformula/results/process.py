@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numbers
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, get_args
@@ -11,14 +12,25 @@ import pandas as pd
 
 from .. import options
 from ..errors import OptionError, listing
-from ..kinds import DensityName, FirstStageHypothesis, Names, ProcessHypothesis, Seed
+from ..kinds import (
+    Columns,
+    DensityName,
+    FirstStageHypothesis,
+    Frame,
+    Names,
+    ProcessHypothesis,
+    Seed,
+)
+from ..tables.cells import Entry, Name, Number
+from ..tables.summary import Summarised, Summary, Table
 from . import notes, stage_notes
 from .fit import IVQRResults
 from .paths import REPS, Path, about_the_mean, first_stage_path, joint_parameter_cov, parameter_path
+from .prediction import predicted, rows_to_predict
 from .record import Record, exogenous_twins
+from .restrictions import Linear, read_combinations
 from .stage import Stage, default_stages, endog_column, instrument_positions, mean_stage
 from .statistics import SupTestStatistic
-from .tables import Summarised, Summary, Table, number, stars
 from .tidy import mean_second_stage
 
 if TYPE_CHECKING:
@@ -70,6 +82,52 @@ class IVQRProcess(Summarised):
                 return fit
         raise OptionError(f"tau = {tau:g} was not fitted. Choose from: {listing(self.taus, 20)}.")
 
+    def __contains__(self, tau: object) -> bool:
+        if isinstance(tau, numbers.Real):
+            return any(abs(fitted - float(tau)) < 1e-9 for fitted in self.taus)
+        return any(tau is fit for fit in self._fits)
+
+    @options.known_keywords
+    def lincom(
+        self, combination: str, level: float = 0.95, *, uniform: bool = False
+    ) -> pd.DataFrame:
+        """A linear combination of the coefficients, with a row for each quantile.
+
+        With `uniform`, `lower` and `upper` hold at all the quantiles at once. `plot`, `test` and
+        `conf_band` take a combination too.
+        """
+        linear = self._linear(combination)
+        frame = pd.concat([record.combined(linear, level) for record in self._records])
+        frame.index = self._index
+        return frame.assign(**self.conf_band(level, param=combination)) if uniform else frame
+
+    @options.known_keywords
+    def predict(
+        self,
+        exog: Columns | None = None,
+        endog: Columns | None = None,
+        *,
+        data: Frame | None = None,
+        rearrange: bool = False,
+        missing: bool = False,
+        level: float | None = None,
+    ) -> pd.DataFrame:
+        """Each row's structural quantiles, with a column for each tau.
+
+        `rearrange` sorts each row, so that no two quantiles cross (Chernozhukov, Fernández-Val and
+        Galichon 2010). With a `level`, the columns come in three blocks: `predictions`, `lower`
+        and `upper`. The other arguments are those of `IVQRResults.predict`.
+        """
+        rows = rows_to_predict(self._design, exog, endog, data)
+        frames, blocks = [predicted(record, rows, level) for record in self._records], {}
+        for name in frames[0]:
+            values = np.column_stack([frame[name] for frame in frames])
+            values = np.sort(values) if options.flag(rearrange, "rearrange") else values
+            blocks[name] = pd.DataFrame(values, columns=self._index)
+        return rows.framed(
+            blocks["predictions"] if level is None else pd.concat(blocks, axis=1), missing
+        )
+
     @cached_property
     def cov(self) -> pd.DataFrame:
         """The joint covariance of all estimates, indexed by (tau, parameter)."""
@@ -85,7 +143,7 @@ class IVQRProcess(Summarised):
 
         `param` defaults to the endogenous regressor. `reps` and `seed` are for the multipliers.
         """
-        path = parameter_path(self._records, self._picker([self._param(param)]))
+        path = parameter_path(self._records, self._linear(param))
         return path.band(level, reps, seed, self._index)
 
     @options.known_keywords
@@ -109,10 +167,12 @@ class IVQRProcess(Summarised):
         """
         hypothesis = options.choice(hypothesis, "hypothesis", get_args(ProcessHypothesis))
         self._check_enough_quantiles(hypothesis)
-        names = list(self._design.endog.columns)
-        names = names if param is None and names else [self._param(param)]
-        path = self._under_null(hypothesis, self._picker(names))
-        null = _NULLS[hypothesis].format(listing(names))
+        endog, names = self._design.endog_names, self._design.param_names
+        linear = read_combinations(endog, names) if param is None and endog else self._linear(param)
+        path, null = (
+            self._under_null(hypothesis, linear),
+            _NULLS[hypothesis].format(listing(linear.labels)),
+        )
         title = f"Kolmogorov-Smirnov test over {len(self)} quantiles"
         return path.test(reps, seed, null, title, hypothesis == "dominance")
 
@@ -183,19 +243,19 @@ class IVQRProcess(Summarised):
         level: float = 0.95,
         uniform: bool = False,
     ) -> Axes:
-        """Plot a coefficient across tau against 2SLS, with pointwise or `uniform` intervals."""
+        """Plot a coefficient or a combination across tau against 2SLS, with its intervals."""
         from ..plots.curves import plot_effect
 
         if ax is None and hasattr(param, "plot"):
             param, ax = None, param  # type: ignore[assignment]
-        name, design = self._param(param), self._design
-        if uniform:
-            curve = self.conf_band(level, param=name)
-        else:
-            curve = pd.DataFrame([fit.conf_int(level).loc[name] for fit in self], self._index)
-        mean = mean_second_stage(design, self._clusters).at[name, "estimate"]
-        curve = curve.assign(estimate=self.params[name])
-        return plot_effect(ax, curve, name, mean, level, uniform, bool(design.problem.nendog))
+        linear, design = self._linear(param), self._design
+        curve = self.lincom(linear.labels[0], level, uniform=uniform).drop(columns="pvalue")
+        mean = (
+            linear.rows @ mean_second_stage(design, None)["estimate"].to_numpy() + linear.constants
+        )
+        return plot_effect(
+            ax, curve, linear.labels[0], mean.item(), level, uniform, bool(design.endog_names)
+        )
 
     @options.known_keywords
     def plot_first_stage(
@@ -234,42 +294,47 @@ class IVQRProcess(Summarised):
     def summary(self) -> Summary:
         """The effects of interest by quantile, with `as_text`, `as_html`, `as_latex`, `as_csv`."""
         names = list(self._design.endog.columns) or list(self.params.columns)
-        rows = [[f"{tau:g}"] for tau in self.taus]
+        rows: list[list[Entry]] = [[f"{tau:g}"] for tau in self.taus]
         for row, fit in zip(rows, self._fits, strict=True):
             for name in names:
-                row += [
-                    number(fit.params[name]) + stars(fit.pvalues[name]),
-                    number(fit.std_errors[name]),
-                ]
-        header = ["tau", *(cell for name in names for cell in (name, "Std. Err."))]
-        title = f"Quantile process for {self._design.dependent.columns[0]}"
-        legend = "*** p<0.01, ** p<0.05, * p<0.1, each quantile on its own."
+                row.append(Number(fit.params[name], name, fit.pvalues[name]))
+                row.append(Number(fit.std_errors[name], name, is_error=True))
+        header: list[Entry] = [
+            "tau",
+            *(cell for name in names for cell in (Name(name), "Std. Err.")),
+        ]
+        title = Name(self._design.outcome_name, "Quantile process for {}")
         lines = notes.by_quantile(((fit.tau, fit.notes) for fit in self), len(self))
-        return Summary([Table(rows, header, title)], [legend, *lines])
+        return Summary(
+            [Table(rows, header, title)],
+            ["Each quantile is tested on its own.", *lines],
+            starred=True,
+        )
 
     def _check_enough_quantiles(self, hypothesis: str) -> None:
         if hypothesis == "constant" and len(self) < 2:
             raise OptionError("A constant effect is a claim about several quantiles. Fit more.")
 
-    def _param(self, name: str | None) -> str:
-        if name is None:
-            slopes = [each for each in self.params if each != "Intercept"] or ["Intercept"]
-            return options.one_of(None, list(self._design.endog.columns) or slopes, "param")
-        return options.choice(name, "param", list(self.params.columns))
+    def _linear(self, param: str | None) -> Linear:
+        """A coefficient or a combination; by default, the one of interest."""
+        names = self._design.param_names
+        if param is None:
+            slopes = [each for each in names if each != "Intercept"] or ["Intercept"]
+            param = options.one_of(None, self._design.endog_names or slopes, "param")
+        linear = read_combinations(param, names)
+        if len(linear.rows) > 1:
+            raise OptionError(f"Give one coefficient or combination at a time, not {param!r}.")
+        return linear
 
-    def _picker(self, names: list[str]) -> np.ndarray:
-        return np.eye(self.params.shape[1])[self.params.columns.get_indexer(names)]
-
-    def _under_null(self, hypothesis: str, rows: np.ndarray) -> Path:
+    def _under_null(self, hypothesis: str, linear: Linear) -> Path:
         """The path that the null says is zero, or not positive."""
-        records, same = self._records, np.eye(len(self) * len(rows))
+        records, size = self._records, len(linear.rows)
+        change = np.eye(len(self) * size)
         if hypothesis == "constant":
-            return parameter_path(records, rows, about_the_mean(len(self), len(rows)))
-        if hypothesis == "exogeneity":
-            return parameter_path(
-                records + exogenous_twins(records), rows, np.hstack([same, -same])
-            )
-        return parameter_path(records, -rows if hypothesis == "dominance" else rows)
+            change = about_the_mean(len(self), size)
+        elif hypothesis == "exogeneity":
+            records, change = records + exogenous_twins(records), np.hstack([change, -change])
+        return parameter_path(records, linear, -change if hypothesis == "dominance" else change)
 
     def _first_stages(self, density: str) -> list[Stage]:
         if str(density) not in self._stages:

@@ -15,12 +15,15 @@ from ..estimation.estimate import Estimate, Settings, estimate
 from ..estimation.problem import Problem
 from ..fit_options import FitOptions
 from ..formula.design import Design
-from ..inference.bootstrap import bootstrap_draws, drawn_cov
+from ..inference.bootstrap import bootstrap_draws, drawn_cov, drawn_errors
 from ..inference.influence import Influence, centred_residuals, influence_of
 from ..inference.strength import first_stage_f
 from ..inference.window import Window
 from ..parallel import in_jobs
+from .restrictions import Linear
 from .tidy import tidy
+
+_ROWS_AT_ONCE = 10_000  # Each takes a number for every bootstrap draw.
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +85,20 @@ class Record:
             return drawn_cov(self.draws @ rows.T, self.options.bootstrap_errors)
         return rows @ self.cov @ rows.T
 
+    def errors_of(self, rows: np.ndarray) -> np.ndarray:
+        """The standard error of each linear combination of the coefficients."""
+        if self.draws is None:
+            return np.sqrt(np.maximum(np.einsum("nk,nk->n", rows @ self.cov, rows), 0))
+        parts = np.array_split(rows, 1 + len(rows) // _ROWS_AT_ONCE)
+        return np.concatenate(
+            [drawn_errors(self.draws @ part.T, self.options.bootstrap_errors) for part in parts]
+        )
+
+    def combined(self, linear: Linear, level: float = 0.95) -> pd.DataFrame:
+        """The tidy frame of linear combinations of the coefficients."""
+        values = linear.rows @ self.estimate.params + linear.constants
+        return tidy(values, self.errors_of(linear.rows), linear.labels, self.clusters, level)
+
     def frame(self, level: float = 0.95) -> pd.DataFrame:
         """The tidy frame of the coefficients."""
         errors = np.sqrt(np.diag(self.cov))
@@ -96,7 +113,7 @@ def fit_records(design: Design, taus: list[float], given: FitOptions) -> list[Re
     label = "Quantiles" if given.progress and len(taus) > 1 else None
     fits = in_jobs(estimate, tasks, given.n_jobs, label)
     records = [Record(design, fit, given, clusters) for fit in fits]
-    if given.cov_type != "bootstrap":
+    if given.cov_kind != "bootstrap":
         return records
     seeds = seed.spawn(given.reps)
     draws = _draws(records, seeds)

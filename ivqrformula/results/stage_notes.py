@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from ..errors import listing
+from ..tables.cells import percent
 from .stage import Stage
-from .tables import percent
 
 USE_ROBUST = (
     "This test leaves out too few instruments to identify the model, so it can reject too often. "

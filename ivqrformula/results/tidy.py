@@ -11,6 +11,7 @@ from .. import options
 from ..formula.design import Design
 from ..inference.reference import critical_value, single_pvalues
 from ..inference.two_stage import two_stage_least_squares
+from ..tables.cells import Entry, Name, Number
 
 
 def tidy(
@@ -28,7 +29,38 @@ def tidy(
     return pd.DataFrame(values, labels, ["estimate", "std_error", "pvalue", "lower", "upper"])
 
 
-def mean_second_stage(design: Design, clusters: np.ndarray | None) -> pd.DataFrame:
+def mean_second_stage(
+    design: Design, clusters: np.ndarray | None, level: float = 0.95
+) -> pd.DataFrame:
     """The tidy frame of 2SLS, with linearmodels' normal p-values."""
     params, influence = two_stage_least_squares(design.problem)
-    return tidy(params, np.sqrt(np.diag(influence.cov(clusters))), design.param_names, None)
+    return tidy(params, np.sqrt(np.diag(influence.cov(clusters))), design.param_names, None, level)
+
+
+def stacked_rows(name: str, term: object, frames: Sequence[pd.DataFrame]) -> list[list[Entry]]:
+    """One term's estimates across models, over their errors in parentheses."""
+    cells = [frame.loc[name] for frame in frames]
+    return [
+        [Name(name), *(Number(each["estimate"], term, each["pvalue"]) for each in cells)],
+        [
+            "",
+            *(
+                Number(each["std_error"], term, is_error=True, in_parentheses=True)
+                for each in cells
+            ),
+        ],
+    ]
+
+
+def wide_rows(frame: pd.DataFrame, group: object = None) -> list[list[Entry]]:
+    """A row for each term: estimate, error, t, p-value, and the interval's ends."""
+    rows: list[list[Entry]] = []
+    for name, value, error, pvalue, lower, upper in frame.itertuples():
+        term, ratio = (group, name), value / error if error > 0 else np.nan
+        row: list[Entry] = [
+            Name(name),
+            Number(value, term, pvalue),
+            Number(error, term, is_error=True),
+        ]
+        rows.append([*row, Number(ratio), Number(pvalue), Number(lower, term), Number(upper, term)])
+    return rows

@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from typing_extensions import Unpack
 
 from .. import options
 from ..errors import EstimationError, OptionError
-from ..fit_options import FitOptions
+from ..fit_options import FitOptions, SharedKeywords
 from ..formula.design import from_formula
 from ..kinds import Seed
 from ..parallel import in_jobs
@@ -40,7 +41,7 @@ def rejection_rates(
     seed: Seed = 0,
     n_jobs: int | None = None,
     progress: bool = True,
-    **fit_options: Any,
+    **fit_options: Unpack[SharedKeywords],
 ) -> pd.DataFrame:
     """How often each first-stage test rejects, over repeated samples from a design.
 
@@ -96,7 +97,7 @@ def _pvalues(
     nobs: int,
     taus: list[float],
     tests: list[str],
-    fit_options: dict[str, Any],
+    fit_options: SharedKeywords,
     seeds: list[np.random.SeedSequence],
 ) -> np.ndarray:
     """P-values by draw, quantile and test; NaN where the estimate does not exist."""

@@ -7,7 +7,9 @@ import pandas as pd
 from ..errors import listing
 from ..results.confidence_set import ConfidenceSet
 from ..results.stage_notes import first_stage_notes, reading_guide
-from ..results.tables import Summary, Table, as_html_text, number, percent, probability
+from ..tables.cells import Entry, Name, Number, percent
+from ..tables.html import escaped
+from ..tables.summary import Summary, Table
 from .canvas import MOST_INSTRUMENTS
 from .session import Session, Snapshot
 
@@ -40,22 +42,22 @@ def sentence(now: Snapshot) -> str:
 
 
 def headline(now: Snapshot) -> str:
-    return f'<b style="font-size:115%">{as_html_text(sentence(now))}</b>'
+    return f'<b style="font-size:115%">{escaped(sentence(now))}</b>'
 
 
 def problem(message: str) -> str:
     style = "border-left:4px solid #D55E00;padding:2px 8px"
-    return f'<div role="alert" style="{style}">{as_html_text(message)}</div>'
+    return f'<div role="alert" style="{style}">{escaped(message)}</div>'
 
 
 def table(session: Session, now: Snapshot) -> str:
     """IVQR beside 2SLS, then the notes."""
     fit, stage, endog = now.fit, now.stage, now.choices.endog
 
-    def cells(estimate: float, error: float, pvalue: float) -> list[str]:
-        return [number(estimate), number(error), probability(pvalue)]
+    def cells(estimate: float, error: float, pvalue: float) -> list[Entry]:
+        return [Number(estimate), Number(error), Number(pvalue)]
 
-    rows = [[f"First stage: {name}"] for name in now.instruments]
+    rows: list[list[Entry]] = [[Name(name, "First stage: {}")] for name in now.instruments]
     for row, name in zip(rows, now.instruments, strict=True):
         for each in (stage, session.mean_stage):
             row += cells(*each.trusted_frame(session.design.endog_names.index(endog)).loc[name][:3])
@@ -63,7 +65,15 @@ def table(session: Session, now: Snapshot) -> str:
     rows.append([f"Effect of {endog}", *effect, *cells(*session.mean_effects.loc[endog][:3])])
     sizes = [f"{each.effective_nobs:,.0f}" for each in (stage, session.mean_stage)]
     rows.append(["Effective sample size", sizes[0], "", "", sizes[1], "", ""])
-    header = ["", f"tau = {fit.tau:g}", "Std. Err.", "P-value", "2SLS", "Std. Err.", "P-value"]
+    header: list[Entry] = [
+        "",
+        f"tau = {fit.tau:g}",
+        "Std. Err.",
+        "P-value",
+        "2SLS",
+        "Std. Err.",
+        "P-value",
+    ]
 
     lines = []
     if now.robust is not None:

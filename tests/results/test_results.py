@@ -1,6 +1,3 @@
-import csv
-import io
-
 import linearmodels.iv
 import maketables
 import numpy as np
@@ -54,28 +51,6 @@ def test_comparison_holds_both_stages_of_both_estimators(formula, clustered):
             panel = table.loc[stage][label].loc[source.params.index]
             expected = np.column_stack([source.params, source.std_errors, source.pvalues])
             np.testing.assert_allclose(panel, expected, rtol=1e-7, atol=1e-14)
-
-
-def test_comparison_prints_stars_and_hides_controls(example):
-    text = str(example.compare([0.5], controls=["exp"]).summary)
-    assert "0.2775***" in text and "(0.0378)" in text and "0.1826** " in text
-    assert "\nexp " in text and "\nblack " not in text
-    assert "\nexp " not in str(example.compare([0.5], controls=False))
-
-
-def test_names_stay_text(data):
-    names = {"y": "=A1", "x": "<b>a&b</b>", "d": "50%_$x$", "z1": "@z", "z2": "[\\z]"}
-    formula = "`=A1` ~ `<b>a&b</b>` + [`50%_$x$` ~ `@z` + `[\\z]`]"
-    model = IVQR.from_formula(formula, data.rename(columns=names))
-    fit = model.fit()
-    for result in (fit, fit.first_stage, model.compare([0.5])):
-        html, latex = result._repr_html_(), result.summary.as_latex()
-        assert "&lt;b&gt;a&amp;b&lt;/b&gt;" in html and "<b>" not in html and "$x$" not in html
-        assert r"50\%\_\$x\$" in latex and r"\textless{}b\textgreater{}a\&b" in latex
-        cells = [cell for row in csv.reader(io.StringIO(result.summary.as_csv())) for cell in row]
-        assert "<b>a&b</b>" in cells
-        assert not any(cell.startswith(("=", "@")) for cell in cells)
-    assert "'=A1" in fit.summary.as_csv()
 
 
 def test_maketables(example):

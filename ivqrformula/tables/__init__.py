@@ -1,0 +1,1 @@
+"""Text, HTML, LaTeX and CSV from labelled numbers. Private."""
