@@ -24,7 +24,7 @@ from .errors import (
     OptionError,
 )
 from .fit_options import FitKeywords
-from .kinds import Context, Frame, PerRow
+from .kinds import Context, DensityName, Frame, PerRow
 from .model import IVQR
 from .results.comparison import IVQRComparison
 from .results.confidence_set import ConfidenceSet
@@ -64,6 +64,7 @@ def explore(
     taus: Sequence[float] | None = None,
     weights: PerRow | None = None,
     context: Context | None = None,
+    density: DensityName = "window",
     **fit_options: Unpack[FitKeywords],
 ) -> Explorer:
     """A notebook widget that re-estimates the model as its tau slider is dragged.
@@ -79,6 +80,8 @@ def explore(
     taus : sequence of float, optional
         The quantiles the curves pass through. The slider covers their range in steps of 0.01.
         The default is 0.05, 0.10, ..., 0.95.
+    density : {"window", "kernel", "sparsity"}
+        The first stage's weights to start with.
     **fit_options
         Passed to `IVQR.fit`.
 
@@ -86,8 +89,17 @@ def explore(
     -------
     Explorer
         An ipywidgets box. Its `tau` is a trait and its `results` is the fit at that tau.
+
+    Examples
+    --------
+    >>> from ivqrformula import explore
+    >>> from ivqrformula.datasets import load_card
+    >>> ui = explore("lwage ~ exp + black + [educ ~ nearc2 + nearc4]", load_card(), tau=0.25)
+    >>> ui.results.tau
+    0.25
+    >>> ui.close()
     """
-    from .widgets.explorer import Explorer  # ipywidgets and matplotlib load only when used.
+    from .widgets.explorer import Explorer  # ipywidgets and Altair load only when used.
 
     names = errors.users_names() if context is None else context
-    return Explorer(model, data, tau, taus, weights, names, fit_options)
+    return Explorer(model, data, tau, taus, weights, names, density, fit_options)

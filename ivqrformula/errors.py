@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextvars
 import difflib
 import inspect
 import warnings
@@ -9,6 +10,9 @@ from collections import ChainMap
 from collections.abc import Iterable, Mapping
 from types import FrameType
 from typing import Any
+
+# The filters of the warnings module are shared by all threads, and this is not.
+WARNINGS_ARE_SHOWN_AS_NOTES = contextvars.ContextVar("as_notes", default=False)
 
 
 class IVQRError(ValueError):
@@ -59,7 +63,8 @@ def _users_frame() -> tuple[FrameType, int]:
 
 def warn(message: str, category: type[IVQRWarning]) -> None:
     """Warn at the user's own line."""
-    warnings.warn(message, category, stacklevel=_users_frame()[1])
+    if not WARNINGS_ARE_SHOWN_AS_NOTES.get():
+        warnings.warn(message, category, stacklevel=_users_frame()[1])
 
 
 def users_names() -> Mapping[str, Any]:

@@ -8,6 +8,7 @@ from numba.core import cpu, event
 from ivqrformula.formula import formulaic_adapter
 from ivqrformula.results import linearmodels_adapter
 from ivqrformula.solver import compiling
+from ivqrformula.widgets import altair_adapter
 
 
 def test_linearmodels_adapter(data):
@@ -51,3 +52,8 @@ def test_numba_adapter():
     with event.install_recorder("numba:compile") as recorder:
         assert compiling.numba.njit(lambda: 1)() == 1
     assert hasattr(recorder.buffer[0][1].data["dispatcher"], "py_func"), advice
+
+
+def test_altair_adapter():
+    script = altair_adapter.load_js_src()
+    assert script.count(altair_adapter.EMBED_CALL) == 1, "Altair changed: mend altair_adapter.py"

@@ -42,9 +42,9 @@ def test_links_resolve(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-@pytest.mark.parametrize("name", ["model", "results.fit"])
+@pytest.mark.parametrize("name", ["", ".model", ".results.fit"])
 def test_docstring_examples_run(name):
-    failed, attempted = doctest.testmod(importlib.import_module(f"ivqrformula.{name}"))
+    failed, attempted = doctest.testmod(importlib.import_module(f"ivqrformula{name}"))
     assert attempted and not failed
 
 

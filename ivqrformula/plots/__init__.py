@@ -1,1 +1,1 @@
-"""Figures from labelled numbers, shared by the static plots and the explorer. Private."""
+"""Figures for papers, from labelled numbers. Private."""

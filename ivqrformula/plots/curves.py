@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from typing import Any
 
 import pandas as pd
@@ -10,9 +11,11 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from .style import COLOURS, GREY, INK, MARKERS, literal, prepare
+from .palette import COLOURS, GREY, INK, MARKERS
+from .style import literal, prepare
 
 _TAU = "Quantile τ"
+_MOST_COLUMNS, _CHARACTERS_PER_INCH = 3, 11
 
 
 def look(number: int) -> dict[str, Any]:
@@ -63,7 +66,7 @@ def plot_effect(
         _band_label(level, uniform): Patch(color=INK, alpha=0.14, lw=0),
         least_squares: Line2D([], [], color=INK, ls="--", lw=1),
     }
-    legend_above(ax, list(entries.items()), 3)
+    legend_above(ax, list(entries.items()))
     return ax
 
 
@@ -80,7 +83,7 @@ def plot_first_stage(
     entries: list[tuple[str, Artist]] = []
     for number, (name, curve) in enumerate(curves.items()):
         draw_curve(ax, curve, means[name], look(number))
-        entries.append((literal(name), Line2D([], [], ms=4.5, **look(number))))
+        entries.append((name, Line2D([], [], ms=4.5, **look(number))))
     ax.axhline(0, color=INK, lw=0.8, zorder=1)
     entries += [
         (f"significant at {100 * (1 - level):g}%", Line2D([], [], ls="", color=GREY, marker="o")),
@@ -88,27 +91,32 @@ def plot_first_stage(
         (_band_label(level, uniform), Patch(color=GREY, alpha=0.25, lw=0)),
         ("2SLS first stage", Line2D([], [], color=GREY, ls="--", lw=1)),
     ]
-    legend_above(ax, entries, 3)
+    legend_above(ax, entries)
     return ax
 
 
-def legend_above(ax: Axes, entries: list[tuple[str, Any]], ncols: int) -> None:
-    """A legend that can cover no data."""
-    legend = ax.legend(
-        [handle for _, handle in entries],
-        ["."] * len(entries),  # matplotlib may hide a label that starts with an underscore.
-        loc="lower left",
-        bbox_to_anchor=(0, 1),
-        ncols=ncols,
-        frameon=False,
-        fontsize="small",
-        borderaxespad=0.1,
-        columnspacing=1.0,
-        handlelength=1.4,
-        handletextpad=0.4,
-    )
-    for text, (label, _) in zip(legend.get_texts(), entries, strict=True):
-        text.set_text(label)
+def legend_above(ax: Axes, entries: list[tuple[str, Any]]) -> None:
+    """A legend that can cover no data, with as many columns as the axes' width allows."""
+    room = ax.get_window_extent().width
+    most = max(12, int(_CHARACTERS_PER_INCH * room / ax.figure.dpi))
+    for ncols in range(_MOST_COLUMNS, 0, -1):
+        legend = ax.legend(
+            [handle for _, handle in entries],
+            ["."] * len(entries),  # matplotlib may hide a label that starts with an underscore.
+            loc="lower left",
+            bbox_to_anchor=(0, 1),
+            ncols=ncols,
+            frameon=False,
+            fontsize="small",
+            borderaxespad=0.1,
+            columnspacing=1.0,
+            handlelength=1.4,
+            handletextpad=0.4,
+        )
+        for text, (label, _) in zip(legend.get_texts(), entries, strict=True):
+            text.set_text(literal(textwrap.fill(label, most)))
+        if legend.get_window_extent().width <= room:
+            return
 
 
 def _band_label(level: float, uniform: bool) -> str:

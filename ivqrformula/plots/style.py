@@ -6,11 +6,6 @@ from matplotlib.axes import Axes
 
 from ..errors import OptionError
 
-# Okabe and Ito's palette, which colour-blind readers can tell apart.
-COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9"]
-MARKERS = ["o", "s", "^", "D", "v"]
-INK, GREY = "#222222", "#777777"
-
 
 def literal(text: str) -> str:
     """A name as matplotlib will print it unchanged, never as mathematics."""

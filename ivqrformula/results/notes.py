@@ -38,12 +38,27 @@ DISAGREE = (
 
 def fit_notes(record: Record) -> list[str]:
     """Everything to know about one fit."""
-    notes = [*record.design.notes, *data_cautions(record)]
+    return [*record.design.notes, *doubts(record), *remarks(record)]
+
+
+def doubts(record: Record) -> list[str]:
+    """Reasons not to trust the estimate or its interval."""
+    notes = data_cautions(record)
     if record.problem.nendog:
         notes += search_notes(record) + instrument_notes(record)
-    if record.centred[1]:
-        notes.append(OFF_CENTRE)
     return notes + smoothing_notes(record) + bootstrap_notes(record)
+
+
+def remarks(record: Record) -> list[str]:
+    """What was done for the user."""
+    notes = [OFF_CENTRE] if record.centred[1] else []
+    if record.estimate.settings.automatic:
+        notes.append(
+            f"The {record.problem.ninstr} instruments are combined by a jackknife least-squares "
+            "projection, because using so many one by one biases the estimate and shrinks its "
+            "standard error. In code: project_instruments=False keeps them apart."
+        )
+    return notes
 
 
 def data_cautions(record: Record) -> list[str]:
@@ -75,13 +90,7 @@ def data_cautions(record: Record) -> list[str]:
 def instrument_notes(record: Record) -> list[str]:
     """Instruments that are many, weak, or at odds with each other."""
     problem, settings, notes = record.problem, record.estimate.settings, []
-    if settings.automatic:
-        notes.append(
-            f"The {problem.ninstr} instruments are combined by a jackknife least-squares "
-            "projection, because using so many one by one biases the estimate and shrinks its "
-            "standard error. In code: project_instruments=False keeps them apart."
-        )
-    elif problem.ninstr > max(MANY_INSTRUMENTS, problem.nendog) and settings.projection is None:
+    if problem.ninstr > max(MANY_INSTRUMENTS, problem.nendog) and settings.projection is None:
         notes.append(
             f"With {problem.ninstr} instruments the estimate can be biased and its interval too "
             "short. Combine them first. In code: project_instruments='jackknife'."

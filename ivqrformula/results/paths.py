@@ -34,9 +34,11 @@ class Path(NamedTuple):
     size: int = 1
     noise: Noise | None = None
 
+    def critical(self, level: float, reps: int, seed: Seed) -> float:
+        return float(np.quantile(self._draws(reps, seed), options.fraction(level, "level")))
+
     def band(self, level: float, reps: int, seed: Seed, index: pd.Index) -> pd.DataFrame:
-        critical = np.quantile(self._draws(reps, seed), options.fraction(level, "level"))
-        margin = critical * np.sqrt(np.diag(self.cov))
+        margin = self.critical(level, reps, seed) * np.sqrt(np.diag(self.cov))
         return pd.DataFrame({"lower": self.values - margin, "upper": self.values + margin}, index)
 
     def test(

@@ -96,7 +96,7 @@ class Summary(LinearmodelsSummary):
         self.tables = tables
         for table in tables:
             table.style = Style(stars=self._stars)
-        self.extra_txt: str | None = "\n".join(_CODE_HINT.sub("", note) for note in notes) or None
+        self.extra_txt: str | None = "\n".join(without_code(note) for note in notes) or None
 
     @property
     def notes(self) -> list[str]:
@@ -240,6 +240,10 @@ class Summarised:
 
     def _repr_html_(self) -> str:
         return self.summary.as_html()
+
+
+def without_code(note: str) -> str:
+    return _CODE_HINT.sub("", note)
 
 
 def _checked_label(label: str) -> str:

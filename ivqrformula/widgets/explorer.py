@@ -1,31 +1,46 @@
-"""The tau explorer: stock ipywidgets around a session of cached fits."""
+"""The tau explorer: controls, a chart and a report around a session of cached fits."""
 
 from __future__ import annotations
 
+import os
 import threading
-import warnings
-from collections.abc import Mapping, Sequence
-from typing import Any
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
+from typing import Any, get_args
 
+import altair as alt
 import ipywidgets as widgets
+import pandas as pd
 import traitlets
+from IPython.display import DisplayHandle, display
 
 from .. import options
-from ..errors import IVQRError, IVQRWarning, OptionError
+from ..errors import OptionError
 from ..fit_options import FitKeywords
 from ..formula.data import Data
+from ..kinds import DensityName
 from ..model import IVQR, design_of
+from ..parallel import checkpoint
 from ..results.fit import IVQRResults
-from . import report
-from .canvas import Canvas
+from . import chart, export, report
+from .altair_adapter import LiveChart
+from .controls import Controls
+from .marks import limits, marks
+from .notebook import current_execution, pause_replaced
 from .session import Choices, Session
+from .view import Job, View
+from .worker import Worker
+
+_FRAME = 0.15  # Seconds between redraws while the curves fill in.
+_SETTLED = 1.0  # Seconds without a change before the notebook's still picture is renewed.
 
 
 class Explorer(widgets.VBox):
     """Drag tau and watch the first stage. Made by `ivqrformula.explore`.
 
-    The slider's own fit runs in the kernel's thread, so positions are handled in order and the
-    last one wins. One background thread fills in the curves, and ends when they are complete.
+    Fits run on a background thread. Until the one for the slider's position arrives, the nearest
+    is shown and labelled as such.
 
     Attributes
     ----------
@@ -43,40 +58,48 @@ class Explorer(widgets.VBox):
         taus: Sequence[float] | None,
         weights: Any,
         context: Mapping[str, Any],
+        density: str,
         fit_options: Mapping[str, Any],
     ) -> None:
-        self._lock, self._closed = threading.RLock(), False
-        self._worker: threading.Thread | None = None
+        self._lock, self._closed, self._drawn_at = threading.RLock(), False, 0.0
         self._session: Session | None = None
-        self._canvas: tuple[object, Canvas] | None = None
-        self._failed: set[tuple[float, Choices]] = set()
-        self._problems = {"formula": "", "fit": ""}
+        self._failures: dict[tuple[Any, ...], str] = {}
         self._taus = options.quantiles([n / 20 for n in range(1, 20)] if taus is None else taus)
-        self._context, self._fit_options = dict(context), dict(fit_options)
-        options.refuse_unknown(fit_options, list(FitKeywords.__annotations__))
-        self._frame: Any
-        if isinstance(model, IVQR) and data is None and weights is None:
-            source = design_of(model).source
-            self._frame, self._weights = source.data, source.weights
-            self._context |= source.encoder.outside_names() if source.encoder else {}
-        elif isinstance(model, str) and data is not None:
-            self._frame, self._weights = Data(data), weights
-        else:
-            raise OptionError(
-                "Call explore(formula, data), or explore(model) with no data or weights."
-            )
+        options.refuse_unknown(fit_options, [*FitKeywords.__annotations__, "density"])
+        self._fit_options = dict(fit_options)
+        self._build = _builder(model, data, weights, context)
+        self._to_load: IVQR | str | None = model
+        self._load_error = ""
+        self._still: tuple[DisplayHandle, object] | None = None  # And what it shows.
         middle = round((self._taus[0] + self._taus[-1]) / 2, 2 if len(self._taus) > 1 else 12)
         start = self._checked_tau(middle if tau is None else tau)
+        density = options.choice(density, "density", get_args(DensityName))
 
-        super().__init__(self._build(model if isinstance(model, str) else model.formula, start))
+        self._controls = controls = Controls(
+            model if isinstance(model, str) else model.formula, start, self._taus, density
+        )
+        self._chart = LiveChart(start)
+        self._chart.add_class("ivqr-chart")
+        self._message, self._details = widgets.HTML(), widgets.HTML()
+        self._headline = widgets.HTML(layout={"min_height": "36px"})
+        self._css_class = f"ivqr-still-{self._chart.model_id}"
+        css = f"{report.STYLE}<style>.{self._css_class} {{display: none !important}}</style>"
+        style = widgets.HTML(css, layout={"display": "none"})
+        super().__init__(
+            [style, *controls.rows, self._message, self._headline, self._chart, self._details]
+        )
         self.add_class("ivqr-explorer")
         self.tau = start
-        self._link = traitlets.link((self, "tau"), (self._slider, "value"))
-        self.observe(self._update, "tau")
-        self._formula.observe(lambda change: self._load(change["new"]), "value")
-        for control in (self._density, self._size, self._endog):
-            control.observe(self._update, "value")
-        self._load(model, first=True)
+        traitlets.link((self, "tau"), (controls.slider, "value"))
+        self._link = widgets.jsdlink((controls.slider, "value"), (self._chart, "tau"))
+        self.observe(self._changed, "tau")
+        for control in controls.settings:
+            control.observe(self._changed, "value")
+        controls.formula.observe(self._formula_changed, "value")
+
+        self._worker = Worker(self._next_job, self._job_done)
+        pause_replaced(self._worker)
+        self._worker.wake()
 
     def __repr__(self) -> str:
         return f"<Explorer at tau = {self.tau:g}. Run it in Jupyter to drag the slider.>"
@@ -84,74 +107,59 @@ class Explorer(widgets.VBox):
     @property
     def results(self) -> IVQRResults:
         """The ordinary result at the current tau."""
-        if self._session is None:
-            raise OptionError(f"The explorer has no model yet. {self._problems['formula']}")
-        return self._session.fit(self.tau)[1]
+        while self._to_load is not None and not self._closed:
+            self.wait(0.01)
+        return self._loaded_view().session.results(self.tau)
+
+    @property
+    def chart(self) -> alt.VConcatChart:
+        """The view as an Altair chart with a slider of its own. It needs no kernel."""
+        self.wait()
+        return alt.VConcatChart.from_dict(
+            chart.still_spec(self._loaded_view(), with_slider=True), validate=False
+        )
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the view as .html, one offline page with a slider, or as .svg, .png or .pdf."""
+        file = export.checked_path(path)
+        self.wait()
+        file.write_bytes(export.contents(self._loaded_view(), file.suffix.lower()))
 
     def wait(self, timeout: float | None = None) -> None:
-        """Block until the curves are complete, as a script that saves the widget would want."""
-        if worker := self._worker:
-            worker.join(timeout)
+        """Block until the curves and the current fit are complete."""
+        self._worker.wake()
+        self._worker.wait(timeout)
 
     def close(self) -> None:
         """Stop the background work, and release the widgets."""
         self._closed = True
-        if threading.current_thread() is not self._worker:
-            self.wait(5)
-        for child in getattr(self, "_parts", ()):
-            child.close()
+        if hasattr(self, "_worker"):
+            self._worker.pause()
+            self._worker.wait(5)
+            for child in (
+                *self.children,
+                *(each for row in self.children for each in getattr(row, "children", ())),
+                self._link,
+            ):
+                child.close()
         super().close()
 
-    def _build(self, formula: str | None, tau: float) -> list[widgets.Widget]:
-        def sized(width: str) -> dict[str, Any]:
-            return {
-                "layout": {"width": width, "margin": "2px 14px 2px 0"},
-                "style": {"description_width": "initial"},
-            }
+    def _display_(self) -> alt.VConcatChart:
+        """marimo has no ipywidgets, and shows this."""
+        return self.chart
 
-        self._formula = widgets.Text(
-            formula or "",
-            description="Formula",
-            placeholder="This model was built from arrays.",
-            disabled=formula is None,
-            continuous_update=False,  # Half-typed code must not run.
-            **sized("auto"),
-        )
-        self._slider = widgets.FloatSlider(
-            tau,
-            min=self._taus[0],
-            max=self._taus[-1],
-            step=0.01,
-            description="tau",
-            **sized("auto"),
-        )
-        self._slider.layout.flex, self._slider.layout.min_width = "1 1 auto", "260px"
-        self._density = widgets.Dropdown(
-            options=["window", "kernel", "sparsity"], description="Density", **sized("160px")
-        )
-        sizes = [("10%", 0.1), ("5%", 0.05), ("1%", 0.01)]
-        self._size = widgets.Dropdown(
-            options=sizes, value=0.05, description="Significance", **sized("160px")
-        )
-        self._endog = widgets.Dropdown(description="Endogenous", **sized("200px"))
-        self._endog.layout.display = "none"
-        self._progress = widgets.IntProgress(
-            max=len(self._taus), description="Filling in the curves", **sized("280px")
-        )
-        self._message, self._table = widgets.HTML(), widgets.HTML(layout={"min_height": "170px"})
-        self._headline = widgets.HTML(layout={"flex": "1 1 0", "margin": "6px 2px 0 2px"})
-        self._image = widgets.Image(
-            format="png", layout={"width": "100%", "margin": "0", "display": "none"}
-        )
-        controls = [self._slider, self._density, self._size, self._endog]
-        rows = [
-            widgets.HBox(controls, layout={"flex_flow": "row wrap"}),
-            widgets.HBox([self._headline, self._progress], layout={"min_height": "34px"}),
-        ]
-        style = widgets.HTML(report.STYLE, layout={"display": "none"})
-        children = [style, self._formula, rows[0], self._message, rows[1], self._image, self._table]
-        self._parts = [*children, *controls, self._headline, self._progress]
-        return [*children]
+    def _ipython_display_(self) -> None:
+        """The widget, then a still picture for wherever the widget cannot come alive."""
+        display(self._repr_mimebundle_(), raw=True)
+        if (execution := current_execution()) is None:
+            return
+        if execution.is_watched:
+            self._still = display({"text/html": ""}, raw=True, display_id=True), None
+            self._worker.wake()
+        else:
+            self.wait()
+            if view := self._view():
+                display(export.still(view, self._css_class), raw=True)
 
     @traitlets.validate("tau")
     def _validate_tau(self, proposal: Any) -> float:
@@ -166,110 +174,124 @@ class Explorer(widgets.VBox):
             )
         return tau
 
-    def _choices(self, session: Session) -> Choices:
-        names = list(session.design.endog.columns)
-        endog = self._endog.value if self._endog.value in names else names[0]
-        return Choices(self._density.value, round(1 - self._size.value, 12), endog)
-
-    def _load(self, model: IVQR | str, first: bool = False) -> None:
-        """Switch to another model, once it is known to fit."""
-        try:
-            if isinstance(model, str):
-                with warnings.catch_warnings():  # They are shown as notes instead.
-                    warnings.simplefilter("ignore", IVQRWarning)
-                    model = IVQR.from_formula(
-                        model, self._frame, weights=self._weights, context=self._context
-                    )
-            session = Session(model, self._fit_options)
-            if not first:  # The first fit may have to compile, so it is left to the background.
-                session.snapshot(self.tau, self._choices(session))
-        except IVQRError as error:
-            self._complain("formula", str(error))
-            self._progress.layout.display = None if self._worker else "none"
-            return
-        with self._lock:
-            self._session, self._failed = session, set()
-            self._complain("formula", "")
-        names = list(session.design.endog.columns)
-        if list(self._endog.options) != names:
-            self._endog.unobserve(self._update, "value")
-            self._endog.options, self._endog.value = names, names[0]
-            self._endog.observe(self._update, "value")
-        self._endog.layout.display = None if len(names) > 1 else "none"
-        self._start_worker() if first else self._update()
-
-    def _update(self, _: object = None) -> None:
-        if session := self._session:
-            self._fit_and_draw(session, self.tau, self._choices(session))
-            self._start_worker()
-
-    def _fit_and_draw(self, session: Session, tau: float, choices: Choices) -> None:
-        try:
-            session.snapshot(tau, choices)
-            self._draw()
-        except Exception as error:  # In a callback or a thread, nobody would see it raised.
-            with self._lock:
-                if session is self._session:
-                    self._failed.add((tau, choices))
-                    if (tau, choices) == (self.tau, self._choices(session)):
-                        self._complain("fit", f"At tau = {tau:g}: {error}")
-
-    def _complain(self, about: str, message: str) -> None:
-        self._problems[about] = message
-        self._message.value = "".join(
-            report.problem(text) for text in self._problems.values() if text
+    def _view(self, session: Session | None = None) -> View | None:
+        session, controls = session or self._session, self._controls
+        if session is None:
+            return None
+        names, density = session.design.endog_names, controls.density.value
+        column = names.index(controls.endog.value) if controls.endog.value in names else 0
+        choices = Choices(density, controls.window.value if density == "window" else 0.0, column)
+        level = round(1 - controls.size.value, 12)
+        return View(
+            session,
+            self._taus,
+            self.tau,
+            choices,
+            level,
+            controls.uniform.value,
+            controls.sparsity.value,
         )
 
+    def _loaded_view(self) -> View:
+        if (view := self._view()) is None:
+            raise OptionError(f"The explorer has no model yet. {self._load_error}")
+        return view
+
+    def _changed(self, _: object) -> None:
+        self._worker.wake()
+        self._draw()
+
+    def _formula_changed(self, change: Any) -> None:
+        self._to_load = change["new"]
+        self._worker.wake()
+
+    def _jobs(self) -> Iterator[Job]:
+        if (model := self._to_load) is not None:
+            yield Job(("load", model), partial(self._load, model), is_urgent=True)
+        if view := self._view():
+            yield from (job for job in view.jobs() if job.key not in self._failures)
+            if self._still and self._still[1] != view:
+                yield Job(("still", view), partial(self._renew_still, view))
+
+    def _next_job(self) -> Job | None:
+        return None if self._closed else next(self._jobs(), None)
+
+    def _load(self, model: IVQR | str) -> None:
+        """Switch to another model, once it is known to fit."""
+        session = Session(
+            self._build(model) if isinstance(model, str) else model, self._fit_options
+        )
+        if self._session is not None and (view := self._view(session)):
+            session.add_point(view.tau, view.choices)
+        self._session, self._failures = session, {}
+        self._controls.offer(session.design.endog_names)
+
+    def _renew_still(self, view: View) -> None:
+        assert self._still is not None
+        deadline = time.monotonic() + _SETTLED
+        while time.monotonic() < deadline:
+            time.sleep(0.01)
+            checkpoint()
+            if self._view() != view:
+                return
+        self._still = (handle := self._still[0]), view
+        handle.update(export.still(view, self._css_class), raw=True)
+
+    def _job_done(self, job: Job, error: Exception | None) -> None:
+        if job.key[0] == "load":
+            self._load_error = str(error or "")
+            if self._to_load is job.key[1]:
+                self._to_load = None
+        elif error is not None and job.key[0] != "still":
+            self._failures[job.key] = str(error)
+        following = self._next_job()
+        is_filling = following is not None and following.key[1] == "point" and not job.is_urgent
+        if not is_filling or time.monotonic() - self._drawn_at > _FRAME:
+            self._draw()
+
     def _draw(self) -> None:
-        """Show the current tau if it is fitted. Otherwise the last good view stays."""
         with self._lock:
-            session = self._session
-            if session is None or self._closed:
+            view, problems = self._view(), [self._load_error]
+            if self._closed:
                 return
-            choices = self._choices(session)
-            now = session.snapshots.get((self.tau, choices))
-            if now is None:
-                return
-            keys = [(tau, choices) for tau in self._taus if (tau, choices) in session.snapshots]
-            if self._canvas is None or self._canvas[0] != (session, choices, keys):
-                along = [session.snapshots[key] for key in keys] or [now]
-                span = (self._taus[0], self._taus[-1])
-                self._canvas = (session, choices, keys), Canvas(session, along, span)
-            self._image.value = self._canvas[1].png(now)
-            self._image.layout.display = None
-            self._headline.value, self._table.value = (
-                report.headline(now),
-                report.table(session, now),
-            )
-            self._complain("fit", "")
+            lacking = list(view.jobs()) if view else []
+            for job in lacking:
+                if job.key in self._failures and job.is_urgent:
+                    problems.append(f"At tau = {self.tau:g}: {self._failures[job.key]}")
+                elif job.key in self._failures and job.key[1] != "point":
+                    problems.append(self._failures[job.key])
+            self._message.value = "".join(report.problem(text) for text in problems if text)
+            self._message.layout.display = None if self._message.value else "none"
+            to_fit = {job.key for job in lacking if job.key[1] == "point"} - set(self._failures)
+            self._controls.progress.value = len(self._taus) - len(to_fit)
+            self._controls.progress.layout.visibility = None if to_fit else "hidden"
+            if view and (point := view.nearest()):
+                self._controls.window.disabled = view.choices.density != "window"
+                rows = marks(view)
+                self._headline.value = report.headline(view, point)
+                self._chart.picture = {
+                    "marks": rows,
+                    "limits": limits(rows),
+                    "description": chart.description(view),
+                }
+                self._chart.spec = chart.live_spec(view)
+                self._details.value = report.details(view, point)
+            self._drawn_at = time.monotonic()
 
-    def _pending(self) -> list[tuple[Session, float, Choices]]:
-        """The fits still to do, nearest the slider first."""
-        session = self._session
-        if session is None or self._closed:
-            return []
-        choices = self._choices(session)
-        return [
-            (session, tau, choices)
-            for tau in sorted({self.tau, *self._taus}, key=lambda tau: abs(tau - self.tau))
-            if (tau, choices) not in session.snapshots and (tau, choices) not in self._failed
-        ]
 
-    def _start_worker(self) -> None:
-        with self._lock:
-            if self._worker is None and self._pending():
-                self._progress.layout.display = None
-                self._worker = threading.Thread(
-                    target=self._fill, name="ivqr-explorer", daemon=True
-                )
-                self._worker.start()
-
-    def _fill(self) -> None:
-        while True:
-            with self._lock:
-                pending = self._pending()
-                self._progress.value = len(self._taus) - len(pending)
-                if not pending:
-                    self._progress.layout.display, self._worker = "none", None
-                    return
-            self._fit_and_draw(*pending[0])
+def _builder(
+    model: IVQR | str, data: Any, weights: Any, context: Mapping[str, Any]
+) -> partial[IVQR]:
+    """What makes a model of an edited formula, from the same rows, weights and names."""
+    context = dict(context)
+    if isinstance(model, IVQR) and data is None and weights is None:
+        source = design_of(model).source
+        data, weights = source.data, source.weights
+        if weights is not None:
+            weights = pd.Series(weights, source.index, name=source.weights_name)
+        context |= source.encoder.outside_names() if source.encoder else {}
+    elif isinstance(model, str) and data is not None:
+        data = Data(data)
+    else:
+        raise OptionError("Call explore(formula, data), or explore(model) with no data or weights.")
+    return partial(IVQR.from_formula, data=data, weights=weights, context=context)

@@ -1,86 +1,124 @@
-"""The explorer's words and numbers for the current tau, as HTML."""
+"""The explorer's words and numbers for one quantile. They never say more than the notes allow."""
 
 from __future__ import annotations
 
-import pandas as pd
+import math
 
 from ..errors import listing
-from ..results.confidence_set import ConfidenceSet
-from ..results.stage_notes import first_stage_notes, reading_guide
-from ..tables.cells import Entry, Name, Number, percent
+from ..tables.cells import Entry, Name, Number, number, percent
 from ..tables.html import escaped
-from ..tables.summary import Summary, Table
-from .canvas import MOST_INSTRUMENTS
-from .session import Session, Snapshot
+from ..tables.summary import Table, without_code
+from .session import Point, Reading
+from .view import View
 
+_LONG_FORMULA = 80  # Characters. More may not fit the box, so it is repeated in full.
 STYLE = """<style>
-.ivqr-explorer .widget-html-content {line-height: 1.4}
-.ivqr-explorer table {border-collapse: collapse; font-variant-numeric: tabular-nums}
-.ivqr-explorer td, .ivqr-explorer th {padding: 1px 12px; white-space: nowrap}
+.ivqr-explorer .widget-html-content {line-height: 1.3; overflow-wrap: anywhere; min-width: 0}
+.ivqr-explorer table {border-collapse: collapse; margin: 0 !important}
+.ivqr-explorer td, .ivqr-explorer th {padding: 0 0 0 10px; font-weight: normal}
 .ivqr-explorer thead {border-bottom: 1px solid #999}
-.ivqr-explorer p {max-width: none !important}
+.ivqr-explorer .ivqr-warning {border-left: 4px solid #D55E00; padding-left: 6px; margin-top: 2px}
+.ivqr-explorer .ivqr-small {font-size: 90%}
+.ivqr-explorer .ivqr-chart {color: var(--jp-ui-font-color1, inherit)}
 </style>"""
 
 
-def sentence(now: Snapshot) -> str:
-    """Which instruments are significant, in one plain sentence."""
-    size = 1 - now.choices.level
-    pvalues = pd.Series({name: row["pvalue"].item() for name, row in now.instruments.items()})
-    strong, weak = list(pvalues.index[pvalues < size]), list(pvalues.index[~(pvalues < size)])
+def sentence(view: View, point: Point) -> str:
+    """The first stage and the effect."""
+    return f"At tau = {point.tau:g}, {_first_stage(view, point)}. {_effect(view, point)}"
+
+
+def doubts(point: Point) -> list[str]:
+    return [without_code(note) for note in dict.fromkeys(point.stage_doubts + point.effect_doubts)]
+
+
+def _first_stage(view: View, point: Point) -> str:
+    size, pvalues = 1 - view.level, {name: each.pvalue for name, each in point.terms.items()}
+    if point.stage_doubts or any(map(math.isnan, pvalues.values())):
+        return "the first stage cannot be judged"
+    strong = [name for name, pvalue in pvalues.items() if pvalue < size]
+    weak, claim = (
+        [name for name in pvalues if name not in strong],
+        f"significant at {percent(size)}",
+    )
 
     def subject(names: list[str]) -> str:
-        if len(names) == 1:
-            return f"{names[0]} is"
-        if len(names) > 4:
-            return f"{listing(names, 4)} are"
-        return f"{listing(names[:-1])} and {names[-1]} are"
+        if len(names) > 1:
+            return f"{listing(names[:-1])} and {names[-1]} are"
+        return (
+            f"{names[0]} is"
+            if names[0] in view.session.design.instrument_terms
+            else "the instruments are jointly"
+        )
 
-    start, claim = f"At tau = {now.fit.tau:g},", f"significant at {percent(size)}"
+    if view.choices.density == "sparsity":
+        claim += " on sparsity weights, which mix all quantiles"
+    elif view.choices.width:
+        claim += " in a widened window"
     if not strong:
-        return f"{start} {subject(weak)} not {claim}."
-    return f"{start} {subject(strong)} {claim}" + (f"; {subject(weak)} not." if weak else ".")
+        return f"{subject(weak)} not {claim}".replace("jointly not", "not jointly")
+    return f"{subject(strong)} {claim}" + (f"; {subject(weak)} not" if weak else "")
 
 
-def headline(now: Snapshot) -> str:
-    return f'<b style="font-size:115%">{escaped(sentence(now))}</b>'
+def _effect(view: View, point: Point) -> str:
+    value, margin = point.effect.value, view.session.critical(view.level) * point.effect.error
+    if point.effect_doubts:
+        return f"The effect of {view.endog} is put at {number(value)}, but that is doubtful."
+    bounds = f"{number(value - margin)} to {number(value + margin)}"
+    return (
+        f"The effect of {view.endog} is {number(value)} ({percent(view.level)} interval {bounds})."
+    )
+
+
+def headline(view: View, point: Point) -> str:
+    """The sentence and its warnings, as HTML."""
+    text = f"<b>{escaped(sentence(view, point))}</b>"
+    if point.tau != view.tau:
+        text = f"<i>Nearest fit, while tau = {view.tau:g} is fitted:</i> {text}"
+    return text + "".join(
+        f'<div class="ivqr-warning ivqr-small">{escaped(each)}</div>' for each in doubts(point)
+    )
 
 
 def problem(message: str) -> str:
-    style = "border-left:4px solid #D55E00;padding:2px 8px"
-    return f'<div role="alert" style="{style}">{escaped(message)}</div>'
+    return f'<div role="alert" class="ivqr-warning">{escaped(message)}</div>'
 
 
-def table(session: Session, now: Snapshot) -> str:
-    """IVQR beside 2SLS, then the notes."""
-    fit, stage, endog = now.fit, now.stage, now.choices.endog
+def details(view: View, point: Point) -> str:
+    """IVQR beside 2SLS, and the remarks, as HTML."""
+    session = view.session
+    mean_terms, mean_effect = session.means[view.choices.column]
 
-    def cells(estimate: float, error: float, pvalue: float) -> list[Entry]:
-        return [Number(estimate), Number(error), Number(pvalue)]
+    def row(name: Name, *readings: Reading) -> list[Entry]:
+        cells = [
+            (Number(each.value, name), Number(each.error, name, is_error=True), Number(each.pvalue))
+            for each in readings
+        ]
+        return [name, *(cell for three in cells for cell in three)]
 
-    rows: list[list[Entry]] = [[Name(name, "First stage: {}")] for name in now.instruments]
-    for row, name in zip(rows, now.instruments, strict=True):
-        for each in (stage, session.mean_stage):
-            row += cells(*each.trusted_frame(session.design.endog_names.index(endog)).loc[name][:3])
-    effect = cells(fit.params[endog], fit.std_errors[endog], fit.pvalues[endog])
-    rows.append([f"Effect of {endog}", *effect, *cells(*session.mean_effects.loc[endog][:3])])
-    sizes = [f"{each.effective_nobs:,.0f}" for each in (stage, session.mean_stage)]
-    rows.append(["Effective sample size", sizes[0], "", "", sizes[1], "", ""])
+    rows = [
+        row(Name(name, "First stage: {}"), each, mean_terms[name])
+        for name, each in point.terms.items()
+    ]
+    rows.append(row(Name(view.endog, "Effect of {}"), point.effect, mean_effect))
     header: list[Entry] = [
         "",
-        f"tau = {fit.tau:g}",
+        f"tau = {point.tau:g}",
         "Std. Err.",
         "P-value",
         "2SLS",
         "Std. Err.",
         "P-value",
     ]
-
-    lines = []
-    if now.robust is not None:
-        found = ConfidenceSet(now.robust.intervals, now.choices.level)
-        lines.append(f"{percent(found.level)} weak-instrument-robust set for {endog}: {found}.")
-    if len(now.instruments) > MOST_INSTRUMENTS:
-        lines.append(f"The plot shows the first {MOST_INSTRUMENTS} instruments.")
-    lines += reading_guide(stage)
-    lines += [f"Note: {note}" for note in (*fit.notes, *first_stage_notes(stage))]
-    return Summary([Table(rows, header)], lines).as_html()
+    effective, nobs = point.stage.effective_nobs, session.design.problem.nobs
+    lines = [f"The first stage is worth {effective:,.0f} of {nobs:,} rows."]
+    if (found := session.sets.get((point.tau, view.level))) is not None:
+        lines.insert(
+            0, f"{percent(view.level)} weak-instrument-robust set for {view.endog}: {found}."
+        )
+    lines += map(without_code, point.remarks)
+    if len(formula := session.model.formula or "") > _LONG_FORMULA:
+        lines.append(f"Model: {formula}")
+    return (
+        f'{Table(rows, header).as_html()}<div class="ivqr-small">{escaped(" ".join(lines))}</div>'
+    )

@@ -68,3 +68,18 @@ def test_names_stay_text(data):
     for ax in axes:
         ax.figure.canvas.draw()  # Read as mathematics, these names would raise.
     assert axes[2].get_legend().get_texts()[0].get_text() == r"_z\$^\$"
+
+
+def test_legends_fit_a_narrow_column(data):
+    name = "distance to the nearest four-year college in 1966"
+    process = IVQR.from_formula(
+        f"y ~ [d ~ `{name}` + z2]", data.rename(columns={"z1": name})
+    ).fit_process([0.4, 0.6])
+    for draw in (process.plot, process.plot_first_stage, process[0.4].plot_profile):
+        figure, ax = plt.subplots(figsize=(3.4, 3), layout="constrained")
+        draw(ax=ax)
+        figure.canvas.draw()
+        assert (
+            ax.get_legend().get_window_extent().x1 <= figure.bbox.x1
+            and ax.get_position().width > 0.7
+        )

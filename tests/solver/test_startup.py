@@ -9,7 +9,7 @@ import ivqrformula
 FIT = """
 import runpy, sys
 runpy.run_module("ivqrformula", run_name="__main__")
-assert not {"matplotlib", "ipywidgets"} & set(sys.modules)
+assert not {"matplotlib", "ipywidgets", "altair"} & set(sys.modules)
 """
 
 

@@ -1,118 +1,92 @@
 """The explorer in a real JupyterLab. Set EXPLORER_SCREENSHOT to a path to keep a picture of it."""
 
 import os
-import secrets
-import shutil
-import socket
-import subprocess
-import sys
 import time
-import urllib.request
 
-import nbformat
 import pytest
 from models import EXAMPLE
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
+from widgets import lab
 
 from ivqrformula import explore
 
-BROWSER = os.environ.get("CHROMIUM") or next(
-    filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None
-)
 pytestmark = pytest.mark.skipif(
-    BROWSER is None, reason="No Chromium on PATH or in $CHROMIUM: the JupyterLab test did not run."
+    lab.BROWSER is None, reason="No Chromium on PATH or in $CHROMIUM: no browser test ran."
 )
-CELL = f"""from ivqrformula import explore
-from ivqrformula.datasets import load_card
-explore("{EXAMPLE}", load_card())"""
-IMAGE_BYTES = "async img => [...new Uint8Array(await (await fetch(img.src)).arrayBuffer())]"
+BUSY = "import pathlib, time\nwhile not pathlib.Path('stop').exists(): time.sleep(0.05)"
+INK = "svg => getComputedStyle(svg.querySelector('.role-axis-label text')).fill"
 
 
-@pytest.fixture
-def notebook_url(tmp_path):
-    notebook = nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(CELL)])
-    notebook.metadata.kernelspec = {"name": "python3", "display_name": "Python 3"}
-    nbformat.write(notebook, tmp_path / "explorer.ipynb")
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port, token = probe.getsockname()[1], secrets.token_hex()
-    command = [
-        sys.executable,
-        "-m",
-        "jupyterlab",
-        "--no-browser",
-        "--ip=127.0.0.1",
-        f"--port={port}",
-    ]
-    command += [f"--IdentityProvider.token={token}", "--LabApp.extension_manager=readonly"]
-    command += [
-        "--LabApp.news_url=None",
-        "--LabApp.check_for_updates_class=jupyterlab.NeverCheckForUpdate",
-    ]
-    command += ["--allow-root"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
-    folders = {
-        f"JUPYTER_{kind}_DIR": str(tmp_path / f".{kind}") for kind in ("CONFIG", "DATA", "RUNTIME")
-    }
-    server = subprocess.Popen(command, cwd=tmp_path, env={**os.environ, **folders})
-    direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-    try:
-        for _ in range(240):
-            try:
-                direct.open(f"http://127.0.0.1:{port}/api", timeout=5).close()
-                break
-            except OSError:
-                time.sleep(0.5)
-        yield f"http://127.0.0.1:{port}/lab/tree/explorer.ipynb?token={token}"
-    finally:
-        server.terminate()
-        server.wait(30)
-
-
-def test_dragging_the_slider_in_jupyterlab(notebook_url, example, card):
-    expect.set_options(timeout=120_000)
-    with sync_playwright() as playwright:
-        page = playwright.chromium.launch(executable_path=BROWSER).new_page(
-            viewport={"width": 1366, "height": 1000}
-        )
-        page.goto(notebook_url)
-        expect(page.locator("#jp-main-statusbar")).to_contain_text("(ipykernel) | Idle")
-        page.locator(".jp-CodeCell .cm-content").first.click()
-        page.keyboard.press("Control+Enter")
-        ui = page.locator(".ivqr-explorer")
-        expect(ui).to_contain_text("At tau = 0.5,")
-        expect(ui.locator(".widget-hprogress")).to_be_hidden()
+def test_the_explorer_in_jupyterlab(tmp_path, example):
+    cell = f'{lab.IMPORTS}explore("{EXAMPLE}", load_card())'
+    with lab.notebook_url(tmp_path, cell, BUSY) as url, lab.offline_page() as (page, troubles):
+        lab.open_notebook(page, url)
+        lab.run_cell(page, 0)
+        ui = lab.filled_explorer(page)
+        svg = ui.locator(".ivqr-chart svg")
         expect(ui).to_contain_text(f"{example.fit(0.5).params.educ:.4f}")
-        before, height = (
-            ui.locator("img").evaluate(IMAGE_BYTES),
-            ui.locator("img").bounding_box()["height"],
-        )
+        assert ui.bounding_box()["height"] < page.locator(".jp-Notebook").bounding_box()["height"]
 
-        track, handle = (ui.locator(part).bounding_box() for part in (".noUi-base", ".noUi-handle"))
+        track, handle = (
+            ui.locator(part).first.bounding_box() for part in (".noUi-base", ".noUi-handle")
+        )
         start, y = handle["x"] + handle["width"] / 2, handle["y"] + handle["height"] / 2
         page.mouse.move(start, y)
         page.mouse.down()
-        for tau in (0.31, 0.75):  # The numbers must change before the button is released.
+        for tau in (0.31, 0.25):  # The numbers must change before the button is released.
             page.mouse.move(start + track["width"] * (tau - 0.5) / 0.9, y, steps=12)
             expect(ui).to_contain_text(f"At tau = {tau},")
+            expect(svg).to_contain_text(f"{example.fit(tau).params.educ:.4g}")
         page.mouse.up()
-
-        direct, cells = example.fit(0.75), ui.locator("td")
-        expect(ui).to_contain_text("At tau = 0.75, nearc")
-        stage = direct.first_stage
-        for value in (direct.params.educ, stage.params.educ.nearc2, stage.pvalues.educ.nearc2):
-            expect(cells.filter(has_text=f"{value:.4f}")).to_have_count(1)
-        twin = explore(EXAMPLE, card, tau=0.75)
-        twin.wait()
-        after = ui.locator("img").evaluate(IMAGE_BYTES)
-        assert after != before and bytes(after) == twin._image.value
-        twin.close()
-        assert ui.locator("img").bounding_box()["height"] == height
-        assert ui.evaluate("box => box.scrollWidth <= box.clientWidth")
-        expect(page.locator(".jp-OutputArea-output .ivqr-explorer")).to_have_count(1)
+        expect(ui).to_contain_text(str(example.fit(0.25).robust_conf_set()))
         if path := os.environ.get("EXPLORER_SCREENSHOT"):
             ui.screenshot(path=path)
+        svg.locator(".mark-symbol.role-mark path").nth(3).hover(force=True)
+        expect(page.locator("#vg-tooltip-element")).to_contain_text("P-value")
+        still = page.locator("img[class^=ivqr-still]")
+        expect(still).to_have_count(1)
+        expect(still).to_be_hidden()
+
+        lab.run_cell(page, 1)  # The marker needs no kernel.
+        ui.locator(".noUi-handle").first.press("ArrowRight")
+        expect(svg).to_contain_text("τ = 0.26")
+        (tmp_path / "stop").touch()
+        expect(ui).to_contain_text("At tau = 0.26,")
 
         ui.locator("input[type=text]").fill("lwage ~ exp + [educ ~ nearc9]")
         page.keyboard.press("Enter")
         expect(ui.get_by_role("alert")).to_contain_text("no column 'nearc9'")
-        assert ui.locator("img").evaluate(IMAGE_BYTES) == after
+
+        light = svg.evaluate(INK)
+        lab.command(page, "apputils:change-theme", theme="JupyterLab Dark")
+        page.set_viewport_size({"width": 700, "height": 720})
+        lab.command(page, "application:toggle-left-area")
+        for _ in range(200):
+            fits = svg.bounding_box()["width"] <= ui.bounding_box()["width"] < 700
+            if fits and svg.evaluate(INK) != light:
+                break
+            time.sleep(0.1)
+        assert fits and "255, 255, 255" in svg.evaluate(INK) and "0, 0, 0" in light
+        assert ui.evaluate("box => box.scrollWidth <= box.clientWidth")
+        assert not troubles
+
+
+def test_the_saved_page_works_offline_and_keeps_names_as_text(tmp_path, data):
+    name = "</script><img src=x onerror=alert(1)> a.b['\"\\"
+    ui = explore(
+        f"y ~ x + [`{name}d` ~ `{name}` + z2]",
+        data.rename(columns={"z1": name, "d": name + "d"}),
+        taus=[0.3, 0.5, 0.7],
+    )
+    ui.save(tmp_path / "view.html")
+    expected = ui.results.model.fit(0.7).params.iloc[-1]
+    ui.close()
+    with lab.offline_page() as (page, troubles):
+        page.goto((tmp_path / "view.html").as_uri())
+        expect(page.locator("svg")).to_contain_text("At tau = 0.5, </script><img")
+        page.locator("input[type=range]").press("ArrowRight")
+        expect(page.locator("svg")).to_contain_text("At tau = 0.7,")
+        expect(page.locator("svg")).to_contain_text(f"{expected:.4g}")
+        page.locator(".mark-symbol.role-mark path").first.hover(force=True)
+        expect(page.locator("#vg-tooltip-element")).to_contain_text("<img src=x")
+        assert not troubles and not page.locator("img").count()

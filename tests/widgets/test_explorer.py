@@ -1,12 +1,20 @@
+import subprocess
+import sys
 import threading
+from pathlib import Path
 
 import ipywidgets
-import matplotlib.pyplot as plt
+import nbformat
 import numpy as np
+import pandas as pd
 import pytest
 from models import EXAMPLE, SIMPLE, TWO
+from nbclient import NotebookClient
+from widgets import lab
 
 from ivqrformula import IVQR, EstimationError, OptionError, explore
+from ivqrformula.parallel import checkpoint
+from ivqrformula.widgets import notebook, session
 
 TAUS = [0.25, 0.5, 0.75]
 
@@ -26,8 +34,13 @@ def text(ui):
     return " ".join(each.value for each in descendants(ui) if isinstance(each, ipywidgets.HTML))
 
 
-def image(ui):
-    return bytes(next(each for each in descendants(ui) if isinstance(each, ipywidgets.Image)).value)
+def marks(ui, panel="first"):
+    return pd.DataFrame(ui._chart.picture["marks"]).query("panel == @panel")
+
+
+def change(ui, description, value):
+    control(ui, description).value = value
+    ui.wait()
 
 
 @pytest.fixture
@@ -39,83 +52,167 @@ def ui(card):
 
 
 def test_the_slider_refits_and_redraws(ui, example):
-    before, canvas = image(ui), ui._canvas[1]
-    limits = [(ax.get_xlim(), ax.get_ylim(), len(ax.get_children())) for ax in canvas.figure.axes]
-    control(ui, "tau").value = 0.31
+    change(ui, "tau", 0.31)
     expected = example.fit(0.31)
     assert ui.tau == 0.31
     assert ui.results.params.equals(expected.params) and ui.results.cov.equals(expected.cov)
     assert f"{expected.first_stage.params.educ.nearc2:.4f}" in text(ui)
-    assert image(ui) != before and image(ui).startswith(b"\x89PNG")
-    first = ui.results
-    ui.tau = 0.5
-    assert image(ui) == before and control(ui, "tau").value == 0.5
+    drawn = marks(ui).query("tau == 0.31")
+    np.testing.assert_allclose(drawn[["lower", "upper"]], expected.first_stage.conf_int()[-2:])
+    assert (drawn.window == expected.first_stage.bandwidth).all()
+    first, ui.tau = ui.results, 0.5
+    assert control(ui, "tau").value == 0.5 and "At tau = 0.5," in text(ui)
     ui.tau = 0.31
-    assert ui.results is first and ui._canvas[1] is canvas
-    assert limits == [
-        (ax.get_xlim(), ax.get_ylim(), len(ax.get_children())) for ax in canvas.figure.axes
-    ]
+    assert ui.results is first
     with pytest.raises(OptionError, match="range"):
         ui.tau = 0.9
 
 
-def test_the_sentence_follows_the_controls(ui, example):
-    ui.tau = 0.25
-    control(ui, "Density").value = "sparsity"
-    assert 0.05 < example.fit(0.25).fit_first_stage("sparsity").test("nearc2").pval < 0.1
-    assert "At tau = 0.25, nearc4 is significant at 5%; nearc2 is not." in text(ui)
-    control(ui, "Significance").value = 0.1
-    assert "nearc2 and nearc4 are significant at 10%." in text(ui)
-    control(ui, "Density").value = "kernel"
-    assert f"{example.fit(0.25).fit_first_stage('kernel').params.educ.nearc2:.4f}" in text(ui)
+def test_the_view_follows_the_controls(ui, example):
+    fits = example.fit_process(TAUS)
+    change(ui, "tau", 0.25)
+    assert 0.01 < fits[0.25].first_stage.test("nearc2").pval < 0.05
+    assert "nearc2 and nearc4 are significant at 5%. The effect of educ is 0.2978 (95%" in text(ui)
+    change(ui, "Uniform band", True)
+    np.testing.assert_allclose(marks(ui, "effect").upper, fits.conf_band().upper)
+    np.testing.assert_allclose(
+        marks(ui).query("series == 'nearc2'").upper, fits.first_stage_band("nearc2").upper
+    )
+    change(ui, "Significance", 0.01)
+    assert "At tau = 0.25, nearc4 is significant at 1%; nearc2 is not." in text(ui)
+    change(ui, "Sparsity curve", True)
+    np.testing.assert_allclose(
+        marks(ui, "sparsity").value[:2], fits[0.25].fit_first_stage("sparsity").params.educ[-2:]
+    )
+    change(ui, "Window", 1e4)
+    np.testing.assert_allclose(marks(ui).value, marks(ui)["mean"], rtol=1e-6)
+    change(ui, "Density", "kernel")
+    assert f"{fits[0.25].fit_first_stage('kernel').params.educ.nearc2:.4f}" in text(ui)
+
+
+def test_the_headline_says_no_more_than_the_notes_allow(paper):
+    widget = explore(paper, taus=[0.5], density="sparsity")
+    widget.wait()
+    assert "the first stage cannot be judged" in text(widget) and "but that is doubtful" in text(
+        widget
+    )
+    assert "significant" not in text(widget) and "quantiles cross" in text(widget)
+    assert set(marks(widget).state) == set(marks(widget, "effect").state) == {"doubtful"}
+    widget.close()
+
+
+def test_a_term_is_one_curve_of_its_joint_test(data):
+    widget = explore(
+        "y ~ x + [d ~ C(q)]", data.assign(q=np.digitize(data.z1, [-1, 0, 1])), taus=[0.5]
+    )
+    widget.wait()
+    test, (row,) = widget.results.first_stage.robust_test(), marks(widget).itertuples()
+    assert (row.series, row.value) == ("C(q)", test.stat / test.df)
+    widget.close()
 
 
 def test_a_bad_formula_keeps_the_last_good_view(ui):
-    before, results = image(ui), ui.results
-    control(ui, "Formula").value = "lwage ~ `<i>exp` + [educ ~ nearc4]"
+    before, results = marks(ui), ui.results
+    change(ui, "Formula", "lwage ~ `<i>exp` + [educ ~ nearc4]")
     assert "no column &#x27;&lt;i&gt;exp" in text(ui)
-    assert image(ui) == before and ui.results is results
+    assert marks(ui).equals(before) and ui.results is results
     control(ui, "Formula").value = "lwage ~ south + [educ ~ nearc4]"
-    assert "no column" not in text(ui) and "south" in ui.results.params
+    assert "south" in ui.results.params
+    ui.wait()
+    assert "no column" not in text(ui)
 
 
 def test_a_failed_fit_keeps_the_last_good_view(ui, monkeypatch):
     def fail(*_):
         raise EstimationError("No luck.")
 
-    before = image(ui)
-    monkeypatch.setattr("ivqrformula.widgets.session.fit_records", fail)
-    ui.tau = 0.4
-    assert "At tau = 0.4: No luck." in text(ui) and image(ui) == before
-    ui.tau = 0.5
+    monkeypatch.setattr(session, "fit_records", fail)
+    change(ui, "tau", 0.4)
+    assert "At tau = 0.4: No luck." in text(ui) and "Nearest fit" in text(ui)
+    change(ui, "tau", 0.5)
     assert "No luck" not in text(ui)
 
 
-def test_the_last_position_wins_while_the_curves_fill_and_nothing_leaks(data):
-    figures, widget = plt.get_fignums(), explore(SIMPLE, data)
-    assert (control(widget, "tau").min, control(widget, "tau").max) == (0.05, 0.95)
-    for tau in np.linspace(0.2, 0.62, 8):
-        widget.tau = tau
-    widget.wait()
-    assert "At tau = 0.62," in text(widget)
-    assert control(widget, "Filling in the curves").value == 19
-    assert all(each._model_module == "@jupyter-widgets/controls" for each in descendants(widget))
-    control(widget, "Density").value = "kernel"
-    widget.close()
-    for thread in threading.enumerate():
-        if thread.name == "ivqr-explorer":
-            thread.join(1)
-            assert not thread.is_alive()
-    assert plt.get_fignums() == figures
+def test_a_slow_fit_blocks_nothing_and_gives_way_to_the_last_position(ui, monkeypatch):
+    fit_records, started = session.fit_records, threading.Event()
+
+    def slow(design, taus, options):
+        while taus == [0.3]:
+            started.set()
+            checkpoint()
+        return fit_records(design, taus, options)
+
+    monkeypatch.setattr(session, "fit_records", slow)
+    ui.tau = 0.3
+    assert started.wait(60)
+    assert "Nearest fit, while tau = 0.3 is fitted:</i> <b>At tau = 0.25," in text(ui)
+    change(ui, "tau", 0.62)
+    assert "<b>At tau = 0.62," in text(ui) and "Nearest" not in text(ui)
+    ui.tau = 0.3
+    ui.close()
+    ui._worker.wait(60)
+    assert ui._worker._thread is None
+
+
+def test_running_a_cell_again_pauses_its_old_explorer(data, monkeypatch):
+    found = []
+    for cell, message in (("a", "1"), ("b", "2"), ("a", "3")):
+        monkeypatch.setattr(
+            notebook,
+            "current_execution",
+            lambda run=(cell, message): notebook.Execution(*run, True),
+        )
+        found.append(explore(SIMPLE, data, taus=TAUS))
+    assert [each._worker._is_paused for each in found] == [True, False, False]
+    found[0].wait()
+    assert len(marks(found[0], "effect")) == 3
+    for each in found:
+        each.close()
+
+
+def test_a_script_may_end_while_the_curves_fill():
+    code = "from models import *; import time, ivqrformula as q;"
+    code += f"q.explore({SIMPLE!r}, simulate(200_000)); time.sleep(1)"
+    done = subprocess.run(
+        [sys.executable, "-c", code],
+        cwd=Path(__file__).parents[1],
+        capture_output=True,
+        timeout=300,
+    )
+    assert done.returncode == 0 and b"Traceback" not in done.stderr, done.stderr
+
+
+def test_saving(ui, tmp_path):
+    for suffix, start in {"svg": b"<svg", "png": b"\x89PNG", "pdf": b"%PDF"}.items():
+        ui.save(tmp_path / f"view.{suffix}")
+        assert (tmp_path / f"view.{suffix}").read_bytes().startswith(start)
+    assert "At tau = 0.5, nearc2 and nearc4 are" in (tmp_path / "view.svg").read_text(
+        encoding="utf-8"
+    )
+    spec = ui.chart.to_dict()  # This validates it.
+    assert spec["params"][0]["bind"]["input"] == "range"
+    assert sum(map(len, spec["datasets"].values())) == 4 * len(TAUS)  # Nothing for single rows.
+    with pytest.raises(OptionError, match="html"):
+        ui.save(tmp_path / "view.jpg")
+
+
+def test_an_executed_notebook_keeps_a_picture():
+    cell = nbformat.v4.new_code_cell(f'{lab.IMPORTS}explore("{EXAMPLE}", load_card(), taus={TAUS})')
+    NotebookClient(nbformat.v4.new_notebook(cells=[cell]), timeout=300).execute()
+    assert (
+        "The effect of educ is 0.2965" in cell.outputs[-1].data["text/html"]
+        and cell.outputs[-1].data["image/png"]
+    )
 
 
 @pytest.mark.parametrize("method", ["inverse", "smoothed"])
 def test_several_endogenous_regressors_and_a_weighted_model(data, method):
     model = IVQR.from_formula(TWO, data, weights=1 + data.g)
     widget = explore(model, taus=[0.5], method=method)
-    control(widget, "Endogenous").value = "d:x"
+    widget.wait()
+    change(widget, "Endogenous", "d:x")
     assert "Effect of d:x" in text(widget)
-    control(widget, "Formula").value = SIMPLE
+    change(widget, "Formula", SIMPLE)
     expected = IVQR.from_formula(SIMPLE, data, weights=1 + data.g).fit(method=method)
     assert widget.results.params.equals(expected.params)
     assert control(widget, "Endogenous").layout.display == "none"
@@ -126,8 +223,6 @@ def test_names_stay_text_in_a_model_from_arrays(data):
     model = IVQR(data.y, None, data.d.rename(r"$\x$"), data.z1.rename("<b>a&b</b>"))
     widget = explore(model, taus=[0.5])
     widget.wait()
-    assert "&lt;b&gt;a&amp;b&lt;/b&gt; is significant" in text(widget) and "<b>a" not in text(
-        widget
-    )
-    assert control(widget, "Formula").disabled
+    assert "&lt;b&gt;a&amp;b&lt;/b&gt; is significant" in text(widget)
+    assert "<b>a" not in text(widget) and control(widget, "Formula").disabled
     widget.close()

@@ -1,0 +1,36 @@
+"""Everything that rests on the inside of Altair's JupyterChart."""
+
+from __future__ import annotations
+
+import functools
+import re
+from importlib import resources
+from typing import Any
+
+import altair as alt
+import traitlets
+import vl_convert
+from altair.jupyter.jupyter_chart import load_js_src
+
+EMBED_CALL = "await vegaEmbed("
+
+
+class LiveChart(alt.JupyterChart):  # type: ignore[misc]
+    """A JupyterChart that works offline, and takes new marks without being built again."""
+
+    tau = traitlets.Float(0.5).tag(sync=True)
+    picture: Any = traitlets.Dict({"marks": [], "limits": {}, "description": ""}).tag(sync=True)
+
+    def __init__(self, tau: float) -> None:
+        self._esm = _offline_script()  # enable_offline() would change the user's own charts too.
+        options = {"renderer": "svg", "actions": False}
+        super().__init__(None, embed_options=options, tau=tau)  # type: ignore[arg-type]
+
+
+@functools.cache
+def _offline_script() -> str:
+    ours = resources.files(__package__).joinpath("follow.js").read_text(encoding="utf-8")
+    theirs = re.sub(r"(?m)^import .*$", "", load_js_src())
+    return vl_convert.javascript_bundle(
+        ours + theirs.replace(EMBED_CALL, "await embedAndFollow(model, ")
+    )

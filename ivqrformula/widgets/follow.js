@@ -1,0 +1,52 @@
+// Runs inside Altair's JupyterChart. It feeds the view from the widget's model in the browser, so
+// the marker follows the slider even while the kernel is busy.
+async function embedAndFollow(model, el, spec, options) {
+  const api = await vegaEmbed(el, spec, options);
+  const view = api.view;
+  const AXES = 130, NARROWEST = 180, WIDEST = 520; // Pixels.
+  const updates = {
+    tau: () => view.signal("tau", model.get("tau")),
+    picture: () => {
+      const { marks, limits, description } = structuredClone(model.get("picture"));
+      view.data("marks", marks);
+      for (const [name, value] of Object.entries(limits)) view.signal(name, value);
+      el.setAttribute("role", "img");
+      el.setAttribute("aria-label", description);
+    },
+    width: () => {
+      const width = Math.min(WIDEST, Math.max(NARROWEST, (el.clientWidth - AXES) / 2));
+      view.signal("childWidth", width); // Vega-Lite's name for the width that the panels share.
+    },
+  };
+
+  // Changes that arrive during a redraw are applied together in the next one.
+  const stale = new Set();
+  let drawing = false;
+  async function refresh(...names) {
+    names.forEach((name) => stale.add(name));
+    if (drawing) return;
+    drawing = true;
+    try {
+      while (stale.size) {
+        stale.forEach((name) => updates[name]());
+        stale.clear();
+        await view.resize().runAsync();
+      }
+    } finally {
+      drawing = false;
+    }
+  }
+
+  const listeners = { "change:tau": () => refresh("tau"), "change:picture": () => refresh("picture") };
+  for (const [event, listener] of Object.entries(listeners)) model.on(event, listener);
+  const observer = new ResizeObserver(() => refresh("width"));
+  el.style.display = "block";
+  observer.observe(el);
+  await refresh("tau", "picture", "width");
+  function finalize() {
+    for (const [event, listener] of Object.entries(listeners)) model.off(event, listener);
+    observer.disconnect();
+    api.finalize();
+  }
+  return { ...api, finalize };
+}

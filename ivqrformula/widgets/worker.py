@@ -1,0 +1,93 @@
+"""One background thread that works through whatever is wanted most just now."""
+
+from __future__ import annotations
+
+import atexit
+import threading
+import time
+import weakref
+from collections.abc import Callable
+
+from ..errors import WARNINGS_ARE_SHOWN_AS_NOTES
+from ..parallel import Cancelled, limited
+from .view import Job
+
+_PATIENCE = 0.05  # Seconds. A job that is nearly done is not worth throwing away.
+_WORKERS: weakref.WeakSet[Worker] = weakref.WeakSet()
+
+
+class Worker:
+    """Runs `wanted()` until it gives nothing, calling `done(job, error)` after each.
+
+    A long job gives way when an urgent one turns up.
+    """
+
+    def __init__(
+        self, wanted: Callable[[], Job | None], done: Callable[[Job, Exception | None], None]
+    ) -> None:
+        self._wanted, self._done, self._lock = wanted, done, threading.RLock()
+        self._thread: threading.Thread | None = None
+        self._idle, self._is_paused = threading.Event(), False
+        self._urgent: Job | None = None
+        self._idle.set()
+        _WORKERS.add(self)
+
+    def wake(self) -> None:
+        """Something else may be wanted now."""
+        with self._lock:
+            job, self._is_paused = self._wanted(), False
+            self._urgent = job if job and job.is_urgent else None
+            if job and self._thread is None:
+                self._idle.clear()
+                self._thread = threading.Thread(
+                    target=self._work, name="ivqr-explorer", daemon=True
+                )
+                self._thread.start()
+
+    def pause(self) -> None:
+        """Stop at the solver's next checkpoint, until the next `wake`."""
+        self._is_paused = True
+
+    def wait(self, timeout: float | None = None) -> None:
+        if threading.current_thread() is not self._thread:
+            self._idle.wait(timeout)
+
+    def _work(self) -> None:
+        WARNINGS_ARE_SHOWN_AS_NOTES.set(True)
+        while job := self._next():
+            error = None
+            try:
+                with limited(cancelled=self._gives_way(job)):
+                    job.run()
+            except Cancelled:
+                continue
+            except Exception as raised:  # Nobody would see it raised in this thread.
+                error = raised
+            self._done(job, error)
+
+    def _next(self) -> Job | None:
+        with self._lock:
+            job, self._urgent = None if self._is_paused else self._wanted(), None
+            if job is None:
+                self._thread = None
+                self._idle.set()
+            return job
+
+    def _gives_way(self, job: Job) -> Callable[[], bool]:
+        deadline = time.monotonic() + _PATIENCE
+
+        def gives_way() -> bool:
+            urgent = self._urgent
+            is_overtaken = urgent is not None and urgent.key != job.key
+            return self._is_paused or (is_overtaken and time.monotonic() > deadline)
+
+        return gives_way
+
+
+@atexit.register
+def _stop_all() -> None:
+    """A thread that Python kills inside compiled code would abort the process."""
+    for worker in list(_WORKERS):
+        worker.pause()
+    for worker in list(_WORKERS):
+        worker.wait(60)
