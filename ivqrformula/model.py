@@ -87,6 +87,8 @@ class IVQR:
     ) -> IVQR:
         """A model from ``"y ~ x + [d ~ z]"``. The intercept is implicit; ``0 +`` removes it.
 
+        ``... | firm + year`` absorbs those effects, and ``a^b`` their interaction.
+
         A formula runs Python code, so it must come from someone you trust.
 
         Parameters
@@ -216,6 +218,7 @@ class IVQR:
             standard deviation, which a few wild draws can dominate.
         clusters : str or array_like, optional
             For "clustered", or to bootstrap by cluster: a column name, or a value for each row.
+            A list of two, or a frame of two columns, clusters two ways.
         reps, seed
             The bootstrap's number of draws and its seed. ``seed=None`` draws afresh.
         n_jobs : int, optional
@@ -318,9 +321,10 @@ class IVQR:
         return IVQRComparison(self, records, shown, density)
 
     def to_2sls(self) -> IV2SLS:
-        """linearmodels' IV2SLS on the very same rows, columns and weights."""
+        """linearmodels' IV2SLS on the same rows, columns and weights. Effects become dummies."""
         design = self._design
-        blocks = (design.dependent, design.exog, design.endog, design.instruments)
+        exog = design.exog if design.absorbed is None else design.absorbed.beside(design.exog)
+        blocks = (design.dependent, exog, design.endog, design.instruments)
         frames = [block.copy() if block.shape[1] else None for block in blocks]
         try:
             return IV2SLS(*frames, weights=design.weights)  # type: ignore[arg-type]

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtr
 
 EXAMPLE = "lwage ~ exp + black + [educ ~ nearc2 + nearc4]"
 PAPER = (
@@ -47,3 +48,26 @@ def simulate(
     d = strength * (z1 + second * z2) + v
     y = 1 + x + (effect + interaction * x) * d + (1 + fan * d) * u
     return pd.DataFrame({"y": y, "x": x, "d": d, "z1": z1, "z2": z2, "g": g})
+
+
+PANEL = "y ~ x + [d ~ z1 + z2] | firm + year"
+
+
+def simulate_panel(firms=40, years=20, seed=0, fan=0.0, fade=0.0, shocks=False, year_effects=True):
+    """y = x + d + (1 + fan d) u plus firm and year effects, which also move x, d and z1.
+
+    The effect of d is 1 + fan * Phi^-1(tau), and that of z1 on d is 1 + fade * (1 - 2 tau). With
+    `shocks`, half the variance of u and of the instruments is shared within the columns a and b.
+    """
+    rng, nobs = np.random.default_rng(seed), firms * years
+    firm, year = np.divmod(np.arange(nobs), years)
+    x, z1, z2, u, e = rng.standard_normal((5, nobs))
+    a, b = rng.integers(50, size=(2, nobs))
+    if shocks:
+        common = rng.standard_normal((2, 3, 50))
+        z1, z2, u = np.array([z1, z2, u]) / 2**0.5 + (common[0][:, a] + common[1][:, b]) / 2
+    level = rng.standard_normal(firms)[firm] + year_effects * rng.standard_normal(years)[year] / 2
+    d = level / 2 + (1 + fade * (1 - 2 * ndtr(u))) * z1 + z2 + 0.5 * u + 0.87 * e
+    x, z1 = x + level, z1 + level * (not fade)
+    frame = pd.DataFrame({"x": x, "d": d, "z1": z1, "z2": z2, "firm": firm, "year": year})
+    return frame.assign(y=x + d + level + (1 + fan * d) * u, a=a, b=b)

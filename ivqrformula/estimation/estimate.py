@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +12,7 @@ from .problem import Problem
 from .ruler import plain_fit
 from .search import search
 from .search_line import best_point
-from .smoothed import Equations
+from .smoothed import Equations, group_effects
 from .wald_profile import WaldProfile, Weighting
 
 
@@ -52,18 +52,25 @@ class Estimate:
     matrix: np.ndarray  # A, on the same columns.
     trace: Trace | None = None
     bandwidth: float | None = None
+    effects: np.ndarray | None = None  # The absorbed ones, of the demeaned outcome.
 
     def alpha(self, problem: Problem) -> np.ndarray:
         return self.params[problem.nexog :]
 
     def inner_residuals(self, problem: Problem) -> np.ndarray:
         """y - D alpha - X beta - Z gamma."""
-        return fitted_problem(problem, self.settings).residuals(self.alpha(problem), self.coefs)
+        return self._residuals(fitted_problem(problem, self.settings), self.coefs)
 
     def residuals(self, problem: Problem) -> np.ndarray:
         """u = y - D alpha - X beta."""
         fitted = fitted_problem(problem, self.settings)
-        return fitted.residuals(self.alpha(problem), fitted.without_instruments(self.coefs))
+        return self._residuals(fitted, fitted.without_instruments(self.coefs))
+
+    def _residuals(self, problem: Problem, coefs: np.ndarray) -> np.ndarray:
+        resids = problem.residuals(self.alpha(problem), coefs)
+        if self.effects is not None and problem.effects is not None:
+            resids -= self.effects[problem.effects.groups]
+        return resids
 
 
 def fitted_problem(problem: Problem, settings: Settings) -> Problem:
@@ -76,7 +83,16 @@ def fitted_problem(problem: Problem, settings: Settings) -> Problem:
 def estimate(problem: Problem, tau: float, settings: Settings) -> Estimate:
     """Estimate the model at `tau`."""
     if settings.method == "smoothed":
-        return _smoothed(fitted_problem(problem, settings), tau, settings)
+        fit = _smoothed(fitted_problem(problem, settings), tau, settings)
+    else:
+        fit = _inverse(problem, tau, settings)
+    if problem.effects is None:
+        return fit
+    resids = fit.inner_residuals(problem)
+    return replace(fit, effects=group_effects(problem.design, resids, tau, fit.bandwidth))
+
+
+def _inverse(problem: Problem, tau: float, settings: Settings) -> Estimate:
     if not problem.nendog:
         coefs = plain_fit(problem, tau)[0]
         return Estimate(tau, settings, problem.transform @ coefs, coefs, np.empty((0, 0)))

@@ -9,7 +9,10 @@ import numpy as np
 from scipy import linalg, sparse
 
 from ..errors import EstimationError
+from ..solver.effects import Effects
 from ..solver.regression import Regression
+
+_PILOT_GROUPS = 20  # Fewer whole groups would not speak for the sample.
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,20 +45,31 @@ class Problem:
     def weights(self) -> np.ndarray:
         return self.design.weights
 
+    @property
+    def effects(self) -> Effects | None:
+        return self.design.effects
+
     @cached_property
     def has_constant(self) -> bool:
-        """Whether X spans a constant, by an intercept or a full set of dummies."""
-        return bool(np.abs(self.explained_by_exog(np.ones(self.nobs)) - 1).max() < 1e-8)
+        """Whether X spans a constant: by an intercept, a full set of dummies, or effects."""
+        miss = np.abs(self.explained_by_exog(np.ones(self.nobs)) - 1).max()
+        return self.effects is not None or bool(miss < 1e-8)
 
     @cached_property
     def has_tied_endog(self) -> bool:
         """Whether D repeats values, as a treatment dummy or years of schooling do."""
-        return any(len(np.unique(column)) < len(column) for column in self.endog[:10_000].T)
+        # Demeaning within groups hides ties, but not among the differences within a group.
+        rows = (
+            self.endog[:10_000]
+            if self.effects is None
+            else np.diff(self.endog[np.argsort(self.effects.groups)[:10_000]], axis=0)
+        )
+        return any(len(np.unique(column)) < len(column) for column in rows.T)
 
     @cached_property
     def controls(self) -> Regression:
         """The regression on X alone."""
-        return Regression(self.design.matrix[:, : self.nexog], self.weights)
+        return Regression(self.design.matrix[:, : self.nexog], self.weights, self.effects)
 
     @cached_property
     def mean_first_stage(self) -> np.ndarray:
@@ -102,15 +116,35 @@ class Problem:
         # Long rows are the ones a rare dummy depends on, so they are drawn more often.
         importance = self.weights * (self.design.reach**2 / self.design.ncols + 1)
         chance = np.minimum(1, size * importance / importance.sum())
-        rows = np.flatnonzero(np.random.default_rng(0).random(self.nobs) < chance)
+        luck, effects = np.random.default_rng(0).random(self.nobs), self.effects
+        if effects is not None:  # Groups are drawn whole.
+            if len(effects.sizes) * size < _PILOT_GROUPS * self.nobs:
+                return self
+            chance, luck = (
+                (effects.totals(chance) / effects.sizes)[effects.groups],
+                luck[effects.groups],
+            )
+        rows = np.flatnonzero(luck < chance)
         weights = self.weights[rows] / chance[rows]
-        design = Regression(self.design.matrix[rows], weights / weights.mean())
+        design = Regression(
+            self.design.matrix[rows], weights / weights.mean(), effects and effects.take(rows)
+        )
         return replace(self, outcome=self.outcome[rows], endog=self.endog[rows], design=design)
 
     def reweighted(self, factors: np.ndarray) -> Problem:
         """The same rows with their weights multiplied by `factors`."""
         weights = self.weights * factors
-        return replace(self, design=Regression(self.design.matrix, weights / weights.mean()))
+        return replace(
+            self, design=Regression(self.design.matrix, weights / weights.mean(), self.effects)
+        )
+
+    def within(self, density: np.ndarray, shrunk: bool = False) -> Problem:
+        """The problem for a regression weighted by `density`, with no effects left in it."""
+        if self.effects is None:
+            return self
+        weights = self.weights * density
+        endog = self.effects.demeaned(self.endog, weights, shrunk)
+        return replace(self, endog=endog, design=self.design.within(weights, shrunk))
 
     def explained_by_exog(self, columns: np.ndarray) -> np.ndarray:
         """The least-squares fit of `columns` on X."""
@@ -159,7 +193,7 @@ class Problem:
         matrix = sparse.csr_array(sparse.hstack(parts, format="csr"))
         matrix.eliminate_zeros()
         matrix.sort_indices()
-        return Regression(matrix, self.weights), transform
+        return Regression(matrix, self.weights, self.effects), transform
 
 
 def solve_identified(jacobian: np.ndarray, right: np.ndarray) -> np.ndarray:

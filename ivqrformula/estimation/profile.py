@@ -64,8 +64,8 @@ class Profile(ABC):
     def evaluate(self, alphas: np.ndarray) -> Points:
         """The objective at each row of `alphas`. Rows next to each other should be close."""
         trials = np.hstack([alphas, self._guess(alphas)])
-        nobs, ncols = self.problem.design.matrix.shape
-        halve = len(alphas) > 1 and len(alphas) * nobs * ncols > 400_000
+        nobs = self.problem.nobs
+        halve = len(alphas) > 1 and len(alphas) * nobs * self.problem.design.rank > 400_000
         walks = in_threads(
             lambda part: list(self._walk(part)), np.array_split(trials, 2) if halve else [trials]
         )
@@ -79,6 +79,8 @@ class Profile(ABC):
         nobs, ncols = self.problem.design.matrix.shape
         size, miss = max(1, _BATCH_CELLS // max(nobs, ncols**2)), np.zeros(self.design.ncols)
         size -= size % 16 if size > 16 else 0  # Whole vector registers in the Gram matrices.
+        if self.design.effects is not None:  # Each trial takes them out under its own density.
+            size = 1
         for first in range(0, len(trials), size):
             batch, nendog = trials[first : first + size], self.problem.nendog
             alphas, guesses = batch[:, :nendog], batch[:, nendog:]
@@ -108,9 +110,9 @@ class Profile(ABC):
         return level[below] * (1 - share) + level[above] * share - alphas @ slope
 
     def _solve(self, alphas: np.ndarray, guesses: np.ndarray) -> Points:
-        coefs, resids = guesses, self.problem.shifted_outcomes(alphas)
-        if self.design.ncols:
-            coefs, resids = self.design.quantile(resids, self.tau, guesses)
+        coefs, resids = self.design.quantile(
+            self.problem.shifted_outcomes(alphas), self.tau, guesses
+        )
         moments, matrices, noise = self.measure(coefs, resids)
         values = np.einsum("ap,apq,aq->a", moments, matrices, moments)
         return Points(alphas, coefs, moments, matrices, noise, np.maximum(values, 0))

@@ -1,4 +1,4 @@
-"""Quantile scores, and their sums within clusters."""
+"""Quantile scores, their variance, and Wald statistics."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from ..solver.regression import Regression
+from .clusters import over_clusters, ways
 
 
 def rounding(resids: np.ndarray) -> np.ndarray:
@@ -20,14 +21,6 @@ def quantile_score(resids: np.ndarray, tau: float) -> np.ndarray:
     return tau - (resids < -rounding(resids))
 
 
-def cluster_sums(rows: np.ndarray, clusters: np.ndarray | None) -> np.ndarray:
-    """Add up the rows of each cluster, numbered from zero. Without clusters, each row is one."""
-    if clusters is None:
-        return rows
-    members = np.arange(len(clusters))
-    return sparse.csr_array((np.ones(len(clusters)), (clusters, members))) @ rows
-
-
 def has_known_variance(design: Regression, clusters: np.ndarray | None) -> bool:
     """Whether quantile scores sum to a variance of tau (1 - tau) W'W.
 
@@ -37,19 +30,30 @@ def has_known_variance(design: Regression, clusters: np.ndarray | None) -> bool:
 
 
 def score_variance(
-    design: Regression, scores: np.ndarray, clusters: np.ndarray | None
+    design: Regression,
+    scores: np.ndarray,
+    clusters: np.ndarray | None,
+    onto: np.ndarray | None = None,
 ) -> np.ndarray:
     """The variance of sum(w_i * row_i * score_i), from independent rows or clusters.
 
-    A stack of scores gives a stack of matrices.
+    With `onto`, it is of that sum's products with its columns. A stack of scores gives a stack
+    of matrices.
     """
     weighted = design.weights * scores
     if clusters is None:
-        return design.gram(weighted**2)
+        square = design.gram(weighted**2)
+        return square if onto is None else onto.swapaxes(-1, -2) @ square @ onto
     if scores.ndim == 2:
-        return np.array([score_variance(design, layer, clusters) for layer in scores])
-    sums = sparse.csr_array((weighted, (clusters, np.arange(design.nobs)))) @ design.matrix
-    return (sums.T @ sums).toarray()
+        layers = zip(scores, [None] * len(scores) if onto is None else onto, strict=True)
+        return np.array([score_variance(design, layer, clusters, each) for layer, each in layers])
+
+    def one_way(codes: np.ndarray | None) -> np.ndarray:
+        sums = sparse.csr_array((weighted, (codes, np.arange(design.nobs)))) @ design.matrix
+        square = (sums.T @ sums).toarray()
+        return square if onto is None else onto.T @ square @ onto
+
+    return over_clusters(one_way, clusters)
 
 
 def wald_statistic(estimate: np.ndarray, cov: np.ndarray) -> float:
@@ -69,3 +73,24 @@ def inverse_root(cov: np.ndarray) -> np.ndarray:
     values, vectors = np.linalg.eigh(cov / scale / scale[:, None])
     roots = np.where(values > 1e-13, 1 / np.sqrt(np.maximum(values, 1e-13)), 0)
     return (vectors * roots) @ vectors.T / scale[:, None]
+
+
+def without_own_cluster(
+    design: Regression, scores: np.ndarray, density: np.ndarray, clusters: np.ndarray | None
+) -> np.ndarray:
+    """To first order, the scores of a fit on `design` without the rest of each row's cluster.
+
+    A cluster pulls the plane towards itself and so hides part of its own score. In a tail, where
+    a few clusters hold most of the rows, that part is large.
+    """
+    if clusters is None or not design.ncols:
+        return scores
+    weights, matrix = design.weights * scores, design.matrix
+    inverse, pulls = np.linalg.inv(design.gram(design.weights * density)), np.zeros(design.nobs)
+    for way in ways(clusters):
+        sums = sparse.csr_array((weights, (way, np.arange(design.nobs)))) @ matrix
+        for first in range(0, design.nobs, step := max(256, 10**6 // design.ncols)):
+            rows = slice(first, first + step)
+            others = sums[way[rows]] - sparse.diags_array(weights[rows]) @ matrix[rows]
+            pulls[rows] += others.multiply(matrix[rows] @ inverse).sum(axis=1)
+    return scores + density * pulls

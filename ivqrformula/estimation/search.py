@@ -59,13 +59,12 @@ def is_mirage(profile: WaldProfile, at: int, size: float = FLATLY) -> bool:
     if not problem.has_tied_endog:
         return False
     design, k = problem.design, problem.nexog
-    resids = problem.shifted_outcomes(points.alphas[at])
-    if k:
-        controls = problem.controls
-        guess = controls.quantile_guess(resids, tau)
-        resids = controls.quantile(resids[None], tau, guess[None])[1][0]
+    outcome, controls = problem.shifted_outcomes(points.alphas[at]), problem.controls
+    resids = controls.quantile(outcome[None], tau, controls.quantile_guess(outcome, tau)[None])[1][
+        0
+    ]
     scores, partial = quantile_score(resids, tau), np.linalg.inv(design.cross)[k:]
     moments = partial @ (design.matrix.T @ (design.weights * scores))
-    variance = partial @ score_variance(design, scores, profile.clusters) @ partial.T
+    variance = score_variance(design, scores, profile.clusters, partial.T)
     bar = max(chdtri(problem.ninstr, size), 2 * points.values[at] / points.noise[at])
     return bool(wald_statistic(moments, variance) > bar)

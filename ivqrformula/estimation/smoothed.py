@@ -5,9 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from ..errors import EstimationError
+from ..solver.regression import Regression
 from .density import kernel_bandwidth, spread
 from .plug_in import plug_in_bandwidth, silverman_bandwidth
 from .problem import Problem, solve_identified
+
+_BRACKET, _MOST_GROUP_STEPS = 3, 60
 
 
 def smooth_step(v: np.ndarray) -> np.ndarray:
@@ -23,6 +26,41 @@ def smooth_step_slope(v: np.ndarray) -> np.ndarray:
     return 105 / 64 * (1 + square * (-5 + square * (7 - 3 * square)))
 
 
+def group_effects(
+    design: Regression, resids: np.ndarray, tau: float, bandwidth: float | None
+) -> np.ndarray:
+    """Each group's quantile; with a bandwidth, the nearby root of its own smoothed equation."""
+    assert design.effects is not None
+    groups, weights, totals = (
+        design.effects.groups,
+        design.weights,
+        design.effects.totals(design.weights),
+    )
+    found = design.effects.around_quantiles(resids, weights, tau)[0]
+    if bandwidth is None:
+        return found
+    # The root is within a bandwidth of the quantile, give or take G's overshoot. Newton's steps
+    # stay inside a bracket, and only unfinished groups are computed again.
+    low, high, rows = (
+        found - _BRACKET * bandwidth,
+        found + _BRACKET * bandwidth,
+        np.arange(len(groups)),
+    )
+    for _ in range(_MOST_GROUP_STEPS):
+        members, scaled = groups[rows], (found[groups[rows]] - resids[rows]) / bandwidth
+        value = np.bincount(members, weights[rows] * (smooth_step(scaled) - tau), len(found))
+        slope = (
+            np.bincount(members, weights[rows] * smooth_step_slope(scaled), len(found)) / bandwidth
+        )
+        if not (is_open := np.abs(value) > 1e-13 * totals).any():
+            break
+        low, high = np.where(value < 0, found, low), np.where(value > 0, found, high)
+        newton = found - value / np.where(slope > 0, slope, np.nan)
+        step = np.where((low < newton) & (newton < high), newton, (low + high) / 2)
+        found, rows = np.where(is_open, step, found), rows[is_open[members]]
+    return found
+
+
 class Equations:
     """sum(w_i * rhat_i * (G(-u_i / b) - tau)) = 0, with rhat the fit of [X D] on W.
 
@@ -36,15 +74,22 @@ class Equations:
         self.units = problem.endog_variation.std(axis=0)
         self.variation = problem.endog_variation / self.units
 
-    def residuals(self, theta: np.ndarray) -> np.ndarray:
+    def residuals(self, theta: np.ndarray, bandwidth: float | None = None) -> np.ndarray:
+        """With a `bandwidth`, less any absorbed effects, which then solve their own equations."""
         k = self.problem.nexog
         fitted = self.design.matrix @ np.r_[theta[:k], np.zeros(len(self.units))]
-        return self.problem.outcome - fitted - self.variation @ theta[k:]
+        resids = self.problem.outcome - fitted - self.variation @ theta[k:]
+        if bandwidth is not None and self.design.effects is not None:
+            resids -= group_effects(self.design, resids, self.tau, bandwidth)[
+                self.design.effects.groups
+            ]
+        return resids
 
-    def jacobian(self, weights: np.ndarray) -> np.ndarray:
+    def jacobian(self, weights: np.ndarray, shrunk: bool = False) -> np.ndarray:
         """sum(weights_i * rhat_i * r_i')."""
-        jacobian = self.design.gram(weights)
-        jacobian[:, self.problem.nexog :] = self.design.matrix.T @ (self.variation.T * weights).T
+        design = self.design.within(weights, shrunk)
+        jacobian = design.gram(weights)
+        jacobian[:, self.problem.nexog :] = design.matrix.T @ (self.variation.T * weights).T
         return jacobian
 
     def to_params(self) -> np.ndarray:
@@ -68,7 +113,7 @@ class Equations:
         design = self.design
 
         def moments(theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            scaled = -self.residuals(theta) / bandwidth
+            scaled = -self.residuals(theta, bandwidth) / bandwidth
             return design.matrix.T @ (design.weights * (smooth_step(scaled) - self.tau)), scaled
 
         value, scaled = moments(theta)
@@ -118,7 +163,7 @@ class Equations:
         So, as in Kaplan's sivqr, it is `capped` at Silverman's.
         """
         weights, resids = self.design.weights, self.residuals(self.least_squares())
-        theta, _ = self.solve(3 * kernel_bandwidth(resids[None], weights, self.tau).item())
-        resids = self.residuals(theta)
+        theta, pilot = self.solve(3 * kernel_bandwidth(resids[None], weights, self.tau).item())
+        resids = self.residuals(theta, pilot)
         plug_in = plug_in_bandwidth(resids, weights, self.tau, len(theta))
         return min(plug_in, silverman_bandwidth(resids, weights)) if capped else plug_in

@@ -47,13 +47,12 @@ class WaldProfile(Profile):
         density = kernel_density(resids, kernel_bandwidth(resids, design.weights, tau))
         if design.is_weighted:
             density *= design.weights
+        design = design.within(density[0], shrunk=True)
         picker = np.eye(design.ncols)[None, :, self.problem.nexog :]
         bread = np.linalg.solve(ridged(design.gram(density)), picker)
         if has_known_variance(design, self.clusters):
-            meat = tau * (1 - tau) * design.cross
-        else:
-            meat = score_variance(design, quantile_score(resids, tau), self.clusters)
-        return ridged(bread.transpose(0, 2, 1) @ meat @ bread)
+            return ridged(bread.transpose(0, 2, 1) @ (tau * (1 - tau) * design.cross) @ bread)
+        return ridged(score_variance(design, quantile_score(resids, tau), self.clusters, bread))
 
     def _iid_variances(self, resids: np.ndarray) -> np.ndarray:
         """The gamma block of tau (1 - tau) s² (W'W)⁻¹, with s the Siddiqui sparsity."""
@@ -62,8 +61,8 @@ class WaldProfile(Profile):
         mean_fit = []
         for level in (tau - h, tau + h):
             guesses = np.tile(design.quantile_guess(resids[0], level), (len(resids), 1))
-            coefs = design.quantile(resids, level, guesses)[0]
-            mean_fit.append(coefs @ design.means)
+            left = design.quantile(resids, level, guesses)[1]
+            mean_fit.append((resids - left) @ design.weights / design.nobs)
         sparsity = (mean_fit[1] - mean_fit[0]) / (2 * h)
         sparsity = np.maximum(sparsity, 1e-6 * spread(resids, design.weights))
         bread = np.linalg.inv(design.cross)[self.problem.nexog :]

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..errors import DataError, IVQRWarning
+
+if TYPE_CHECKING:
+    from .absorbed import Absorbed
 
 MAX_COLUMNS, MAX_CELLS = 5_000, 10**9
 
@@ -27,6 +30,8 @@ class Blocks(NamedTuple):
     precisions: dict[str, float]  # Of the columns that were stored in less than float64.
     single_rows: list[str]  # Categories that have one row.
     cautions: list[Caution]
+    absorbed: Absorbed | None = None
+    singletons: int = 0  # Rows dropped for being alone in a level of an absorbed set.
 
 
 def refuse_oversized(nobs: int, widths: dict[str, int]) -> None:
@@ -37,5 +42,5 @@ def refuse_oversized(nobs: int, widths: dict[str, int]) -> None:
         raise DataError(
             f"The design would have {nobs:,} rows and about {total:,} columns, {widths[widest]:,} "
             f"of them from {widest!r}. The size limit is {MAX_COLUMNS:,} columns and {MAX_CELLS:,} "
-            "cells. Use coarser categories or fewer rows."
+            "cells. Use coarser categories or fewer rows, or absorb effects: ... | firm."
         )

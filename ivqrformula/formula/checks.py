@@ -8,7 +8,9 @@ import pandas as pd
 from ..errors import CollinearityWarning, DataError, DataWarning, FormulaWarning, listing, warn
 from ..estimation.problem import Problem
 from ..solver.conditioning import condition, is_negligible
+from ..solver.effects import Effects
 from ..solver.regression import Regression
+from .absorbed import Absorbed
 from .blocks import Blocks, Caution
 from .columns import VALUE_LABELS
 
@@ -17,9 +19,22 @@ def checked(blocks: Blocks, weights: np.ndarray | None) -> tuple[Blocks, Problem
     """The columns that stay, their arrays, and notes. Warns of what is dropped."""
     dependent, exog, endog, instruments, kept = blocks[:5]
     _check_shapes(blocks)
-    precisions = np.array([blocks.precisions.get(name, 0.0) for name in (*exog, *instruments)])
-    conditioned = condition([exog.to_numpy(float), instruments.to_numpy(float)], precisions)
-    used = np.isin(np.arange(exog.shape[1] + instruments.shape[1]), conditioned.kept)
+    scaled = np.ones(len(exog)) if weights is None else weights / weights.mean()
+    frames, absorbed = (dependent, endog, exog, instruments), blocks.absorbed
+    arrays = [frame.to_numpy(float) for frame in frames]
+    precisions = [
+        np.array([blocks.precisions.get(name, 0.0) for name in frame]) for frame in frames
+    ]
+    if absorbed is not None:
+        arrays.insert(2, absorbed.dummies.toarray())
+        precisions.insert(2, np.zeros(absorbed.dummies.shape[1]))
+        arrays = [
+            absorbed.demeaned(each, scaled, coarse)
+            for each, coarse in zip(arrays, precisions, strict=True)
+        ]
+    conditioned = condition(arrays[2:], np.concatenate(precisions[2:]))
+    used = np.isin(np.arange(sum(each.shape[1] for each in arrays[2:])), conditioned.kept)
+    hidden, used = np.split(used, [len(used) - exog.shape[1] - instruments.shape[1]])
     redundant = list(np.r_[exog.columns, instruments.columns][~used])
     for name in set(redundant) & set(instruments.columns):
         # An empty cell of an interaction is merely redundant.
@@ -32,30 +47,42 @@ def checked(blocks: Blocks, weights: np.ndarray | None) -> tuple[Blocks, Problem
         )
     _check_count(exog, endog, instruments, redundant)
 
-    scaled = np.ones(len(exog)) if weights is None else weights / weights.mean()
+    effects, head = None, int(hidden.sum())
+    if absorbed is not None:
+        absorbed = Absorbed(absorbed.sets, np.flatnonzero(hidden))
+        effects = Effects(
+            absorbed.groups.codes, absorbed.dummies, conditioned.transform[:head, :head]
+        )
+    design = Regression(conditioned.matrix, scaled, effects)
     problem = Problem(
-        dependent.to_numpy()[:, 0],
-        np.ascontiguousarray(endog.to_numpy(dtype=float)),
-        Regression(conditioned.matrix, scaled),
+        arrays[0][:, 0],
+        np.ascontiguousarray(arrays[1]),
+        design,
         conditioned.transform,
-        exog.shape[1],
+        head + exog.shape[1],
     )
     names = [*endog.columns, *dependent.columns]
     own_instruments = _check_variation(problem, names, blocks.precisions, conditioned.errors)
 
     notes = []
-    if not kept.all():
+    if missing := int((~kept).sum()) - blocks.singletons:
         cause = "a missing value" if weights is None else "a missing value or zero weight"
-        notes.append(f"Dropped {(~kept).sum():,} of {len(kept):,} rows for {cause}.")
+        notes.append(f"Dropped {missing:,} of {len(kept):,} rows for {cause}.")
+    if blocks.singletons:
+        notes.append(
+            f"Dropped {blocks.singletons:,} singleton rows, each alone in an absorbed level."
+        )
     for category, message in _cautions(blocks, redundant, own_instruments):
         warn(message, category)
         notes.append(message)
-    return blocks._replace(exog=exog, instruments=instruments), problem, notes
+    return blocks._replace(exog=exog, instruments=instruments, absorbed=absorbed), problem, notes
 
 
 def _check_shapes(blocks: Blocks) -> None:
     nobs, name = len(blocks.dependent), blocks.dependent.columns[0]
     ncols = blocks.exog.shape[1] + max(blocks.endog.shape[1], blocks.instruments.shape[1])
+    if blocks.absorbed is not None:
+        ncols += len(blocks.absorbed.groups.levels) + blocks.absorbed.dummies.shape[1]
     if ncols >= nobs:
         raise DataError(
             f"The model has {ncols:,} columns but only {nobs:,} complete rows. It needs more rows "
@@ -108,9 +135,10 @@ def _check_variation(
             mixes[at] -= slope * mixes[before]
         if is_negligible(leftovers[at], given[:, at], stored(coefs @ mixes[at], mixes[at])):
             role = "outcome" if at == problem.nendog else "endogenous column"
+            others = "regressors" if problem.effects is None else "regressors and absorbed effects"
             raise DataError(
-                f"The {role} {name!r} is constant or collinear with the other regressors, so there "
-                "is no effect to estimate. Remove the regressor that determines it."
+                f"The {role} {name!r} is constant or collinear with the other {others}, so there "
+                "is no effect to estimate. Remove the term that determines it."
             )
     fits = zip(names, problem.endog.T, problem.mean_first_stage.T, np.eye(len(names)), strict=False)
     return [
@@ -123,7 +151,12 @@ def _check_variation(
 def _cautions(blocks: Blocks, redundant: list[str], own_instruments: list[str]) -> list[Caution]:
     cautions = list(blocks.cautions)
     if redundant:
-        message = f"Dropped as collinear with earlier columns: {listing(redundant)}."
+        others = (
+            "earlier columns"
+            if blocks.absorbed is None
+            else "the absorbed effects or earlier columns"
+        )
+        message = f"Dropped as collinear with {others}: {listing(redundant)}."
         cautions.append((CollinearityWarning, message))
     for name in own_instruments:
         message = (

@@ -12,9 +12,10 @@ import pandas as pd
 from ..errors import DataError, OptionError
 from ..estimation.problem import Problem
 from . import arrays, columns
+from .absorbed import Absorbed, EffectSet
 from .blocks import Blocks
 from .checks import checked
-from .data import Data, per_row
+from .data import Data, as_pandas, per_row
 from .encoding import Encoder
 
 
@@ -50,6 +51,7 @@ class Design:
     source: Source
     problem: Problem
     notes: tuple[str, ...]
+    absorbed: Absorbed | None = None
 
     @property
     def index(self) -> pd.Index:
@@ -73,7 +75,13 @@ class Design:
 
     @property
     def first_stage_names(self) -> list[str]:
-        return [*self.exog.columns, *self.instruments.columns]
+        """Of the columns of W, hidden ones too."""
+        return [*[""] * self.nhidden, *self.exog.columns, *self.instruments.columns]
+
+    @property
+    def nhidden(self) -> int:
+        """The leading columns of X that stand for smaller sets of absorbed effects."""
+        return 0 if self.absorbed is None else self.absorbed.dummies.shape[1]
 
     def instrumented(self, what: str) -> Problem:
         """The problem, if it has the endogenous regressor that `what` needs."""
@@ -86,24 +94,30 @@ class Design:
         return per_row(values, what, self.source.data, self.kept)
 
     def cluster_codes(self, clusters: Any) -> np.ndarray | None:
-        """The cluster of each row used, numbered from zero."""
+        """The cluster of each row used, numbered from zero; with two ways, a column for each."""
         if clusters is None:
             return None
-        codes = pd.factorize(self.per_row(clusters, "clusters"))[0]
-        if missing := int((codes < 0).sum()):
-            raise DataError(
-                f"clusters is missing in {missing:,} of the rows used. Drop those rows."
-            )
-        if codes.max() == 0:
-            raise DataError("All rows are in one cluster. Cluster on something that varies.")
-        return codes
+        codes = [
+            pd.factorize(self.per_row(way, "clusters"))[0]
+            for way in _ways(clusters, len(self.index))
+        ]
+        for way in codes:
+            if missing := int((way < 0).sum()):
+                raise DataError(
+                    f"clusters is missing in {missing:,} of the rows used. Drop those rows."
+                )
+            if way.max() == 0:
+                raise DataError("All rows are in one cluster. Cluster on something that varies.")
+        return codes[0] if len(codes) == 1 else np.column_stack(codes)
 
     def new_regressors(
         self, exog: Any, endog: Any, data: Any
-    ) -> tuple[np.ndarray, np.ndarray, pd.Index]:
-        """New rows of [X D] in the fitted encoding; which rows are complete; and their labels."""
+    ) -> tuple[np.ndarray, np.ndarray, pd.Index, Absorbed | None]:
+        """New rows of [X D] as fitted; which rows are complete; their labels; their effects."""
         encoder, names = self.source.encoder, self.param_names
         if data is None:
+            if self.absorbed is not None:
+                raise OptionError("With absorbed effects, new rows go in as predict(data=frame).")
             if (
                 encoder is not None
                 and endog is None
@@ -112,12 +126,15 @@ class Design:
             ):
                 raise OptionError("A frame of new rows goes in by name: predict(data=frame).")
             encoded = arrays.Layout({"exog": list(self.exog), "endog": list(self.endog)}, {})
-            return arrays.new_regressors(exog, endog, self.source.layout or encoded, names)
+            return (*arrays.new_regressors(exog, endog, self.source.layout or encoded, names), None)
         if encoder is None or exog is not None or endog is not None:
             raise OptionError("Pass data= alone for a formula's model, else exog= and endog=.")
         new = Data(data)
-        matrix, kept = encoder.regressors(new, self.source.data)
-        return matrix[names].to_numpy(), kept, new.index
+        matrix, kept, categories = encoder.regressors(new, self.source.data)
+        absorbed = self.absorbed
+        if absorbed is not None:
+            absorbed = Absorbed(list(map(EffectSet.on, absorbed.sets, categories)), absorbed.hidden)
+        return matrix[names].to_numpy(), kept, new.index, absorbed
 
 
 def from_formula(formula: str, data: Any, weights: Any, context: Mapping[str, Any]) -> Design:
@@ -150,8 +167,38 @@ def _design(blocks: Blocks, source: Source) -> Design:
     used = {term: [n for n in names if n in instruments] for term, names in blocks.terms.items()}
     terms = {term: names for term, names in used.items() if names}
     return Design(
-        dependent, exog, endog, instruments, terms, weights, kept, source, problem, tuple(notes)
+        dependent,
+        exog,
+        endog,
+        instruments,
+        terms,
+        weights,
+        kept,
+        source,
+        problem,
+        tuple(notes),
+        blocks.absorbed,
     )
+
+
+def _ways(clusters: Any, nobs: int) -> list[Any]:
+    """One or two ways of clustering: names, arrays, or the columns of a frame."""
+    clusters, ways = as_pandas(clusters), [clusters]
+    if isinstance(clusters, pd.DataFrame):
+        ways = [clusters.iloc[:, at] for at in range(clusters.shape[1])]
+    elif isinstance(clusters, np.ndarray) and clusters.ndim == 2:
+        ways = list(clusters.T)
+    elif (
+        isinstance(clusters, list | tuple)
+        and 0 < len(clusters) < nobs
+        and all(isinstance(each, str) or np.ndim(each) == 1 for each in clusters)
+    ):
+        ways = list(clusters)
+    if len(ways) not in (1, 2):
+        raise OptionError(
+            f"clusters has length {len(ways)}. Give one or two ways, or a value for each row."
+        )
+    return ways
 
 
 def _sampling_weights(weights: Any, data: Data) -> tuple[np.ndarray | None, np.ndarray]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -13,6 +14,7 @@ import pandas as pd
 
 from ..errors import DataError, DataWarning, FormulaError, FormulaWarning, IVQRError, listing, warn
 from . import columns
+from .absorbed import Absorbed, EffectSet, effect_set, singletons
 from .blocks import Blocks, Caution, refuse_oversized
 from .data import Data
 from .evaluation import depends_on_other_rows
@@ -23,6 +25,8 @@ from .parse import parse
 from .pitfalls import near_twins
 from .roles import check_roles
 from .rows import Complete, Values, complete_rows
+
+_MANY_LEVELS = 500  # Up to here dummies are about as fast as absorbing.
 
 
 class Encoder:
@@ -38,13 +42,22 @@ class Encoder:
             for term in (parts.outcome, *parts.exog, *parts.endog, *parts.instruments)
             for factor in variable_factors(term)
         }
-        self.levels: dict[str, list[Any]] = {}
-        self.spec: ModelSpec | None = None
         labels = pd.Index([each.label for each in self.expressions.values()])
         if labels.has_duplicates:
             raise FormulaError(
                 f"Two terms are named {listing(labels[labels.duplicated()])}. Rename one."
             )
+        self.effects = {
+            "^".join(parts.label(factor.expr) for factor in term.factors): [
+                self._as_category(factor, data, context) for factor in term.factors
+            ]
+            for term in parts.effects
+        }
+        # The controls that stood before one with so many levels that it is absorbed.
+        self.listed: list[Term] | None = None
+        self.columns_before_listed: list[str] = []
+        self.levels: dict[str, list[Any]] = {}
+        self.spec: ModelSpec | None = None
         parts.pitfalls += check_roles(parts, self.expressions)
 
     def __getstate__(self) -> bytes:
@@ -56,8 +69,22 @@ class Encoder:
 
     def fit(self, data: Data, usable: np.ndarray) -> Blocks:
         """The four blocks of columns, on the `usable` rows that have no missing value."""
-        parts, complete = self.parts, complete_rows(self.expressions, data, usable)
-        values, nobs = complete.values, int(complete.kept.sum())
+        parts, complete, alone = self.parts, complete_rows(self.expressions, data, usable), 0
+        if self.effects and (dropped := singletons(self._sets(complete.values))).any():
+            if dropped.all():
+                raise DataError(
+                    "Every row is alone in a level of the absorbed effects. Use coarser ones."
+                )
+            usable, alone = complete.kept.copy(), int(dropped.sum())
+            usable[usable] = ~dropped
+            complete = complete_rows(self.expressions, data, usable)._replace(
+                invalid=complete.invalid
+            )
+        self._absorb_many_levels(complete.values)
+        absorbed = Absorbed(self._sets(complete.values)) if self.effects else None
+        if absorbed is not None:
+            absorbed.refuse_oversized()
+        values, nobs = self._encoded(complete.values), int(complete.kept.sum())
         outcome, outcome_name = (
             values[parts.outcome.factors[0].expr],
             parts.term_label(parts.outcome),
@@ -72,8 +99,8 @@ class Encoder:
             if isinstance(value, Categories):
                 values[code] = value = value.coded(parts.label(code))
                 self.levels[code] = value.levels
-                alone = np.flatnonzero(np.bincount(value.values.codes) == 1)
-                singles += [f"{parts.label(code)}[T.{value.levels[at]}]" for at in alone]
+                rare = np.flatnonzero(np.bincount(value.values.codes) == 1)
+                singles += [f"{parts.label(code)}[T.{value.levels[at]}]" for at in rare]
         self._check_size(values, nobs)
 
         # Coding each part behind the controls is what keeps them at full rank together.
@@ -89,6 +116,11 @@ class Encoder:
             instruments = both.iloc[:, nexog if coded else 0 :].copy()
             terms = {parts.term_label(term): more[term] for term in parts.instruments}
             named |= more
+        if absorbed is not None:
+            exog = exog.drop(columns="Intercept")
+            self.columns_before_listed = [
+                name for term in self.listed or () for name in named[term]
+            ]
         dependent = pd.DataFrame({outcome_name: next(iter(outcome.values.values()))})
         named[parts.outcome] = [outcome_name]
         precisions, cautions = (
@@ -96,7 +128,17 @@ class Encoder:
             list(self._cautions(data, complete, named)),
         )
         return Blocks(
-            dependent, exog, endog, instruments, complete.kept, terms, precisions, singles, cautions
+            dependent,
+            exog,
+            endog,
+            instruments,
+            complete.kept,
+            terms,
+            precisions,
+            singles,
+            cautions,
+            absorbed,
+            alone,
         )
 
     def outside_names(self) -> dict[str, Any]:
@@ -107,14 +149,18 @@ class Encoder:
             for name, value in each.outside.items()
         }
 
-    def regressors(self, data: Data, fitted_on: Data) -> tuple[pd.DataFrame, np.ndarray]:
-        """The exogenous and endogenous columns for new data, and the rows that are complete."""
+    def regressors(
+        self, data: Data, fitted_on: Data
+    ) -> tuple[pd.DataFrame, np.ndarray, list[list[pd.Categorical]]]:
+        """The columns [X D] for new data, the rows that are complete, and each set's categories."""
         terms = self.parts.exog + self.parts.endog
         codes = {factor.expr for term in terms for factor in variable_factors(term)}
+        codes |= {code for each in self.effects.values() for code in each}
         expressions = {code: copy.copy(self.expressions[code]) for code in sorted(codes)}
         for expression in expressions.values():
             expression.state = copy.deepcopy(expression.state)
-        values, kept, _ = complete_rows(expressions, data, np.ones(len(data), dtype=bool))
+        found, kept, _ = complete_rows(expressions, data, np.ones(len(data), dtype=bool))
+        values = self._encoded(found)
         for code, value in values.items():
             label = self.parts.label(code)
             if depends_on_other_rows(expressions[code], fitted_on, data):
@@ -130,7 +176,53 @@ class Encoder:
                 values[code] = value.coded(label, self.levels[code])
             elif isinstance(value, Categories):
                 raise DataError(f"{label!r} held numbers in the fit. Convert it to numbers here.")
-        return self._encode(terms, values, int(kept.sum()), self.spec)[0], kept
+        return (
+            self._encode(terms, values, int(kept.sum()), self.spec)[0],
+            kept,
+            self._categories(found),
+        )
+
+    def _as_category(self, factor: Factor, data: Data, context: Mapping[str, Any]) -> str:
+        """The key of an expression that reads the factor as categories, whatever it holds."""
+        key = f"|{factor.expr}"
+        self.expressions[key] = read_expression(
+            Factor(f"C({factor.expr})", eval_method="python"), self.parts, data, context
+        )
+        self.expressions[key].label = self.parts.label(factor.expr)
+        return key
+
+    def _categories(self, values: Values) -> list[list[pd.Categorical]]:
+        return [
+            [columns.as_categories(values[code].values) for code in codes]
+            for codes in self.effects.values()
+        ]
+
+    def _sets(self, values: Values) -> list[EffectSet]:
+        return list(map(effect_set, self.effects, self._categories(values)))
+
+    def _encoded(self, values: Values) -> Values:
+        """The factors that become columns."""
+        absorbed = {code for codes in self.effects.values() for code in codes}
+        return {code: value for code, value in values.items() if code not in absorbed}
+
+    def _absorb_many_levels(self, values: Values) -> None:
+        """Absorb the largest plain categorical control, if dummies for it would be slow."""
+        parts, sizes = self.parts, {}
+        uses = Counter(
+            f.expr for term in parts.exog + parts.endog + parts.instruments for f in term.factors
+        )
+        for term in parts.exog if "1" in parts.exog and not self.effects else ():
+            value = values.get(code := term.factors[0].expr)
+            is_plain = (
+                isinstance(value, Categories) and value.contrasts is None and value.levels is None
+            )
+            if is_plain and len(term.factors) == uses[code] == 1:
+                sizes[term] = pd.Series(values[code].values).nunique()
+        if max(sizes.values(), default=0) > _MANY_LEVELS:
+            term = max(sizes, key=sizes.__getitem__)
+            self.listed = parts.exog[: parts.exog.index(term)]
+            parts.exog.remove(term)
+            self.effects[parts.term_label(term)] = [term.factors[0].expr]
 
     def _encode(
         self, terms: list[Term], values: Values, nobs: int, spec: ModelSpec | None = None
@@ -178,7 +270,7 @@ class Encoder:
                 (columns.precision(data.column(name)) for name in each.inputs.values()), default=0
             )
             for code, each in self.expressions.items()
-            if code not in self.levels
+            if code not in self.levels and not code.startswith("|")
         }
         return {
             name: max(coarse.get(factor.expr, 0) for factor in term.factors)

@@ -13,6 +13,9 @@ _STATA_TERM = re.compile(r"([ic]\.)?\w+(##?([ic]\.)?\w+)*")
 _EFFECT = re.compile(r"\w+(\s*\^\s*\w+)*")
 
 
+_OR_EFFECTS = ". For fixed effects in a model with no bracket block, write + C(name)."
+
+
 class _Unsure(Exception):
     """The text is in another package's syntax, but a translation could change its meaning."""
 
@@ -32,7 +35,7 @@ def translation(text: str, parses: Callable[[str], bool]) -> str | None:
     return None
 
 
-def _split(text: str, separators: str) -> list[str]:
+def split(text: str, separators: str, keep_empty: bool = False) -> list[str]:
     """Split at the separators that stand outside all brackets."""
     pieces, depth = [""], 0
     for character in text:
@@ -41,7 +44,7 @@ def _split(text: str, separators: str) -> list[str]:
             pieces.append("")
         else:
             pieces[-1] += character
-    return [piece.strip() for piece in pieces if piece.strip()]
+    return [piece.strip() for piece in pieces if keep_empty or piece.strip()]
 
 
 def _spell(outcome: str, exog: list[str], endog: list[str], instruments: list[str]) -> str:
@@ -52,24 +55,24 @@ def _spell(outcome: str, exog: list[str], endog: list[str], instruments: list[st
 
 
 def _from_stata(text: str) -> tuple[str, str] | None:
-    model, *settings = _split(_COMMAND.sub("", text), ",") or [""]
-    pieces = _split(model, " +~")
+    model, *settings = split(_COMMAND.sub("", text), ",") or [""]
+    pieces = split(model, " +~")
     blocks = [
         piece
         for piece in pieces
         if piece[0] in "(["
-        and len(_split(piece[1:-1], "=")) == 2
+        and len(split(piece[1:-1], "=")) == 2
         and not re.search("[=<>!]=|~", piece)
     ]
     if not blocks or len(pieces) < 2:
         return None
     exog = [piece for piece in pieces[1:] if piece != blocks[0]]
-    endog, instruments = (_split(side, " +") for side in _split(blocks[0][1:-1], "="))
+    endog, instruments = (split(side, " +") for side in split(blocks[0][1:-1], "="))
     if len(blocks) > 1 or blocks[0] == pieces[0] or {"if", "in"} & set(exog):
         raise _Unsure
     if re.fullmatch(r"[afip]w(eight)?", " ".join(endog)):
         raise _Unsure
-    is_formula = len(_split(model, "~")) == 2  # Only its block is Stata's.
+    is_formula = len(split(model, "~")) == 2  # Only its block is Stata's.
     exog, endog, instruments = (
         words if is_formula else list(map(_stata_term, words))
         for words in (exog, endog, instruments)
@@ -91,32 +94,32 @@ def _stata_term(word: str) -> str:
 
 def _from_r(text: str) -> tuple[str, str] | None:
     text = re.sub(r"\b(as\.)?factor\(", "C(", text)
-    first, *others = _split(text, "|") or [""]
-    sides = _split(first, "~")
-    if not others or len(sides) != 2:
+    first, *others = split(text, "|") or [""]
+    sides = split(first, "~")
+    if not others or len(sides) != 2 or re.search(r"\[[^]]*~", first):  # With a block it is ours.
         return None
     outcome, regressors = sides[0], _terms(sides[1])
-    blocks = [_split(re.sub(r"^[(\[](.*)[)\]]$", r"\1", part), "~") for part in others]
+    blocks = [split(re.sub(r"^[(\[](.*)[)\]]$", r"\1", part), "~") for part in others]
     at = next((at for at, block in enumerate(blocks) if len(block) == 2), None)
     if at is not None:  # fixest: y ~ x | effects | d ~ z. lfe adds | clusters.
         if at > 1 or len(others) > at + 2:
             raise _Unsure
-        effects = [name for part in others[:at] for name in _split(part, "+") if name not in "01"]
+        effects = [name for part in others[:at] for name in split(part, "+") if name not in "01"]
         if not all(map(_EFFECT.fullmatch, effects)):
             raise _Unsure
-        dummies = [":".join(f"C({name})" for name in _split(each, "^")) for each in effects]
         endog, instruments = _terms(blocks[at][0].replace("|", "+")), _terms(blocks[at][1])
-        clusters = [name for part in others[at + 1 :] for name in _split(part, "+") if name != "0"]
+        clusters = [name for part in others[at + 1 :] for name in split(part, "+") if name != "0"]
         given = repr(clusters[0] if len(clusters) == 1 else clusters)
         more = f", fitted with cov_type='clustered', clusters={given}" if clusters else ""
-        return _spell(outcome, regressors + dummies, endog, instruments), more
+        absorbed = f" | {' + '.join(effects)}" if effects else ""
+        return _spell(outcome, regressors, endog, instruments) + absorbed, more
     if len(others) == 2:  # ivreg: y ~ x | d | z
         return _spell(outcome, regressors, _terms(others[0]), _terms(others[1])), ""
     listed = _terms(others[0]) if len(others) == 1 else []  # ivreg: y ~ x + d | x + z
     exog = [term for term in regressors if term in listed or term == "0"]
     endog = [term for term in regressors if term not in exog]
     model = _spell(outcome, exog, endog, [term for term in listed if term not in (*exog, "0")])
-    return model, "" if exog else ". If those are fixed effects, write each as + C(name)."
+    return model, "" if exog else _OR_EFFECTS
 
 
 def _terms(text: str) -> list[str]:

@@ -13,7 +13,7 @@ from typing import TypeVar
 
 from ..errors import FormulaError
 from .formulaic_adapter import Term, read_terms, tokens
-from .hints import EXAMPLE, translation
+from .hints import EXAMPLE, split, translation
 from .pitfalls import operator_pitfalls
 
 Result = TypeVar("Result")
@@ -32,6 +32,7 @@ class Parts:
     exog: list[Term] = field(default_factory=list)
     endog: list[Term] = field(default_factory=list)
     instruments: list[Term] = field(default_factory=list)
+    effects: list[Term] = field(default_factory=list)  # The sets to absorb.
     aliases: dict[str, str] = field(default_factory=dict)
     strings: dict[str, str] = field(default_factory=dict)
     pitfalls: list[str] = field(default_factory=list)  # What may not mean what was intended.
@@ -102,6 +103,11 @@ def _parses(text: str) -> bool:
 
 
 def _fill(parts: Parts, text: str, spare: Sequence[str]) -> None:
+    text, *absorbed = split(text, "|", keep_empty=True)
+    if len(absorbed) > 1:
+        raise FormulaError("Use one |, and join the absorbed effects with +: ... | firm + year.")
+    if absorbed:
+        parts.effects = _effects(parts, absorbed[0])
     tilde, blocks = _find_tildes(text)
     if len(blocks) > 1:
         left, right = (
@@ -109,7 +115,7 @@ def _fill(parts: Parts, text: str, spare: Sequence[str]) -> None:
         )
         raise FormulaError(f"Use one bracket block for all endogenous terms: [{left} ~ {right}].")
 
-    right, elsewhere = text[tilde + 1 :], text[:tilde]
+    right, elsewhere = text[tilde + 1 :], " ".join([text[:tilde], *absorbed])
     if blocks:
         start, middle, end = blocks[0]
         if start < tilde:
@@ -132,6 +138,8 @@ def _fill(parts: Parts, text: str, spare: Sequence[str]) -> None:
             "variable go inside it: [d + d:x ~ z + z:x]."
         )
     parts.exog = [term for term in exog if term != _BLOCK]
+    if parts.effects and "1" not in parts.exog:  # The effects span it, so categories omit a level.
+        parts.exog.insert(0, read_terms("1")[0])
     # Controls are instruments for themselves already, so repeating one changes nothing.
     parts.instruments = [term for term in parts.instruments if term not in parts.exog]
 
@@ -147,6 +155,23 @@ def _outcome(parts: Parts, text: str) -> Term:
     if len(terms) != 1 or terms[0] == "1":
         raise FormulaError("Put one outcome on the left of ~.")
     return terms[0]
+
+
+def _effects(parts: Parts, text: str) -> list[Term]:
+    """The sets after |, where a^b is their interaction."""
+    found = _formulaic(lambda: tokens(text), text)
+    if any(
+        each.kind in ("context", "value") or (each.kind == "operator" and each.text not in "+^:")
+        for each in found
+    ) or re.search(r"\w\[", text):
+        raise FormulaError(
+            f"After | come only the effects to absorb, as in {EXAMPLE} | firm + state^year. Other "
+            "terms, and slopes that vary by group, go before it."
+        )
+    for each in found:
+        if each.kind == "operator" and each.text == "^":
+            text = f"{text[: each.start]}:{text[each.end :]}"
+    return _terms(parts, text, "right side of |")
 
 
 def _expand_dot(parts: Parts, text: str, elsewhere: str, spare: Sequence[str]) -> str:

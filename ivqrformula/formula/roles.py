@@ -15,20 +15,21 @@ def check_roles(parts: Parts, expressions: dict[str, Expression]) -> list[str]:
     """
 
     def reads(term: Term) -> set[str]:
-        used = (expressions[factor.expr] for factor in variable_factors(term))
+        keys = (factor.expr for factor in variable_factors(term))
+        used = (expressions.get(key) or expressions[f"|{key}"] for key in keys)
         return {name for each in used if not each.shifts for name in each.inputs.values()}
 
     def depends(term: Term, on: Term) -> bool:
         return bool(reads(on)) and reads(on) <= reads(term)
 
     label = parts.term_label
-    for term in parts.exog + parts.endog + parts.instruments:
+    for term in parts.exog + parts.endog + parts.instruments + parts.effects:
         if depends(term, parts.outcome):
             raise FormulaError(
                 f"The outcome {label(parts.outcome)!r} is also on the right of ~, in "
                 f"{label(term)!r}. Remove it there."
             )
-    for inside, outside in ((d, x) for d in parts.endog for x in parts.exog):
+    for inside, outside in ((d, x) for d in parts.endog for x in parts.exog + parts.effects):
         name, other = label(inside), label(outside)
         if inside == outside:
             raise FormulaError(

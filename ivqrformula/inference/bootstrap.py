@@ -10,6 +10,7 @@ from scipy.special import ndtri
 from scipy.stats import rankdata
 
 from ..errors import EstimationError
+from ..estimation.clusters import ways
 from ..estimation.estimate import Estimate, estimate
 from ..estimation.problem import Problem
 from ..parallel import in_jobs
@@ -66,12 +67,12 @@ def _draws(
     clusters: np.ndarray | None,
     seeds: list[np.random.SeedSequence],
 ) -> np.ndarray:
-    units = np.arange(problem.nobs) if clusters is None else clusters
+    units = ways(np.arange(problem.nobs) if clusters is None else clusters)
     out = np.full((len(seeds), len(fits), problem.nexog + problem.nendog), np.nan)
     for at, seed in enumerate(seeds):
-        drawn = problem.reweighted(
-            np.random.default_rng(seed).exponential(size=units.max() + 1)[units]
-        )
+        rng = np.random.default_rng(seed)
+        factors = [rng.exponential(size=way.max() + 1)[way] for way in units]
+        drawn = problem.reweighted(np.prod(factors, axis=0))
         try:
             out[at] = [
                 estimate(drawn, fit.tau, fit.settings._replace(bandwidth=fit.bandwidth)).params

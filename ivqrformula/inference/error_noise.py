@@ -49,12 +49,12 @@ class Noise(NamedTuple):
     log_errors: np.ndarray
 
 
-def noise_cov(noises: np.ndarray, cov: np.ndarray, change: np.ndarray) -> np.ndarray:
+def noise_cov(square: np.ndarray, cov: np.ndarray, change: np.ndarray) -> np.ndarray:
     """The covariance of the log standard errors of `change @ estimates`.
 
-    `noises` has a column for each estimate, and `cov` is theirs. Each enters by its share of the
-    variance.
+    `square` is that of the estimates' own, and `cov` that of the estimates. Each enters by its
+    share of the variance.
     """
     shares = change * (change @ cov)
     shares /= shares.sum(axis=1, keepdims=True) + 1e-300
-    return shares @ (noises.T @ noises) @ shares.T
+    return shares @ square @ shares.T

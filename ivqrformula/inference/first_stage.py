@@ -8,9 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import EstimationError
+from ..estimation.clusters import clustered_square
 from ..estimation.density import kernel_density, quantiles
 from ..estimation.problem import Problem
-from ..estimation.scores import cluster_sums, inverse_root
+from ..estimation.scores import inverse_root
 from ..solver.conditioning import supported_columns
 from .influence import Carried, Influence
 from .window import rank_score
@@ -31,15 +32,19 @@ class WeightedFit(NamedTuple):
 
 def weighted_fit(problem: Problem, density: np.ndarray) -> WeightedFit:
     """Weighted least squares of D on W, with the influence that gives the HC0 sandwich."""
-    design = problem.design
-    if (count := np.count_nonzero(density)) <= design.ncols:
+    design, spread = problem.design, problem.weights @ problem.endog_variation**2
+    needed = design.ncols
+    if problem.effects is not None:
+        needed += np.count_nonzero(problem.effects.totals(density))
+    if (count := np.count_nonzero(density)) <= needed:
         raise EstimationError(
-            f"Only {count} rows get a positive first-stage weight, too few for {design.ncols} "
+            f"Only {count} rows get a positive first-stage weight, too few for {needed} "
             "columns. Try density='window' with a larger bandwidth, or a tau that is nearer the "
             "median and away from any mass point."
         )
     density = density / density.mean()
-    weights = design.weights * density
+    problem = problem.within(density)
+    design, weights = problem.design, problem.weights * density
     gram = design.gram(weights)
     supported = supported_columns(gram)
     inverse, block = np.zeros_like(gram), np.ix_(supported, supported)
@@ -50,7 +55,7 @@ def weighted_fit(problem: Problem, density: np.ndarray) -> WeightedFit:
         resids = problem.endog - design.matrix @ coefs
     loadings = problem.transform @ inverse
     influences = [Influence(design, loadings, density * resid) for resid in resids.T]
-    exact = weights @ resids**2 <= _EXACT**2 * (design.weights @ problem.endog_variation**2)
+    exact = weights @ resids**2 <= _EXACT**2 * spread
     return WeightedFit(problem.transform @ coefs, influences, supported, gram, coefs, exact)
 
 
@@ -83,18 +88,27 @@ def allowing_for_second_stage(
     """
     k, cov = problem.nexog, second_stage.cov(clusters)
     whitener = inverse_root(cov[k:, k:])
-    alpha_rows = second_stage.contributions(np.arange(k, k + problem.nendog), None) @ whitener
+    alpha_rows = second_stage.contributions(np.arange(k, k + problem.nendog)) @ whitener
     shifts = [problem.structural_fit(step) for step in (cov[:, k:] @ whitener).T]
     ends = [(weigh(resids - shift, tau), weigh(resids + shift, tau)) for shift in shifts]
 
     rank_rows = problem.weights * rank_score(resids, problem.weights, tau) / problem.nobs
-    step = min(np.linalg.norm(cluster_sums(rank_rows, clusters)) or 1.0, tau / 2, (1 - tau) / 2)
+    step = min(
+        np.sqrt(clustered_square(rank_rows[:, None], clusters)).item() or 1.0,
+        tau / 2,
+        (1 - tau) / 2,
+    )
     ends.append((weigh(resids, tau + step), weigh(resids, tau - step)))
 
     moves = np.array([_move(problem, fit, up) - _move(problem, fit, down) for up, down in ends])
     slopes, rows = problem.transform @ moves / 2, np.column_stack([alpha_rows, rank_rows / step])
+    inflation: np.ndarray | float = 1.0
+    if problem.effects is not None:
+        inflation = problem.effects.inflation(problem.weights * weigh(resids, tau), clusters)
     influences = [
-        influence._replace(carried=Carried(slopes[:, :, at].T, rows))
+        influence._replace(
+            scores=influence.scores * inflation, carried=Carried(slopes[:, :, at].T, rows)
+        )
         for at, influence in enumerate(fit.influences)
     ]
     return fit._replace(influences=influences)
@@ -102,8 +116,8 @@ def allowing_for_second_stage(
 
 def _move(problem: Problem, fit: WeightedFit, density: np.ndarray) -> np.ndarray:
     """How the coefficients change under other weights. What those cannot identify stays put."""
-    design = problem.design
-    weights = design.weights * density / (density.mean() or 1.0)
+    problem = problem.within(density)
+    design, weights = problem.design, problem.weights * density / (density.mean() or 1.0)
     resids = problem.endog - design.matrix @ fit.coefs
     gram = design.gram(weights) + 1e-9 * design.cross
     return np.linalg.solve(gram, design.matrix.T @ (resids * weights[:, None]))
@@ -111,6 +125,7 @@ def _move(problem: Problem, fit: WeightedFit, density: np.ndarray) -> np.ndarray
 
 def r_squareds(problem: Problem, density: np.ndarray, fit: WeightedFit) -> np.ndarray:
     """The weighted R², partial R² and Shea's R² of each endogenous column, as three rows."""
+    problem = problem.within(density)
     matrix, endog = problem.design.matrix, problem.endog
     weights = problem.weights * density / density.mean()
 

@@ -7,10 +7,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..estimation.clusters import cluster_sums, clustered_square, over_clusters
 from ..estimation.density import kernel_bandwidth, kernel_density
 from ..estimation.estimate import Estimate, fitted_problem
 from ..estimation.problem import Problem, solve_identified
-from ..estimation.scores import cluster_sums, has_known_variance, quantile_score, score_variance
+from ..estimation.scores import (
+    has_known_variance,
+    quantile_score,
+    score_variance,
+    without_own_cluster,
+)
 from ..estimation.smoothed import Equations, smooth_step, smooth_step_slope
 from ..solver.regression import Regression
 from .window import Window, presence
@@ -36,29 +42,31 @@ class Influence(NamedTuple):
 
     def cov(self, clusters: np.ndarray | None = None) -> np.ndarray:
         """The covariance of the estimates."""
-        design = self.design
-        if has_known_variance(design, clusters) and self.indicator_tau is not None:
-            meat = self.indicator_tau * (1 - self.indicator_tau) * design.cross
-        else:
-            meat = score_variance(design, self.scores, clusters)
-        cov = self.loadings @ meat @ self.loadings.T
-        if self.carried is not None:
-            slopes, sums = self.carried.slopes, cluster_sums(self.carried.rows, clusters)
-            beside = sums if clusters is None else sums[clusters]
-            between = design.matrix.T @ (beside * (design.weights * self.scores)[:, None])
-            cov += (2 * self.loadings @ between + slopes @ (sums.T @ sums)) @ slopes.T
+        cov = over_clusters(self._one_way, clusters)
         np.fill_diagonal(cov, np.maximum(np.diag(cov), 0))
-        return (cov + cov.T) / 2
+        return cov
 
-    def contributions(
-        self, positions: np.ndarray | slice, clusters: np.ndarray | None
-    ) -> np.ndarray:
-        """What each row, or cluster, adds to the error of the estimates at `positions`."""
+    def contributions(self, positions: np.ndarray | slice) -> np.ndarray:
+        """What each row adds to the error of the estimates at `positions`."""
         rows = self.design.matrix @ self.loadings[positions].T
         rows *= (self.design.weights * self.scores)[:, None]
         if self.carried is not None:
             rows += self.carried.rows @ self.carried.slopes[positions].T
-        return cluster_sums(rows, clusters)
+        return rows
+
+    def _one_way(self, codes: np.ndarray | None) -> np.ndarray:
+        design = self.design
+        if has_known_variance(design, codes) and self.indicator_tau is not None:
+            meat = self.indicator_tau * (1 - self.indicator_tau) * design.cross
+        else:
+            meat = score_variance(design, self.scores, codes)
+        cov = self.loadings @ meat @ self.loadings.T
+        if self.carried is not None:
+            slopes, sums = self.carried.slopes, cluster_sums(self.carried.rows, codes)
+            beside = sums if codes is None else sums[codes]
+            between = design.matrix.T @ (beside * (design.weights * self.scores)[:, None])
+            cov += (2 * self.loadings @ between + slopes @ (sums.T @ sums)) @ slopes.T
+        return (cov + cov.T) / 2
 
 
 def joint_cov(influences: Sequence[Influence], clusters: np.ndarray | None) -> np.ndarray:
@@ -66,8 +74,9 @@ def joint_cov(influences: Sequence[Influence], clusters: np.ndarray | None) -> n
     taus = np.array([each.indicator_tau or np.nan for each in influences])
     design, sizes = influences[0].design, [len(each.loadings) for each in influences]
     if np.isnan(taus).any() or not has_known_variance(design, clusters):
-        stacked = np.hstack([each.contributions(slice(None), clusters) for each in influences])
-        return stacked.T @ stacked
+        return clustered_square(
+            np.hstack([each.contributions(slice(None)) for each in influences]), clusters
+        )
     taus = np.repeat(taus, sizes)
     bridge = np.minimum.outer(taus, taus) - np.outer(taus, taus)
     if all(each.design is design for each in influences):
@@ -91,13 +100,18 @@ def centred_residuals(problem: Problem, fit: Estimate) -> tuple[np.ndarray, bool
 
 
 def influence_of(
-    problem: Problem, fit: Estimate, resids: np.ndarray, density: str, width: float | None
+    problem: Problem,
+    fit: Estimate,
+    resids: np.ndarray,
+    density: str,
+    width: float | None,
+    clusters: np.ndarray | None,
 ) -> Influence:
     """The influence of (beta, alpha), given the estimate's centred residuals."""
     fitted, tau = fitted_problem(problem, fit.settings), fit.tau
     if density == "window":
         window = Window(
-            fitted.design, tau, width, presence(fit.inner_residuals(problem), fitted.design.ncols)
+            fitted.design, tau, width, presence(fit.inner_residuals(problem), fitted.design.rank)
         )
         height = window.mean_density(resids)
         values, reach = height * window.shape(resids), window.width / height
@@ -105,33 +119,40 @@ def influence_of(
         reach = width or kernel_bandwidth(resids[None], problem.weights, tau).item()
         # The floor keeps J invertible when every row of a small category is far from the plane.
         values = kernel_density(resids, reach) + 1e-12 / reach
+    scores = quantile_score(resids, tau)
+    indicator_tau: float | None = tau
     if fit.bandwidth is None:
-        return inverse_influence(fitted, tau, resids, values, fit.matrix)
-    # A narrow bandwidth leaves too few rows to take the Jacobian from the equations' own slope,
-    # and hardly changes the variance of their scores.
-    equations, wide = Equations(fitted, tau), max(fit.bandwidth, _SLOPE_REACH * reach)
-    if density == "kernel" or wide == fit.bandwidth:
-        values = (smooth_step_slope(resids / wide) + 1e-12) / wide
-        scores = tau - smooth_step(-resids / fit.bandwidth)
-        return Influence(equations.design, smoothed_loadings(equations, values), scores)
-    loadings = smoothed_loadings(equations, values)
-    return Influence(equations.design, loadings, quantile_score(resids, tau), tau)
+        local = fitted.within(values, shrunk=True)
+        design, loadings = local.design, inverse_loadings(local, values, fit.matrix)
+    else:
+        # A narrow bandwidth leaves too few rows to take the Jacobian from the equations' own slope,
+        # and hardly changes the variance of their scores.
+        equations, wide = Equations(fitted, tau), max(fit.bandwidth, _SLOPE_REACH * reach)
+        if density == "kernel" or wide == fit.bandwidth:
+            values = (smooth_step_slope(resids / wide) + 1e-12) / wide
+            scores, indicator_tau = tau - smooth_step(-resids / fit.bandwidth), None
+        design = equations.design.within(problem.weights * values, shrunk=True)
+        loadings = smoothed_loadings(equations, values)
+    if problem.effects is not None:
+        inflation = problem.effects.inflation(problem.weights, clusters)
+        scores, indicator_tau = problem.effects.demeaned(scores, problem.weights) * inflation, None
+    if density == "window":
+        scores = without_own_cluster(design, scores, values, clusters)
+    return Influence(design, loadings, scores, indicator_tau)
 
 
-def inverse_influence(
-    problem: Problem, tau: float, resids: np.ndarray, density: np.ndarray, matrix: np.ndarray
-) -> Influence:
-    """The influence of (beta, alpha) for inverse quantile regression with weighting `matrix`."""
+def inverse_loadings(problem: Problem, density: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """The loadings of (beta, alpha) for inverse quantile regression with weighting `matrix`."""
     design, k, weights = problem.design, problem.nexog, problem.weights * density
     inverse_jacobian = np.linalg.inv(design.gram(weights))
     first_stage = inverse_jacobian @ (design.matrix.T @ (problem.endog * weights[:, None]))
     delta = first_stage[k:]
     alpha_rows = solve_identified(delta.T @ matrix @ delta, delta.T @ matrix @ inverse_jacobian[k:])
     beta_rows = problem.transform[:k] @ (inverse_jacobian - first_stage @ alpha_rows)
-    return Influence(design, np.vstack([beta_rows, alpha_rows]), quantile_score(resids, tau), tau)
+    return np.vstack([beta_rows, alpha_rows])
 
 
 def smoothed_loadings(equations: Equations, density: np.ndarray) -> np.ndarray:
     """The inverse Jacobian of the smoothed equations, on the user's columns."""
-    jacobian = equations.jacobian(equations.design.weights * density)
+    jacobian = equations.jacobian(equations.design.weights * density, shrunk=True)
     return solve_identified(jacobian.T, equations.to_params().T).T

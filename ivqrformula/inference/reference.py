@@ -13,10 +13,11 @@ import numpy as np
 from scipy.special import chdtrc, chdtri, fdtrc, fdtri
 
 from ..errors import EstimationError
+from ..estimation.clusters import cluster_count
 
 
 def spare_clusters(clusters: np.ndarray, df: int) -> int:
-    spare = int(clusters.max()) + 1 - df
+    spare = cluster_count(clusters) - df
     if spare < 1:
         raise EstimationError(
             f"A clustered test of {df} restrictions needs more than {df} clusters. Use finer ones."

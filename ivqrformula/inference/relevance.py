@@ -36,25 +36,25 @@ class RelevanceProfile(ScoreProfile):
         return RelevanceProfile(self.problem.pilot, self.tau, None, self.positions, self.column)
 
     def moments(
-        self, resids: np.ndarray, shapes: np.ndarray, grams: np.ndarray
+        self, local: Problem, resids: np.ndarray, shapes: np.ndarray, grams: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        design, endog = self.problem.design, self.problem.endog_variation[:, self.column]
+        design, endog = local.design, local.endog_variation[:, self.column]
         sums = (design.matrix.T @ (shapes * (design.weights * endog)).T).T
         inverses = np.linalg.inv(grams)
         coefs = np.einsum("avw,aw->av", inverses, sums)
         left = endog - (design.matrix @ coefs.T).T
-        meat = score_variance(design, shapes * left, self.clusters)
-        meat += (_EXACT * endog.std()) ** 2 * grams
         tested = self.problem.transform[self.positions]
         tested = tested / np.linalg.norm(tested, axis=1, keepdims=True) / endog.std()
-        bread = tested @ inverses
+        bread = inverses @ tested.T
+        cov = score_variance(design, shapes * left * self.inflation, self.clusters, bread)
+        cov += (_EXACT * endog.std()) ** 2 * tested @ bread
 
-        scores, score_variances = super().moments(resids, shapes, grams)
+        scores, score_variances = super().moments(local, resids, shapes, grams)
         p, size = scores.shape[1], scores.shape[1] + len(tested)
         units = np.sqrt(design.nobs)  # Brings both blocks to a like size.
         variances = np.zeros((len(resids), size, size))
         variances[:, :p, :p] = score_variances / units**2
-        variances[:, p:, p:] = bread @ meat @ bread.transpose(0, 2, 1) * units**2
+        variances[:, p:, p:] = cov * units**2
         return np.hstack([scores / units, coefs @ tested.T * units]), variances
 
 

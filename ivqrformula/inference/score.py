@@ -7,11 +7,14 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..estimation.clusters import cluster_count
 from ..estimation.problem import Problem
 from ..estimation.profile import Profile, ridged
-from ..estimation.scores import has_known_variance, rounding, score_variance
+from ..estimation.scores import has_known_variance, rounding, score_variance, without_own_cluster
 from ..solver.regression import Regression
 from .window import Window
+
+_RIDGE = 1e-12  # Of one row. On a flat optimum the plane can meet too few rows.
 
 
 def rank_scores(design: Regression, resids: np.ndarray, tau: float) -> np.ndarray:
@@ -21,9 +24,15 @@ def rank_scores(design: Regression, resids: np.ndarray, tau: float) -> np.ndarra
     """
     on_plane = np.abs(resids) <= rounding(resids)
     scores = np.where(on_plane, tau - 0.5, tau - (resids < 0))
+    weights, effects = on_plane * design.weights, design.effects
+    if effects is not None:  # A stack of one. First each group's scores are made to sum to zero.
+        excess = effects.totals(scores[0] * design.weights) / (effects.totals(weights[0]) + 1e-100)
+        scores -= on_plane * excess[effects.groups]
     if design.ncols:
-        gaps = (design.matrix.T @ (scores * design.weights).T).T
-        steps = np.linalg.solve(ridged(design.gram(on_plane * design.weights)), gaps[..., None])
+        gaps, design = (design.matrix.T @ (scores * design.weights).T).T, design.within(weights[0])
+        steps = np.linalg.solve(
+            design.gram(weights) + _RIDGE / design.nobs * design.cross, gaps[..., None]
+        )
         scores -= on_plane * (design.matrix @ steps[..., 0].T).T
     return np.clip(scores, tau - 1, tau)
 
@@ -35,30 +44,37 @@ class ScoreProfile(Profile):
     def __init__(self, problem: Problem, tau: float, clusters: np.ndarray | None = None) -> None:
         super().__init__(problem, tau, problem.controls)
         self.clusters, self.window = clusters, Window(problem.design, tau)
+        effects = problem.effects
+        self.inflation = 1.0 if effects is None else effects.inflation(problem.weights, clusters)
 
     def on_pilot(self) -> ScoreProfile:
         return ScoreProfile(self.problem.pilot, self.tau)
 
     def measure(self, coefs: np.ndarray, resids: np.ndarray) -> tuple[np.ndarray, ...]:
         shapes = np.array([self.window.shape(layer) for layer in resids])
-        grams = self.problem.design.gram(shapes * self.problem.weights)
-        moments, variances = self.moments(resids, shapes, grams)
+        local = self.problem.within(shapes[0], shrunk=True)
+        grams = local.design.gram(shapes * local.weights)
+        moments, variances = self.moments(local, resids, shapes, grams)
         return moments, np.linalg.inv(ridged(variances)), np.ones(len(resids))
 
     def moments(
-        self, resids: np.ndarray, shapes: np.ndarray, grams: np.ndarray
+        self, local: Problem, resids: np.ndarray, shapes: np.ndarray, grams: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Z'a and its variance, given the window's weights and W'FW for each stack row."""
-        design, tau, k = self.problem.design, self.tau, self.problem.nexog
+        design, tau, k = local.design, self.tau, local.nexog
         partial = np.tile(np.eye(design.ncols)[:, k:], (len(resids), 1, 1))
         partial[:, :k] = -np.linalg.solve(grams[:, :k, :k], grams[:, :k, k:])
         scores = rank_scores(self.design, resids, tau)
         moments = np.einsum("wa,awp->ap", design.matrix.T @ (scores * design.weights).T, partial)
-        if has_known_variance(design, self.clusters):
-            meat = tau * (1 - tau) * design.cross
-        else:
-            meat = score_variance(design, scores, self.clusters)
-        variances = partial.transpose(0, 2, 1) @ meat @ partial
-        if self.clusters is not None:  # Hotelling's law is for sums taken about their mean.
-            variances -= moments[:, :, None] * moments[:, None] / (self.clusters.max() + 1)
+        if has_known_variance(design, self.clusters) and self.design.effects is None:
+            return moments, partial.transpose(0, 2, 1) @ (tau * (1 - tau) * design.cross) @ partial
+        if self.clusters is not None:
+            pairs = zip(scores, shapes, strict=True)
+            scores = np.array(
+                [without_own_cluster(local.controls, *pair, self.clusters) for pair in pairs]
+            )
+        variances = score_variance(design, scores * self.inflation, self.clusters, partial)
+        if self.clusters is not None and self.clusters.ndim == 1:
+            # Hotelling's law is for sums taken about their mean.
+            variances -= moments[:, :, None] * moments[:, None] / cluster_count(self.clusters)
         return moments, variances

@@ -13,6 +13,7 @@ def first_stage_f(problem: Problem, density: np.ndarray, clusters: np.ndarray | 
 
     With several endogenous columns it is for the combination that the instruments move least.
     """
+    problem = problem.within(density, shrunk=True)
     design, k, weights = problem.design, problem.nexog, problem.weights * density
     inverse, endog = np.linalg.inv(design.gram(weights)), problem.endog_variation
     coefs = inverse @ (design.matrix.T @ (endog * weights[:, None]))
@@ -20,6 +21,6 @@ def first_stage_f(problem: Problem, density: np.ndarray, clusters: np.ndarray | 
     explained = coefs[k:].T @ np.linalg.solve(inverse[k:, k:], coefs[k:])
     whitener = inverse_root(explained + resids.T @ (resids * weights[:, None]))
     weakest = whitener @ np.linalg.eigh(whitener.T @ explained @ whitener)[1][:, 0]
-    meat = score_variance(design, density * (resids @ weakest), clusters)
-    wald = wald_statistic(coefs[k:] @ weakest, inverse[k:] @ meat @ inverse[k:].T)
+    cov = score_variance(design, density * (resids @ weakest), clusters, inverse[k:].T)
+    wald = wald_statistic(coefs[k:] @ weakest, cov)
     return wald / (problem.ninstr - problem.nendog + 1)

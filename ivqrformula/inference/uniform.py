@@ -9,6 +9,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import linalg
 
+from ..estimation.clusters import cluster_count
 from ..estimation.scores import inverse_root
 from .error_noise import Noise
 from .reference import spare_clusters
@@ -46,7 +47,7 @@ def largest_t_draws(
     white = whitener(cov, size)
     root, rng = _root(white.T @ cov @ white), np.random.default_rng(seed)
     draws = rng.standard_normal((reps, len(cov))) @ root
-    if clusters is not None and (count := clusters.max() + 1) <= _FEW_CLUSTERS * size:
+    if clusters is not None and (count := cluster_count(clusters)) <= _FEW_CLUSTERS * size:
         firsts = root if size == 1 else np.linalg.qr(root[:, ::size], mode="r")
         squares = sum(
             (rng.standard_normal((reps, len(firsts))) @ firsts) ** 2

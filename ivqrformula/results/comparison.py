@@ -9,6 +9,7 @@ import pandas as pd
 from ..tables.cells import Entry, Name, percent
 from ..tables.summary import Summarised, Summary, Table
 from . import notes, stage_notes
+from .fit_summary import absorbed_lines
 from .process import IVQRProcess
 from .record import Record
 from .stage import default_stages, mean_stage
@@ -78,6 +79,7 @@ class IVQRComparison(Summarised):
             rows.append(
                 ["Crossing share", "", *(percent(each.crossing_share) for each in stages[1:])]
             )
+        lines += absorbed_lines(design)
         if hidden := design.exog.shape[1] - len(self._controls):
             lines.append(f"Controls estimated but not shown: {hidden}.")
         found = [(fit.tau, fit.notes) for fit in self.process]

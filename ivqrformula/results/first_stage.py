@@ -11,12 +11,14 @@ from linearmodels.shared.hypotheses import WaldTestStatistic
 
 from .. import options
 from ..errors import EstimationError
+from ..estimation.clusters import renumbered
 from ..inference.first_stage import r_squareds
 from ..kinds import Names
 from ..tables.cells import Entry, Name, Number, percent
 from ..tables.summary import Summarised, Summary, Table
 from . import stage_notes
 from .counterparts import PointsToCounterparts
+from .fit_summary import absorbed_lines
 from .linearmodels_adapter import regression_results
 from .stage import Stage, endog_column, instrument_positions
 from .tidy import wide_rows
@@ -127,19 +129,25 @@ class QuantileFirstStage(Summarised, PointsToCounterparts):
     @cached_property
     def individual(self) -> dict[str, OLSResults]:
         """Each weighted regression as a linearmodels result, on the rows that have weight."""
-        stage, design, columns = self._stage, self._design, self._stage.fit.supported
-        weights = stage.weights * design.problem.weights
-        rows = weights > 0
-        both = np.hstack([design.exog.to_numpy(), design.instruments.to_numpy()])[rows][:, columns]
-        regressors = pd.DataFrame(both, design.index[rows], self.params.index[columns])
+        stage, design, problem = self._stage, self._design, self._design.problem
+        weights, shown = stage.weights * problem.weights, stage.fit.supported[design.nhidden :]
+        rows, columns = weights > 0, design.nhidden + np.flatnonzero(shown)
+        both = np.hstack([design.exog.to_numpy(), design.instruments.to_numpy()])[:, shown]
+        endog = design.endog.to_numpy()
+        if problem.effects is not None:  # Then it is the regression of what the effects leave.
+            local, both = problem.within(stage.weights), problem.effects.demeaned(both, weights)
+            endog = (
+                both @ stage.params[columns] + local.endog - local.design.matrix @ stage.fit.coefs
+            )
+        regressors = pd.DataFrame(both[rows], design.index[rows], self.params.index[shown])
         return {
             name: regression_results(
-                design.endog[name][rows],
+                pd.Series(endog[rows, at], regressors.index, name=name),
                 regressors,
                 weights[rows],
                 stage.params[columns, at],
                 stage.covs[at][np.ix_(columns, columns)],
-                None if stage.clusters is None else pd.factorize(stage.clusters[rows])[0],
+                None if stage.clusters is None else renumbered(stage.clusters[rows]),
                 OLSResults if stage.reference_clusters is None else WaldResults,
             )
             for at, name in enumerate(design.endog_names)
@@ -175,7 +183,7 @@ class QuantileFirstStage(Summarised, PointsToCounterparts):
             ),
             Table(rows, ["", "Parameter", "Std. Err.", "T-stat", "P-value"]),
         ]
-        lines += stage_notes.reading_guide(stage)
+        lines += [*absorbed_lines(design), *stage_notes.reading_guide(stage)]
         return Summary(tables, lines + [f"Note: {note}" for note in self.notes])
 
     def _joint_tests(self) -> list[list[Entry]]:

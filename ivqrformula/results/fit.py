@@ -24,6 +24,7 @@ from ..tables.summary import Summarised, Summary
 from . import notes, robust
 from .confidence_set import ConfidenceSet
 from .counterparts import PointsToCounterparts
+from .effects import fixed_effects, reported
 from .first_stage import QuantileFirstStage
 from .fit_summary import estimator_name, fit_summary
 from .linearmodels_adapter import result_fields
@@ -56,9 +57,9 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
         if record.clusters is not None:
             config["clusters"] = record.clusters.copy()
         method = estimator_name(record)
-        params = pd.Series(self._fit.params, self._design.param_names, name="parameter", copy=True)
+        params, cov = reported(record)
         cov_type, index = record.options.cov_kind, self._design.source.index
-        super().__init__(result_fields(params, record.cov, cov_type, config, method, index), model)
+        super().__init__(result_fields(params, cov, cov_type, config, method, index), model)
 
     @property
     def tau(self) -> float:
@@ -99,7 +100,15 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
     @cached_property
     def fitted_values(self) -> pd.DataFrame:  # type: ignore[override]
         """D alpha + X beta, as a one-column frame like linearmodels'."""
-        return (self._design.problem.outcome - self.resids).to_frame("fitted_values")
+        return (self._design.dependent.to_numpy()[:, 0] - self.resids).to_frame("fitted_values")
+
+    @cached_property
+    def fixed_effects(self) -> dict[str, pd.Series]:
+        """The absorbed effects at this quantile: a Series for each set, by its name.
+
+        The largest set holds the constant. The others are relative to their first level.
+        """
+        return fixed_effects(self._record)
 
     @cached_property
     def instrument_params(self) -> pd.Series:
@@ -306,7 +315,8 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
             return notes.fit_notes(self._record)
 
     def _cov_of(self, rows: np.ndarray) -> np.ndarray:
-        return self._record.cov_of(rows)
+        lists_dummies = rows.shape[1] > len(self._record.params)
+        return super()._cov_of(rows) if lists_dummies else self._record.cov_of(rows)
 
     def _robust(self, level: float, statistic: str) -> robust.RobustSet:
         key = (level, options.choice(statistic, "statistic", get_args(Statistic)))

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from ..errors import listing
+from ..estimation.clusters import cluster_count, ways
+from ..formula.design import Design
 from ..tables.cells import Entry, Name, number
 from ..tables.summary import Summary, Table
 from .confidence_set import ConfidenceSet
@@ -17,6 +19,10 @@ def estimator_name(record: Record) -> str:
     return name if record.estimate.bandwidth is None else f"Smoothed {name}"
 
 
+def absorbed_lines(design: Design) -> list[str]:
+    return [] if design.absorbed is None else [f"Absorbed effects: {design.absorbed.describe()}."]
+
+
 def fit_summary(record: Record, notes: list[str], robust: ConfidenceSet | None) -> Summary:
     design, clusters = record.design, record.clusters
     facts: list[list[Entry]] = [
@@ -28,11 +34,14 @@ def fit_summary(record: Record, notes: list[str], robust: ConfidenceSet | None) 
     ]
     roles = [("Endogenous", design.endog_names), ("Instruments", design.instrument_names)]
     lines = [f"{role}: {listing(names, _MOST_NAMES)}" for role, names in roles if names]
+    lines += absorbed_lines(design)
     if robust is not None:
         lines.append(f"{robust!r}.")
     if clusters is not None:
-        facts.append(["No. Clusters", f"{clusters.max() + 1:,}"])
-        lines.append(f"P-values and intervals allow for few clusters: t({clusters.max()}).")
+        facts.append(["No. Clusters", " and ".join(f"{way.max() + 1:,}" for way in ways(clusters))])
+        lines.append(
+            f"P-values and intervals allow for few clusters: t({cluster_count(clusters) - 1})."
+        )
     if record.draws is not None:
         facts.append(["Bootstrap Draws", f"{len(record.draws):,}"])
     if record.estimate.bandwidth is not None:

@@ -23,6 +23,11 @@ class MaketablesPlugin:
         return str(self._design.outcome_name)
 
     @property
+    def __maketables_fixef_string__(self: Any) -> str | None:
+        absorbed = self._design.absorbed
+        return None if absorbed is None else "+".join(each.label for each in absorbed.sets)
+
+    @property
     def __maketables_vcov_info__(self: Any) -> dict[str, Any]:
         return {"vcov_type": self.cov_type, "clustervar": None}
 

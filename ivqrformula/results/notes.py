@@ -7,6 +7,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from ..errors import listing
+from ..estimation.clusters import cluster_count
 from ..estimation.estimate import fitted_problem
 from ..fit_options import MANY_INSTRUMENTS
 from ..inference.bootstrap import drawn_errors
@@ -21,6 +22,7 @@ OFF_CENTRE = (
     "from each instrument usually cures it."
 )
 _MASS_POINT, _FEW_IN_TAIL, _FEW_CLUSTERS = 0.1, 10, 20
+_SHORT_PANEL = 20  # Rows in a group. Below it, simulated intervals miss too often.
 _WEAK_F = 10
 _DISAGREEMENT = 0.01  # A process has many quantiles, and at 5% one of them would often reject.
 _WILD_DRAWS, _ENOUGH_DRAWS = 3, 20  # An sd this many times the IQR's estimate is wild.
@@ -79,10 +81,16 @@ def data_cautions(record: Record) -> list[str]:
             f"Only about {beyond:.0f} rows lie beyond tau = {tau:g}, for {problem.design.ncols} "
             "columns. So few rows make standard errors unreliable; use a less extreme tau."
         )
-    if clusters is not None and clusters.max() + 1 < _FEW_CLUSTERS:
+    if clusters is not None and cluster_count(clusters) < _FEW_CLUSTERS:
         cautions.append(
-            f"There are only {clusters.max() + 1} clusters. With so few, clustered standard errors "
-            "are too small and tests reject too often."
+            f"There are only {cluster_count(clusters)} clusters. With so few, clustered standard "
+            "errors are too small and tests reject too often."
+        )
+    if problem.effects is not None and (size := np.median(problem.effects.sizes)) < _SHORT_PANEL:
+        cautions.append(
+            f"The typical group has only {size:g} rows. Each effect is then a noisy quantile, "
+            "which mixes neighbouring quantiles into both stages: where they vary with tau, "
+            "estimates are biased and intervals cover too seldom."
         )
     return cautions
 
@@ -107,7 +115,7 @@ def search_notes(record: Record) -> list[str]:
     trace, names, k, notes = (
         record.estimate.trace,
         record.design.endog_names,
-        record.problem.nexog,
+        record.design.exog.shape[1],
         [],
     )
     if trace is None:
@@ -141,9 +149,7 @@ def smoothing_notes(record: Record) -> list[str]:
     if bandwidth is None or record.estimate.settings.bandwidth is None:
         return []
     share = problem.weights @ (record.centred[0] < 0) / problem.nobs
-    chance = (
-        2 * np.sqrt(tau * (1 - tau) / problem.nobs) + len(record.estimate.params) / problem.nobs
-    )
+    chance = 2 * np.sqrt(tau * (1 - tau) / problem.nobs) + problem.design.rank / problem.nobs
     if abs(share - tau) <= max(chance, 0.05 * min(tau, 1 - tau)):
         return []
     return [
@@ -157,6 +163,7 @@ def bootstrap_notes(record: Record) -> list[str]:
     draws, reps, notes = record.draws, record.options.reps, []
     if draws is None:
         return []
+    draws = draws[:, record.design.nhidden :]
     if len(draws) < reps:
         notes.append(f"{reps - len(draws)} of {reps} bootstrap draws failed and are left out.")
     if len(draws) < max(_ENOUGH_DRAWS, draws.shape[1] + 1):

@@ -10,7 +10,7 @@ import pandas as pd
 
 from .. import options
 from ..errors import EstimationError, listing
-from ..estimation.scores import cluster_sums
+from ..estimation.clusters import clustered_square
 from ..inference.bootstrap import drawn_cov
 from ..inference.error_noise import Noise, error_noise, jitter, noise_cov
 from ..inference.influence import joint_cov
@@ -67,16 +67,20 @@ def about_the_mean(count: int, size: int = 1) -> np.ndarray:
 
 def joint_parameter_cov(records: Sequence[Record]) -> np.ndarray:
     """The covariance of every coefficient of every fit."""
-    if draws := [record.draws for record in records if record.draws is not None]:
+    shown = slice(records[0].design.nhidden, None)
+    if draws := [record.draws[:, shown] for record in records if record.draws is not None]:
         return drawn_cov(np.hstack(draws), records[0].options.bootstrap_errors)
-    return joint_cov([record.influence for record in records], records[0].clusters)
+    influences = [
+        each.influence._replace(loadings=each.influence.loadings[shown]) for each in records
+    ]
+    return joint_cov(influences, records[0].clusters)
 
 
 def parameter_path(
     records: Sequence[Record], linear: Linear, change: np.ndarray | None = None
 ) -> Path:
     """The combinations of each fit in turn, times `change`. Its errors are the fits' own."""
-    first, rows = records[0], linear.rows
+    first, rows = records[0], records[0].widened(linear.rows)
     values = np.concatenate([rows @ each.estimate.params + linear.constants for each in records])
     change = np.eye(len(values)) if change is None else change
     if draws := [record.draws @ rows.T for record in records if record.draws is not None]:
@@ -88,7 +92,9 @@ def parameter_path(
     cov, noise = joint_cov(influences, first.clusters), None
     # One estimate is left to its ordinary interval.
     if first.options.cov_density == "window" and len(change) > 1:
-        noises = np.hstack([cluster_sums(_noise(each, rows), first.clusters) for each in records])
+        noises = clustered_square(
+            np.hstack([_noise(each, rows) for each in records]), first.clusters
+        )
         jitters = np.concatenate(
             [jitter(*pair) for pair in zip(influences, [each.tau for each in records], strict=True)]
         )
@@ -115,10 +121,11 @@ def first_stage_path(
             "quantiles out."
         )
     clusters = stages[0].clusters
-    rows = np.hstack(
-        [each.fit.influences[column].contributions(positions, clusters) for each in stages]
-    )
+    rows = np.hstack([each.fit.influences[column].contributions(positions) for each in stages])
     change = about_the_mean(*values.shape) if centred else np.eye(values.size)
     return Path(
-        change @ values.ravel(), change @ (rows.T @ rows) @ change, clusters, len(positions)
+        change @ values.ravel(),
+        change @ clustered_square(rows, clusters) @ change,
+        clusters,
+        len(positions),
     )

@@ -7,7 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..formula.absorbed import Absorbed
 from ..formula.design import Design
+from .effects import with_effects
 from .record import Record
 from .tidy import tidy
 
@@ -18,6 +20,7 @@ class Rows(NamedTuple):
     regressors: np.ndarray
     kept: np.ndarray
     labels: pd.Index
+    absorbed: Absorbed | None
 
     def framed(self, values: pd.DataFrame, missing: bool) -> pd.DataFrame:
         """`values` under the rows' labels; with `missing`, beside NaN for the incomplete ones."""
@@ -30,15 +33,19 @@ class Rows(NamedTuple):
 def rows_to_predict(design: Design, exog: Any, endog: Any, data: Any) -> Rows:
     if exog is None and endog is None and data is None:
         regressors = np.hstack([design.exog.to_numpy(), design.endog.to_numpy()])
-        return Rows(regressors, design.kept, design.source.index)
+        return Rows(regressors, design.kept, design.source.index, design.absorbed)
     return Rows(*design.new_regressors(exog, endog, data))
 
 
 def predicted(record: Record, rows: Rows, level: float | None) -> pd.DataFrame:
     """The column `predictions`, and with a `level`, its `lower` and `upper` bounds."""
-    values = rows.regressors @ record.estimate.params
+    if rows.absorbed is None:
+        values, errors = rows.regressors @ record.params, None
+    else:
+        values, errors = with_effects(record, rows.regressors, rows.absorbed)
     frame = pd.DataFrame({"predictions": values})
     if level is None:
         return frame
-    bounds = tidy(values, record.errors_of(rows.regressors), frame.index, record.clusters, level)
+    errors = record.errors_of(rows.regressors) if errors is None else errors
+    bounds = tidy(values, errors, frame.index, record.clusters, level)
     return frame.join(bounds[["lower", "upper"]])

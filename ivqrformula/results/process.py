@@ -25,6 +25,7 @@ from ..tables.cells import Entry, Name, Number
 from ..tables.summary import Summarised, Summary, Table
 from . import notes, stage_notes
 from .fit import IVQRResults
+from .fit_summary import absorbed_lines
 from .paths import REPS, Path, about_the_mean, first_stage_path, joint_parameter_cov, parameter_path
 from .prediction import predicted, rows_to_predict
 from .record import Record, exogenous_twins
@@ -132,7 +133,9 @@ class IVQRProcess(Summarised):
     def cov(self) -> pd.DataFrame:
         """The joint covariance of all estimates, indexed by (tau, parameter)."""
         cov = joint_parameter_cov(self._records)
-        index = pd.MultiIndex.from_product([self._index, self.params.columns.rename("parameter")])
+        index = pd.MultiIndex.from_product(
+            [self._index, pd.Index(self._design.param_names, name="parameter")]
+        )
         return pd.DataFrame(cov, index, index)
 
     @options.known_keywords
@@ -293,7 +296,7 @@ class IVQRProcess(Summarised):
     @property
     def summary(self) -> Summary:
         """The effects of interest by quantile, with `as_text`, `as_html`, `as_latex`, `as_csv`."""
-        names = list(self._design.endog.columns) or list(self.params.columns)
+        names = list(self._design.endog.columns) or self._design.param_names
         rows: list[list[Entry]] = [[f"{tau:g}"] for tau in self.taus]
         for row, fit in zip(rows, self._fits, strict=True):
             for name in names:
@@ -307,7 +310,7 @@ class IVQRProcess(Summarised):
         lines = notes.by_quantile(((fit.tau, fit.notes) for fit in self), len(self))
         return Summary(
             [Table(rows, header, title)],
-            ["Each quantile is tested on its own.", *lines],
+            ["Each quantile is tested on its own.", *absorbed_lines(self._design), *lines],
             starred=True,
         )
 

@@ -46,6 +46,11 @@ class Record:
         return self.estimate.tau
 
     @property
+    def params(self) -> np.ndarray:
+        """The coefficients that have names."""
+        return self.estimate.params[self.design.nhidden :]
+
+    @property
     def alpha(self) -> np.ndarray:
         return self.estimate.alpha(self.problem)
 
@@ -62,10 +67,17 @@ class Record:
     @cached_property
     def influence(self) -> Influence:
         density, width = self.options.cov_density, self.options.cov_bandwidth
-        return influence_of(self.problem, self.estimate, self.centred[0], density, width)
+        return influence_of(
+            self.problem, self.estimate, self.centred[0], density, width, self.clusters
+        )
 
     @cached_property
     def cov(self) -> np.ndarray:
+        """Of `params`."""
+        return self._whole_cov[self.design.nhidden :, self.design.nhidden :]
+
+    @cached_property
+    def _whole_cov(self) -> np.ndarray:
         if self.draws is not None:
             return drawn_cov(self.draws, self.options.bootstrap_errors)
         return self.influence.cov(self.clusters)
@@ -79,16 +91,21 @@ class Record:
         problem = self.problem.jackknifed if is_honest else self.problem
         return first_stage_f(problem, shape, self.clusters)
 
+    def widened(self, rows: np.ndarray) -> np.ndarray:
+        """Combinations of `params`, as combinations of all the coefficients."""
+        return np.pad(rows, [(0, 0), (len(self.estimate.params) - rows.shape[1], 0)])
+
     def cov_of(self, rows: np.ndarray) -> np.ndarray:
         """The covariance of linear combinations of the coefficients."""
         if self.draws is not None:
-            return drawn_cov(self.draws @ rows.T, self.options.bootstrap_errors)
+            return drawn_cov(self.draws @ self.widened(rows).T, self.options.bootstrap_errors)
         return rows @ self.cov @ rows.T
 
     def errors_of(self, rows: np.ndarray) -> np.ndarray:
         """The standard error of each linear combination of the coefficients."""
+        rows = self.widened(rows)
         if self.draws is None:
-            return np.sqrt(np.maximum(np.einsum("nk,nk->n", rows @ self.cov, rows), 0))
+            return np.sqrt(np.maximum(np.einsum("nk,nk->n", rows @ self._whole_cov, rows), 0))
         parts = np.array_split(rows, 1 + len(rows) // _ROWS_AT_ONCE)
         return np.concatenate(
             [drawn_errors(self.draws @ part.T, self.options.bootstrap_errors) for part in parts]
@@ -96,13 +113,13 @@ class Record:
 
     def combined(self, linear: Linear, level: float = 0.95) -> pd.DataFrame:
         """The tidy frame of linear combinations of the coefficients."""
-        values = linear.rows @ self.estimate.params + linear.constants
+        values = linear.rows @ self.params + linear.constants
         return tidy(values, self.errors_of(linear.rows), linear.labels, self.clusters, level)
 
     def frame(self, level: float = 0.95) -> pd.DataFrame:
         """The tidy frame of the coefficients."""
         errors = np.sqrt(np.diag(self.cov))
-        return tidy(self.estimate.params, errors, self.design.param_names, self.clusters, level)
+        return tidy(self.params, errors, self.design.param_names, self.clusters, level)
 
 
 def fit_records(design: Design, taus: list[float], given: FitOptions) -> list[Record]:

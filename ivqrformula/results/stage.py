@@ -13,6 +13,7 @@ from linearmodels.shared.hypotheses import WaldTestStatistic
 
 from .. import options
 from ..errors import OptionError, listing
+from ..estimation.clusters import cluster_count, renumbered
 from ..estimation.density import kernel_bandwidth
 from ..estimation.scores import wald_statistic
 from ..formula.design import Design
@@ -75,20 +76,24 @@ class Stage:
         """The clusters that the reference law counts: those with a row that has weight."""
         if self.clusters is None or not self.adjusted:
             return None
-        return np.unique(self.clusters[self.weights > 0], return_inverse=True)[1]
+        return renumbered(self.clusters[self.weights > 0])
 
     def frame(self, column: int, level: float = 0.95) -> pd.DataFrame:
         """The tidy frame of one endogenous column's first stage, with Wald p-values."""
         errors = np.where(self.fit.supported, np.sqrt(np.diag(self.covs[column])), np.nan)
         names = self.design.first_stage_names
-        return tidy(self.params[:, column], errors, names, self.reference_clusters, level)
+        return tidy(self.params[:, column], errors, names, self.reference_clusters, level).iloc[
+            self.design.nhidden :
+        ]
 
     def trusted_frame(self, column: int, level: float = 0.95) -> pd.DataFrame:
         """The same, with the instruments' p-values from the robust test where they need it."""
         frame = self.frame(column, level)
         if self.rests_on_robust(1):
             for at in instrument_positions(self.design, None):
-                frame.loc[frame.index[at], "pvalue"] = self.robust_test(at[None], column).pval
+                frame.loc[self.design.first_stage_names[at], "pvalue"] = self.robust_test(
+                    at[None], column
+                ).pval
         return frame
 
     def lacks_instruments(self, tested: int) -> bool:
@@ -109,7 +114,7 @@ class Stage:
             f"First-stage Wald test at tau = {self.tau:g}{note}",
             self.reference_clusters,
         )
-        if clusters is not None and clusters.max() < df:  # Singular, so no law applies.
+        if clusters is not None and cluster_count(clusters) <= df:  # Singular, so no law applies.
             stat, clusters = np.nan, None
         return wald_test(stat, self._null(positions, column), df, clusters, title)
 

@@ -55,7 +55,7 @@ def first_stage_notes(stage: Stage) -> list[str]:
         notes.append(
             "A fit at tau ± bandwidth, behind the weights, ended at the edge of its search."
         )
-    if unsupported := list(np.array(design.first_stage_names)[~stage.fit.supported]):
+    if unsupported := list(filter(None, np.array(design.first_stage_names)[~stage.fit.supported])):
         notes.append(f"The rows with weight cannot identify: {listing(unsupported)}.")
     for name in design.endog.columns[stage.fit.exact]:
         is_constant = np.ptp(design.endog[name].to_numpy()[stage.weights > 0]) == 0

@@ -34,7 +34,8 @@ def mean_second_stage(
 ) -> pd.DataFrame:
     """The tidy frame of 2SLS, with linearmodels' normal p-values."""
     params, influence = two_stage_least_squares(design.problem)
-    return tidy(params, np.sqrt(np.diag(influence.cov(clusters))), design.param_names, None, level)
+    errors, shown = np.sqrt(np.diag(influence.cov(clusters))), slice(design.nhidden, None)
+    return tidy(params[shown], errors[shown], design.param_names, None, level)
 
 
 def stacked_rows(name: str, term: object, frames: Sequence[pd.DataFrame]) -> list[list[Entry]]:

@@ -9,21 +9,28 @@ from scipy import sparse
 
 from ..errors import EstimationError
 from ..parallel import checkpoint
+from .effects import Effects
 from .gram import add_lower_grams
+from .interior import Rows, absorbing_quantile
 from .simplex import MANY_ROWS, Data, advance, new_state
 
 
 class Regression:
-    """A conditioned design `matrix` with positive row `weights` of mean one. Never changes."""
+    """A conditioned design `matrix` with positive row `weights` of mean one. Never changes.
 
-    def __init__(self, matrix: sparse.csr_array, weights: np.ndarray) -> None:
-        self.matrix, self.weights = matrix, weights
+    With `effects`, the columns come demeaned within groups, so least squares can ignore them.
+    """
+
+    def __init__(
+        self, matrix: sparse.csr_array, weights: np.ndarray, effects: Effects | None = None
+    ) -> None:
+        self.matrix, self.weights, self.effects = matrix, weights, effects
         self.nobs, self.ncols = matrix.shape
         self.is_weighted = bool(np.ptp(weights) > 0)
 
-    def __reduce__(self) -> tuple[type, tuple[sparse.csr_array, np.ndarray]]:
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         # Cached arrays would bloat the pickle, and come back read-only in a joblib worker.
-        return Regression, (self.matrix, self.weights)
+        return Regression, (self.matrix, self.weights, self.effects)
 
     @cached_property
     def _rows(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -54,7 +61,32 @@ class Regression:
         for first in range(0, self.nobs, step):
             whitened = rows[first : first + step] @ root
             out[first : first + step] = np.einsum("nk,nk->n", whitened, whitened)
+        if self.effects is not None:
+            out += 1 / self.effects.totals(self.weights)[self.effects.groups]
         return out
+
+    @property
+    def rank(self) -> int:
+        """The number of coefficients, absorbed ones included."""
+        return self.ncols + (0 if self.effects is None else len(self.effects.sizes))
+
+    def within(self, weights: np.ndarray, shrunk: bool = False) -> Regression:
+        """The design for a regression with other weights: any effects are taken out under those."""
+        if self.effects is None:
+            return self
+        dense = self.effects.demeaned(self._dense, weights, shrunk)
+        dense[dense == 0] = 1e-150  # A stored zero would mark the end of its row.
+        places = np.tile(np.arange(self.ncols, dtype=np.int32), self.nobs)
+        starts = np.arange(self.nobs + 1, dtype=np.int32) * self.ncols
+        return Regression(
+            sparse.csr_array((dense.ravel(), places, starts), dense.shape), self.weights
+        )
+
+    @cached_property
+    def _dense(self) -> np.ndarray:
+        return (
+            self.matrix.data.reshape(self.matrix.shape) if self._is_full else self.matrix.toarray()
+        )
 
     @cached_property
     def _data(self) -> Data:
@@ -143,6 +175,10 @@ class Regression:
         Each starts from the basis of the one before, so similar outcomes belong side by side.
         The guesses affect only the speed.
         """
+        if self.effects is not None:
+            return self._absorbing_quantile(self.effects, outcomes, tau, guesses)
+        if not self.ncols:
+            return guesses, outcomes
         data = self._data
         state = new_state(data, self._tie_break)
         coefs, outcomes = np.array(guesses, dtype=float, order="C"), _writable(outcomes)
@@ -163,6 +199,25 @@ class Regression:
                     "The quantile regression did not reach its optimum. Look for extreme values "
                     "and for columns that are almost copies of each other."
                 )
+        return coefs, resids
+
+    @cached_property
+    def _border(self) -> sparse.csr_array:
+        assert self.effects is not None
+        parts = [self.effects.dummies, self.matrix[:, self.effects.dummies.shape[1] :]]
+        return sparse.csr_array(sparse.hstack(parts, format="csr"))
+
+    def _absorbing_quantile(
+        self, effects: Effects, outcomes: np.ndarray, tau: float, guesses: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        coefs, resids, head = np.array(guesses), np.empty_like(outcomes), len(effects.recode)
+        rows = Rows(self._border, effects.groups, self.weights)
+        coefs[:, :head] = coefs[:, :head] @ effects.recode.T
+        for at, outcome in enumerate(outcomes):
+            coefs[at], resids[at] = absorbing_quantile(
+                rows, effects, outcome, float(tau), coefs[at]
+            )
+        coefs[:, :head] = np.linalg.solve(effects.recode, coefs[:, :head].T).T
         return coefs, resids
 
     def _newton(self, outcome: np.ndarray, tau: float, coef: np.ndarray) -> np.ndarray:

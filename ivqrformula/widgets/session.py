@@ -15,6 +15,7 @@ from ..model import IVQR, design_of
 from ..results import notes, stage_notes
 from ..results.confidence_set import ConfidenceSet
 from ..results.fit import IVQRResults
+from ..results.fit_summary import absorbed_lines
 from ..results.paths import REPS, first_stage_path, parameter_path
 from ..results.record import Record, fit_records
 from ..results.restrictions import read_combinations
@@ -101,13 +102,18 @@ class Session:
             stage = default_stages([record], density)[0]
         if tau not in self._doubts:
             self._doubts[tau] = notes.doubts(record)
-        at = record.problem.nexog + column
-        effect = _coefficient(record.estimate.params[at], record.cov[at, at], record.clusters)
+        at = self.design.exog.shape[1] + column
+        effect = _coefficient(record.params[at], record.cov[at, at], record.clusters)
         stage_doubts = notes.data_cautions(record) + stage_notes.first_stage_notes(stage)
         lacking = any(stage.lacks_instruments(len(each)) for each in self.terms.values())
         if density == "sparsity" and lacking:
             stage_doubts.append(stage_notes.USE_ROBUST)
-        remarks = [*self.design.notes, *notes.remarks(record), *stage_notes.reading_guide(stage)]
+        remarks = [
+            *absorbed_lines(self.design),
+            *self.design.notes,
+            *notes.remarks(record),
+            *stage_notes.reading_guide(stage),
+        ]
         terms = self._readings(stage, column)
         self.points[tau, choices] = Point(
             tau, terms, effect, stage, self._doubts[tau], stage_doubts, remarks

@@ -23,7 +23,7 @@ from ivqrformula import IVQR, DataError, FormulaError, IVQRError, OptionError
         ("y ~ d | z1", "y ~ [d ~ z1]"),
         ("y ~ x + d | x + z1 + z2", "y ~ x + [d ~ z1 + z2]"),
         ("y ~ x | d | z1", "y ~ x + [d ~ z1]"),
-        ("y ~ x | g | d ~ z1", "y ~ x + C(g) + [d ~ z1]"),
+        ("y ~ x | g | d ~ z1", "y ~ x + [d ~ z1] | g"),
         ("y ~ x + [d ~ z1", "add the closing ']'"),
         ("y ~ x + d ~ z1]", "nothing open matches"),
         ("y ~ `x + [d ~ z1]", "Unbalanced quote"),
@@ -45,7 +45,7 @@ from ivqrformula import IVQR, DataError, FormulaError, IVQRError, OptionError
         ("y ~ log(1 + g^2) + [d ~ z1]", "g**2"),
         (
             "y ~ x | g | (d ~ z1) | one",
-            "y ~ x + C(g) + [d ~ z1], fitted with cov_type='clustered', clusters='one'",
+            "y ~ x + [d ~ z1] | g, fitted with cov_type='clustered', clusters='one'",
         ),
         ("y ~ x * d | x * z1", "y ~ x + [d + x:d ~ z1 + x:z1]"),
         ("y ~ x + d - 1 | x + z1 - 1", "y ~ 0 + x + [d ~ z1]"),
@@ -200,8 +200,8 @@ def test_bad_requests_of_results(data):
 def test_an_oversized_design_is_refused_before_it_is_built():
     frame = pd.DataFrame(np.random.default_rng(0).random((1_000_000, 3)), columns=["y", "d", "z"])
     tracemalloc.start()
-    with pytest.raises(DataError, match=r"1,000,000 of them from 'C\(id\)'"):
-        IVQR.from_formula("y ~ C(id) + [d ~ z]", frame.assign(id=frame.index))
+    with pytest.raises(DataError, match=r"1,000,000 of them from 'C\(id\):y2'"):
+        IVQR.from_formula("y ~ C(id):y2 + [d ~ z]", frame.assign(id=frame.index, y2=frame.z**2))
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 500e6

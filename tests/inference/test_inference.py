@@ -194,6 +194,21 @@ def test_process_tests_of_smoothed_fits():
         assert false.test(name).pval < 0.01 < null.test(name).pval
 
 
+def test_clustered_errors_allow_for_a_clusters_pull_on_the_fit():
+    data = simulate(1000, clusters=25)
+    model, tau = IVQR.from_formula(SIMPLE, data), 0.2
+    fit = model.fit(tau, weighting="identity", cov_type="clustered", clusters="g")
+    w, resids = by_hand.matrices(model)[3], fit.resids.to_numpy()
+    density = by_hand.window_density(
+        model, resids, resids - w[:, 2:] @ fit.instrument_params.to_numpy(), tau
+    )
+    fellows = (data.g.to_numpy() == data.g.to_numpy()[:, None]) & ~np.eye(len(data), dtype=bool)
+    scores, hat = tau - (resids < 0), w @ np.linalg.solve(w.T * density @ w, w.T)
+    rows = w * (scores + density * ((hat * fellows) @ scores))[:, None]
+    sums = np.eye(25)[data.g].T @ rows @ by_hand.influence(model, density, np.eye(2)).T
+    np.testing.assert_allclose(fit.cov, sums.T @ sums, rtol=1e-6)
+
+
 def test_a_rare_category_keeps_a_sensible_error():
     """The error of a category's median is about 1.25 / sqrt(m) for m normal rows."""
     ratios = []

@@ -18,7 +18,7 @@ class Study(dict):
 
     def add(self, name, function, *arguments, **keywords):
         def run(seed):
-            with warnings.catch_warnings():
+            with warnings.catch_warnings(), joblib.parallel_config(n_jobs=1):
                 warnings.simplefilter("ignore", DataWarning)
                 return function(seed, *arguments, **keywords)
 
@@ -45,6 +45,8 @@ def describe(runs):
             spread = (estimates.quantile(0.75) - estimates.quantile(0.25)) / 1.349
             middle = values.median()
             yield f"{label}: {middle / estimates.std():.2f} sd, {middle / spread:.2f} IQR"
+        elif label.startswith("bias"):
+            yield f"{label}: {values.mean():.4f} ({values.mean() / values.std():.2f} sd)"
         elif not label.startswith("estimate"):
             missing = f" (of {values.count()})" if values.isna().any() else ""
             yield f"{label}: {values.mean():.1%}{missing}"

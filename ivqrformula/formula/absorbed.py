@@ -1,0 +1,137 @@
+"""Absorbed effects: which rows and levels they have, and the columns that remain beside them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from ..errors import DataError, listing
+from ..solver.conditioning import is_negligible
+from ..solver.effects import Effects
+from .blocks import MAX_CELLS
+
+_MOST_DUMMIES = 2_500
+MAX_OTHER_LEVELS = 1_000  # All sets but the largest become columns, which cost their square.
+
+
+class EffectSet(NamedTuple):
+    """One set of effects, such as firms."""
+
+    label: str
+    levels: pd.Index
+    codes: np.ndarray
+
+    def dummies(self) -> sparse.csr_array:
+        nobs = len(self.codes)
+        return sparse.csr_array(
+            (np.ones(nobs), self.codes, np.arange(nobs + 1)), (nobs, len(self.levels))
+        )
+
+    def on(self, parts: list[pd.Categorical]) -> EffectSet:
+        """The same levels, for new rows."""
+        new = effect_set(self.label, parts)
+        places = self.levels.get_indexer(new.levels)
+        if (places < 0).any():
+            raise DataError(
+                f"{self.label!r} has levels that the fit has no effect for: "
+                f"{listing(new.levels[places < 0])}. Drop those rows."
+            )
+        return self._replace(codes=places[new.codes])
+
+
+def effect_set(label: str, parts: list[pd.Categorical]) -> EffectSet:
+    """A level for each combination of `parts` that occurs."""
+    if len(parts) == 1:
+        return EffectSet(label, parts[0].categories.rename(label), parts[0].codes.astype(np.int64))
+    found, codes = np.unique([part.codes for part in parts], axis=1, return_inverse=True)
+    levels = pd.MultiIndex(
+        [part.categories for part in parts], found, names=label.split("^")[: len(parts)]
+    )
+    return EffectSet(label, levels, codes.ravel().astype(np.int64))
+
+
+def singletons(sets: list[EffectSet]) -> np.ndarray:
+    """The rows that are alone in a level, or are once those are gone."""
+    alone = np.zeros(len(sets[0].codes), dtype=bool)
+    while True:
+        counts = (np.bincount(each.codes, ~alone)[each.codes] for each in sets)
+        more = ~alone & np.logical_or.reduce([count == 1 for count in counts])
+        if not more.any():
+            return alone
+        alone |= more
+
+
+@dataclass(frozen=True, eq=False)
+class Absorbed:
+    """The sets of effects. The largest is absorbed by the solver; the rest are hidden columns."""
+
+    sets: list[EffectSet]
+    hidden: np.ndarray | None = None  # Which of the other sets' dummies are not redundant.
+
+    @cached_property
+    def largest(self) -> int:
+        return int(np.argmax([len(each.levels) for each in self.sets]))
+
+    @property
+    def groups(self) -> EffectSet:
+        return self.sets[self.largest]
+
+    @property
+    def others(self) -> list[EffectSet]:
+        return [each for at, each in enumerate(self.sets) if at != self.largest]
+
+    @cached_property
+    def dummies(self) -> sparse.csr_array:
+        """Of the other sets, each without its first level."""
+        nothing = sparse.csr_array((len(self.groups.codes), 0))
+        parts = [nothing, *(each.dummies()[:, 1:] for each in self.others)]
+        matrix = sparse.csr_array(sparse.hstack(parts, format="csr"))
+        return matrix if self.hidden is None else matrix[:, self.hidden]
+
+    def describe(self) -> str:
+        return listing(f"{each.label} ({len(each.levels):,})" for each in self.sets)
+
+    def refuse_oversized(self) -> None:
+        count, nobs = sum(len(each.levels) for each in self.others), len(self.groups.codes)
+        if count > MAX_OTHER_LEVELS or count * nobs > MAX_CELLS / 4:
+            limit = min(MAX_OTHER_LEVELS, MAX_CELLS // 4 // nobs)
+            raise DataError(
+                f"Cannot absorb {self.describe()}. One set may be of any size; with {nobs:,} rows "
+                f"the limit for the others together is {limit:,} levels. Use coarser ones."
+            )
+
+    def beside(self, exog: pd.DataFrame) -> pd.DataFrame:
+        """The controls with a dummy for every effect, for linearmodels, which absorbs none."""
+        count = len(self.groups.levels) + self.dummies.shape[1]
+        if count > _MOST_DUMMIES or count * len(exog) > MAX_CELLS / 10:
+            raise DataError(
+                f"linearmodels' IV2SLS cannot absorb effects, and {count:,} dummies on "
+                f"{len(exog):,} rows are too many for it. Read the matching 2SLS from compare()."
+            )
+        others = np.array(
+            [f"{each.label}[T.{level}]" for each in self.others for level in each.levels[1:]]
+        )
+        names = [
+            *(f"{self.groups.label}[{level}]" for level in self.groups.levels),
+            *others[self.hidden],
+        ]
+        values = np.hstack(
+            [exog.to_numpy(), self.groups.dummies().toarray(), self.dummies.toarray()]
+        )
+        return pd.DataFrame(values, exog.index, [*exog.columns, *names])
+
+    def demeaned(
+        self, columns: np.ndarray, weights: np.ndarray, precisions: np.ndarray
+    ) -> np.ndarray:
+        """The columns less their group means. One that has nothing else is exactly zero."""
+        effects = Effects(self.groups.codes, self.dummies, np.empty((0, 0)))
+        out = effects.demeaned(columns, weights)
+        for left, column, precision in zip(out.T, columns.T, precisions, strict=True):
+            if is_negligible(left, column, precision * np.sqrt(column**2 @ weights / len(column))):
+                left[:] = 0
+        return out

@@ -1,0 +1,192 @@
+"""Absorbed effects and two-way clusters."""
+
+import by_hand
+import numpy as np
+import pandas as pd
+import pytest
+from models import PANEL, SIMPLE, simulate_panel
+from scipy.stats import t
+
+from ivqrformula import IVQR, CollinearityWarning, DataError, DataWarning, FormulaError, explore
+
+DUMMIES = "y ~ x + C(firm) + C(year) + [d ~ z1 + z2]"
+TWO_WAY = {"cov_type": "clustered", "clusters": ["a", "b"]}
+short = pytest.mark.filterwarnings("ignore:The typical group has only")
+
+
+@pytest.fixture(scope="module")
+def panel():
+    return simulate_panel(25, 24).sample(frac=0.95, random_state=0)
+
+
+@short
+@pytest.mark.filterwarnings("ignore:.*(mass point|rows lie beyond)")
+@pytest.mark.parametrize("seed", range(24))
+def test_the_loss_is_that_of_highs_on_dummies(seed):
+    rng = np.random.default_rng(seed)
+    data = simulate_panel(rng.integers(8, 40), rng.integers(4, 11), seed)
+    data = data.sample(frac=rng.choice([0.7, 1]), random_state=seed)
+    if seed % 3 == 0:
+        data = data.round()
+    if seed % 4 == 1:
+        data["y"] = 1e4 * (data.y + rng.standard_cauchy(len(data)))
+    data["w"] = rng.integers(1, 5, len(data)) if seed % 2 else 1
+    tau, alpha = rng.choice([0.1, 0.25, 0.5, 0.5, 0.83]), rng.choice([0, 1, 0.37])
+    model = IVQR.from_formula(PANEL, data, weights="w")
+    fit, used = model.fit(tau, grid=[alpha]), data.loc[model.dependent.pandas.index]
+    columns = pd.get_dummies(
+        used[["x", "z1", "z2", "firm", "year"]], columns=["firm", "year"]
+    ).to_numpy(float)
+    outcome, w = (used.y - alpha * used.d).to_numpy(), used.w.to_numpy()
+    best = by_hand.check_loss(outcome - columns @ by_hand.highs(columns, outcome, tau, w), tau, w)
+    ours = fit._record.estimate.inner_residuals(fit._record.problem)
+    assert by_hand.check_loss(ours, tau, w) == pytest.approx(best, rel=1e-9)
+    assert (
+        np.abs(
+            ours - outcome + columns @ np.linalg.lstsq(columns, outcome - ours, rcond=None)[0]
+        ).max()
+        < 1e-8 * np.abs(outcome).max()
+    )
+
+
+@pytest.mark.parametrize("options", [{}, {"method": "smoothed", "bandwidth": 1.5}])
+def test_estimates_effects_and_predictions_are_those_of_dummies(panel, options):
+    ours, theirs = (
+        IVQR.from_formula(each.replace(" + z2", ""), panel).fit(0.4137, **options)
+        for each in (PANEL, DUMMIES)
+    )
+    assert list(ours.params.index) == ["x", "d"] and "firm (25), year (24)" in str(ours)
+    np.testing.assert_allclose(ours.params, theirs.params[["x", "d"]], rtol=1e-5)
+    np.testing.assert_allclose(ours.std_errors, theirs.std_errors[["x", "d"]], rtol=0.35)
+    effects = sum(ours.fixed_effects[name][panel[name]].to_numpy() for name in ("firm", "year"))
+    np.testing.assert_allclose(
+        ours.fitted_values.iloc[:, 0], panel[["x", "d"]] @ ours.params + effects, atol=1e-9
+    )
+    new = ours.predict(data=panel.head(30), level=0.9)
+    np.testing.assert_allclose(new.predictions, ours.fitted_values.iloc[:30, 0])
+    # With two sets the optimum can be flat in a few effects.
+    assert (ours.resids - theirs.resids).abs().quantile(0.75) < 1e-4
+    assert (new.upper - new.lower).median() == pytest.approx(
+        2 * 1.645 * 1.27 * np.sqrt(2 / 23), rel=0.3
+    )
+    with pytest.raises(DataError, match="no effect for: 99"):
+        ours.predict(data=panel.assign(firm=99))
+
+
+@pytest.mark.parametrize("options", [{}, {"cov_type": "clustered", "clusters": ["a"]}, TWO_WAY])
+@pytest.mark.parametrize("formula", [PANEL, SIMPLE])
+def test_2sls_and_constant_weights_match_linearmodels(formula, options):
+    data = simulate_panel(30, 20, shocks=True)
+    model = IVQR.from_formula(formula, data, weights=1 + data.a % 3)
+    theirs = model.to_2sls().fit(
+        **(options | {"clusters": data[options["clusters"]]} if options else {})
+    )
+    table = model.compare([0.5], method="smoothed", **options)
+    first, second = theirs.first_stage.individual["d"], table.to_frame().loc["Second stage", "2SLS"]
+    np.testing.assert_allclose(
+        second[["estimate", "std_error"]],
+        np.c_[theirs.params[second.index], theirs.std_errors[second.index]],
+    )
+    stage = table.process[0.5].fit_first_stage(np.ones(len(data))).individual["d"]
+    np.testing.assert_allclose(
+        np.c_[stage.params, stage.std_errors],
+        np.c_[first.params[stage.params.index], first.std_errors[stage.params.index]],
+    )
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        TWO_WAY,
+        {"cov_type": "bootstrap", "clusters": ["a", "b"], "reps": 20, "method": "smoothed"},
+    ],
+)
+def test_everything_works_with_effects(panel, options):
+    fits = IVQR.from_formula(PANEL, panel).fit_process([0.3, 0.7], progress=False, **options)
+    fit = fits[0.3]
+    assert (
+        1 in fit.robust_conf_set(0.999)
+        and 0.5 not in fit.robust_conf_set()
+        and fit.j_stat.pval > 0.001
+    )
+    assert fit.first_stage.robust_test().pval < 0.01 and "Absorbed" in str(fit.first_stage)
+    for density in ("window", "kernel", "sparsity"):
+        stage = fit.fit_first_stage(density)
+        assert abs(stage.params.d.z2 - 1) < 3.5 * stage.std_errors.d.z2
+    assert fits.test("no_effect").pval < 0.001 < fits.test("constant").pval
+    assert (
+        fits.test("exogeneity").stat > 1
+        and fits.first_stage_test("z2", hypothesis="constant").pval > 0.001
+    )
+    np.testing.assert_allclose(np.diag(fits.cov), fits.std_errors.to_numpy().ravel() ** 2)
+    assert fit.lincom("d").std_error.item() == pytest.approx(fit.std_errors.d)
+
+
+def test_the_explorer_absorbs(panel):
+    ui = explore("y ~ [d ~ z1 + z2] | firm", panel.eval("y = y - x"), taus=[0.5])
+    ui.wait()
+    assert f"{ui.results.params.d:.4f}" in ui._details.value and "firm (25)" in ui._details.value
+    ui.close()
+
+
+def test_two_way_tests_use_the_smaller_number_of_clusters(panel):
+    fit = IVQR.from_formula(SIMPLE, panel.set_index(["firm", "year"])).fit(
+        cov_type="clustered", clusters=["firm", "year"]
+    )
+    np.testing.assert_allclose(fit.pvalues, 2 * t.sf(abs(fit.tstats) * np.sqrt(23 / 24), 23))
+    ways = [
+        fit.model.fit(cov_type="clustered", clusters=each).cov
+        for each in ("firm", "year", np.arange(len(panel)))
+    ]
+    np.testing.assert_allclose(np.diag(fit.cov), np.diag(ways[0] + ways[1] - ways[2]))
+    assert np.linalg.eigvalsh(fit.cov).min() > 0
+
+
+@short
+def test_interacted_effects_singletons_and_explained_variables(panel):
+    data = panel.assign(half=panel.year // 12, size=panel.firm**2, trend=2 * panel.year)
+    data.loc[data.index[:2], "firm"] = [98, 99]
+    data["size"] = data.firm**2
+    with pytest.warns(
+        CollinearityWarning, match="absorbed effects or earlier columns: size, trend"
+    ):
+        fit = IVQR.from_formula("y ~ x + size + trend + [d ~ z1] | firm^half + year", data).fit(
+            0.41
+        )
+    same = IVQR.from_formula(
+        "y ~ x + [d ~ z1] | cell + year", data[2:].eval("cell = 2 * firm + half")
+    ).fit(0.41)
+    np.testing.assert_allclose(fit.params, same.params, rtol=1e-6)
+    assert fit.notes[0].startswith("Dropped 2 singleton rows") and fit.nobs == len(data) - 2
+    assert fit.fixed_effects["firm^half"].index.names == ["firm", "half"]
+    with pytest.raises(DataError, match="absorbed effects"):
+        IVQR.from_formula("y ~ x + [size ~ z1] | firm", data)
+
+
+def test_what_cannot_be_absorbed_is_refused(panel):
+    for effects in ("firm[x]", "firm * year", "firm | year", ""):
+        with pytest.raises(FormulaError, match=r"\|"):
+            IVQR.from_formula(f"{SIMPLE} | {effects}", panel)
+    large = simulate_panel(3000, 4).assign(worker=lambda frame: frame.index % 2999)
+    with pytest.raises(DataError, match="1,000 levels"):
+        IVQR.from_formula(f"{SIMPLE} | firm + worker", large)
+    with pytest.raises(DataError, match=r"compare\(\)"):
+        IVQR.from_formula(PANEL, large).to_2sls()
+    with pytest.warns(DataWarning, match="only 4 rows"):
+        IVQR.from_formula(PANEL, large).fit(grid=[1.0])
+
+
+@short
+def test_a_control_with_many_levels_is_absorbed_and_keeps_its_coefficients(monkeypatch):
+    data, formula = simulate_panel(30, 25), "y ~ x + C(firm) + z2 + [d ~ z1]"
+    dummies = IVQR.from_formula(formula, data).fit(0.41)
+    monkeypatch.setattr("ivqrformula.formula.encoding._MANY_LEVELS", 20)
+    absorbed = IVQR.from_formula(formula, data).fit(0.41)
+    assert list(absorbed.fixed_effects) == ["C(firm)"] and not dummies.fixed_effects
+    pd.testing.assert_series_equal(absorbed.params, dummies.params, atol=1e-5)
+    assert (absorbed.std_errors / dummies.std_errors).median() == pytest.approx(1, abs=0.3)
+    assert absorbed.wald_test("C(firm)[T.3] = 0").stat == pytest.approx(
+        absorbed.tstats["C(firm)[T.3]"] ** 2
+    )
+    np.testing.assert_allclose(absorbed.predict(data=data), dummies.fitted_values, atol=1e-4)
