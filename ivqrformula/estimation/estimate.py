@@ -9,9 +9,9 @@ import numpy as np
 
 from ..errors import EstimationError
 from .problem import Problem
-from .ruler import plain_fit
+from .ruler import Ruler, plain_fit
 from .search import search
-from .search_line import best_point
+from .search_line import best_point, search_near
 from .smoothed import Equations, group_effects
 from .wald_profile import WaldProfile, Weighting
 
@@ -39,6 +39,7 @@ class Trace(NamedTuple):
     noise: np.ndarray
     best: int
     at_edge: bool
+    ruler: Ruler | None  # None for a grid.
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,32 +81,41 @@ def fitted_problem(problem: Problem, settings: Settings) -> Problem:
     return problem.jackknifed if settings.projection == "jackknife" else problem.projected
 
 
-def estimate(problem: Problem, tau: float, settings: Settings) -> Estimate:
-    """Estimate the model at `tau`."""
+def estimate(
+    problem: Problem, tau: float, settings: Settings, near: Trace | None = None
+) -> Estimate:
+    """Estimate the model at `tau`. A bootstrap draw may look first `near` the sample's minimum."""
     if settings.method == "smoothed":
         fit = _smoothed(fitted_problem(problem, settings), tau, settings)
     else:
-        fit = _inverse(problem, tau, settings)
+        fit = _inverse(problem, tau, settings, near)
     if problem.effects is None:
         return fit
     resids = fit.inner_residuals(problem)
     return replace(fit, effects=group_effects(problem.design, resids, tau, fit.bandwidth))
 
 
-def _inverse(problem: Problem, tau: float, settings: Settings) -> Estimate:
+def _inverse(problem: Problem, tau: float, settings: Settings, near: Trace | None) -> Estimate:
     if not problem.nendog:
         coefs = plain_fit(problem, tau)[0]
         return Estimate(tau, settings, problem.transform @ coefs, coefs, np.empty((0, 0)))
 
     fitted = fitted_problem(problem, settings)
     if settings.grid is None:
-        profile, ruler = search(fitted, tau, settings.weighting)
+        profile, ruler = WaldProfile(fitted, tau, settings.weighting), near.ruler if near else None
+        if not (
+            near
+            and ruler
+            and problem.nendog == 1
+            and search_near(profile, ruler, near.alphas, near.values / near.noise)
+        ):
+            profile, ruler = search(fitted, tau, settings.weighting)
         points = profile.points
         best = best_point(points, ruler.centre)
         at_edge = ruler.distances(points.alphas)[best] > 0.99 * ruler.limit
     else:
         order = np.lexsort(settings.grid.T[::-1])
-        profile = WaldProfile(fitted, tau, settings.weighting)
+        profile, ruler = WaldProfile(fitted, tau, settings.weighting), None
         points = profile.evaluate(settings.grid[order]).take(np.argsort(order))
         best = best_point(points)
         low, high = settings.grid.min(axis=0), settings.grid.max(axis=0)
@@ -114,7 +124,7 @@ def _inverse(problem: Problem, tau: float, settings: Settings) -> Estimate:
         ).any()
     coefs = points.coefs[best].copy()
     params = np.r_[fitted.transform[: problem.nexog] @ coefs, points.alphas[best]]
-    trace = Trace(points.alphas, points.values, points.noise, best, bool(at_edge))
+    trace = Trace(points.alphas, points.values, points.noise, best, bool(at_edge), ruler)
     return Estimate(tau, settings, params, coefs, points.matrices[best].copy(), trace)
 
 

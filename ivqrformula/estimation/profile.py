@@ -61,6 +61,11 @@ class Profile(ABC):
         assert self._points is not None
         return self._points
 
+    @property
+    def evaluated(self) -> np.ndarray:
+        """The first coordinate of every alpha so far."""
+        return np.empty(0) if self._points is None else self._points.alphas[:, 0]
+
     def evaluate(self, alphas: np.ndarray) -> Points:
         """The objective at each row of `alphas`. Rows next to each other should be close."""
         trials = np.hstack([alphas, self._guess(alphas)])
@@ -91,6 +96,8 @@ class Profile(ABC):
     @cached_property
     def _slope(self) -> np.ndarray:
         """How least squares' coefficients fall as alpha rises."""
+        if self.design is self.problem.design:
+            return self.problem.mean_first_stage.T
         return self.design.least_squares(self.problem.endog).T
 
     def _guess(self, alphas: np.ndarray) -> np.ndarray:

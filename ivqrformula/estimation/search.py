@@ -64,7 +64,7 @@ def is_mirage(profile: WaldProfile, at: int, size: float = FLATLY) -> bool:
         0
     ]
     scores, partial = quantile_score(resids, tau), np.linalg.inv(design.cross)[k:]
-    moments = partial @ (design.matrix.T @ (design.weights * scores))
+    moments = partial @ (design.transposed @ (design.weights * scores))
     variance = score_variance(design, scores, profile.clusters, partial.T)
     bar = max(chdtri(problem.ninstr, size), 2 * points.values[at] / points.noise[at])
     return bool(wald_statistic(moments, variance) > bar)

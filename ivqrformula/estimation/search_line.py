@@ -17,6 +17,8 @@ _ROUGHNESS = 0.6  # How far noise can dip over a unit angle, times sqrt(tau (1 -
 _WORTH_A_SPLIT, _WORTH_A_JUMP = 0.03, 0.003  # Gains that no standard error would notice.
 _EXACT_ROOT = 0.02  # This low, nothing can fit noticeably better.
 _WIDE = 0.02  # A narrower interval cannot hold a basin of its own.
+_DRAW_REACHES = 2.5  # A draw's minimum is seldom further from the sample's; then it searches all.
+_DRAW_POINTS, _DRAW_SPLITS = 12, (3,)
 _PILOT_REJECTS = 4  # So far above the subsample's minimum, the full sample will not do better.
 _PILOT_MARGIN = 0.03  # The subsample's minimum is bracketed by this much,
 _PILOT_CLEARANCE = 0.05  # so scan points nearer to it than this add nothing.
@@ -38,6 +40,27 @@ def search_line(profile: Profile, ruler: Ruler) -> None:
         profile, ruler, [1 if lowest else -1]
     ):
         _refine(profile, ruler)
+
+
+def search_near(profile: Profile, ruler: Ruler, alphas: np.ndarray, values: np.ndarray) -> bool:
+    """Search a bootstrap draw where the sample's own objective, at `alphas`, leaves it a chance.
+
+    Returns whether that held the minimum. A draw needs only a fraction of a standard error.
+    """
+    angles, heights = ruler.angles(alphas)[:, 0], np.sqrt(values)
+    ceiling = heights.min() + _DRAW_REACHES
+    within = np.flatnonzero(heights <= ceiling)
+    if within[0] == 0 or within[-1] == len(angles) - 1:
+        return False
+    low = np.interp(
+        ceiling, heights[[within[0], within[0] - 1]], angles[[within[0], within[0] - 1]]
+    )
+    high = np.interp(
+        ceiling, heights[[within[-1], within[-1] + 1]], angles[[within[-1], within[-1] + 1]]
+    )
+    profile.evaluate(ruler.alphas(np.linspace(low, high, _DRAW_POINTS)))
+    _refine(profile, ruler, _DRAW_SPLITS, len(_DRAW_SPLITS))
+    return 0 < int(profile.points.values.argmin()) < len(profile.points.values) - 1
 
 
 def best_point(points: Points, centre: np.ndarray | None = None) -> int:
@@ -64,7 +87,7 @@ def _plausible_angles(rough: Points, ruler: Ruler) -> np.ndarray:
 def _competitive_sides(profile: Profile) -> list[int]:
     """The ends of the range (-1, +1) where the profile is so low that it may go lower beyond."""
     points = profile.points
-    lowest = _predicted_minima(points)[1].min(initial=np.inf) ** 2
+    lowest = predicted_minima(points)[1].min(initial=np.inf) ** 2
     return [
         side
         for side, end in ((-1, 0), (1, -1))
@@ -82,18 +105,23 @@ def _widen(profile: Profile, ruler: Ruler, sides: list[int]) -> bool:
     return bool(new)
 
 
-def _refine(profile: Profile, ruler: Ruler) -> None:
+def _refine(
+    profile: Profile,
+    ruler: Ruler,
+    splits: tuple[int, ...] = _SPLITS_PER_ROUND,
+    rounds: int = _ROUNDS,
+) -> None:
     """Branch and bound on the square root of the objective.
 
     Between two points the moments are nearly linear, which predicts the lowest value. The rest is
     noise like a Brownian bridge's, which bounds how much lower the truth can plausibly be.
     """
     roughness = _ROUGHNESS / np.sqrt(profile.tau * (1 - profile.tau))
-    for number in range(_ROUNDS):
+    for number in range(rounds):
         points = profile.points
         angles = ruler.angles(points.alphas)[:, 0]
         widths, noise = np.diff(angles), np.sqrt(np.minimum(points.noise[:-1], points.noise[1:]))
-        shares, predicted, travel = _predicted_minima(points)
+        shares, predicted, travel = predicted_minima(points)
         best = np.sqrt(points.values.min())
         promise = (best - predicted) / noise
         hope = promise + roughness * np.sqrt(widths)
@@ -101,8 +129,8 @@ def _refine(profile: Profile, ruler: Ruler) -> None:
         hope += (widths > _WIDE) * (np.sqrt((best / noise) ** 2 + RIVAL_GAP / 4) - best / noise)
 
         # An exact root leaves nothing to beat; what remains is to find rival basins.
-        rounds_of_splits = 2 if best < _EXACT_ROOT * noise.min() else len(_SPLITS_PER_ROUND)
-        most = _SPLITS_PER_ROUND[number] if number < rounds_of_splits else 0
+        rounds_of_splits = 2 if best < _EXACT_ROOT * noise.min() else len(splits)
+        most = splits[number] if number < min(rounds_of_splits, len(splits)) else 0
         split = _largest(hope, _WORTH_A_SPLIT, most)
         # With one moment every sign change is pinned down, so no tie is left to luck.
         polish = (
@@ -131,7 +159,7 @@ def _largest(scores: np.ndarray, floor: float, most: int) -> np.ndarray:
     return order[scores[order] > floor]
 
 
-def _predicted_minima(points: Points) -> tuple[np.ndarray, ...]:
+def predicted_minima(points: Points) -> tuple[np.ndarray, ...]:
     """For each interval, where a straight line between its moments comes lowest, how low, and how
     long that line is."""
     start, end = points.moments[:-1], points.moments[1:]

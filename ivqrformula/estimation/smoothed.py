@@ -89,7 +89,7 @@ class Equations:
         """sum(weights_i * rhat_i * r_i')."""
         design = self.design.within(weights, shrunk)
         jacobian = design.gram(weights)
-        jacobian[:, self.problem.nexog :] = design.matrix.T @ (self.variation.T * weights).T
+        jacobian[:, self.problem.nexog :] = design.transposed @ (self.variation.T * weights).T
         return jacobian
 
     def to_params(self) -> np.ndarray:
@@ -104,7 +104,7 @@ class Equations:
         """Two-stage least squares, lifted to the quantile of its residuals."""
         design, outcome = self.design, self.problem.outcome
         jacobian = self.jacobian(design.weights)
-        theta = solve_identified(jacobian, design.matrix.T @ (design.weights * outcome))
+        theta = solve_identified(jacobian, design.transposed @ (design.weights * outcome))
         lift = np.quantile(self.residuals(theta), self.tau)
         return theta + solve_identified(jacobian, design.means * design.nobs * lift)
 
@@ -114,7 +114,7 @@ class Equations:
 
         def moments(theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             scaled = -self.residuals(theta, bandwidth) / bandwidth
-            return design.matrix.T @ (design.weights * (smooth_step(scaled) - self.tau)), scaled
+            return design.transposed @ (design.weights * (smooth_step(scaled) - self.tau)), scaled
 
         value, scaled = moments(theta)
         for _ in range(50):

@@ -75,7 +75,9 @@ def _draws(
         drawn = problem.reweighted(np.prod(factors, axis=0))
         try:
             out[at] = [
-                estimate(drawn, fit.tau, fit.settings._replace(bandwidth=fit.bandwidth)).params
+                estimate(
+                    drawn, fit.tau, fit.settings._replace(bandwidth=fit.bandwidth), fit.trace
+                ).params
                 for fit in fits
             ]
         except EstimationError:

@@ -32,7 +32,9 @@ def error_noise(
     tau, and to the window's Jacobian in the combination's own direction.
     """
     weights, h = problem.weights, window.spacing
-    counted = weights * (np.abs(mid_ranks(resids, weights) - window.tau) <= h)
+    counted = weights * (
+        np.abs(mid_ranks(resids, weights, window.tau - h, window.tau + h) - window.tau) <= h
+    )
     shape = weights * window.shape(resids)
     moves = np.column_stack([problem.structural_fit(step) for step in rows @ influence.cov()])
     jacobian = shape[:, None] * moves * (influence.design.matrix @ (rows @ influence.loadings).T)

@@ -51,7 +51,7 @@ def weighted_fit(problem: Problem, density: np.ndarray) -> WeightedFit:
     inverse[block] = np.linalg.inv(gram[block])
     coefs, resids = np.zeros((design.ncols, problem.nendog)), problem.endog
     for _ in range(2):  # The second pass recovers digits lost to a large mean.
-        coefs += inverse @ (design.matrix.T @ (resids * weights[:, None]))
+        coefs += inverse @ (design.transposed @ (resids * weights[:, None]))
         resids = problem.endog - design.matrix @ coefs
     loadings = problem.transform @ inverse
     influences = [Influence(design, loadings, density * resid) for resid in resids.T]
@@ -120,7 +120,7 @@ def _move(problem: Problem, fit: WeightedFit, density: np.ndarray) -> np.ndarray
     design, weights = problem.design, problem.weights * density / (density.mean() or 1.0)
     resids = problem.endog - design.matrix @ fit.coefs
     gram = design.gram(weights) + 1e-9 * design.cross
-    return np.linalg.solve(gram, design.matrix.T @ (resids * weights[:, None]))
+    return np.linalg.solve(gram, design.transposed @ (resids * weights[:, None]))
 
 
 def r_squareds(problem: Problem, density: np.ndarray, fit: WeightedFit) -> np.ndarray:

@@ -64,7 +64,7 @@ class Influence(NamedTuple):
         if self.carried is not None:
             slopes, sums = self.carried.slopes, cluster_sums(self.carried.rows, codes)
             beside = sums if codes is None else sums[codes]
-            between = design.matrix.T @ (beside * (design.weights * self.scores)[:, None])
+            between = design.transposed @ (beside * (design.weights * self.scores)[:, None])
             cov += (2 * self.loadings @ between + slopes @ (sums.T @ sums)) @ slopes.T
         return (cov + cov.T) / 2
 
@@ -145,7 +145,7 @@ def inverse_loadings(problem: Problem, density: np.ndarray, matrix: np.ndarray) 
     """The loadings of (beta, alpha) for inverse quantile regression with weighting `matrix`."""
     design, k, weights = problem.design, problem.nexog, problem.weights * density
     inverse_jacobian = np.linalg.inv(design.gram(weights))
-    first_stage = inverse_jacobian @ (design.matrix.T @ (problem.endog * weights[:, None]))
+    first_stage = inverse_jacobian @ (design.transposed @ (problem.endog * weights[:, None]))
     delta = first_stage[k:]
     alpha_rows = solve_identified(delta.T @ matrix @ delta, delta.T @ matrix @ inverse_jacobian[k:])
     beta_rows = problem.transform[:k] @ (inverse_jacobian - first_stage @ alpha_rows)

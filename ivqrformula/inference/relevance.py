@@ -39,7 +39,7 @@ class RelevanceProfile(ScoreProfile):
         self, local: Problem, resids: np.ndarray, shapes: np.ndarray, grams: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         design, endog = local.design, local.endog_variation[:, self.column]
-        sums = (design.matrix.T @ (shapes * (design.weights * endog)).T).T
+        sums = (design.transposed @ (shapes * (design.weights * endog)).T).T
         inverses = np.linalg.inv(grams)
         coefs = np.einsum("avw,aw->av", inverses, sums)
         left = endog - (design.matrix @ coefs.T).T

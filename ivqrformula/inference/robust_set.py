@@ -8,26 +8,35 @@ from ..estimation.problem import Problem
 from ..estimation.profile import Profile
 from ..estimation.ruler import Ruler, make_ruler
 from ..estimation.search import NEAR, is_mirage, minimise, search
+from ..estimation.search_line import predicted_minima
 from ..estimation.wald_profile import WaldProfile
 from .score import ScoreProfile
 
 _FAR = np.arctan([40, 100, 1e3, 1e5])  # The last stands for infinity.
 _ACROSS = np.linspace(-1.52, 1.52, 14)  # Fills the line where the search saw no need to look.
 _ROUNDS, _MOST_SPLITS, _FINEST_SPLIT = 5, 150, 1e-3  # Bound the hunt for slivers and gaps.
+_SCORE_ROUNDS = 8  # More, since no search has looked before.
 _SAFE = 1.5  # An interval hides a crossing with chance about exp(-2 * safety).
 _MOST_STEPS = 40
-_STEP_RESOLUTION = 1e-4  # Of the set's width. The score statistic jumps, so it has no exact root.
+# The score statistic jumps, so it has no exact root. These are shares of the set's width.
+_OUTER_RESOLUTION, _INNER_RESOLUTION, _SLIVER = 1e-4, 5e-3, 0.03
 
 
-def searched_profile(
+def lowest_statistic(
     problem: Problem, tau: float, clusters: np.ndarray | None, statistic: str
-) -> tuple[Profile, Ruler]:
-    """The statistic, evaluated wherever its minimum could be."""
+) -> float:
     if statistic == "wald":
-        return search(problem, tau, "robust", clusters)
-    profile, ruler = ScoreProfile(problem, tau, clusters), make_ruler(problem, tau)
-    minimise(profile, ruler)
-    return profile, ruler
+        return float(search(problem, tau, "robust", clusters)[0].points.values.min())
+    return minimise(ScoreProfile(problem, tau, clusters), make_ruler(problem, tau))
+
+
+def robust_curve(
+    problem: Problem, tau: float, clusters: np.ndarray | None, statistic: str, seen: np.ndarray
+) -> RobustCurve:
+    """The Wald statistic needs its search, which keeps clear of mirages. The score needs none."""
+    if statistic == "wald":
+        return RobustCurve(*search(problem, tau, "robust", clusters), seen)
+    return RobustCurve(ScoreProfile(problem, tau, clusters), make_ruler(problem, tau), seen)
 
 
 class RobustCurve:
@@ -35,6 +44,7 @@ class RobustCurve:
 
     def __init__(self, profile: Profile, ruler: Ruler, seen: np.ndarray) -> None:
         self.profile, self.ruler = profile, ruler
+        self._is_score = isinstance(profile, ScoreProfile)
         self._add(np.r_[ruler.alphas(np.r_[-_FAR, _ACROSS, _FAR])[:, 0], seen])
 
     def accepted(self, critical: float) -> list[tuple[float, float]]:
@@ -60,7 +70,7 @@ class RobustCurve:
         return bool(is_far) and all(is_mirage(profile, at) for at in probes)
 
     def _add(self, alphas: np.ndarray) -> bool:
-        new = np.setdiff1d(alphas, self.profile.points.alphas[:, 0])
+        new = np.setdiff1d(alphas, self.profile.evaluated)
         if len(new):
             self.profile.evaluate(new[:, None])
         return bool(len(new))
@@ -68,16 +78,35 @@ class RobustCurve:
     def _uncover(self, critical: float) -> None:
         """Halve the intervals in which noise could hide a crossing of the critical value."""
         roughness = 0.5 / np.sqrt(self.profile.tau * (1 - self.profile.tau))
-        for _ in range(_ROUNDS):
+        for _ in range(_SCORE_ROUNDS if self._is_score else _ROUNDS):
             points = self.profile.points
             angles = self.ruler.angles(points.alphas)[:, 0]
             height, widths = np.sqrt(points.values) - np.sqrt(critical), np.diff(angles)
             # Minus the log chance that a Brownian bridge between the two heights touches zero.
             safety = height[:-1] * height[1:] / (roughness**2 * widths + 1e-300)
-            risky = np.flatnonzero((safety < _SAFE) & (widths > _FINEST_SPLIT))
+            finest = (
+                max(_FINEST_SPLIT, _SLIVER * self._width(height))
+                if self._is_score
+                else _FINEST_SPLIT
+            )
+            risky = np.flatnonzero((safety < _SAFE) & (widths > finest))
             risky = risky[np.argsort(-widths[risky].round(9), kind="stable")[:_MOST_SPLITS]]
-            if not self._add(self.ruler.alphas(angles[risky] + widths[risky] / 2)[:, 0]):
+            halves = self.ruler.alphas(angles[risky] + widths[risky] / 2)[:, 0]
+            if not self._add(np.r_[halves, self._dips(critical)] if self._is_score else halves):
                 return
+
+    def _width(self, height: np.ndarray) -> float:
+        """The angle that the accepted points span so far; at most one, for an unbounded set."""
+        angles = self.ruler.angles(self.profile.points.alphas[height <= 0])
+        return min(float(np.ptp(angles)), 1) if len(angles) else 0.0
+
+    def _dips(self, critical: float) -> np.ndarray:
+        """Where the moments pass close to zero between two rejected points."""
+        points = self.profile.points
+        shares, lowest, _ = predicted_minima(points)
+        is_rejected, angles = points.values > critical, self.ruler.angles(points.alphas)[:, 0]
+        at = np.flatnonzero(is_rejected[:-1] & is_rejected[1:] & (lowest**2 < critical))
+        return self.ruler.alphas(angles[at] + shares[at].clip(0.1, 0.9) * np.diff(angles)[at])[:, 0]
 
     def _sharpen(self, critical: float) -> None:
         """Close in on each crossing by secant steps, with a halving whenever they stall."""
@@ -87,9 +116,11 @@ class RobustCurve:
             angles = self.ruler.angles(points.alphas)[:, 0]
             at = np.flatnonzero((height[:-1] <= 0) != (height[1:] <= 0))
             inner = np.minimum(height[at], height[at + 1])
-            finest = 1e-9
-            if len(at) and isinstance(self.profile, ScoreProfile):
-                finest = max(finest, _STEP_RESOLUTION * min(np.ptp(angles[height <= 0]), 0.1))
+            finest = np.full(len(at), 1e-9)
+            if len(at) and self._is_score:
+                width = self._width(height)
+                finest += width * _INNER_RESOLUTION
+                finest[[0, -1]] = 1e-9 + width * _OUTER_RESOLUTION
             at = at[(inner < -1e-4) & (np.diff(angles)[at] > finest)]
             # Aiming just inside makes the accepted end of the bracket the one that converges.
             share = (height[at] + 5e-5) / (height[at] - height[at + 1])

@@ -29,7 +29,10 @@ def rank_scores(design: Regression, resids: np.ndarray, tau: float) -> np.ndarra
         excess = effects.totals(scores[0] * design.weights) / (effects.totals(weights[0]) + 1e-100)
         scores -= on_plane * excess[effects.groups]
     if design.ncols:
-        gaps, design = (design.matrix.T @ (scores * design.weights).T).T, design.within(weights[0])
+        gaps, design = (
+            (design.transposed @ (scores * design.weights).T).T,
+            design.within(weights[0]),
+        )
         steps = np.linalg.solve(
             design.gram(weights) + _RIDGE / design.nobs * design.cross, gaps[..., None]
         )
@@ -65,7 +68,7 @@ class ScoreProfile(Profile):
         partial = np.tile(np.eye(design.ncols)[:, k:], (len(resids), 1, 1))
         partial[:, :k] = -np.linalg.solve(grams[:, :k, :k], grams[:, :k, k:])
         scores = rank_scores(self.design, resids, tau)
-        moments = np.einsum("wa,awp->ap", design.matrix.T @ (scores * design.weights).T, partial)
+        moments = np.einsum("wa,awp->ap", design.transposed @ (scores * design.weights).T, partial)
         if has_known_variance(design, self.clusters) and self.design.effects is None:
             return moments, partial.transpose(0, 2, 1) @ (tau * (1 - tau) * design.cross) @ partial
         if self.clusters is not None:

@@ -16,7 +16,7 @@ def first_stage_f(problem: Problem, density: np.ndarray, clusters: np.ndarray | 
     problem = problem.within(density, shrunk=True)
     design, k, weights = problem.design, problem.nexog, problem.weights * density
     inverse, endog = np.linalg.inv(design.gram(weights)), problem.endog_variation
-    coefs = inverse @ (design.matrix.T @ (endog * weights[:, None]))
+    coefs = inverse @ (design.transposed @ (endog * weights[:, None]))
     resids = endog - design.matrix @ coefs
     explained = coefs[k:].T @ np.linalg.solve(inverse[k:, k:], coefs[k:])
     whitener = inverse_root(explained + resids.T @ (resids * weights[:, None]))

@@ -19,5 +19,5 @@ def two_stage_least_squares(problem: Problem) -> tuple[np.ndarray, Influence]:
     bread = solve_identified(equations.jacobian(design.weights), np.eye(design.ncols))
     theta = np.zeros(design.ncols)
     for _ in range(2):  # The second pass recovers digits lost to a large mean.
-        theta += bread @ (design.matrix.T @ (design.weights * equations.residuals(theta)))
+        theta += bread @ (design.transposed @ (design.weights * equations.residuals(theta)))
     return recode @ theta, Influence(design, recode @ bread, equations.residuals(theta))

@@ -155,6 +155,8 @@ def exogenous_twins(records: Sequence[Record]) -> list[Record]:
 
 def _draws(records: Sequence[Record], seeds: list[np.random.SeedSequence]) -> np.ndarray:
     first, fits = records[0], [record.estimate for record in records]
+    if first.options.bootstrap_errors == "sd":  # It rests on the far draws, so each searches all.
+        fits = [replace(fit, trace=None) for fit in fits]
     n_jobs, progress = first.options.n_jobs, first.options.progress
     return bootstrap_draws(first.problem, fits, first.clusters, seeds, n_jobs, progress)
 

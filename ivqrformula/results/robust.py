@@ -15,7 +15,7 @@ from ..estimation.estimate import fitted_problem
 from ..estimation.problem import Problem
 from ..estimation.wald_profile import WaldProfile
 from ..inference.reference import critical_value, spare_clusters
-from ..inference.robust_set import RobustCurve, searched_profile
+from ..inference.robust_set import lowest_statistic, robust_curve
 from ..inference.score import ScoreProfile
 from ..kinds import Statistic
 from .record import Record
@@ -38,8 +38,8 @@ def robust_set(record: Record, level: float, statistic: str = "score") -> Robust
             "Test the values that interest you with robust_test()."
         )
     critical = critical_value(level, problem.ninstr, record.clusters)
-    profile, ruler = searched_profile(problem, record.tau, record.clusters, statistic)
-    intervals, points = RobustCurve(profile, ruler, record.alpha).accepted(critical), profile.points
+    curve = robust_curve(problem, record.tau, record.clusters, statistic, record.alpha)
+    intervals, points = curve.accepted(critical), curve.profile.points
     index = pd.Index(points.alphas[:, 0], name=record.design.endog_names[0])
     return RobustSet(intervals, pd.Series(points.values, index), critical)
 
@@ -67,9 +67,9 @@ def j_test(record: Record, statistic: str = "score") -> WaldTestStatistic:
         return InvalidTestStatistic("It needs more instruments than endogenous columns.", name=name)
     if clusters is not None:
         spare_clusters(clusters, problem.ninstr)
-    stat = searched_profile(problem, record.tau, clusters, statistic)[0].points.values.min()
+    stat = lowest_statistic(problem, record.tau, clusters, statistic)
     null = "The over-identifying restrictions hold"
-    return wald_test(float(stat), null, problem.ninstr - problem.nendog, clusters, name)
+    return wald_test(stat, null, problem.ninstr - problem.nendog, clusters, name)
 
 
 def instruments_disagree(record: Record, size: float) -> bool:

@@ -33,6 +33,11 @@ class Regression:
         return Regression, (self.matrix, self.weights, self.effects)
 
     @cached_property
+    def transposed(self) -> sparse.csc_array:
+        """A view, which costs more to make than a small product does."""
+        return self.matrix.T
+
+    @cached_property
     def _rows(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         # Unsigned indices spare the compiled loops a test for negative ones.
         columns, starts = self.matrix.indices, self.matrix.indptr
@@ -100,7 +105,7 @@ class Regression:
     @cached_property
     def means(self) -> np.ndarray:
         """The weighted mean of each column."""
-        return self.matrix.T @ self.weights / self.nobs
+        return self.transposed @ self.weights / self.nobs
 
     @cached_property
     def _tie_break(self) -> np.ndarray:
@@ -158,7 +163,7 @@ class Regression:
         large_mean = (np.abs(outcomes.mean(axis=0)) > 100 * outcomes[:1000].std(axis=0)).any()
         for second in range(1 + large_mean):  # A second pass recovers the digits it costs.
             left = outcomes - self.matrix @ coefs if second else outcomes
-            moments = self.matrix.T @ (self.weights * left.T).T
+            moments = self.transposed @ (self.weights * left.T).T
             coefs[used] += np.linalg.solve(self.cross[used, used], moments[used])
         return coefs
 
@@ -229,7 +234,7 @@ class Regression:
         scores = self.weights * (tau - (resid < 0))
         loss = np.einsum("n,n", scores, resid)
         for _ in range(8):
-            trial = coef + 2 * band * np.linalg.solve(hessian, self.matrix.T @ scores)
+            trial = coef + 2 * band * np.linalg.solve(hessian, self.transposed @ scores)
             resid, before = outcome - self.matrix @ trial, scores
             scores = self.weights * (tau - (resid < 0))
             if (lower := np.einsum("n,n", scores, resid)) >= loss:

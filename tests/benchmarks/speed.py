@@ -1,6 +1,6 @@
-"""Time ivqrformula against pyqreg2 in one run.
+"""Time ivqrformula against pyqreg2 and HiGHS in one run.
 
-Usage: python tests/benchmarks/speed.py [name ...]
+Usage: python tests/benchmarks/speed.py [name ...] [census.csv]
 """
 
 import os
@@ -8,29 +8,22 @@ import statistics
 import subprocess
 import sys
 import tempfile
-import time
 import tracemalloc
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from pyqreg import QuantReg
+from scipy import sparse
+from scipy.optimize import linprog
 from threadpoolctl import threadpool_limits
 
-from ivqrformula import IVQR, explore
+from ivqrformula import IVQR
 from ivqrformula.datasets import load_card
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
-from models import EXAMPLE, PAPER, PAPER_GRID
-
-
-def seconds(work, repeats=3):
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - start)
-    return statistics.median(times)
+from benchmarks.timing import report, seconds
+from models import EXAMPLE, PANEL, PAPER, PAPER_GRID, simulate_panel
 
 
 def peer_seconds(model, alphas, tau, repeats=3):
@@ -47,18 +40,14 @@ def peer_seconds(model, alphas, tau, repeats=3):
     return min(one_thread, seconds(loop, 1 if len(alphas) > 1 else repeats))
 
 
-def report(work, figure, target):
-    print(f"| {work} | {figure} | {target} |", flush=True)
-
-
 def card():
     model = IVQR.from_formula(PAPER, load_card())
     peer = peer_seconds(model, PAPER_GRID, 0.25)
     ours = seconds(lambda: model.fit(0.25, grid=PAPER_GRID).cov, 21)
     figure = f"{ours * 1e3:.0f} ms against {peer:.2f} s: {peer / ours:.0f} times faster"
-    report("The paper's model, its grid, one tau", figure, "50 times; aim for 100")
+    report("The paper's model, its grid, one tau", figure)
     ours = seconds(lambda: [fit.first_stage for fit in model.fit_process(progress=False)])
-    report("17 quantiles with first stages", f"{ours:.2f} s: {ours / peer:.2f} loops", "under 1")
+    report("17 quantiles with first stages", f"{ours:.2f} s: {ours / peer:.2f} loops")
 
 
 def continuous_data(nobs, rng):
@@ -69,26 +58,26 @@ def continuous_data(nobs, rng):
     return formula, data.assign(y=d + x.sum(axis=1) + 0.5 * v + e)
 
 
-def against_single_fit(work, formula, data, alpha, target):
+def against_single_fit(work, formula, data, alpha):
     """Our whole call, from the formula to the covariance, against one quantile regression."""
     ours = seconds(lambda: IVQR.from_formula(formula, data).fit(0.5).cov)
     peer = peer_seconds(IVQR.from_formula(formula, data), [alpha], 0.5)
-    report(work, f"{ours:.2f} s against {peer:.2f} s: {ours / peer:.1f} fits", target)
+    report(work, f"{ours:.2f} s against {peer:.2f} s: {ours / peer:.1f} fits")
     return ours
 
 
 def million():
     rng = np.random.default_rng(0)
     formula, data = continuous_data(1_000_000, rng)
-    large = against_single_fit("1,000,000 rows", formula, data, 1, "at most 4 fits")
+    large = against_single_fit("1,000,000 rows", formula, data, 1)
     tracemalloc.start()
     IVQR.from_formula(formula, data).fit(0.5)
     peak = tracemalloc.get_traced_memory()[1] / (len(data) * 13 * 8)
     tracemalloc.stop()
-    report("Its extra peak memory", f"{peak:.1f} times the design matrix", "at most 5")
+    report("Its extra peak memory", f"{peak:.1f} times the design matrix")
     formula, data = continuous_data(100_000, rng)
     small = seconds(lambda: IVQR.from_formula(formula, data).fit(0.5).cov)
-    report("From 100,000 to 1,000,000 rows", f"{large / small:.1f} times the time", "at most 12")
+    report("From 100,000 to 1,000,000 rows", f"{large / small:.1f} times the time")
 
 
 def schooling():
@@ -100,7 +89,7 @@ def schooling():
     data = pd.DataFrame({"y": np.log(wage), "educ": educ, "year": year, "state": state})
     formula = "y ~ C(year) + C(state) + [educ ~ C(quarter):C(year)]"
     work = "300,000 rows, 30 dummy instruments, 60 dummy controls"
-    against_single_fit(work, formula, data.assign(quarter=quarter), 0.08, "at most 6 fits")
+    against_single_fit(work, formula, data.assign(quarter=quarter), 0.08)
 
 
 def effects():
@@ -109,7 +98,76 @@ def effects():
     data["g"] = rng.integers(301, size=len(data))
     data["y"] += rng.standard_normal(301)[data["g"]]
     formula = "y ~ x0 + x1 + C(g) + [d ~ z1 + z2]"
-    against_single_fit("20,000 rows, 300 fixed effects", formula, data, 1, "at most 6 fits")
+    against_single_fit("20,000 rows, 300 fixed effects", formula, data, 1)
+
+
+def highs_seconds(data, effects):
+    """One quantile regression with dummies, by HiGHS's interior point on the dual."""
+    rows = np.arange(len(data))
+    parts = [
+        sparse.csr_array((np.ones(len(data)), (rows, data[name])))[:, at > 0 :]
+        for at, name in enumerate(effects)
+    ]
+    columns = sparse.hstack(
+        [*parts, sparse.csr_array(data[["x", "z1", "z2"]].to_numpy())]
+    ).T.tocsr()
+    zeros, outcome = np.zeros(columns.shape[0]), (data.y - data.d).to_numpy()
+    return seconds(
+        lambda: linprog(-outcome, A_eq=columns, b_eq=zeros, bounds=(-0.5, 0.5), method="highs-ipm"),
+        1,
+    )
+
+
+def panels():
+    def ours(formula, data):
+        return seconds(lambda: IVQR.from_formula(formula, data).fit(0.5).cov, 1)
+
+    ours(PANEL, simulate_panel())  # Warm up.
+    for firms, formula, effects in (
+        (10_000, PANEL, ["firm", "year"]),
+        (2000, "y ~ x + C(firm) + [d ~ z1 + z2]", ["firm"]),
+    ):
+        data = simulate_panel(firms)
+        mine, peer = ours(formula, data), highs_seconds(data, effects)
+        report(
+            f"{firms:,} firms by 20 years, `{formula}`",
+            f"{mine:.1f} s against {peer:.2f} s: {mine / peer:.1f} HiGHS fits",
+        )
+    times, peaks = [], []
+    for data in (simulate_panel(5000), simulate_panel(50_000)):
+        tracemalloc.start()
+        times.append(ours(PANEL, data))
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    report(
+        "From 5,000 to 50,000 firms",
+        f"{times[1] / times[0]:.1f} times the time, {peaks[1] / peaks[0]:.1f} times the memory",
+    )
+
+
+def bootstrap():
+    model, options = (
+        IVQR.from_formula(EXAMPLE, load_card()),
+        {"cov_type": "bootstrap", "progress": False},
+    )
+    ours = seconds(lambda: model.fit(0.5, **options))
+    searched = seconds(lambda: model.fit(0.5, bootstrap_errors="sd", n_jobs=1, **options), 1)
+    report(
+        "200 bootstrap draws, README's model",
+        f"{ours:.2f} s: {searched / ours:.1f} times faster than global searches on one thread",
+    )
+
+
+def census():
+    """Angrist and Krueger's 1980 extract, if the path of a CSV file of it is given."""
+    for path in (each for each in sys.argv if ".csv" in each):
+        model = IVQR.from_formula("lwage ~ C(yob) + [education ~ C(qob)]", pd.read_csv(path))
+        fit = seconds(lambda model=model: model.fit(0.5))
+        both = seconds(lambda model=model: model.fit(0.5).robust_conf_set())
+        report(
+            "A robust set on 329,509 census rows",
+            f"{both - fit:.1f} s: {both / fit - 1:.1f} of our own fits",
+        )
 
 
 def start():
@@ -126,24 +184,14 @@ def start():
         codes = [fit, "import linearmodels"] * 9
         times = [seconds(lambda code=code: run(code, cache), 1) for code in codes]
     later, bare = statistics.median(times[::2]), statistics.median(times[1::2])
-    report("Compiling on first use", f"{first - later:.1f} s", "at most 15 s")
-    report("Later starts, beyond `import linearmodels`", f"{later - bare:.2f} s", "at most 1.5 s")
-
-
-def explorer():
-    ui = explore(EXAMPLE, load_card())
-    ui.wait()
-    taus = [hundredths / 100 for hundredths in range(7, 95, 5)]
-    for work, target in (("a new tau", "250 ms"), ("a tau already fitted", "100 ms")):
-        times = [seconds(lambda tau=tau: setattr(ui, "tau", tau), 1) for tau in taus]
-        report(f"Slider to image, {work}", f"{statistics.median(times) * 1e3:.0f} ms", target)
-    ui.close()
+    report("Compiling on first use", f"{first - later:.1f} s")
+    report("Later starts, beyond `import linearmodels`", f"{later - bare:.2f} s")
 
 
 if __name__ == "__main__":
     IVQR.from_formula(EXAMPLE, load_card()).fit()  # Warm up.
-    benchmarks = [card, million, schooling, effects, start, explorer]
-    print("| work | measured | target |\n|---|---|---|")
+    benchmarks = [card, million, schooling, effects, panels, bootstrap, census, start]
+    print("| work | measured |\n|---|---|")
     for benchmark in benchmarks:
-        if benchmark.__name__ in sys.argv or len(sys.argv) == 1:
+        if benchmark.__name__ in sys.argv or all(".csv" in each for each in sys.argv[1:]):
             benchmark()

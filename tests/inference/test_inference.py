@@ -257,8 +257,11 @@ def test_bootstrap_errors_ignore_wild_draws(example):
     assert fits.std_errors.educ[0.75] == pytest.approx(
         np.ptp(np.quantile(draws, [0.25, 0.75])) / 1.349, 1e-4
     )
-    assert example.fit(0.75, bootstrap_errors="sd", **options).std_errors.educ == pytest.approx(
-        draws.std(ddof=1)
+    searched = example.fit(0.75, bootstrap_errors="sd", **options)
+    assert searched.std_errors.educ == pytest.approx(searched._record.draws[:, -1].std(ddof=1))
+    # A draw that is searched near the estimate lands where a global search would.
+    assert (
+        np.median(np.abs(searched._record.draws[:, -1] - draws)) < 0.15 * fits.std_errors.educ[0.75]
     )
 
 

@@ -10,6 +10,7 @@ from studies import first_stage
 from studies.running import CLUSTERED, sampled_model
 
 from ivqrformula import IVQR, EstimationError, OptionError, simulation
+from ivqrformula.inference.window import epanechnikov, mid_ranks
 
 
 def test_weights_follow_their_formula_and_widen_to_2sls(example):
@@ -193,3 +194,18 @@ def test_small_simulations(name):
             assert rate <= 6 / 25, label
         elif "plain" not in label:
             assert rate >= 19 / 25, label
+
+
+@pytest.mark.parametrize("tau", [0.01, 0.3, 0.99])
+@pytest.mark.parametrize("kind", ["plain", "tied", "periodic"])
+def test_ranks_from_a_stretch_are_those_from_a_full_sort(tau, kind):
+    rng = np.random.default_rng(0)
+    resids, weights = rng.standard_normal(50_000), rng.exponential(size=50_000)
+    resids = {"plain": resids, "tied": resids.round(1), "periodic": resids + np.arange(50_000) % 5}[
+        kind
+    ]
+    whole, part = mid_ranks(resids, weights), mid_ranks(resids, weights, tau - 0.05, tau + 0.05)
+    np.testing.assert_allclose(
+        *(epanechnikov(each, tau, 0.05) for each in (whole, part)), atol=1e-9
+    )
+    assert np.isinf(part).any() or kind == "periodic"
