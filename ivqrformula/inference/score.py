@@ -14,6 +14,7 @@ from ..estimation.scores import has_known_variance, rounding, score_variance, wi
 from ..solver.regression import Regression
 from .window import Window
 
+_FLOOR = 1e-9  # Of the usual variance. In a tiny sample the scores can all vanish.
 _RIDGE = 1e-12  # Of one row. On a flat optimum the plane can meet too few rows.
 
 
@@ -67,17 +68,24 @@ class ScoreProfile(Profile):
         design, tau, k = local.design, self.tau, local.nexog
         partial = np.tile(np.eye(design.ncols)[:, k:], (len(resids), 1, 1))
         partial[:, :k] = -np.linalg.solve(grams[:, :k, :k], grams[:, :k, k:])
+
+        def summed(scores: np.ndarray) -> np.ndarray:
+            return np.einsum("wa,awp->ap", design.transposed @ (scores * design.weights).T, partial)
+
         scores = rank_scores(self.design, resids, tau)
-        moments = np.einsum("wa,awp->ap", design.transposed @ (scores * design.weights).T, partial)
+        moments = summed(scores)
+        known = partial.transpose(0, 2, 1) @ (tau * (1 - tau) * design.cross) @ partial
         if has_known_variance(design, self.clusters) and self.design.effects is None:
-            return moments, partial.transpose(0, 2, 1) @ (tau * (1 - tau) * design.cross) @ partial
+            return moments, known
         if self.clusters is not None:
             pairs = zip(scores, shapes, strict=True)
             scores = np.array(
                 [without_own_cluster(local.controls, *pair, self.clusters) for pair in pairs]
             )
-        variances = score_variance(design, scores * self.inflation, self.clusters, partial)
+        scores = scores * self.inflation
+        variances = score_variance(design, scores, self.clusters, partial) + _FLOOR * known
         if self.clusters is not None and self.clusters.ndim == 1:
             # Hotelling's law is for sums taken about their mean.
-            variances -= moments[:, :, None] * moments[:, None] / cluster_count(self.clusters)
+            totals = summed(scores)
+            variances -= totals[:, :, None] * totals[:, None] / cluster_count(self.clusters)
         return moments, variances

@@ -132,11 +132,11 @@ def test_the_explorer_absorbs(panel):
 
 def test_two_way_tests_use_the_smaller_number_of_clusters(panel):
     fit = IVQR.from_formula(SIMPLE, panel.set_index(["firm", "year"])).fit(
-        cov_type="clustered", clusters=["firm", "year"]
+        cov_type="clustered", clusters=["firm", "year"], cov_density="kernel"
     )
     np.testing.assert_allclose(fit.pvalues, 2 * t.sf(abs(fit.tstats) * np.sqrt(23 / 24), 23))
     ways = [
-        fit.model.fit(cov_type="clustered", clusters=each).cov
+        fit.model.fit(cov_type="clustered", clusters=each, cov_density="kernel").cov
         for each in ("firm", "year", np.arange(len(panel)))
     ]
     np.testing.assert_allclose(np.diag(fit.cov), np.diag(ways[0] + ways[1] - ways[2]))
