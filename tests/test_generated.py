@@ -1,12 +1,14 @@
 """Generated formulas and frames give a finite result or one of our errors."""
 
+import re
 import warnings
+from collections import Counter
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from ivqrformula import IVQR, IVQRError, IVQRWarning
+from ivqrformula import IVQR, DataError, EstimationError, IVQRError, IVQRWarning
 
 COLUMNS = [
     lambda rng, n: rng.standard_normal(n),
@@ -31,11 +33,14 @@ OPTIONS = [
 ]
 
 
+UNIDENTIFIED = "more rows than columns|is constant|fewer usable instruments|Every row is alone"
+
+
 def pick(rng, choices):
     return choices[rng.integers(len(choices))]
 
 
-def generated_fit(seed):
+def generated_fit(seed, effects=""):
     rng = np.random.default_rng(seed)
     nobs = pick(rng, [4, 12, 40, 40, 150, 150])
     frame = pd.DataFrame({name: pick(rng, COLUMNS)(rng, nobs) for name in "ydxvz"})
@@ -44,39 +49,55 @@ def generated_fit(seed):
         frame["d"] = 1.0 * frame.d + frame.z
     controls = pick(rng, ["1", "0", *TERMS]).format("x")
     instruments = " + ".join(pick(rng, TERMS).format(name) for name in "zv"[: rng.integers(1, 3)])
-    formula = f"y ~ {controls} + [{pick(rng, ['d'] * 6 + ['d + d:x'])} ~ {instruments}]"
+    formula = f"y ~ {controls} + [{pick(rng, ['d'] * 6 + ['d + d:x'])} ~ {instruments}]{effects}"
     weights = rng.exponential(size=nobs) ** 3 if rng.random() < 0.2 else None
     model = IVQR.from_formula(formula, frame, weights=weights)
     return model.fit(pick(rng, [0.02, 0.25, 0.5, 0.5, 0.9]), **pick(rng, OPTIONS))
 
 
-def exercise(seed):
-    """Whether the case got as far as a fit."""
+def exercise(seed, effects):
+    """What became of the fit, and of each request on it."""
+    try:
+        fit = generated_fit(seed, effects)
+    except DataError as error:
+        assert re.search(UNIDENTIFIED, str(error)), (seed, error)
+        return ["unidentified"]
+    except EstimationError:
+        return ["no estimate"]
+    assert np.isfinite(fit.params).all() and np.isfinite(fit.std_errors).all(), seed
+    assert str(fit.summary) and np.isfinite(fit.predict(level=0.9)).all(axis=None), seed
+    requests = [
+        lambda: fit.first_stage.summary,
+        lambda: fit.fit_first_stage("kernel").individual,
+        lambda: fit.j_stat,
+    ]
+    outcomes = ["fitted"]
+    if len(fit.model.endog.cols) > 1 and seed % 3:  # Each robust test is then a slow search.
+        requests = requests[1:2]
+    for request in requests + ([fit.robust_conf_set] if len(fit.model.endog.cols) == 1 else []):
+        try:
+            outcomes.append("answered" if str(request()) else "empty")
+        except EstimationError:
+            outcomes.append("unanswered")
+    return outcomes
+
+
+@pytest.mark.parametrize(
+    ("first", "count", "effects"),
+    [(0, 50, ""), (50, 50, ""), (100, 50, ""), (150, 50, ""), (200, 16, " | g")],
+)
+def test_generated_models(first, count, effects):
+    """One frame in six has 4 rows, and one in six 12, so about a quarter identify nothing."""
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         warnings.simplefilter("ignore", IVQRWarning)
-        try:
-            fit = generated_fit(seed)
-        except IVQRError:
-            return False
-        assert np.isfinite(fit.params).all() and np.isfinite(fit.std_errors).all(), seed
-        for request in (
-            lambda: fit.summary,
-            lambda: fit.first_stage.summary,
-            lambda: fit.fit_first_stage("kernel").individual,
-            lambda: fit.j_stat,
-            fit.robust_conf_set,
-        ):
-            try:
-                assert str(request())
-            except IVQRError:
-                continue
-    return True
-
-
-@pytest.mark.parametrize("first", range(0, 200, 50))
-def test_generated_models(first):
-    assert sum(exercise(seed) for seed in range(first, first + 50)) >= 15
+        counts = Counter(
+            each for seed in range(first, first + count) for each in exercise(seed, effects)
+        )
+    assert counts["fitted"] >= (0.5 if effects else 0.64) * count and counts["no estimate"] <= 2, (
+        counts
+    )
+    assert counts["unanswered"] <= 0.15 * counts["answered"] and not counts["empty"], counts
 
 
 def test_mistyped_formulas(data):
