@@ -54,16 +54,24 @@ class Worker:
 
     def _work(self) -> None:
         WARNINGS_ARE_SHOWN_AS_NOTES.set(True)
-        while job := self._next():
-            error = None
-            try:
-                with limited(cancelled=self._gives_way(job)):
-                    job.run()
-            except Cancelled:
-                continue
-            except Exception as raised:  # Nobody would see it raised in this thread.
-                error = raised
-            self._done(job, error)
+        try:
+            while job := self._next():
+                self._run(job)
+        except BaseException:  # A fault in drawing must not leave wait() hanging.
+            self._is_paused = True
+            self._next()
+            raise
+
+    def _run(self, job: Job) -> None:
+        error = None
+        try:
+            with limited(cancelled=self._gives_way(job)):
+                job.run()
+        except Cancelled:
+            return
+        except Exception as raised:  # Nobody would see it raised in this thread.
+            error = raised
+        self._done(job, error)
 
     def _next(self) -> Job | None:
         with self._lock:
