@@ -19,7 +19,8 @@ class LiveChart(alt.JupyterChart):  # type: ignore[misc]
     """A JupyterChart that works offline, and takes new marks without being built again."""
 
     tau = traitlets.Float(0.5).tag(sync=True)
-    picture: Any = traitlets.Dict({"marks": [], "limits": {}, "description": ""}).tag(sync=True)
+    picture: Any = traitlets.Dict({"marks": [], "limits": {}}).tag(sync=True)
+    description = traitlets.Unicode().tag(sync=True)
 
     def __init__(self, tau: float) -> None:
         self._esm = _offline_script()  # enable_offline() would change the user's own charts too.

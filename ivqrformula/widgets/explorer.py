@@ -21,7 +21,6 @@ from ..fit_options import FitKeywords
 from ..formula.data import Data
 from ..kinds import DensityName
 from ..model import IVQR, design_of
-from ..parallel import checkpoint
 from ..results.fit import IVQRResults
 from . import chart, export, report
 from .altair_adapter import LiveChart
@@ -70,6 +69,7 @@ class Explorer(widgets.VBox):
         self._build = _builder(model, data, weights, context)
         self._to_load: IVQR | str | None = model
         self._load_error = ""
+        self._drawn: object = None  # What the chart's marks were made from.
         self._still: tuple[DisplayHandle, object] | None = None  # And what it shows.
         middle = round((self._taus[0] + self._taus[-1]) / 2, 2 if len(self._taus) > 1 else 12)
         start = self._checked_tau(middle if tau is None else tau)
@@ -211,7 +211,7 @@ class Explorer(widgets.VBox):
         if view := self._view():
             yield from (job for job in view.jobs() if job.key not in self._failures)
             if self._still and self._still[1] != view:
-                yield Job(("still", view), partial(self._renew_still, view))
+                yield Job(("still", view), partial(self._renew_still, view), delay=_SETTLED)
 
     def _next_job(self) -> Job | None:
         return None if self._closed else next(self._jobs(), None)
@@ -228,12 +228,8 @@ class Explorer(widgets.VBox):
 
     def _renew_still(self, view: View) -> None:
         assert self._still is not None
-        deadline = time.monotonic() + _SETTLED
-        while time.monotonic() < deadline:
-            time.sleep(0.01)
-            checkpoint()
-            if self._view() != view:
-                return
+        if self._view() != view:
+            return
         self._still = (handle := self._still[0]), view
         handle.update(export.still(view, self._css_class), raw=True)
 
@@ -267,15 +263,16 @@ class Explorer(widgets.VBox):
             self._controls.progress.layout.visibility = None if to_fit else "hidden"
             if view and (point := view.nearest()):
                 self._controls.window.disabled = view.choices.density != "window"
-                rows = marks(view)
                 self._headline.value = report.headline(view, point)
-                self._chart.picture = {
-                    "marks": rows,
-                    "limits": limits(rows),
-                    "description": chart.description(view),
-                }
-                self._chart.spec = chart.live_spec(view)
+                # Moving tau over fitted quantiles changes no mark, and the browser redraws less.
+                session = view.session
+                drawn = (view._replace(tau=0.0), len(session.points), len(session.bands))
+                if drawn != self._drawn:
+                    self._drawn, rows = drawn, marks(view)
+                    self._chart.picture = {"marks": rows, "limits": limits(rows)}
+                    self._chart.spec = chart.live_spec(view)
                 self._details.value = report.details(view, point)
+                self._chart.description = chart.description(view)
             self._drawn_at = time.monotonic()
 
 

@@ -7,11 +7,9 @@ async function embedAndFollow(model, el, spec, options) {
   const updates = {
     tau: () => view.signal("tau", model.get("tau")),
     picture: () => {
-      const { marks, limits, description } = structuredClone(model.get("picture"));
+      const { marks, limits } = structuredClone(model.get("picture"));
       view.data("marks", marks);
       for (const [name, value] of Object.entries(limits)) view.signal(name, value);
-      el.setAttribute("role", "img");
-      el.setAttribute("aria-label", description);
     },
     width: () => {
       const width = Math.min(WIDEST, Math.max(NARROWEST, (el.clientWidth - AXES) / 2));
@@ -37,7 +35,13 @@ async function embedAndFollow(model, el, spec, options) {
     }
   }
 
-  const listeners = { "change:tau": () => refresh("tau"), "change:picture": () => refresh("picture") };
+  const listeners = {
+    "change:tau": () => refresh("tau"),
+    "change:picture": () => refresh("picture"),
+    "change:description": () => el.setAttribute("aria-label", model.get("description")),
+  };
+  el.setAttribute("role", "img");
+  listeners["change:description"]();
   for (const [event, listener] of Object.entries(listeners)) model.on(event, listener);
   const observer = new ResizeObserver(() => refresh("width"));
   el.style.display = "block";

@@ -8,11 +8,14 @@ from typing import Any, NamedTuple
 
 from .session import Choices, Point, Session
 
+_PAINT = 0.1  # Seconds that the browser needs to draw a new fit.
+
 
 class Job(NamedTuple):
     key: tuple[Any, ...]
     run: Callable[[], None]
     is_urgent: bool = False
+    delay: float = 0.0  # Seconds to leave the cores to the browser first.
 
 
 class View(NamedTuple):
@@ -66,4 +69,6 @@ class View(NamedTuple):
             )
         has_set = session.design.problem.nendog == 1 and (tau, self.choices) in session.points
         if has_set and (tau, level) not in session.sets:
-            yield Job((session, "set", tau, level), partial(session.add_set, tau, level))
+            yield Job(
+                (session, "set", tau, level), partial(session.add_set, tau, level), delay=_PAINT
+            )

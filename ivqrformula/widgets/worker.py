@@ -9,7 +9,7 @@ import weakref
 from collections.abc import Callable
 
 from ..errors import WARNINGS_ARE_SHOWN_AS_NOTES
-from ..parallel import Cancelled, limited
+from ..parallel import Cancelled, checkpoint, limited
 from .view import Job
 
 _PATIENCE = 0.05  # Seconds. A job that is nearly done is not worth throwing away.
@@ -66,6 +66,7 @@ class Worker:
         error = None
         try:
             with limited(cancelled=self._gives_way(job)):
+                _rest(job.delay)
                 job.run()
         except Cancelled:
             return
@@ -90,6 +91,13 @@ class Worker:
             return self._is_paused or (is_overtaken and time.monotonic() > deadline)
 
         return gives_way
+
+
+def _rest(seconds: float) -> None:
+    deadline = time.monotonic() + seconds
+    while time.monotonic() < deadline:
+        time.sleep(0.005)
+        checkpoint()
 
 
 @atexit.register

@@ -129,10 +129,9 @@ def panels():
     ):
         data = simulate_panel(firms)
         mine, peer = ours(formula, data), highs_seconds(data, effects)
-        report(
-            f"{firms:,} firms by 20 years, `{formula}`",
-            f"{mine:.1f} s against {peer:.2f} s: {mine / peer:.1f} HiGHS fits",
-        )
+        what = "`C(firm)`" if "C(" in formula else "firm and year effects"
+        figure = f"{mine:.1f} s against {peer:.2f} s: {mine / peer:.1f} HiGHS fits"
+        report(f"{firms:,} firms by 20 years, {what}", figure)
     times, peaks = [], []
     for data in (simulate_panel(5000), simulate_panel(50_000)):
         tracemalloc.start()

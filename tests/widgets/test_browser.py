@@ -43,6 +43,7 @@ def test_the_explorer_in_jupyterlab(tmp_path, example):
             ui.screenshot(path=path)
         svg.locator(".mark-symbol.role-mark path").nth(3).hover(force=True)
         expect(page.locator("#vg-tooltip-element")).to_contain_text("P-value")
+        expect(ui.get_by_role("img", name="At tau = 0.25,")).to_have_count(1)
         still = page.locator("img[class^=ivqr-still]")
         expect(still).to_have_count(1)
         expect(still).to_be_hidden()
