@@ -185,8 +185,9 @@ class Encoder:
     def _as_category(self, factor: Factor, data: Data, context: Mapping[str, Any]) -> str:
         """The key of an expression that reads the factor as categories, whatever it holds."""
         key = f"|{factor.expr}"
+        code = factor.expr if factor.expr.startswith("C(") else f"C({factor.expr})"
         self.expressions[key] = read_expression(
-            Factor(f"C({factor.expr})", eval_method="python"), self.parts, data, context
+            Factor(code, eval_method="python"), self.parts, data, context
         )
         self.expressions[key].label = self.parts.label(factor.expr)
         return key
@@ -211,7 +212,8 @@ class Encoder:
         uses = Counter(
             f.expr for term in parts.exog + parts.endog + parts.instruments for f in term.factors
         )
-        for term in parts.exog if "1" in parts.exog and not self.effects else ():
+        has_slopes = len(parts.exog) + len(parts.endog) > 2
+        for term in parts.exog if "1" in parts.exog and has_slopes and not self.effects else ():
             value = values.get(code := term.factors[0].expr)
             is_plain = (
                 isinstance(value, Categories) and value.contrasts is None and value.levels is None

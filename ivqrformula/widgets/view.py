@@ -70,5 +70,7 @@ class View(NamedTuple):
         has_set = session.design.problem.nendog == 1 and (tau, self.choices) in session.points
         if has_set and (tau, level) not in session.sets:
             yield Job(
-                (session, "set", tau, level), partial(session.add_set, tau, level), delay=_PAINT
+                (session, "set", tau, level),
+                partial(session.add_set, tau, level),
+                delay=0.0 if tau in self.taus else _PAINT,
             )

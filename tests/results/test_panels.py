@@ -155,7 +155,7 @@ def test_interacted_effects_singletons_and_explained_variables(panel):
             0.41
         )
     same = IVQR.from_formula(
-        "y ~ x + [d ~ z1] | cell + year", data[2:].eval("cell = 2 * firm + half")
+        "y ~ x + [d ~ z1] | C(cell) + year", data[2:].eval("cell = 2 * firm + half")
     ).fit(0.41)
     np.testing.assert_allclose(fit.params, same.params, rtol=1e-6)
     assert fit.notes[0].startswith("Dropped 2 singleton rows") and fit.nobs == len(data) - 2
@@ -183,6 +183,9 @@ def test_a_control_with_many_levels_is_absorbed_and_keeps_its_coefficients(monke
     dummies = IVQR.from_formula(formula, data).fit(0.41)
     monkeypatch.setattr("ivqrformula.formula.encoding._MANY_LEVELS", 20)
     absorbed = IVQR.from_formula(formula, data).fit(0.41)
+    assert (
+        len(IVQR.from_formula("y ~ C(firm)", data).fit(0.41).params) == 30
+    )  # Nothing else is left.
     assert list(absorbed.fixed_effects) == ["C(firm)"] and not dummies.fixed_effects
     pd.testing.assert_series_equal(absorbed.params, dummies.params, atol=1e-5)
     assert (absorbed.std_errors / dummies.std_errors).median() == pytest.approx(1, abs=0.3)
