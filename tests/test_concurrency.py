@@ -11,7 +11,7 @@ from models import SIMPLE, simulate
 
 from ivqrformula import IVQR, parallel
 from ivqrformula.simulation import location_scale, rejection_rates
-from ivqrformula.solver import regression
+from ivqrformula.solver import quantile
 
 
 def parallel_work(**options):
@@ -72,22 +72,22 @@ def test_later_changes_to_the_frame_do_not_reach_the_model(data):
     models = [IVQR.from_formula(SIMPLE, data, weights="w"), IVQR(*inputs, weights=data.w)]
     before = [(model.fit().params, model.to_2sls().fit().params) for model in models]
     data.iloc[:200] = 1
-    for model, (quantile, mean) in zip(models, before, strict=True):
-        assert model.fit().params.equals(quantile) and model.to_2sls().fit().params.equals(mean)
+    for model, (median, mean) in zip(models, before, strict=True):
+        assert model.fit().params.equals(median) and model.to_2sls().fit().params.equals(mean)
 
 
 @pytest.mark.parametrize("calls_before", [0, 3])
 def test_an_interrupt_leaves_the_model_usable(paper, monkeypatch, calls_before):
-    expected, advance, calls = paper.fit().params, regression.advance, []
+    expected, advance, calls = paper.fit().params, quantile.advance, []
 
     def interrupted(*arguments):
         calls.append(1)
         if len(calls) > calls_before:
             raise KeyboardInterrupt
-        advance(*arguments)
+        return advance(*arguments)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(regression, "advance", interrupted)
+        patch.setattr(quantile, "advance", interrupted)
         paper.fit()
     assert paper.fit().params.equals(expected)
 

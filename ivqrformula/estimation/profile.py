@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..parallel import in_threads
+from ..solver.quantile import Path, first_guess
 from ..solver.regression import Regression
 from .problem import Problem
 
@@ -46,6 +47,7 @@ class Profile(ABC):
         self.problem, self.tau, self.design = problem, tau, design
         self.hints: Points | None = None  # Rough solutions to start from, until there are points.
         self._points: Points | None = None
+        self._paths = Path(design, tau), Path(design, tau)  # One for each thread.
 
     @abstractmethod
     def measure(self, coefs: np.ndarray, resids: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -71,15 +73,16 @@ class Profile(ABC):
         trials = np.hstack([alphas, self._guess(alphas)])
         nobs = self.problem.nobs
         halve = len(alphas) > 1 and len(alphas) * nobs * self.problem.design.rank > 400_000
+        parts = np.array_split(trials, 2) if halve else [trials]
         walks = in_threads(
-            lambda part: list(self._walk(part)), np.array_split(trials, 2) if halve else [trials]
+            lambda at: list(self._walk(self._paths[at], parts[at])), range(len(parts))
         )
         new = _joined([batch for walk in walks for batch in walk])
         known = new if self._points is None else _joined([self._points, new])
         self._points = known.take(np.lexsort(known.alphas.T[::-1]))
         return new
 
-    def _walk(self, trials: np.ndarray) -> Iterator[Points]:
+    def _walk(self, path: Path, trials: np.ndarray) -> Iterator[Points]:
         """Yield the points of successive batches, each corrected by the last one's miss."""
         nobs, ncols = self.problem.design.matrix.shape
         size, miss = max(1, _BATCH_CELLS // max(nobs, ncols**2)), np.zeros(self.design.ncols)
@@ -89,7 +92,7 @@ class Profile(ABC):
         for first in range(0, len(trials), size):
             batch, nendog = trials[first : first + size], self.problem.nendog
             alphas, guesses = batch[:, :nendog], batch[:, nendog:]
-            points = self._solve(alphas, guesses + miss)
+            points = self._solve(path, alphas, guesses + miss)
             miss = points.coefs[-1] - guesses[-1]
             yield points
 
@@ -105,7 +108,7 @@ class Profile(ABC):
         problem, known = self.problem, self._points or self.hints
         slope = self._slope
         if known is None:
-            start = self.design.quantile_guess(problem.shifted_outcomes(alphas[0]), self.tau)
+            start = first_guess(self.design, problem.shifted_outcomes(alphas[0]), self.tau)
             return start - (alphas - alphas[0]) @ slope
         level = known.coefs + known.alphas @ slope
         if problem.nendog > 1:
@@ -116,10 +119,8 @@ class Profile(ABC):
         share = (place - below)[:, None]
         return level[below] * (1 - share) + level[above] * share - alphas @ slope
 
-    def _solve(self, alphas: np.ndarray, guesses: np.ndarray) -> Points:
-        coefs, resids = self.design.quantile(
-            self.problem.shifted_outcomes(alphas), self.tau, guesses
-        )
+    def _solve(self, path: Path, alphas: np.ndarray, guesses: np.ndarray) -> Points:
+        coefs, resids = path.solve(self.problem.shifted_outcomes(alphas), guesses)
         moments, matrices, noise = self.measure(coefs, resids)
         values = np.einsum("ap,apq,aq->a", moments, matrices, moments)
         return Points(alphas, coefs, moments, matrices, noise, np.maximum(values, 0))

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..solver.quantile import quantile_fit
 from .density import spread
 from .problem import Problem
 
@@ -35,11 +36,9 @@ class Ruler(NamedTuple):
 
 def plain_fit(problem: Problem, tau: float) -> tuple[np.ndarray, np.ndarray]:
     """Coefficients and residuals of the quantile regression of y on W."""
-    guess = problem.pilot.design.quantile_guess(problem.pilot.outcome, tau)[None]
-    if problem.pilot is not problem:
-        guess = problem.pilot.design.quantile(problem.pilot.outcome[None], tau, guess)[0]
-    coefs, resids = problem.design.quantile(problem.outcome[None], tau, guess)
-    return coefs[0], resids[0]
+    pilot = problem.pilot
+    guess = None if pilot is problem else quantile_fit(pilot.design, pilot.outcome, tau)[0]
+    return quantile_fit(problem.design, problem.outcome, tau, guess)
 
 
 def make_ruler(problem: Problem, tau: float) -> Ruler:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import chdtri
 
+from ..solver.quantile import quantile_fit
 from .problem import Problem
 from .profile import Profile
 from .ruler import Ruler, make_ruler
@@ -59,10 +60,7 @@ def is_mirage(profile: WaldProfile, at: int, size: float = FLATLY) -> bool:
     if not problem.has_tied_endog:
         return False
     design, k = problem.design, problem.nexog
-    outcome, controls = problem.shifted_outcomes(points.alphas[at]), problem.controls
-    resids = controls.quantile(outcome[None], tau, controls.quantile_guess(outcome, tau)[None])[1][
-        0
-    ]
+    resids = quantile_fit(problem.controls, problem.shifted_outcomes(points.alphas[at]), tau)[1]
     scores, partial = quantile_score(resids, tau), np.linalg.inv(design.cross)[k:]
     moments = partial @ (design.transposed @ (design.weights * scores))
     variance = score_variance(design, scores, profile.clusters, partial.T)

@@ -5,11 +5,13 @@ Everything that rests on numba's private options and events is here.
 
 from __future__ import annotations
 
+import math
 import sys
 from collections.abc import Callable
 from typing import Any
 
 import numba
+import numpy as np
 from numba.core import event
 
 # Reordering lets sums vectorise. The flags that assume away NaN and infinity stay off.
@@ -38,6 +40,20 @@ def helper(function: Callable[..., Any]) -> Any:
 def inlined(function: Callable[..., Any]) -> Any:
     """A helper so hot that the cost of calling it would show."""
     return numba.njit(forceinline=True, **_HELPER_OPTIONS)(function)
+
+
+def writable(array: np.ndarray, dtype: type = float) -> np.ndarray:
+    """The one array type the solver is compiled for; read-only input would compile it again."""
+    if array.flags.carray and array.dtype == dtype:
+        return np.asarray(array)
+    return np.array(array, dtype=dtype, order="C")
+
+
+def aligned(*shape: int) -> np.ndarray:
+    """An empty array that starts on a cache line, so that no vector straddles two."""
+    buffer = np.empty(math.prod(shape) + 7)
+    start = -buffer.ctypes.data // 8 % 8
+    return buffer[start : start + len(buffer) - 7].reshape(shape)
 
 
 class _Announcer(event.Listener):

@@ -1,21 +1,49 @@
-"""Weighted cross products of a sparse design."""
+"""Weighted cross products of a design."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from .compiling import compiled
+from .compiling import aligned, compiled
+from .simplex import Sparse
+
+_PRODUCTS_PER_CALL = 3e8  # Then Python gets to see an interrupt.
+_PRODUCTS_PER_SLICE = 200_000  # So few that BLAS stays on one thread.
+
+
+def sparse_grams(sparse: Sparse, ncols: int, weights: np.ndarray) -> np.ndarray:
+    """W' diag(weights[a]) W for every layer a at once, skipping the zeros of W."""
+    (layers, nobs), (values, columns, starts) = weights.shape, sparse
+    stack, lower = aligned(nobs, layers), aligned(ncols, ncols, layers)
+    stack[:], lower[:] = weights.T, 0
+    step = max(1, int(_PRODUCTS_PER_CALL / (len(values) / nobs + 1) ** 2))
+    for first in range(0, nobs, step):
+        _add_lower_grams(values, columns, starts[first:], stack[first : first + step], lower)
+    grams = lower.T + lower.transpose(2, 0, 1)
+    np.einsum("aii->ai", grams)[:] /= 2
+    return grams
+
+
+def dense_gram(dense: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """W' diag(weights) W, from the rows that have weight."""
+    ncols, carrying = dense.shape[1], np.flatnonzero(weights != 0)
+    gram, step = np.zeros((ncols, ncols)), max(256, _PRODUCTS_PER_SLICE // ncols**2)
+    for first in range(0, len(carrying), step):
+        rows = carrying[first : first + step]
+        part = dense.take(rows, axis=0)
+        gram += (part.T * weights.take(rows)) @ part
+    return gram
 
 
 @compiled
-def add_lower_grams(
+def _add_lower_grams(
     values: np.ndarray,
     columns: np.ndarray,
     starts: np.ndarray,
     weights: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Add the lower triangle of W' diag(weights[:, a]) W to out[:, :, a], for every a at once."""
+    """Add the lower triangle of W' diag(weights[:, a]) W to out[:, :, a]."""
     one, layers = np.uint64(1), weights.shape[1]
     for row in range(len(weights)):
         if layers == 1 and weights[row, 0] == 0.0:

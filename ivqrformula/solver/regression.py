@@ -1,4 +1,4 @@
-"""Regressions of many outcomes on one weighted design."""
+"""One weighted design: its least squares, and what the quantile solvers need to know of it."""
 
 from __future__ import annotations
 
@@ -7,12 +7,10 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from ..errors import EstimationError
-from ..parallel import checkpoint
+from .compiling import aligned, writable
 from .effects import Effects
-from .gram import add_lower_grams
-from .interior import Rows, absorbing_quantile
-from .simplex import MANY_ROWS, Data, advance, new_state
+from .gram import dense_gram, sparse_grams
+from .simplex import LANES, Data, Sparse
 
 
 class Regression:
@@ -38,22 +36,21 @@ class Regression:
         return self.matrix.T
 
     @cached_property
-    def _rows(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _rows(self) -> Sparse:
         # Unsigned indices spare the compiled loops a test for negative ones.
         columns, starts = self.matrix.indices, self.matrix.indptr
-        return (
-            _writable(self.matrix.data),
-            _writable(columns, np.int32).view(np.uint32),
-            _writable(starts, np.int32).view(np.uint32),
+        return Sparse(
+            writable(self.matrix.data),
+            writable(columns, np.int32).view(np.uint32),
+            writable(starts, np.int32).view(np.uint32),
         )
 
     @cached_property
     def reach(self) -> np.ndarray:
         """The length of each row: a cheap stand-in for the square root of its leverage."""
-        rows = self.matrix
         if self._is_full:
-            dense = rows.data.reshape(rows.shape)
-            return np.sqrt(np.einsum("nk,nk->n", dense, dense))
+            return np.sqrt(np.einsum("nk,nk->n", self._dense, self._dense))
+        rows = self.matrix
         squares = sparse.csr_array((rows.data**2, rows.indices, rows.indptr), shape=rows.shape)
         return np.sqrt(squares @ np.ones(self.ncols)) + 1e-12
 
@@ -61,7 +58,7 @@ class Regression:
     def leverage(self) -> np.ndarray:
         """w' (W' diag(weights) W)⁻¹ w for each row: about 1 / m in a category of m rows."""
         root = np.linalg.cholesky(np.linalg.inv(self.cross))
-        rows = self.matrix.data.reshape(self.matrix.shape) if self._is_full else self.matrix
+        rows = self._dense if self._is_full else self.matrix
         out, step = np.empty(self.nobs), max(256, 200_000 // (self.ncols + 1))
         for first in range(0, self.nobs, step):
             whitened = rows[first : first + step] @ root
@@ -94,13 +91,25 @@ class Regression:
         )
 
     @cached_property
-    def _data(self) -> Data:
+    def data(self) -> Data:
+        """The design as the simplex reads it."""
         pattern = np.random.default_rng(0).uniform(-1, 1, self.nobs)
-        metric = self.cross / self.nobs + 1e-9 * np.eye(self.ncols)
-        fits_in_cache = self.nobs * self.ncols <= min(500_000, 4 * self.matrix.nnz)
-        dense = self.matrix.T.toarray(order="C") if fits_in_cache else np.empty((0, 0))
-        weights, reach = _writable(self.weights), _writable(self.reach)
-        return Data(*self._rows, weights, reach, pattern, metric, dense)
+        width = self.nobs + -self.nobs % LANES
+        dense = aligned(self.ncols, width if width <= self.dense_room else 0)
+        if dense.size:
+            dense[:, : self.nobs], dense[:, self.nobs :] = self.matrix.T.toarray(), 0
+        return Data(self._rows, dense, writable(self.weights), writable(self.reach), pattern)
+
+    @cached_property
+    def dense_room(self) -> int:
+        """How many rows are worth holding as dense columns: what the cache takes, if few are 0."""
+        pays = self.nobs * self.ncols <= 4 * self.matrix.nnz
+        return 500_000 // (self.ncols * LANES) * LANES if pays else 0
+
+    @cached_property
+    def metric(self) -> np.ndarray:
+        """The mean cross product of the rows."""
+        return self.cross / self.nobs + 1e-9 * np.eye(self.ncols)
 
     @cached_property
     def means(self) -> np.ndarray:
@@ -108,7 +117,7 @@ class Regression:
         return self.transposed @ self.weights / self.nobs
 
     @cached_property
-    def _tie_break(self) -> np.ndarray:
+    def tie_break(self) -> np.ndarray:
         """A tiny cost on each coefficient, for when a whole face of planes is optimal.
 
         It picks the corner with the smallest slopes, early columns first, and then the lowest
@@ -130,32 +139,17 @@ class Regression:
 
     def gram(self, weights: np.ndarray) -> np.ndarray:
         """W' diag(weights) W, or a stack of them for a stack of weights."""
-        if self.nobs > MANY_ROWS and self._is_full:
-            grams = np.array([self._dense_gram(layer) for layer in np.atleast_2d(weights)])
-            return grams if weights.ndim == 2 else grams[0]
-        stack = _writable(np.atleast_2d(weights).T)
-        lower = np.zeros((self.ncols, self.ncols, stack.shape[1]))
-        values, columns, starts = self._rows
-        step = max(1, int(3e8 / (len(values) / self.nobs + 1) ** 2))  # Stay interruptible.
-        for first in range(0, self.nobs, step):
-            add_lower_grams(values, columns, starts[first:], stack[first : first + step], lower)
-        grams = lower.T + lower.transpose(2, 0, 1)
-        np.einsum("aii->ai", grams)[:] /= 2
+        layers = np.atleast_2d(weights)
+        # With no zeros to skip BLAS is faster, unless there are many layers to do side by side.
+        if self.ncols**2 > 10 * max(len(layers), 6) and self._is_full:
+            grams = np.array([dense_gram(self._dense, layer) for layer in layers])
+        else:
+            grams = sparse_grams(self._rows, self.ncols, layers)
         return grams if weights.ndim == 2 else grams[0]
 
     @cached_property
     def _is_full(self) -> bool:
         return self.matrix.nnz == self.nobs * self.ncols and bool(self.matrix.data.all())
-
-    def _dense_gram(self, weights: np.ndarray) -> np.ndarray:
-        """With no zeros to skip BLAS is faster, on slices small enough to stay on one thread."""
-        dense, carrying = self.matrix.data.reshape(self.matrix.shape), np.flatnonzero(weights)
-        gram, step = np.zeros((self.ncols, self.ncols)), max(256, 200_000 // self.ncols**2)
-        for first in range(0, len(carrying), step):
-            rows = carrying[first : first + step]
-            part = dense.take(rows, axis=0)
-            gram += (part.T * weights.take(rows)) @ part
-        return gram
 
     def least_squares(self, outcomes: np.ndarray, ncols: int | None = None) -> np.ndarray:
         """Weighted least-squares coefficients, with zeros beyond the first `ncols` columns."""
@@ -167,86 +161,9 @@ class Regression:
             coefs[used] += np.linalg.solve(self.cross[used, used], moments[used])
         return coefs
 
-    def quantile_guess(self, outcome: np.ndarray, tau: float) -> np.ndarray:
-        """A starting plane: least squares, lifted to the quantile of its residuals."""
-        resid = outcome - self.matrix @ self.least_squares(outcome)
-        return self.least_squares(outcome + np.quantile(resid, tau))
-
-    def quantile(
-        self, outcomes: np.ndarray, tau: float, guesses: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Exact quantile regressions of each row of `outcomes`: coefficients and residuals.
-
-        Each starts from the basis of the one before, so similar outcomes belong side by side.
-        The guesses affect only the speed.
-        """
-        if self.effects is not None:
-            return self._absorbing_quantile(self.effects, outcomes, tau, guesses)
-        if not self.ncols:
-            return guesses, outcomes
-        data = self._data
-        state = new_state(data, self._tie_break)
-        coefs, outcomes = np.array(guesses, dtype=float, order="C"), _writable(outcomes)
-        coefs[1:] -= guesses[:-1]
-        resids = np.empty_like(outcomes)
-        while state.progress[0] < len(outcomes):
-            checkpoint()
-            advance(data, state, outcomes, float(tau), coefs, resids)
-            at, rounds = state.progress
-            if rounds == 1 and self.nobs > MANY_ROWS:
-                share = state.share
-                del state  # Its memory is better spent on the Newton steps.
-                coefs[at] = self._newton(outcomes[at], tau, coefs[at])
-                state = new_state(data, self._tie_break)
-                state.progress[:], state.share[:] = (at, rounds), share
-            if rounds > 500 + 2 * self.ncols:
-                raise EstimationError(
-                    "The quantile regression did not reach its optimum. Look for extreme values "
-                    "and for columns that are almost copies of each other."
-                )
-        return coefs, resids
-
     @cached_property
-    def _border(self) -> sparse.csr_array:
+    def border(self) -> sparse.csr_array:
+        """The design as the solver for absorbed effects reads it, with the dummies still sparse."""
         assert self.effects is not None
         parts = [self.effects.dummies, self.matrix[:, self.effects.dummies.shape[1] :]]
         return sparse.csr_array(sparse.hstack(parts, format="csr"))
-
-    def _absorbing_quantile(
-        self, effects: Effects, outcomes: np.ndarray, tau: float, guesses: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        coefs, resids, head = np.array(guesses), np.empty_like(outcomes), len(effects.recode)
-        rows = Rows(self._border, effects.groups, self.weights)
-        coefs[:, :head] = coefs[:, :head] @ effects.recode.T
-        for at, outcome in enumerate(outcomes):
-            coefs[at], resids[at] = absorbing_quantile(
-                rows, effects, outcome, float(tau), coefs[at]
-            )
-        coefs[:, :head] = np.linalg.solve(effects.recode, coefs[:, :head].T).T
-        return coefs, resids
-
-    def _newton(self, outcome: np.ndarray, tau: float, coef: np.ndarray) -> np.ndarray:
-        """A better guess. With many rows the loss is nearly smooth, and far pivots are slow."""
-        resid = outcome - self.matrix @ coef
-        share = min(0.3, max(0.03, 500 * self.ncols / self.nobs))
-        band = np.quantile(np.abs(resid[:: 1 + self.nobs // 5000]), share) + 1e-100
-        hessian = self.gram(self.weights * (np.abs(resid) <= band)) + 0.02 * share * self.cross
-        scores = self.weights * (tau - (resid < 0))
-        loss = np.einsum("n,n", scores, resid)
-        for _ in range(8):
-            trial = coef + 2 * band * np.linalg.solve(hessian, self.transposed @ scores)
-            resid, before = outcome - self.matrix @ trial, scores
-            scores = self.weights * (tau - (resid < 0))
-            if (lower := np.einsum("n,n", scores, resid)) >= loss:
-                break
-            coef, loss = trial, lower
-            if np.count_nonzero(scores != before) < 3 * np.sqrt(self.nobs * self.ncols):
-                break
-        return coef
-
-
-def _writable(array: np.ndarray, dtype: type = float) -> np.ndarray:
-    """The one array type the solver is compiled for; read-only input would compile it again."""
-    if array.flags.carray and array.dtype == dtype:
-        return np.asarray(array)
-    return np.array(array, dtype=dtype, order="C")

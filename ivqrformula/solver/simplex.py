@@ -9,7 +9,8 @@ Ties would let pivots go round in circles, so they run on outcomes shaken by a t
 The plane returned goes through the unshaken basis rows, and is checked against unshaken data.
 
 Every compiled function that the simplex calls lives in this file, because numba's disk cache
-notices changes to one file only.
+notices changes to one file only. numba also compiles a helper anew inside each of its callers, so
+the calls are kept shallow.
 """
 
 from __future__ import annotations
@@ -20,390 +21,456 @@ import numpy as np
 
 from .compiling import compiled, helper, inlined
 
-# Constants pass through np.int64 in calls below: numba would compile a copy for each literal.
 PINNED = -1  # A basis slot that holds a coefficient at its starting value instead of a row.
-_SOLVED, _UNFINISHED, _SET_TOO_SMALL = 0, 1, 2
-_SHAKE = 1e-10  # Both are relative to the typical residual.
-_SIGN_TOLERANCE = 1e-9
+LANES = 32  # Dense columns are padded to a multiple of this, so vector loops have no remainder.
 MANY_ROWS = 20_000
+_IN_BASIS = 2  # A side that marks the basis rows while the working set is gathered.
+_SOLVED, _UNFINISHED, _SET_TOO_SMALL = 0, 1, 2
+_ANY_STEP = 1e200  # Not infinite, because it multiplies zeros.
+_TYPICAL = 0.9  # This quantile of the residuals is a scale that outliers and zeros seldom fool.
+_SHAKE = 1e-10  # Both are relative to it.
+_SIGN_TOLERANCE = 1e-9
+_DRIFT = 1e-7  # An inverse basis that misses by more is spoiled by rounding.
 _WORK_PER_CALL = 1e8  # Multiplications, roughly, before Python gets to see an interrupt.
 
 
-class Data(NamedTuple):
-    """The design in compressed sparse rows, with what the simplex needs to know of each row."""
+class Sparse(NamedTuple):
+    """The design in compressed rows."""
 
     values: np.ndarray
     columns: np.ndarray
     starts: np.ndarray
+
+
+class Data(NamedTuple):
+    """The design, with what the simplex needs to know of each row."""
+
+    sparse: Sparse
+    dense: np.ndarray  # A copy by columns, which vectorises. Empty if it would not pay.
     weights: np.ndarray
     reach: np.ndarray  # The row's length: how far its residual moves when the plane does.
     pattern: np.ndarray  # The row's share of the shake.
-    metric: np.ndarray  # The mean cross product of the rows.
-    dense: np.ndarray  # A copy by columns, which vectorises. Empty if it would not pay.
 
 
-class State(NamedTuple):
-    """What carries over from one outcome to the next, and scratch space."""
+class Basis(NamedTuple):
+    """The rows that the plane goes through."""
 
-    basis: np.ndarray
+    rows: np.ndarray
     edges: np.ndarray  # The inverse basis. Row j moves the plane off basis row j alone.
-    side: np.ndarray  # +1 above the plane, -1 below, 0 in the basis.
-    gradient: np.ndarray  # Sum of weight * (tau - below) * row, outside the basis.
-    progress: np.ndarray  # Outcomes solved, and rounds spent on the current one.
-    share: np.ndarray  # Of the rows, in the next working set.
     lengths: np.ndarray  # How far each edge moves the fitted values, squared.
-    shift: np.ndarray
+    metric: np.ndarray  # The mean cross product of the design's rows, which gives those lengths.
+    shift: np.ndarray  # Scratch space, like the next.
     pushed: np.ndarray
-    working: np.ndarray
-    tile: np.ndarray  # The working rows of `Data.dense`.
-    gaps: np.ndarray  # Shaken residuals of the working rows.
-    rates: np.ndarray
+
+
+class Sides(NamedTuple):
+    """Where the rows lie."""
+
+    side: np.ndarray  # +1 above the plane, -1 below, 0 in the basis or not yet placed.
+    gradient: np.ndarray  # Sum of weight * (tau - below) * row, over the rows that have a side.
+
+
+class Working(NamedTuple):
+    """Scratch space for the rows near the plane."""
+
+    rows: np.ndarray
+    tile: np.ndarray  # Their dense columns, if there is room.
+    gaps: np.ndarray  # Their shaken residuals.
+    rates: np.ndarray  # How fast those move.
+
+
+class Queue(NamedTuple):
+    """Scratch space for rows that are to be put in order."""
+
     keys: np.ndarray
     masses: np.ndarray
     owners: np.ndarray
 
 
-def new_state(data: Data, cost: np.ndarray) -> State:
-    """A state with every coefficient pinned, from which the simplex can start at any plane.
-
-    `cost @ coefficients` is added to the loss.
-    """
-    nobs, ncols = len(data.weights), len(cost)
-    return State(
-        basis=np.full(ncols, PINNED, np.int64),
-        edges=np.eye(ncols),
-        side=np.zeros(nobs, np.int8),
-        gradient=-cost,
-        progress=np.zeros(2, np.int64),
-        share=np.full(1, np.sqrt(ncols / nobs)),
-        lengths=np.diag(data.metric).copy(),
-        shift=np.zeros(ncols),
-        pushed=np.zeros(ncols),
-        working=np.empty(nobs, np.uint32),
-        tile=np.empty_like(data.dense),
-        gaps=np.empty(nobs),
-        rates=np.empty(nobs),
-        keys=np.empty(nobs),
-        masses=np.empty(nobs),
-        owners=np.empty(nobs, np.uint32),
-    )
-
-
 @inlined
-def _dot(data: Data, row: Any, vector: np.ndarray) -> float:
+def _dot(sparse: Sparse, row: Any, vector: np.ndarray) -> float:
     total, other, row, one = 0.0, 0.0, np.uint64(row), np.uint64(1)
-    at, end = np.uint64(data.starts[row]), np.uint64(data.starts[row + one])
+    at, end = np.uint64(sparse.starts[row]), np.uint64(sparse.starts[row + one])
     while at + one < end:  # Two sums, so that one addition need not wait for the last.
-        total += data.values[at] * vector[data.columns[at]]
-        other += data.values[at + one] * vector[data.columns[at + one]]
+        total += sparse.values[at] * vector[sparse.columns[at]]
+        other += sparse.values[at + one] * vector[sparse.columns[at + one]]
         at += one + one
     if at < end:
-        total += data.values[at] * vector[data.columns[at]]
+        total += sparse.values[at] * vector[sparse.columns[at]]
     return total + other
 
 
 @helper
-def _fitted(data: Data, state: State, size: int, vector: np.ndarray, out: np.ndarray) -> None:
-    """Set `out` to the product of `vector` with the `size` working rows, or with all rows."""
-    every = size == len(out)
-    dense, last = data.dense if every else state.tile, len(data.dense) - 1
-    for at in range(size):
-        out[at] = 0.0 if last >= 0 else _dot(data, at if every else state.working[at], vector)
-    for column in range(0, last + 1, 3):  # Three at a time, to write `out` less often.
-        a, b, c = dense[column], dense[min(column + 1, last)], dense[min(column + 2, last)]
-        u = vector[column]
-        v = vector[column + 1] if column + 1 <= last else 0.0
-        w = vector[column + 2] if column + 2 <= last else 0.0
+def _fitted(
+    sparse: Sparse, dense: np.ndarray, working: Working, size: int, vector: np.ndarray
+) -> None:
+    """Set `rates` to the product of `vector` with the `size` working rows, or with all rows."""
+    every, out, last = size == len(working.rows), working.rates, len(vector) - 1
+    dense, width = dense if every else working.tile, size + -size % LANES
+    if width > dense.shape[1]:
         for at in range(size):
-            out[at] += u * a[at] + v * b[at] + w * c[at]
+            out[at] = _dot(sparse, at if every else working.rows[at], vector)
+        return
+    for column in range(0, last + 1, 3):  # Three at a time, to write `out` less often.
+        second, third = min(column + 1, last), min(column + 2, last)
+        a, b, c = dense[column], dense[second], dense[third]
+        u, v, w = vector[column], vector[second] * (column < last), vector[third] * (second < last)
+        for at in range(width):
+            out[at] = (out[at] if column else 0.0) + u * a[at] + v * b[at] + w * c[at]
 
 
-@helper
-def _move_row(data: Data, state: State, row: int, side: int, tau: float) -> None:
+@inlined
+def _move_row(
+    sparse: Sparse, weights: np.ndarray, sides: Sides, row: Any, side: Any, tau: float
+) -> None:
     """Put a row on a side of the plane, keeping the gradient in step."""
-    old = state.side[row]
-    change = tau * (abs(side) - abs(old)) - (side < 0) + (old < 0)
-    for at in range(data.starts[row], data.starts[row + 1]):
-        state.gradient[data.columns[at]] += change * data.weights[row] * data.values[at]
-    state.side[row] = side
+    old, at = sides.side[row], np.uint64(sparse.starts[row])
+    change = weights[row] * (tau * (side * side - old * old) - (side < 0) + (old < 0))
+    while at < sparse.starts[row + 1]:
+        sides.gradient[sparse.columns[at]] += change * sparse.values[at]
+        at += np.uint64(1)
+    sides.side[row] = side
 
 
 @helper
-def _select(state: State, count: int, needed: float, tries: int) -> int:
+def _select(queue: Queue, count: int, needed: float) -> Any:
     """Order the first `count` keys just enough to find where their masses add up to `needed`.
 
     Returns that position, with all smaller keys before it, or `count` if the masses fall short.
     """
-    keys, masses, owners = state.keys, state.masses, state.owners
-    low, high = 0, count
+    keys, masses, owners = queue
+    low: Any = 0
+    high: Any = count
     while low < high:
-        # A step crosses few rows, so the smallest of several keys is the better pivot.
-        middle = low
-        for at in range(low, high, 1 + (high - low) // tries):
-            middle = at if keys[at] < keys[middle] else middle
-        middle, tries = (middle if tries > 1 else (low + high) // 2), max(1, tries // 3)
-        pivot = keys[middle]
-        keys[middle], keys[low] = keys[low], pivot
-        masses[middle], masses[low] = masses[low], masses[middle]
-        owners[middle], owners[low] = owners[low], owners[middle]
-        split, below = low, 0.0
-        for at in range(low + 1, high):
+        middle, last = np.uint64((low + high) >> 1), np.uint64(high - 1)
+        pivot, split, below = keys[middle], np.uint64(low), 0.0
+        keys[middle], keys[last] = keys[last], pivot
+        masses[middle], masses[last] = masses[last], masses[middle]
+        owners[middle], owners[last] = owners[last], owners[middle]
+        for at in range(split, last + np.uint64(1)):  # Every key is swapped, to spare a branch.
+            key, mass = keys[at], masses[at]
+            keys[at], keys[split] = keys[split], key
+            masses[at], masses[split] = masses[split], mass
+            owners[at], owners[split] = owners[split], owners[at]
             # Equal keys alternate sides, or a mass point would take quadratic time.
-            if keys[at] < pivot or (keys[at] == pivot and at % 2 == 0):
-                split += 1
-                below += masses[at]
-                keys[at], keys[split] = keys[split], keys[at]
-                masses[at], masses[split] = masses[split], masses[at]
-                owners[at], owners[split] = owners[split], owners[at]
-        keys[low], keys[split] = keys[split], pivot
-        masses[low], masses[split] = masses[split], masses[low]
-        owners[low], owners[split] = owners[split], owners[low]
+            is_below = (key < pivot) | ((key == pivot) & (at < last) & (at % np.uint64(2) == 0))
+            below += mass * is_below
+            split += np.uint64(is_below)
         if below >= needed:
-            high = split
+            high = np.int64(split)
         elif below + masses[split] >= needed:
-            return split
+            return np.int64(split)
         else:
             needed -= below + masses[split]
-            low = split + 1
+            low = np.int64(split) + 1
     return high
 
 
 @helper
 def _size_quantile(
-    data: Data, state: State, resid: np.ndarray, share: float, by_reach: float
+    queue: Queue, resid: np.ndarray, reach: np.ndarray, by_reach: float, share: float
 ) -> float:
     """A rough quantile of the absolute residuals, from a scattered sample of rows."""
-    nobs = len(resid)
-    count = min(nobs, int(8 + 10 / share))
+    nobs, place = len(resid), 0.0
+    count: Any = min(nobs, np.int64(8 + 10 / share))
     for at in range(count):
-        row = at if count == nobs else int(nobs * (at * 0.6180339887498949 % 1.0))
-        state.keys[at] = abs(resid[row]) / (data.reach[row] if by_reach else 1.0)
-        state.masses[at] = 1.0
-    return state.keys[_select(state, count, share * count, int(1 + 0.3 / share))]
+        row = at if count == nobs else np.int64(nobs * place)
+        queue.keys[at], queue.masses[at] = abs(resid[row]) / (reach[row] if by_reach else 1.0), 1.0
+        place += 0.6180339887498949
+        place -= place >= 1
+    return queue.keys[_select(queue, count, share * count)]
 
 
 @helper
-def _typical_size(data: Data, state: State, resid: np.ndarray) -> float:
-    """A scale for the residuals that neither outliers nor a mass at zero can fool."""
-    size = _size_quantile(data, state, resid, 0.9, 0.0)
-    if size == 0.0:
-        for row in range(len(resid)):
-            size = max(size, abs(resid[row]))
-    return size if size > 0.0 else 1.0
+def _largest(resid: np.ndarray) -> float:
+    """The scale of residuals that are mostly zero."""
+    size = 0.0
+    for value in resid:
+        size = abs(value) if abs(value) > size else size
+    return size or 1.0
 
 
 @helper
-def _fit_basis(data: Data, state: State, resid: np.ndarray, shake: float) -> float:
+def _fit_basis(
+    sparse: Sparse, basis: Basis, resid: np.ndarray, pattern: np.ndarray, shake: float
+) -> float:
     """Set `shift` to the move that puts the plane through the basis rows; return the miss."""
-    shift, ncols, miss = state.shift, len(state.shift), 0.0
+    shift, ncols, miss = basis.shift, len(basis.shift), 0.0
     for column in range(ncols):
         shift[column] = 0.0
-    for _ in range(2):  # The second pass removes the rounding left by the first.
-        miss = 0.0
-        for slot in range(ncols):
-            row = state.basis[slot]
-            if row != PINNED:
-                gap = resid[row] + shake * data.pattern[row] - _dot(data, row, shift)
-                miss = max(miss, abs(gap))
-                for column in range(ncols):
-                    shift[column] += gap * state.edges[slot, column]
+    for turn in range(2 * ncols):  # The second pass removes the rounding left by the first.
+        slot = turn - ncols * (turn >= ncols)
+        row = basis.rows[slot]
+        if row != PINNED:
+            gap = resid[row] + shake * pattern[row] - _dot(sparse, row, shift)
+            miss += abs(gap) * (turn >= ncols)
+            for column in range(ncols):
+                shift[column] += gap * basis.edges[slot, column]
     return miss
 
 
 @helper
-def _steepest_edge(data: Data, state: State, tau: float) -> tuple[int, int, float, float]:
+def _steepest_edge(
+    basis: Basis, gradient: np.ndarray, weights: np.ndarray, tau: float
+) -> tuple[int, int, float, float]:
     """The slot to let go of (-1 at the optimum), its direction, rate of descent and length."""
-    best, choice = 0.0, (-1, 0, 0.0, 0.0)
-    for slot in range(len(state.basis)):
+    best, choice = 2e-14 * len(weights), (-1, 0, 0.0, 0.0)
+    for slot in range(len(gradient)):
         pull = 0.0
-        for column in range(len(state.basis)):
-            pull += state.edges[slot, column] * state.gradient[column]
-        row, length = state.basis[slot], np.sqrt(state.lengths[slot])
-        weight = 0.0 if row == PINNED else data.weights[row]
+        for column in range(len(gradient)):
+            pull += basis.edges[slot, column] * gradient[column]
+        row, length = basis.rows[slot], np.sqrt(basis.lengths[slot])
+        weight = 0.0 if row == PINNED else weights[row]
         descent = pull - weight * (1 - tau) if pull > 0 else -pull - weight * tau
-        if descent > max(best, 2e-14 * len(state.side)) * length:
+        if descent > best * length:
             best, choice = descent / length, (slot, 1 if pull > 0 else -1, descent, length)
     return choice
 
 
 @helper
-def _push(data: Data, state: State, edge: np.ndarray) -> float:
+def _line_up(
+    data: Data,
+    side: np.ndarray,
+    working: Working,
+    queue: Queue,
+    size: int,
+    step: float,
+    least_rate: float,
+) -> int:
+    """Queue the working rows that the plane meets within a signed `step`, and count them."""
+    near, count, sign = np.uint64(0), 0, 1.0 if step > 0 else -1.0
+    for at in range(size):  # Each is written and only some are kept, to spare a branch.
+        queue.owners[near] = at
+        near += np.uint64(
+            side[working.rows[at]] * (working.gaps[at] - step * working.rates[at]) < 0
+        )
+    for place in range(near):
+        at = queue.owners[place]
+        row, rate = working.rows[at], sign * working.rates[at]
+        if side[row] * rate > least_rate * data.reach[row]:
+            queue.keys[count], queue.owners[count] = working.gaps[at] / rate, row
+            queue.masses[count] = data.weights[row] * abs(rate)
+            count += 1
+    return count
+
+
+@helper
+def _push(basis: Basis, edge: np.ndarray) -> float:
     """Set `pushed` to metric @ edge, and return the edge's squared length in that metric."""
-    for column in range(len(edge)):
-        state.pushed[column] = 0.0
-    for other in range(len(edge)):
-        if edge[other] != 0.0:
-            for column in range(len(edge)):
-                state.pushed[column] += edge[other] * data.metric[other, column]
     square = 0.0
     for column in range(len(edge)):
-        square += edge[column] * state.pushed[column]
+        total = 0.0
+        for other in range(len(edge)):
+            total += basis.metric[column, other] * edge[other]
+        basis.pushed[column] = total
+        square += total * edge[column]
     return square
 
 
 @helper
-def _exchange(data: Data, state: State, slot: int, row: int) -> None:
+def _exchange(sparse: Sparse, basis: Basis, slot: int, row: Any) -> None:
     """Put `row` into the basis at `slot`, by a rank-one update of the inverse."""
-    edges, ncols = state.edges, len(state.basis)
-    scale = 1.0 / _dot(data, row, edges[slot])
+    edges, ncols = basis.edges, len(basis.rows)
+    scale = 1.0 / _dot(sparse, row, edges[slot])
     for column in range(ncols):
-        state.shift[column] = edges[slot, column] * scale
-    square = _push(data, state, state.shift)
+        basis.shift[column] = edges[slot, column] * scale
+    square = _push(basis, basis.shift)
     for other in range(ncols):
-        overlap = _dot(data, row, edges[other]) - (other == slot)
+        overlap = _dot(sparse, row, edges[other]) - (other == slot)
         if overlap != 0.0:
             along = 0.0
             for column in range(ncols):
-                along += edges[other, column] * state.pushed[column]
-                edges[other, column] -= overlap * state.shift[column]
-            length = state.lengths[other] + overlap * (overlap * square - 2 * along)
-            lost_digits = length < 1e-4 * state.lengths[other]
-            state.lengths[other] = -1.0 if lost_digits else length
+                along += edges[other, column] * basis.pushed[column]
+                edges[other, column] -= overlap * basis.shift[column]
+            length = basis.lengths[other] + overlap * (overlap * square - 2 * along)
+            lost_digits = length < 1e-4 * basis.lengths[other]
+            basis.lengths[other] = -1.0 if lost_digits else length
     for other in range(ncols):
-        if state.lengths[other] < 0.0:
-            state.lengths[other] = _push(data, state, edges[other])
-    state.basis[slot] = row
-
-
-@helper
-def _descend(data: Data, state: State, size: int, tau: float, most: int) -> tuple[int, int]:
-    """Pivot among the `size` working rows. Returns the status and the number of pivots."""
-    for pivots in range(most):
-        slot, sign, descent, length = _steepest_edge(data, state, tau)
-        if slot < 0:
-            return _SOLVED, pivots
-        _fitted(data, state, size, state.edges[slot], state.rates)
-        count = np.uint64(0)
-        for at in range(size):
-            row, rate = state.working[at], sign * state.rates[at]
-            # Written for every row and kept only for those the plane approaches: no branch.
-            state.keys[count] = state.gaps[at] / rate
-            state.masses[count] = data.weights[row] * abs(rate)
-            state.owners[count] = row
-            count += np.uint64(state.side[row] * rate > 1e-11 * length * data.reach[row])
-        ahead = np.int64(count)
-        stop = _select(state, ahead, descent * (1 - 1e-12), min(1 + ahead // 8, 26))
-        if stop == ahead:
-            return _SET_TOO_SMALL, pivots
-        step = sign * max(state.keys[stop], 0.0)
-        for at in range(size):
-            state.gaps[at] -= step * state.rates[at]
-        for at in range(stop + 1):
-            crossed = np.int64(state.owners[at])
-            _move_row(data, state, crossed, -state.side[crossed] * (at < stop), tau)
-        if state.basis[slot] != PINNED:
-            _move_row(data, state, state.basis[slot], -sign, tau)
-        _exchange(data, state, slot, np.int64(state.owners[stop]))
-    return _UNFINISHED, most
+        if basis.lengths[other] < 0.0:
+            basis.lengths[other] = _push(basis, edges[other])
+    basis.rows[slot] = row
 
 
 @helper
 def _gather(
-    data: Data, state: State, resid: np.ndarray, tau: float, share: float, shake: float
+    data: Data,
+    basis: Basis,
+    sides: Sides,
+    working: Working,
+    resid: np.ndarray,
+    tau: float,
+    band: float,
+    slack: float,
 ) -> int:
-    """Collect about `share` of the rows, those nearest the plane, and give every row its side."""
-    band = np.inf if share > 0.7 else _size_quantile(data, state, resid, share, 1.0)
-    _fit_basis(data, state, resid, shake)
-    for row in range(len(resid)):
-        state.rates[row] = abs(resid[row]) - band * data.reach[row]
-    for row in state.basis:
+    """Collect the basis rows and those within `band` of the plane. The rest get their sides."""
+    sparse, side, rows, tile = data.sparse, sides.side, working.rows, working.tile
+    count, size = np.uint64(0), 0
+    for row in range(len(resid)):  # Rows that are near, or not on the side where they were.
+        rows[count] = row
+        count += np.uint64(side[row] * resid[row] <= band * data.reach[row] + slack)
+    for row in basis.rows:
         if row != PINNED:
-            state.rates[row] = -np.inf
-    count = np.uint64(0)
-    for row in range(len(resid)):
-        state.working[count] = row
-        count += np.uint64(state.rates[row] <= 10 * shake)
-    size: Any = np.int64(count)
-    for column in range(len(data.dense)):
+            side[row] = _IN_BASIS
+    for place in range(count):
+        row = rows[place]
+        if abs(resid[row]) <= band * data.reach[row] + slack or side[row] == _IN_BASIS:
+            rows[size], size = row, size + 1
+        else:
+            _move_row(sparse, data.weights, sides, row, 1 if resid[row] > 0 else -1, tau)
+    width = size + -size % LANES
+    if width <= tile.shape[1]:
+        for column in range(len(tile)):
+            for at in range(width):
+                tile[column, at] = 0.0
         for at in range(size):
-            state.tile[column, at] = data.dense[column, state.working[at]]
-    _fitted(data, state, size, state.shift, state.gaps)
-    for row in range(len(resid)):
-        state.rates[row] = resid[row]
-    for at in range(size):
-        row = state.working[at]
-        state.rates[row] = state.gaps[at] = resid[row] + shake * data.pattern[row] - state.gaps[at]
-    for row in range(len(resid)):
-        side = 2 * (state.rates[row] > 0) - 1
-        if side != state.side[row]:
-            _move_row(data, state, row, side, tau)
-    for row in state.basis:
-        if row != PINNED:
-            _move_row(data, state, row, np.int64(0), tau)
+            for entry in range(sparse.starts[rows[at]], sparse.starts[rows[at] + 1]):
+                tile[sparse.columns[entry], at] += sparse.values[np.uint64(entry)]
     return size
 
 
 @helper
-def _restart_if_drifted(data: Data, state: State) -> bool:
-    """Start again from pinned coefficients if rounding has spoiled the inverse basis."""
-    if _fit_basis(data, state, data.pattern, 0.0) < 1e-7:
-        return False
-    for slot in range(len(state.basis)):
-        state.basis[slot], state.lengths[slot] = PINNED, data.metric[slot, slot]
-        for column in range(len(state.basis)):
-            state.edges[slot, column] = slot == column
-    return True
+def _place(
+    data: Data,
+    sides: Sides,
+    working: Working,
+    size: int,
+    resid: np.ndarray,
+    tau: float,
+    shake: float,
+) -> float:
+    """Give the working rows their gaps and sides, once the plane has moved by `rates`.
+
+    Returns the usual distance from one gap to the next.
+    """
+    total = 0.0
+    for at in range(size):
+        row = working.rows[at]
+        gap = working.gaps[at] = resid[row] + shake * data.pattern[row] - working.rates[at]
+        side, total = 2 * (gap > 0) - 1, total + abs(gap)
+        if sides.side[row] == _IN_BASIS:
+            sides.side[row] = 0
+        elif sides.side[row] != side:
+            _move_row(data.sparse, data.weights, sides, row, side, tau)
+    return 4 * total / (size * size) + shake
 
 
 @helper
-def _round(
-    data: Data, state: State, target: np.ndarray, tau: float, coef: np.ndarray, resid: np.ndarray
-) -> tuple[bool, float]:
-    """One attempt from the plane `coef`. Returns whether it is now optimal, and the work done."""
-    nobs, ncols, rounds = len(target), len(coef), min(state.progress[1], 40)
-    _fitted(data, state, nobs, coef, resid)
-    for row in range(nobs):
-        resid[row] = target[row] - resid[row]
-    shake = _SHAKE * _typical_size(data, state, resid) / (1 + rounds) ** 2
-    size = _gather(data, state, resid, tau, state.share[0], shake)
+def _descend(
+    data: Data,
+    basis: Basis,
+    sides: Sides,
+    working: Working,
+    queue: Queue,
+    size: int,
+    tau: float,
+    spacing: float,
+    most: int,
+) -> tuple[int, int]:
+    """Pivot among the `size` working rows. Returns the status and the number of pivots."""
+    for pivots in range(most):
+        slot, sign, descent, length = _steepest_edge(basis, sides.gradient, data.weights, tau)
+        if slot < 0:
+            return _SOLVED, pivots
+        _fitted(data.sparse, data.dense, working, size, basis.edges[slot])
+        # Few rows lie within twice the expected step, and they mostly suffice.
+        step, count, stop = spacing / length * (2 * descent / length + 6), 0, 0
+        while stop == count:
+            if step == np.inf:
+                return _SET_TOO_SMALL, pivots
+            count = _line_up(data, sides.side, working, queue, size, sign * step, 1e-11 * length)
+            stop = _select(queue, count, descent * (1 - 1e-12))
+            step = _ANY_STEP if step < _ANY_STEP else np.inf
+        step = sign * queue.keys[stop] * (queue.keys[stop] > 0)
+        for at in range(size + -size % LANES):
+            working.gaps[at] -= step * working.rates[at]
+        for at in range(stop + 1):
+            row = queue.owners[at]
+            _move_row(data.sparse, data.weights, sides, row, -sides.side[row] * (at < stop), tau)
+        if basis.rows[slot] != PINNED:
+            _move_row(data.sparse, data.weights, sides, np.uint32(basis.rows[slot]), -sign, tau)
+        _exchange(data.sparse, basis, slot, np.int64(queue.owners[stop]))
+    return _UNFINISHED, most
 
-    per_pivot = ncols * ncols + size * (8 + len(data.values) / nobs)
-    most = min(int(_WORK_PER_CALL / per_pivot) + 2, 1000 + 50 * ncols)
-    status, pivots = _descend(data, state, size, tau, most)
-    work = pivots * per_pivot + 4.0 * len(data.values)
-    if _restart_if_drifted(data, state) or status == _SET_TOO_SMALL:
-        return False, work
 
-    _fit_basis(data, state, resid, 0.0)
-    _fitted(data, state, nobs, state.shift, state.rates)
-    for row in range(nobs):
-        resid[row] -= state.rates[row]
-    tolerance, misplaced = _SIGN_TOLERANCE * _typical_size(data, state, resid), 0
-    for row in range(nobs):
-        misplaced += state.side[row] * resid[row] < -tolerance
-    solved = status == _SOLVED and misplaced == 0
+@helper
+def _gain(weights: np.ndarray, resid: np.ndarray, moves: np.ndarray, tau: float) -> float:
+    """How far the loss fell when the plane moved, without the rounding of an outlier's loss."""
     gain = 0.0
-    for row in range(0 if solved else nobs):
-        move, new = state.rates[row], resid[row]
-        gain += data.weights[row] * (tau * move - min(new + move, 0.0) + min(new, 0.0))
-    if solved or gain > 0.0 or size == nobs:
-        for column in range(ncols):
-            coef[column] += state.shift[column]
-    return solved, work
+    for row in range(len(resid)):
+        new, old = resid[row], resid[row] + moves[row]
+        gain += weights[row] * (tau * moves[row] - old * (old < 0) + new * (new < 0))
+    return gain
 
 
 @compiled
 def advance(
-    data: Data, state: State, targets: np.ndarray, tau: float, coefs: np.ndarray, resids: np.ndarray
-) -> None:
-    """Solve successive targets for a fraction of a second; `state.progress` says how far it got.
+    data: Data,
+    basis: Basis,
+    sides: Sides,
+    working: Working,
+    queue: Queue,
+    progress: np.ndarray,
+    share: float,
+    targets: np.ndarray,
+    tau: float,
+    coefs: np.ndarray,
+    resids: np.ndarray,
+) -> tuple[float, bool]:
+    """Solve successive targets for a fraction of a second.
 
-    `coefs` holds, for the first target, a guess, and for each later one the expected change from
-    the solution before it. Solutions overwrite them.
+    `progress` counts the targets solved, and the rounds spent on the current one. `coefs` holds a
+    guess for the first target, and for each later one the expected change from the solution before
+    it. Solutions overwrite them. Returns the `share` of the rows for the next working set, and
+    whether rounding has spoiled the basis.
     """
-    work = 0.0
-    while state.progress[0] < len(targets) and work < _WORK_PER_CALL:
-        at = state.progress[0]
-        solved, spent = _round(data, state, targets[at], tau, coefs[at], resids[at])
-        work += spent + 1e4
-        state.progress[0] += solved
-        state.progress[1] = 0 if solved else state.progress[1] + 1
+    (sparse, dense, weights, reach, pattern), shift = data, basis.shift
+    nobs, ncols, work = len(weights), len(shift), 0.0
+    while progress[0] < len(targets) and work < _WORK_PER_CALL:
+        at, rounds = progress[0], min(progress[1], 40)
+        coef, resid = coefs[at], resids[at]
+
+        # Choose the working rows, and start from the plane through the basis.
+        _fitted(sparse, dense, working, nobs, coef)
+        for row in range(nobs):
+            resid[row] = targets[at, row] - working.rates[row]
+        typical = _size_quantile(queue, resid, reach, 0.0, _TYPICAL) or _largest(resid)
+        shake = _SHAKE * typical / ((1 + rounds) * (1 + rounds))
+        band = np.inf if share > 0.7 else _size_quantile(queue, resid, reach, 1.0, share)
+        size = _gather(data, basis, sides, working, resid, tau, band, 10 * shake)
+        _fit_basis(sparse, basis, resid, pattern, shake)
+        _fitted(sparse, dense, working, size, shift)
+        spacing = _place(data, sides, working, size, resid, tau, shake)
+
+        # Pivot among them.
+        per_pivot = ncols * ncols + size * (8 + len(sparse.values) / nobs)
+        most = min(np.int64(_WORK_PER_CALL / per_pivot) + 2, 1000 + 50 * ncols)
+        status, pivots = _descend(data, basis, sides, working, queue, size, tau, spacing, most)
+        work += pivots * per_pivot + 4.0 * len(sparse.values) + 1e4
+        solved, drifted = False, not _fit_basis(sparse, basis, pattern, pattern, 0.0) < _DRIFT
+
+        # Check every row. A plane that fails is still kept, if it is a better start.
+        if status != _SET_TOO_SMALL and not drifted:
+            _fit_basis(sparse, basis, resid, pattern, 0.0)
+            _fitted(sparse, dense, working, nobs, shift)
+            for row in range(nobs):
+                resid[row] -= working.rates[row]
+            typical = _size_quantile(queue, resid, reach, 0.0, _TYPICAL) or _largest(resid)
+            misplaced = 0
+            for row in range(nobs):
+                misplaced += sides.side[row] * resid[row] < -_SIGN_TOLERANCE * typical
+            solved = status == _SOLVED and misplaced == 0
+            if solved or size == nobs or _gain(weights, resid, working.rates, tau) > 0:
+                for column in range(ncols):
+                    coef[column] += shift[column]
+
+        progress[0] += solved
+        progress[1] = 0 if solved else progress[1] + 1
         # The set shrinks back fast from a hard start, and slowly while small sets keep working.
-        share, usual = state.share[0], np.sqrt(coefs.shape[1] / len(state.side))
-        shrunk = min(0.96 * share, 2.5 * usual)
-        state.share[0] = shrunk if solved else min(1.0, 2.5 * share)
-        if not solved and len(state.side) > MANY_ROWS:
-            return  # The caller may have a cheaper way to get close.
+        shrunk = min(0.96 * share, 2.5 * np.sqrt(ncols / nobs))
+        share = shrunk if solved else min(1.0, 2.5 * share)
+        if drifted or (not solved and nobs > MANY_ROWS):
+            return share, drifted  # The caller may have a cheaper way to get close.
         if solved and at + 1 < len(targets):
-            for column in range(coefs.shape[1]):
-                coefs[at + 1, column] += coefs[at, column]
+            for column in range(ncols):
+                coefs[at + 1, column] += coef[column]
+    return share, False

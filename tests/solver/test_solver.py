@@ -6,6 +6,7 @@ from models import PAPER, SAVINGS, reference
 from ivqrformula import IVQR
 from ivqrformula.estimation.density import kernel_density, quantiles, spread
 from ivqrformula.solver.conditioning import condition
+from ivqrformula.solver.quantile import Path
 from ivqrformula.solver.quartiles import sd_and_quartiles
 from ivqrformula.solver.regression import Regression
 
@@ -14,8 +15,17 @@ def solve(columns, outcomes, tau, weights=None):
     """Coefficients on the given columns, from a start that knows nothing."""
     conditioned = condition([columns])
     weights = np.ones(len(columns)) if weights is None else weights / weights.mean()
-    guesses = np.zeros((len(outcomes), len(conditioned.kept)))
-    found = Regression(conditioned.matrix, weights).quantile(outcomes, tau, guesses)[0]
+    path, guesses = (
+        Path(Regression(conditioned.matrix, weights), tau),
+        np.zeros((len(outcomes), len(conditioned.kept))),
+    )
+    # Three at a time, so that the basis carries over both within a call and between calls.
+    found = np.vstack(
+        [
+            path.solve(outcomes[at : at + 3], guesses[at : at + 3])[0]
+            for at in range(0, len(outcomes), 3)
+        ]
+    )
     coefs = np.zeros((len(outcomes), columns.shape[1]))
     coefs[:, conditioned.kept] = found @ conditioned.transform.T
     return coefs
@@ -90,6 +100,17 @@ def test_many_dense_rows_match_highs():
     )
 
 
+def test_a_spoiled_basis_is_given_up():
+    columns, outcome = awkward_problem("random", np.random.default_rng(3))
+    design = Regression(condition([columns]).matrix, np.ones(len(outcome)))
+    path, guess = Path(design, 0.3), np.zeros((1, design.ncols))
+    path.solve(outcome[None], guess)
+    path._basis.edges[:] *= 1.5
+    resids = path.solve(outcome[None, ::-1], guess)[1]
+    best = outcome[::-1] - columns @ highs(columns, outcome[::-1], 0.3)
+    np.testing.assert_allclose(resids[0], best, atol=1e-9)
+
+
 def test_a_huge_outlier_does_not_blur_the_solution():
     columns, outcome = awkward_problem("random", np.random.default_rng(3))
     mild, wild = np.r_[1e3, outcome[1:]], np.r_[1e11, outcome[1:]]
@@ -104,10 +125,10 @@ def test_the_corner_of_a_flat_optimum_does_not_depend_on_the_path(paper):
     np.testing.assert_allclose(solve(w, outcomes, 0.5), backwards, atol=1e-9)
 
 
-@pytest.mark.parametrize(("nobs", "density"), [(300, 0.3), (300, 1), (21_000, 1)])
+@pytest.mark.parametrize(("nobs", "density"), [(300, 0.3), (300, 1), (5000, 1)])
 def test_gram_matches_numpy(nobs, density):
     rng = np.random.default_rng(0)
-    matrix = condition([rng.standard_normal((nobs, 6)) * (rng.random((nobs, 6)) < density)]).matrix
+    matrix = condition([rng.standard_normal((nobs, 9)) * (rng.random((nobs, 9)) < density)]).matrix
     weights, dense = rng.random((3, nobs)) * (rng.random((3, nobs)) < 0.5), matrix.toarray()
     regression, expected = Regression(matrix, np.ones(nobs)), [dense.T * w @ dense for w in weights]
     np.testing.assert_allclose(regression.gram(weights), expected, atol=1e-9)

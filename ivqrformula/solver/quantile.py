@@ -1,0 +1,126 @@
+"""Exact quantile regressions of successive outcomes on one design."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..errors import EstimationError
+from ..parallel import checkpoint
+from .compiling import aligned, writable
+from .effects import Effects
+from .interior import Rows, absorbing_quantile
+from .regression import Regression
+from .simplex import LANES, MANY_ROWS, PINNED, Basis, Queue, Sides, Working, advance
+
+
+class Path:
+    """Each regression starts from the one before, so similar outcomes belong side by side.
+
+    The order and the guesses affect only the speed.
+    """
+
+    def __init__(self, design: Regression, tau: float) -> None:
+        self.design, self.tau = design, float(tau)
+        self._share = np.sqrt(design.ncols / design.nobs)  # Of the rows, in the next working set.
+        self._sides: Sides | None = None
+
+    def solve(self, outcomes: np.ndarray, guesses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The coefficients and the residuals for each row of `outcomes`."""
+        design = self.design
+        if design.effects is not None:
+            return self._absorbing(design.effects, outcomes, guesses)
+        if not design.ncols:
+            return guesses, outcomes
+        if self._sides is None:
+            self._sides = Sides(np.zeros(design.nobs, np.int8), -design.tie_break)
+            self._basis = self._pinned_basis()
+        coefs, outcomes = np.array(guesses, dtype=float, order="C"), writable(outcomes)
+        coefs[1:] -= guesses[:-1]
+        resids, progress = np.empty_like(outcomes), np.zeros(2, np.int64)
+        while progress[0] < len(outcomes):
+            checkpoint()
+            self._share, is_stale = advance(
+                design.data,
+                self._basis,
+                self._sides,
+                *self._scratch(),
+                progress,
+                self._share,
+                outcomes,
+                self.tau,
+                coefs,
+                resids,
+            )
+            at, rounds = progress
+            if rounds == 1 and design.nobs > MANY_ROWS:
+                coefs[at], is_stale = self._newton(outcomes[at], coefs[at]), True
+            if is_stale:
+                self._basis = self._pinned_basis()
+            if rounds > 500 + 2 * design.ncols:
+                raise EstimationError(
+                    "The quantile regression did not reach its optimum. Look for extreme values "
+                    "and for columns that are almost copies of each other."
+                )
+        return coefs, resids
+
+    def _pinned_basis(self) -> Basis:
+        """A basis from which the simplex can start at any plane."""
+        metric, ncols = self.design.metric, self.design.ncols
+        rows, lengths = np.full(ncols, PINNED, np.int64), metric.diagonal().copy()
+        return Basis(rows, np.eye(ncols), lengths, metric, np.empty(ncols), np.empty(ncols))
+
+    def _scratch(self) -> tuple[Working, Queue]:
+        nobs, ncols = self.design.nobs, self.design.ncols
+        width = nobs + -nobs % LANES
+        gaps, rates, keys, masses = aligned(4, width)
+        room = min(width, self.design.dense_room)
+        rows, owners = np.empty((2, nobs), np.uint32)
+        return Working(rows, aligned(ncols, room), gaps, rates), Queue(keys, masses, owners)
+
+    def _absorbing(
+        self, effects: Effects, outcomes: np.ndarray, guesses: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        coefs, resids, head = np.array(guesses), np.empty_like(outcomes), len(effects.recode)
+        rows = Rows(self.design.border, effects.groups, self.design.weights)
+        coefs[:, :head] = coefs[:, :head] @ effects.recode.T
+        for at, outcome in enumerate(outcomes):
+            coefs[at], resids[at] = absorbing_quantile(rows, effects, outcome, self.tau, coefs[at])
+        coefs[:, :head] = np.linalg.solve(effects.recode, coefs[:, :head].T).T
+        return coefs, resids
+
+    def _newton(self, outcome: np.ndarray, coef: np.ndarray) -> np.ndarray:
+        """A better guess. With many rows the loss is nearly smooth, and far pivots are slow."""
+        design, tau = self.design, self.tau
+        resid = outcome - design.matrix @ coef
+        share = min(0.3, max(0.03, 500 * design.ncols / design.nobs))
+        band = np.quantile(np.abs(resid[:: 1 + design.nobs // 5000]), share) + 1e-100
+        near = design.weights * (np.abs(resid) <= band)
+        hessian = design.gram(near) + 0.02 * share * design.cross
+        scores = design.weights * (tau - (resid < 0))
+        loss = np.einsum("n,n", scores, resid)
+        for _ in range(8):
+            trial = coef + 2 * band * np.linalg.solve(hessian, design.transposed @ scores)
+            resid, before = outcome - design.matrix @ trial, scores
+            scores = design.weights * (tau - (resid < 0))
+            if (lower := np.einsum("n,n", scores, resid)) >= loss:
+                break
+            coef, loss = trial, lower
+            if np.count_nonzero(scores != before) < 3 * np.sqrt(design.nobs * design.ncols):
+                break
+        return coef
+
+
+def first_guess(design: Regression, outcome: np.ndarray, tau: float) -> np.ndarray:
+    """A starting plane: least squares, lifted to the quantile of its residuals."""
+    resid = outcome - design.matrix @ design.least_squares(outcome)
+    rank = int(tau * design.nobs)
+    return design.least_squares(outcome + np.partition(resid, rank)[rank])
+
+
+def quantile_fit(
+    design: Regression, outcome: np.ndarray, tau: float, guess: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The coefficients and the residuals of one regression."""
+    start = first_guess(design, outcome, tau) if guess is None else guess
+    coefs, resids = Path(design, tau).solve(outcome[None], start[None])
+    return coefs[0], resids[0]
