@@ -30,6 +30,7 @@ _ANY_STEP = 1e200  # Not infinite, because it multiplies zeros.
 _TYPICAL = 0.9  # This quantile of the residuals is a scale that outliers and zeros seldom fool.
 _SHAKE = 1e-10  # Both are relative to it.
 _SIGN_TOLERANCE = 1e-9
+_VANISHED = 1e-100  # Where most outcomes are zero, each round leaves a smaller rounding error.
 _DRIFT = 1e-7  # An inverse basis that misses by more is spoiled by rounding.
 _WORK_PER_CALL = 1e8  # Multiplications, roughly, before Python gets to see an interrupt.
 
@@ -178,7 +179,8 @@ def _size_quantile(
         queue.keys[at], queue.masses[at] = abs(resid[row]) / (reach[row] if by_reach else 1.0), 1.0
         place += 0.6180339887498949
         place -= place >= 1
-    return queue.keys[_select(queue, count, share * count)]
+    size = queue.keys[_select(queue, count, share * count)]
+    return size if size > _VANISHED else 0.0
 
 
 @helper

@@ -100,6 +100,17 @@ def test_many_dense_rows_match_highs():
     )
 
 
+def test_an_outcome_that_is_nearly_always_zero_is_solved_from_afar():
+    for seed in range(60):
+        rng = np.random.default_rng(seed)
+        columns = np.hstack([rng.integers(2, size=(200, 6)), np.eye(50)[np.arange(200) % 50]])
+        outcome, weights = 1.0 * (rng.random(200) < 0.02), rng.exponential(size=200)
+        coefs = solve(columns, np.array([rng.standard_normal(200), outcome]), 0.7, weights)[1]
+        best = highs(columns, outcome, 0.7, weights)
+        losses = check_loss(outcome - np.array([coefs, best]) @ columns.T, 0.7, weights)
+        assert losses[0] == pytest.approx(losses[1], rel=1e-9)
+
+
 def test_a_spoiled_basis_is_given_up():
     columns, outcome = awkward_problem("random", np.random.default_rng(3))
     design = Regression(condition([columns]).matrix, np.ones(len(outcome)))
