@@ -126,9 +126,7 @@ class Problem:
             )
         rows = np.flatnonzero(luck < chance)
         weights = self.weights[rows] / chance[rows]
-        design = Regression(
-            self.design.matrix[rows], weights / weights.mean(), effects and effects.take(rows)
-        )
+        design = self.design.take(rows, weights / weights.mean())
         return replace(self, outcome=self.outcome[rows], endog=self.endog[rows], design=design)
 
     def reweighted(self, factors: np.ndarray) -> Problem:

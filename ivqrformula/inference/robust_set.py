@@ -45,7 +45,10 @@ class RobustCurve:
     def __init__(self, profile: Profile, ruler: Ruler, seen: np.ndarray) -> None:
         self.profile, self.ruler = profile, ruler
         self._is_score = isinstance(profile, ScoreProfile)
-        self._add(np.r_[ruler.alphas(np.r_[-_FAR, _ACROSS, _FAR])[:, 0], seen])
+        alphas = np.unique(np.r_[ruler.alphas(np.r_[-_FAR, _ACROSS, _FAR])[:, 0], seen])
+        if profile.problem.pilot is not profile.problem and not len(profile.evaluated):
+            profile.hints = profile.on_pilot().evaluate(alphas[:, None])
+        self._add(alphas)
 
     def accepted(self, critical: float) -> list[tuple[float, float]]:
         """The intervals on which the statistic is at most `critical`."""

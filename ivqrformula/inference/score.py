@@ -23,22 +23,24 @@ def rank_scores(design: Regression, resids: np.ndarray, tau: float) -> np.ndarra
 
     Where ties put more rows on the plane than it has coefficients, they share the work evenly.
     """
-    on_plane = np.abs(resids) <= rounding(resids)
-    scores = np.where(on_plane, tau - 0.5, tau - (resids < 0))
-    weights, effects = on_plane * design.weights, design.effects
+    scores, on_plane = tau - (resids < 0), np.abs(resids) <= rounding(resids)
+    rows = np.flatnonzero(on_plane.any(axis=0))
+    if not len(rows):
+        return scores
+    scores[on_plane] = tau - 0.5
+    on_plane, met = on_plane[:, rows], design.take(rows)
+    weights, effects = on_plane * met.weights, design.effects
     if effects is not None:  # A stack of one. First each group's scores are made to sum to zero.
-        excess = effects.totals(scores[0] * design.weights) / (effects.totals(weights[0]) + 1e-100)
-        scores -= on_plane * excess[effects.groups]
+        groups = effects.groups[rows]
+        excess = effects.totals(scores[0] * design.weights)[groups]
+        scores[0, rows] -= excess / np.bincount(groups, met.weights)[groups]
     if design.ncols:
-        gaps, design = (
-            (design.transposed @ (scores * design.weights).T).T,
-            design.within(weights[0]),
-        )
-        steps = np.linalg.solve(
-            design.gram(weights) + _RIDGE / design.nobs * design.cross, gaps[..., None]
-        )
-        scores -= on_plane * (design.matrix @ steps[..., 0].T).T
-    return np.clip(scores, tau - 1, tau)
+        gaps, met = (design.transposed @ (scores * design.weights).T).T, met.within(met.weights)
+        grams = met.gram(weights) + _RIDGE / design.nobs * design.cross
+        steps = np.linalg.solve(grams, gaps[..., None])[..., 0]
+        scores[:, rows] -= on_plane * (met.matrix @ steps.T).T
+    scores[:, rows] = scores[:, rows].clip(tau - 1, tau)
+    return scores
 
 
 class ScoreProfile(Profile):

@@ -6,7 +6,7 @@ not matter.
 
 from __future__ import annotations
 
-from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
@@ -25,63 +25,63 @@ def half_width(tau: float, nobs: int) -> float:
     return min(_WIDTH * hall_sheather(tau, nobs), tau, 1 - tau)
 
 
+class Stretch(NamedTuple):
+    """The rows that cover a range of ranks, from the lowest residual to the highest."""
+
+    rows: np.ndarray
+    upto: np.ndarray  # The weight of all rows up to and including each.
+    start: float  # The weight of the rows below the stretch.
+
+
+def stretch(resids: np.ndarray, weights: np.ndarray, low: float, high: float) -> Stretch:
+    """In a large sample a subsample says where those ranks lie, which spares sorting the rest."""
+    if (stride := len(resids) // _SUBSAMPLE) > 2:
+        levels, room = np.array([low - _MARGIN, high + _MARGIN]), 10 * rounding(resids).item()
+        first, last = quantiles(resids[None, ::stride], weights[::stride], levels.clip(0, 1))[0]
+        first = first - room if levels[0] > 0 else -np.inf
+        last = last + room if levels[1] < 1 else np.inf
+        is_below, total = resids < first, weights.sum()
+        rows = np.flatnonzero(~is_below & (resids <= last))
+        start = np.einsum("n,n", weights, is_below)  # BLAS would wake threads of its own.
+        reached = start + weights[rows].sum()
+        if start <= max(low, 0) * total and (reached >= high * total or last == np.inf):
+            rows = rows[np.argsort(resids[rows])]
+            return Stretch(rows, start + weights[rows].cumsum(), start)
+    rows = np.argsort(resids)
+    return Stretch(rows, weights[rows].cumsum(), 0.0)
+
+
+def ranked(
+    resids: np.ndarray, weights: np.ndarray, low: float, high: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """A stretch of rows and their weighted mid-ranks on (0, 1). Ties, up to rounding, share one."""
+    rows, upto, start = stretch(resids, weights, low, high)
+    ordered = resids[rows]
+    lasts = np.append(np.flatnonzero(ordered[1:] - ordered[:-1] > rounding(resids)), len(rows) - 1)
+    ends = np.append(start, upto[lasts])
+    middles = (ends[:-1] + ends[1:]) / (2 * weights.sum())
+    return rows, middles if len(lasts) == len(rows) else middles.repeat(np.diff(lasts, prepend=-1))
+
+
 def mid_ranks(
     resids: np.ndarray, weights: np.ndarray, low: float = 0, high: float = 1
 ) -> np.ndarray:
-    """Each row's weighted mid-rank on (0, 1). Residuals that tie, up to rounding, share one.
-
-    Only ranks from `low` to `high` are wanted. Rows far outside may get minus or plus infinity.
-    """
-    tie = rounding(resids).item()
-    order, is_below = _sorted_stretch(resids, weights, low, high, tie)
-    start, masses = weights @ is_below, weights[order]
-    upto, rises = start + np.cumsum(masses), np.diff(resids[order]) > tie
-    middles = upto - masses / 2
-    if not rises.all():
-        ends = np.r_[start, upto[:-1][rises], upto[-1]]
-        middles = ((ends[:-1] + ends[1:]) / 2)[np.r_[0, np.cumsum(rises)]]
-    ranks = np.where(is_below, -np.inf, np.inf)
-    ranks[order] = middles / weights.sum()
+    """Every row's rank. Rows far outside `low` to `high` may get minus or plus infinity."""
+    rows, middles = ranked(resids, weights, low, high)
+    ranks = np.where(resids < resids[rows[0]], -np.inf, np.inf)
+    ranks[rows] = middles
     return ranks
-
-
-def _sorted_stretch(
-    resids: np.ndarray, weights: np.ndarray, low: float, high: float, tie: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Rows that cover the ranks from `low` to `high`, in order, and a mask of the rows below them.
-
-    In a large sample a subsample says where they lie, which spares sorting the rest.
-    """
-    if (stride := len(resids) // _SUBSAMPLE) > 2:
-        levels = np.clip([low - _MARGIN, high + _MARGIN], 0, 1)
-        first, last = quantiles(resids[None, ::stride], weights[::stride], levels)[0]
-        first, last = (
-            (first if levels[0] > 0 else -np.inf) - 10 * tie,
-            (last if levels[1] < 1 else np.inf) + 10 * tie,
-        )
-        is_below = resids < first
-        rows, total = np.flatnonzero(~is_below & (resids <= last)), weights.sum()
-        start = weights @ is_below
-        if start <= max(low, 0) * total and (
-            start + weights[rows].sum() >= high * total or last == np.inf
-        ):
-            return rows[np.argsort(resids[rows])], is_below
-    return np.argsort(resids), np.zeros(len(resids), dtype=bool)
 
 
 def rank_score(resids: np.ndarray, weights: np.ndarray, tau: float) -> np.ndarray:
     """1{rank >= tau}, less its mean."""
     above = mid_ranks(resids, weights, tau, tau) >= tau
-    return above - weights @ above / len(resids)
+    return above - np.einsum("n,n", weights, above) / len(resids)
 
 
 def epanechnikov(ranks: np.ndarray, tau: float, width: np.ndarray | float) -> np.ndarray:
     """k = max(0, 1 - ((r - tau) / H)²)."""
-    kernel = ranks - tau
-    kernel *= kernel
-    kernel /= -np.square(width)
-    kernel += 1
-    return np.maximum(kernel, 0, out=kernel)
+    return np.maximum(1 - ((ranks - tau) / width) ** 2, 0)
 
 
 def area(tau: float, width: np.ndarray | float) -> np.ndarray:
@@ -111,28 +111,31 @@ class Window:
         width: float | None = None,
         presence: np.ndarray | float = 1.0,
     ) -> None:
-        self.design, self.tau, self.presence = design, tau, presence
-        self._counted = design.weights * presence
-        self.width = width or half_width(tau, design.nobs)
-        self._widths: np.ndarray | float = self.width
-        self._heights: np.ndarray | float = 1.0
+        self.design, self.tau, self._counted = design, tau, design.weights * presence
+        self.width = self._reach = width or half_width(tau, design.nobs)
+        widths: np.ndarray | float = self.width
         # A category of m rows has leverage 1 / m, and 2Hm of them fall in the window.
-        if (
-            width is None
-            and (wanted := _ROWS_OF_A_CATEGORY / 2 * design.leverage).max() > self.width
-        ):
-            self._widths = np.maximum(self.width, wanted)
-            self._heights = area(tau, self.width) / area(tau, self._widths)
+        if width is None and _ROWS_OF_A_CATEGORY / 2 * design.leverage.max() > self.width:
+            widths = np.maximum(self.width, _ROWS_OF_A_CATEGORY / 2 * design.leverage)
+            self._reach = np.max(widths)
+        heights = area(tau, self.width) / area(tau, widths) * presence / np.mean(presence)
+        self._widths = np.broadcast_to(widths, design.nobs)
+        self._heights = np.broadcast_to(heights, design.nobs)
 
     def weights(self, resids: np.ndarray, centre: float | None = None) -> np.ndarray:
         """k for each row, which is 1 at the rank `centre`, by default tau."""
-        centre, reach = centre or self.tau, np.max(self._widths)
-        ranks = mid_ranks(resids, self._counted, centre - reach, centre + reach)
-        kernel = epanechnikov(ranks, centre, self._widths)
+        weights, (rows, kernel) = np.zeros(len(resids)), self._near(resids, centre or self.tau)
+        weights[rows] = kernel
+        return weights
+
+    def _near(self, resids: np.ndarray, centre: float) -> tuple[np.ndarray, np.ndarray]:
+        """The rows that may have weight, and their k."""
+        rows, ranks = ranked(resids, self._counted, centre - self._reach, centre + self._reach)
+        kernel = epanechnikov(ranks, centre, self._widths[rows])
         if not kernel.any():  # A mass point covers the whole window, so it is the window.
             distances = np.abs(ranks - centre)
             kernel = 1.0 * (distances == distances.min())
-        return kernel * (self._heights * self.presence / np.mean(self.presence))
+        return rows, kernel * self._heights[rows]
 
     @property
     def spacing(self) -> float:
@@ -153,16 +156,16 @@ class Window:
         )
         while True:  # It widens only to get off a mass point.
             levels = np.clip([tau - h, tau + h], 0, 1)
-            gap = np.ptp(self._quantiles(resids, levels, least))
+            gap = np.ptp(self._quantiles(resids, levels))
             if gap > least or h > 1:
                 return float(mass / max(gap, 1e-100))
             h, mass = 2 * h, 2 * mass
 
-    def _quantiles(self, resids: np.ndarray, levels: np.ndarray, tie: float) -> np.ndarray:
+    def _quantiles(self, resids: np.ndarray, levels: np.ndarray) -> np.ndarray:
         """A value stands at the middle of its weight, and levels run from the first to the last."""
         weights = self._counted
-        order, is_below = _sorted_stretch(resids, weights, levels[0], levels[1], tie)
-        middles = weights @ is_below + np.cumsum(weights[order]) - weights[order] / 2
+        order, upto, _ = stretch(resids, weights, levels[0], levels[1])
+        middles = upto - weights[order] / 2
         first, last = weights[resids.argmin()] / 2, weights.sum() - weights[resids.argmax()] / 2
         return np.interp(first + levels * (last - first), middles, resids[order])
 
@@ -172,10 +175,6 @@ class Window:
         It is shrunk towards one by the row's leverage, so that a category with no row in the
         window still counts as one average row.
         """
-        shrink, scale = self._shrinking
-        return scale * self.weights(resids) + shrink
-
-    @cached_property
-    def _shrinking(self) -> tuple[np.ndarray, np.ndarray]:
-        shrink = np.minimum(self.design.leverage, 1)
-        return shrink, (1 - shrink) / area(self.tau, self.width)
+        shape, (rows, kernel) = np.minimum(self.design.leverage, 1), self._near(resids, self.tau)
+        shape[rows] += (1 - shape[rows]) * kernel / area(self.tau, self.width)
+        return shape

@@ -72,6 +72,11 @@ class Regression:
         """The number of coefficients, absorbed ones included."""
         return self.ncols + (0 if self.effects is None else len(self.effects.sizes))
 
+    def take(self, rows: np.ndarray, weights: np.ndarray | None = None) -> Regression:
+        """The design of some rows, with their own weights unless others are given."""
+        weights = self.weights[rows] if weights is None else weights
+        return Regression(self.matrix[rows], weights, self.effects and self.effects.take(rows))
+
     def within(self, weights: np.ndarray, shrunk: bool = False) -> Regression:
         """The design for a regression with other weights: any effects are taken out under those."""
         if self.effects is None:
