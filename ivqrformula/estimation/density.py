@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import ndtri
 
+from ..solver.compiling import writable
 from ..solver.gaussian import fill_gaussian
 from ..solver.quartiles import sd_and_quartiles
 
@@ -56,7 +57,7 @@ def kernel_bandwidth(resids: np.ndarray, weights: np.ndarray, tau: float) -> np.
 
 def kernel_density(resids: np.ndarray, bandwidth: np.ndarray | float) -> np.ndarray:
     """f = phi(resid / c) / c, set to zero where it is too small to matter."""
-    stack = np.require(np.atleast_2d(resids), float, ["C", "W"])
+    stack = writable(np.atleast_2d(resids))
     density = np.empty_like(stack)
     fill_gaussian(stack, np.array(bandwidth, dtype=float).ravel(), density)
     return density.reshape(resids.shape)

@@ -14,7 +14,8 @@ from ..solver.quantile import Path, first_guess
 from ..solver.regression import Regression
 from .problem import Problem
 
-_BATCH_CELLS = 100_000  # Residuals handled at once: enough to amortise Python, yet in cache.
+_BATCH_CELLS = 200_000  # Residuals handled at once: enough to amortise Python, yet in cache.
+_WORTH_A_THREAD = 2_000_000  # Trial values, times rows, times columns.
 
 
 class Points(NamedTuple):
@@ -47,7 +48,7 @@ class Profile(ABC):
         self.problem, self.tau, self.design = problem, tau, design
         self.hints: Points | None = None  # Rough solutions to start from, until there are points.
         self._points: Points | None = None
-        self._paths = Path(design, tau), Path(design, tau)  # One for each thread.
+        self._paths = Path(design, tau), Path(design, tau)  # One for each half of the trials.
 
     @abstractmethod
     def measure(self, coefs: np.ndarray, resids: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -71,9 +72,11 @@ class Profile(ABC):
     def evaluate(self, alphas: np.ndarray) -> Points:
         """The objective at each row of `alphas`. Rows next to each other should be close."""
         trials = np.hstack([alphas, self._guess(alphas)])
-        nobs = self.problem.nobs
-        halve = len(alphas) > 1 and len(alphas) * nobs * self.problem.design.rank > 400_000
-        parts = np.array_split(trials, 2) if halve else [trials]
+        # Whether to halve must not depend on the threads at hand, or the rounding would.
+        work = len(trials) * self.problem.nobs * self.problem.design.rank
+        parts = (
+            np.array_split(trials, 2) if len(trials) > 1 and work > _WORTH_A_THREAD else [trials]
+        )
         walks = in_threads(
             lambda at: list(self._walk(self._paths[at], parts[at])), range(len(parts))
         )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .compiling import compiled
+from .compiling import compiled, writable
 
 _MOST_NEIGHBOURS = 256
 
@@ -14,11 +14,15 @@ def sd_and_quartiles(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
     A quartile is NaN where ties or outliers crowd its bin, and only sorting will find it.
     """
-    values, weights = (np.require(each, float, ["C", "W"]) for each in (values, weights))
+    values, weights, out = writable(values), writable(weights), np.empty((len(values), 3))
     # A value stands at the middle of its weight, and levels run from the first one to the last.
-    first, last = weights[values.argmin(axis=1)] / 2, weights[values.argmax(axis=1)] / 2
-    out = np.empty((len(values), 3))
-    out[:, 1:] = first[:, None] + np.outer(len(weights) - first - last, [0.25, 0.75])
+    first = last = weights[:1, None] / 2
+    if (weights != weights[0]).any():
+        first, last = (
+            weights[values.argmin(axis=1), None] / 2,
+            weights[values.argmax(axis=1), None] / 2,
+        )
+    out[:, 1:] = first + (len(weights) - first - last) * (0.25, 0.75)
     bins, masses = np.empty(len(weights), np.uint32), np.empty(len(weights) // 4 + 2)
     _fill(values, weights, out, bins, masses, np.empty(_MOST_NEIGHBOURS, np.uint32))
     return out.T
