@@ -4,20 +4,21 @@ from __future__ import annotations
 
 import numpy as np
 
-from .compiling import aligned, compiled
+from .compiling import aligned, compiled, writable
 from .simplex import Sparse
 
 _PRODUCTS_PER_CALL = 3e8  # Then Python gets to see an interrupt.
 _PRODUCTS_PER_SLICE = 200_000  # So few that BLAS stays on one thread.
 
 
-def sparse_grams(sparse: Sparse, ncols: int, weights: np.ndarray) -> np.ndarray:
-    """W' diag(weights[a]) W for every layer a at once, skipping the zeros of W."""
-    (layers, nobs), (values, columns, starts) = weights.shape, sparse
-    stack, lower = aligned(nobs, layers), aligned(ncols, ncols, layers)
-    stack[:], lower[:] = weights.T, 0
-    step = max(1, int(_PRODUCTS_PER_CALL / (len(values) / nobs + 1) ** 2))
-    for first in range(0, nobs, step):
+def sparse_grams(design: Sparse, ncols: int, weights: np.ndarray) -> np.ndarray:
+    """W' diag(weights[a]) W for every layer a at once, by cells and skipping their zeros."""
+    (values, columns, starts, cells), count = design, len(design.starts) - 1
+    stack, lower = aligned(count, len(weights)), aligned(ncols, ncols, len(weights))
+    stack[:], lower[:] = 0, 0
+    _add_by_cell(writable(weights), cells, stack)
+    step = max(1, int(_PRODUCTS_PER_CALL / (len(values) / count + 1) ** 2))
+    for first in range(0, count, step):
         _add_lower_grams(values, columns, starts[first:], stack[first : first + step], lower)
     grams = lower.T + lower.transpose(2, 0, 1)
     np.einsum("aii->ai", grams)[:] /= 2
@@ -33,6 +34,13 @@ def dense_gram(dense: np.ndarray, weights: np.ndarray) -> np.ndarray:
         part = dense.take(rows, axis=0)
         gram += (part.T * weights.take(rows)) @ part
     return gram
+
+
+@compiled
+def _add_by_cell(weights: np.ndarray, cells: np.ndarray, out: np.ndarray) -> None:
+    for row in range(len(cells)):
+        for layer in range(len(weights)):
+            out[cells[row], layer] += weights[layer, row]
 
 
 @compiled

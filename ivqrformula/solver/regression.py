@@ -7,7 +7,8 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from .compiling import aligned, writable
+from .cells import as_cells, dense_columns
+from .compiling import writable
 from .effects import Effects
 from .gram import dense_gram, sparse_grams
 from .simplex import LANES, Data, Sparse
@@ -36,14 +37,8 @@ class Regression:
         return self.matrix.T
 
     @cached_property
-    def _rows(self) -> Sparse:
-        # Unsigned indices spare the compiled loops a test for negative ones.
-        columns, starts = self.matrix.indices, self.matrix.indptr
-        return Sparse(
-            writable(self.matrix.data),
-            writable(columns, np.int32).view(np.uint32),
-            writable(starts, np.int32).view(np.uint32),
-        )
+    def _cells(self) -> Sparse:
+        return as_cells(self.matrix)
 
     @cached_property
     def reach(self) -> np.ndarray:
@@ -99,11 +94,8 @@ class Regression:
     def data(self) -> Data:
         """The design as the simplex reads it."""
         pattern = np.random.default_rng(0).uniform(-1, 1, self.nobs)
-        width = self.nobs + -self.nobs % LANES
-        dense = aligned(self.ncols, width if width <= self.dense_room else 0)
-        if dense.size:
-            dense[:, : self.nobs], dense[:, self.nobs :] = self.matrix.T.toarray(), 0
-        return Data(self._rows, dense, writable(self.weights), writable(self.reach), pattern)
+        dense = dense_columns(self._cells, self.ncols, self.dense_room)
+        return Data(self._cells, dense, writable(self.weights), writable(self.reach), pattern)
 
     @cached_property
     def dense_room(self) -> int:
@@ -149,7 +141,7 @@ class Regression:
         if self.ncols**2 > 10 * max(len(layers), 6) and self._is_full:
             grams = np.array([dense_gram(self._dense, layer) for layer in layers])
         else:
-            grams = sparse_grams(self._rows, self.ncols, layers)
+            grams = sparse_grams(self._cells, self.ncols, layers)
         return grams if weights.ndim == 2 else grams[0]
 
     @cached_property

@@ -26,6 +26,7 @@ LANES = 32  # Dense columns are padded to a multiple of this, so vector loops ha
 MANY_ROWS = 20_000
 _IN_BASIS = 2  # A side that marks the basis rows while the working set is gathered.
 _SOLVED, _UNFINISHED, _SET_TOO_SMALL = 0, 1, 2
+_EVERY_CELL = np.int64(-1)  # For a plain integer, numba would compile a second copy.
 _ANY_STEP = 1e200  # Not infinite, because it multiplies zeros.
 _TYPICAL = 0.9  # This quantile of the residuals is a scale that outliers and zeros seldom fool.
 _SHAKE = 1e-10  # Both are relative to it.
@@ -36,18 +37,19 @@ _WORK_PER_CALL = 1e8  # Multiplications, roughly, before Python gets to see an i
 
 
 class Sparse(NamedTuple):
-    """The design in compressed rows."""
+    """The design's distinct rows, compressed, and which of those cells each row is."""
 
     values: np.ndarray
     columns: np.ndarray
     starts: np.ndarray
+    cells: np.ndarray
 
 
 class Data(NamedTuple):
     """The design, with what the simplex needs to know of each row."""
 
     sparse: Sparse
-    dense: np.ndarray  # A copy by columns, which vectorises. Empty if it would not pay.
+    dense: np.ndarray  # The cells by columns, which vectorises. Empty if it would not pay.
     weights: np.ndarray
     reach: np.ndarray  # The row's length: how far its residual moves when the plane does.
     pattern: np.ndarray  # The row's share of the shake.
@@ -89,9 +91,9 @@ class Queue(NamedTuple):
 
 
 @inlined
-def _dot(sparse: Sparse, row: Any, vector: np.ndarray) -> float:
-    total, other, row, one = 0.0, 0.0, np.uint64(row), np.uint64(1)
-    at, end = np.uint64(sparse.starts[row]), np.uint64(sparse.starts[row + one])
+def _dot(sparse: Sparse, cell: Any, vector: np.ndarray) -> float:
+    total, other, one = 0.0, 0.0, np.uint64(1)
+    at, end = np.uint64(sparse.starts[cell]), np.uint64(sparse.starts[cell + one])
     while at + one < end:  # Two sums, so that one addition need not wait for the last.
         total += sparse.values[at] * vector[sparse.columns[at]]
         other += sparse.values[at + one] * vector[sparse.columns[at + one]]
@@ -103,14 +105,17 @@ def _dot(sparse: Sparse, row: Any, vector: np.ndarray) -> float:
 
 @helper
 def _fitted(
-    sparse: Sparse, dense: np.ndarray, working: Working, size: int, vector: np.ndarray
+    sparse: Sparse, dense: np.ndarray, working: Working, size: Any, vector: np.ndarray
 ) -> None:
-    """Set `rates` to the product of `vector` with the `size` working rows, or with all rows."""
-    every, out, last = size == len(working.rows), working.rates, len(vector) - 1
-    dense, width = dense if every else working.tile, size + -size % LANES
+    """Set `rates` to the product of `vector` with the `size` working rows, or with every cell."""
+    every, out, last = size == _EVERY_CELL, working.rates, len(vector) - 1
+    dense, size = (dense, len(sparse.starts) - 1) if every else (working.tile, size)
+    width = size + -size % LANES
     if width > dense.shape[1]:
         for at in range(size):
-            out[at] = _dot(sparse, at if every else working.rows[at], vector)
+            out[at] = _dot(
+                sparse, np.uint32(at) if every else sparse.cells[working.rows[at]], vector
+            )
         return
     for column in range(0, last + 1, 3):  # Three at a time, to write `out` less often.
         second, third = min(column + 1, last), min(column + 2, last)
@@ -125,11 +130,10 @@ def _move_row(
     sparse: Sparse, weights: np.ndarray, sides: Sides, row: Any, side: Any, tau: float
 ) -> None:
     """Put a row on a side of the plane, keeping the gradient in step."""
-    old, at = sides.side[row], np.uint64(sparse.starts[row])
+    old, cell = sides.side[row], sparse.cells[row]
     change = weights[row] * (tau * (side * side - old * old) - (side < 0) + (old < 0))
-    while at < sparse.starts[row + 1]:
+    for at in range(np.uint64(sparse.starts[cell]), np.uint64(sparse.starts[cell + 1])):
         sides.gradient[sparse.columns[at]] += change * sparse.values[at]
-        at += np.uint64(1)
     sides.side[row] = side
 
 
@@ -204,7 +208,7 @@ def _fit_basis(
         slot = turn - ncols * (turn >= ncols)
         row = basis.rows[slot]
         if row != PINNED:
-            gap = resid[row] + shake * pattern[row] - _dot(sparse, row, shift)
+            gap = resid[row] + shake * pattern[row] - _dot(sparse, sparse.cells[row], shift)
             miss += abs(gap) * (turn >= ncols)
             for column in range(ncols):
                 shift[column] += gap * basis.edges[slot, column]
@@ -272,13 +276,13 @@ def _push(basis: Basis, edge: np.ndarray) -> float:
 @helper
 def _exchange(sparse: Sparse, basis: Basis, slot: int, row: Any) -> None:
     """Put `row` into the basis at `slot`, by a rank-one update of the inverse."""
-    edges, ncols = basis.edges, len(basis.rows)
-    scale = 1.0 / _dot(sparse, row, edges[slot])
+    edges, ncols, cell = basis.edges, len(basis.rows), sparse.cells[row]
+    scale = 1.0 / _dot(sparse, cell, edges[slot])
     for column in range(ncols):
         basis.shift[column] = edges[slot, column] * scale
     square = _push(basis, basis.shift)
     for other in range(ncols):
-        overlap = _dot(sparse, row, edges[other]) - (other == slot)
+        overlap = _dot(sparse, cell, edges[other]) - (other == slot)
         if overlap != 0.0:
             along = 0.0
             for column in range(ncols):
@@ -325,8 +329,9 @@ def _gather(
             for at in range(width):
                 tile[column, at] = 0.0
         for at in range(size):
-            for entry in range(sparse.starts[rows[at]], sparse.starts[rows[at] + 1]):
-                tile[sparse.columns[entry], at] += sparse.values[np.uint64(entry)]
+            cell = sparse.cells[rows[at]]
+            for entry in range(np.uint64(sparse.starts[cell]), np.uint64(sparse.starts[cell + 1])):
+                tile[sparse.columns[entry], at] += sparse.values[entry]
     return size
 
 
@@ -395,12 +400,12 @@ def _descend(
 
 
 @helper
-def _gain(weights: np.ndarray, resid: np.ndarray, moves: np.ndarray, tau: float) -> float:
-    """How far the loss fell when the plane moved, without the rounding of an outlier's loss."""
+def _gain(data: Data, resid: np.ndarray, moves: np.ndarray, tau: float) -> float:
+    """How far the loss fell when the cells moved, without the rounding of an outlier's loss."""
     gain = 0.0
     for row in range(len(resid)):
-        new, old = resid[row], resid[row] + moves[row]
-        gain += weights[row] * (tau * moves[row] - old * (old < 0) + new * (new < 0))
+        move, new = moves[data.sparse.cells[row]], resid[row]
+        gain += data.weights[row] * (tau * move - (new + move) * (new < -move) + new * (new < 0))
     return gain
 
 
@@ -425,16 +430,17 @@ def advance(
     it. Solutions overwrite them. Returns the `share` of the rows for the next working set, and
     whether rounding has spoiled the basis.
     """
-    (sparse, dense, weights, reach, pattern), shift = data, basis.shift
-    nobs, ncols, work = len(weights), len(shift), 0.0
+    (sparse, dense, _, reach, pattern), shift = data, basis.shift
+    nobs, ncols, work = len(reach), len(shift), 0.0
+    per_row = 8 + len(sparse.values) / (len(sparse.starts) - 1)
     while progress[0] < len(targets) and work < _WORK_PER_CALL:
         at, rounds = progress[0], min(progress[1], 40)
         coef, resid = coefs[at], resids[at]
 
         # Choose the working rows, and start from the plane through the basis.
-        _fitted(sparse, dense, working, nobs, coef)
+        _fitted(sparse, dense, working, _EVERY_CELL, coef)
         for row in range(nobs):
-            resid[row] = targets[at, row] - working.rates[row]
+            resid[row] = targets[at, row] - working.rates[sparse.cells[row]]
         typical = _size_quantile(queue, resid, reach, 0.0, _TYPICAL) or _largest(resid)
         shake = _SHAKE * typical / ((1 + rounds) * (1 + rounds))
         band = np.inf if share > 0.7 else _size_quantile(queue, resid, reach, 1.0, share)
@@ -444,24 +450,24 @@ def advance(
         spacing = _place(data, sides, working, size, resid, tau, shake)
 
         # Pivot among them.
-        per_pivot = ncols * ncols + size * (8 + len(sparse.values) / nobs)
+        per_pivot = ncols * ncols + size * per_row
         most = min(np.int64(_WORK_PER_CALL / per_pivot) + 2, 1000 + 50 * ncols)
         status, pivots = _descend(data, basis, sides, working, queue, size, tau, spacing, most)
-        work += pivots * per_pivot + 4.0 * len(sparse.values) + 1e4
+        work += pivots * per_pivot + 4 * nobs * per_row + 1e4
         solved, drifted = False, not _fit_basis(sparse, basis, pattern, pattern, 0.0) < _DRIFT
 
         # Check every row. A plane that fails is still kept, if it is a better start.
         if status != _SET_TOO_SMALL and not drifted:
             _fit_basis(sparse, basis, resid, pattern, 0.0)
-            _fitted(sparse, dense, working, nobs, shift)
+            _fitted(sparse, dense, working, _EVERY_CELL, shift)
             for row in range(nobs):
-                resid[row] -= working.rates[row]
+                resid[row] -= working.rates[sparse.cells[row]]
             typical = _size_quantile(queue, resid, reach, 0.0, _TYPICAL) or _largest(resid)
             misplaced = 0
             for row in range(nobs):
                 misplaced += sides.side[row] * resid[row] < -_SIGN_TOLERANCE * typical
             solved = status == _SOLVED and misplaced == 0
-            if solved or size == nobs or _gain(weights, resid, working.rates, tau) > 0:
+            if solved or size == nobs or _gain(data, resid, working.rates, tau) > 0:
                 for column in range(ncols):
                     coef[column] += shift[column]
 

@@ -146,6 +146,20 @@ def test_gram_matches_numpy(nobs, density):
     np.testing.assert_allclose(regression.gram(weights[0]), expected[0], atol=1e-9)
 
 
+@pytest.mark.parametrize("blur", [0, 1e-17])
+def test_repeated_rows_become_cells_only_if_they_are_equal(blur):
+    rng = np.random.default_rng(0)
+    columns = np.column_stack([np.ones(1500), rng.integers(3, size=(1500, 3))])
+    columns[:, 3] += blur * rng.random(1500)
+    outcome, weights = columns.sum(axis=1) + rng.standard_normal(1500), rng.random((9, 1500))
+    design = Regression(condition([columns]).matrix, np.ones(1500))
+    dense = design.matrix.toarray()
+    assert len(design.data.sparse.starts) - 1 == (1500 if blur else 27)
+    np.testing.assert_allclose(design.gram(weights), [dense.T * w @ dense for w in weights])
+    found = solve(columns, outcome[None], 0.3, weights[0])[0]
+    np.testing.assert_allclose(found, highs(columns, outcome, 0.3, weights[0]), atol=1e-9)
+
+
 def test_kernel_matches_numpy():
     resids = np.linspace(-13.9, 13.9, 1001)
     expected = np.exp(-((resids / 2) ** 2) / 2) / np.sqrt(2 * np.pi) / 2
