@@ -118,9 +118,8 @@ def _check_variation(
     Returns the endogenous columns that the instruments determine. `errors` are those of storage.
     """
     design, given = problem.design, np.column_stack([problem.endog, problem.outcome])
-    errors = np.r_[
-        errors, np.sqrt((given**2).mean(axis=0)) * [precisions.get(name, 0) for name in names]
-    ]
+    sizes = np.sqrt(np.einsum("nk,nk->k", given, given) / problem.nobs)
+    errors = np.r_[errors, sizes * [precisions.get(name, 0) for name in names]]
 
     def stored(coefs: np.ndarray, weights: np.ndarray) -> np.ndarray:
         return errors * np.r_[problem.transform @ coefs, weights]

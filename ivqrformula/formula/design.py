@@ -71,7 +71,7 @@ class Design:
 
     @property
     def param_names(self) -> list[str]:
-        return [*self.exog.columns, *self.endog.columns]
+        return self.exog.columns.tolist() + self.endog.columns.tolist()
 
     @property
     def first_stage_names(self) -> list[str]:

@@ -36,7 +36,7 @@ def complete_rows(expressions: dict[str, Expression], data: Data, usable: np.nda
         if kept.any():
             seen[code] = kept if expression.learns else np.ones(len(data), dtype=bool)
             values[code] = runs[code].result(kept if expression.learns else None)
-            missing[seen[code]] |= values[code].missing()
+            missing[kept if expression.learns else slice(None)] |= values[code].missing()
         ends_in_shift = bool(expression.steps) and expression.steps[-1].shifts
         if (lost := int((missing & present).sum())) and not ends_in_shift:
             invalid[expression.label] = lost

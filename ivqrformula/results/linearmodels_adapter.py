@@ -26,7 +26,7 @@ def result_fields(
     return {
         "params": params,
         "cov": pd.DataFrame(cov, params.index, params.index, copy=True),
-        "vars": list(params.index),
+        "vars": params.index.tolist(),
         "cov_type": cov_type,
         "cov_config": config,
         "debiased": False,

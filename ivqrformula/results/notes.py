@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable
 
 import numpy as np
@@ -67,7 +68,8 @@ def data_cautions(record: Record) -> list[str]:
     """Features of the data that undermine inference at this quantile. Each is also a warning."""
     design, tau, clusters = record.design, record.tau, record.clusters
     problem, cautions = design.problem, []
-    value = np.quantile(problem.outcome, tau, method="inverted_cdf")
+    rank = max(0, math.ceil(tau * problem.nobs) - 1)
+    value = np.partition(problem.outcome, rank)[rank]
     ties = int((problem.outcome == value).sum())
     if ties >= max(5, _MASS_POINT * problem.nobs):
         cautions.append(

@@ -151,7 +151,8 @@ class Regression:
     def least_squares(self, outcomes: np.ndarray, ncols: int | None = None) -> np.ndarray:
         """Weighted least-squares coefficients, with zeros beyond the first `ncols` columns."""
         coefs, used = np.zeros((self.ncols, *outcomes.shape[1:])), slice(ncols)
-        large_mean = (np.abs(outcomes.mean(axis=0)) > 100 * outcomes[:1000].std(axis=0)).any()
+        sample = outcomes[:1000]
+        large_mean = (np.abs(sample.mean(axis=0)) > 100 * sample.std(axis=0)).any()
         for second in range(1 + large_mean):  # A second pass recovers the digits it costs.
             left = outcomes - self.matrix @ coefs if second else outcomes
             moments = self.transposed @ (self.weights * left.T).T
