@@ -114,7 +114,7 @@ class Problem:
         if self.nobs < 4 * size:
             return self
         # Long rows are the ones a rare dummy depends on, so they are drawn more often.
-        importance = self.weights * (self.design.reach**2 / self.design.ncols + 1)
+        importance = self.weights * (self.design.layout.reach**2 / self.design.ncols + 1)
         chance = np.minimum(1, size * importance / importance.sum())
         luck, effects = np.random.default_rng(0).random(self.nobs), self.effects
         if effects is not None:  # Groups are drawn whole.
@@ -131,10 +131,7 @@ class Problem:
 
     def reweighted(self, factors: np.ndarray) -> Problem:
         """The same rows with their weights multiplied by `factors`."""
-        weights = self.weights * factors
-        return replace(
-            self, design=Regression(self.design.matrix, weights / weights.mean(), self.effects)
-        )
+        return replace(self, design=self.design.reweighted(self.weights * factors))
 
     def within(self, density: np.ndarray, shrunk: bool = False) -> Problem:
         """The problem for a regression weighted by `density`, with no effects left in it."""

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 
 from ..errors import EstimationError
@@ -10,42 +12,43 @@ from .compiling import aligned, writable
 from .effects import Effects
 from .interior import Rows, absorbing_quantile
 from .regression import Regression
-from .simplex import LANES, MANY_ROWS, PINNED, Basis, Queue, Sides, Working, advance
+from .simplex import LANES, MANY_ROWS, PINNED, Basis, Data, Queue, Sides, Working, advance
 
 
 class Path:
     """Each regression starts from the one before, so similar outcomes belong side by side.
 
-    The order and the guesses affect only the speed.
+    Within a call the basis carries over, and between calls the side that each row lies on. The
+    order and the guesses affect only the speed.
     """
 
     def __init__(self, design: Regression, tau: float) -> None:
         self.design, self.tau = design, float(tau)
-        self._share = np.sqrt(design.ncols / design.nobs)  # Of the rows, in the next working set.
-        self._sides: Sides | None = None
 
     def solve(self, outcomes: np.ndarray, guesses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The coefficients and the residuals for each row of `outcomes`."""
-        design = self.design
-        if design.effects is not None:
-            return self._absorbing(design.effects, outcomes, guesses)
-        if not design.ncols:
+        if self.design.effects is not None:
+            return self._absorbing(self.design.effects, outcomes, guesses)
+        if not self.design.ncols:
             return guesses, outcomes
-        if self._sides is None:
-            self._sides = Sides(np.zeros(design.nobs, np.int8), -design.tie_break)
-            self._basis = self._pinned_basis()
-        coefs, outcomes = np.array(guesses, dtype=float, order="C"), writable(outcomes)
+        return self._pivoting(writable(outcomes), guesses)
+
+    def _pivoting(self, outcomes: np.ndarray, guesses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        design, layout = self.design, self.design.layout
+        weights, sides, basis = writable(design.weights), self._sides, self._pinned_basis()
+        data = Data(layout.cells, layout.dense_cells, weights, layout.reach, layout.pattern)
+        coefs, resids = np.array(guesses, dtype=float, order="C"), np.empty_like(outcomes)
         coefs[1:] -= guesses[:-1]
-        resids, progress = np.empty_like(outcomes), np.zeros(2, np.int64)
+        progress, share = np.zeros(2, np.int64), np.sqrt(design.ncols / design.nobs)
         while progress[0] < len(outcomes):
             checkpoint()
-            self._share, is_stale = advance(
-                design.data,
-                self._basis,
-                self._sides,
+            share, is_stale = advance(
+                data,
+                basis,
+                sides,
                 *self._scratch(),
                 progress,
-                self._share,
+                share,
                 outcomes,
                 self.tau,
                 coefs,
@@ -55,13 +58,17 @@ class Path:
             if rounds == 1 and design.nobs > MANY_ROWS:
                 coefs[at], is_stale = self._newton(outcomes[at], coefs[at]), True
             if is_stale:
-                self._basis = self._pinned_basis()
+                basis = self._pinned_basis()
             if rounds > 500 + 2 * design.ncols:
                 raise EstimationError(
                     "The quantile regression did not reach its optimum. Look for extreme values "
                     "and for columns that are almost copies of each other."
                 )
         return coefs, resids
+
+    @cached_property
+    def _sides(self) -> Sides:
+        return Sides(np.zeros(self.design.nobs, np.int8), -self.design.tie_break)
 
     def _pinned_basis(self) -> Basis:
         """A basis from which the simplex can start at any plane."""
@@ -70,12 +77,14 @@ class Path:
         return Basis(rows, np.eye(ncols), lengths, metric, np.empty(ncols), np.empty(ncols))
 
     def _scratch(self) -> tuple[Working, Queue]:
-        nobs, ncols = self.design.nobs, self.design.ncols
-        width = nobs + -nobs % LANES
+        layout, (nobs, ncols) = self.design.layout, self.design.matrix.shape
+        width, ncells = nobs + -nobs % LANES, len(layout.cells.starts) - 1
         gaps, rates, keys, masses = aligned(4, width)
-        room = min(width, self.design.dense_room)
+        # If each row is its own cell, the two are never in use together.
+        moves = rates if ncells == nobs else aligned(ncells + LANES)
         rows, owners = np.empty((2, nobs), np.uint32)
-        return Working(rows, aligned(ncols, room), gaps, rates), Queue(keys, masses, owners)
+        tile = aligned(ncols, min(width, layout.dense_room))
+        return Working(rows, tile, gaps, rates, moves), Queue(keys, masses, owners)
 
     def _absorbing(
         self, effects: Effects, outcomes: np.ndarray, guesses: np.ndarray

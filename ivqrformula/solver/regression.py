@@ -7,11 +7,9 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from .cells import as_cells, dense_columns
-from .compiling import writable
 from .effects import Effects
 from .gram import dense_gram, sparse_grams
-from .simplex import LANES, Data, Sparse
+from .layout import Layout
 
 
 class Regression:
@@ -24,36 +22,22 @@ class Regression:
         self, matrix: sparse.csr_array, weights: np.ndarray, effects: Effects | None = None
     ) -> None:
         self.matrix, self.weights, self.effects = matrix, weights, effects
-        self.nobs, self.ncols = matrix.shape
+        self.layout, (self.nobs, self.ncols) = Layout(matrix), matrix.shape
         self.is_weighted = bool(np.ptp(weights) > 0)
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         # Cached arrays would bloat the pickle, and come back read-only in a joblib worker.
         return Regression, (self.matrix, self.weights, self.effects)
 
-    @cached_property
+    @property
     def transposed(self) -> sparse.csc_array:
-        """A view, which costs more to make than a small product does."""
-        return self.matrix.T
-
-    @cached_property
-    def _cells(self) -> Sparse:
-        return as_cells(self.matrix)
-
-    @cached_property
-    def reach(self) -> np.ndarray:
-        """The length of each row: a cheap stand-in for the square root of its leverage."""
-        if self._is_full:
-            return np.sqrt(np.einsum("nk,nk->n", self._dense, self._dense))
-        rows = self.matrix
-        squares = sparse.csr_array((rows.data**2, rows.indices, rows.indptr), shape=rows.shape)
-        return np.sqrt(squares @ np.ones(self.ncols)) + 1e-12
+        return self.layout.transposed
 
     @cached_property
     def leverage(self) -> np.ndarray:
         """w' (W' diag(weights) W)⁻¹ w for each row: about 1 / m in a category of m rows."""
         root = np.linalg.cholesky(np.linalg.inv(self.cross))
-        rows = self._dense if self._is_full else self.matrix
+        rows = self.layout.array if self.layout.is_full else self.matrix
         out, step = np.empty(self.nobs), max(256, 200_000 // (self.ncols + 1))
         for first in range(0, self.nobs, step):
             whitened = rows[first : first + step] @ root
@@ -67,6 +51,11 @@ class Regression:
         """The number of coefficients, absorbed ones included."""
         return self.ncols + (0 if self.effects is None else len(self.effects.sizes))
 
+    def reweighted(self, weights: np.ndarray) -> Regression:
+        other = Regression(self.matrix, weights / weights.mean(), self.effects)
+        other.layout = self.layout
+        return other
+
     def take(self, rows: np.ndarray, weights: np.ndarray | None = None) -> Regression:
         """The design of some rows, with their own weights unless others are given."""
         weights = self.weights[rows] if weights is None else weights
@@ -76,32 +65,13 @@ class Regression:
         """The design for a regression with other weights: any effects are taken out under those."""
         if self.effects is None:
             return self
-        dense = self.effects.demeaned(self._dense, weights, shrunk)
+        dense = self.effects.demeaned(self.layout.array, weights, shrunk)
         dense[dense == 0] = 1e-150  # A stored zero would mark the end of its row.
         places = np.tile(np.arange(self.ncols, dtype=np.int32), self.nobs)
         starts = np.arange(self.nobs + 1, dtype=np.int32) * self.ncols
         return Regression(
             sparse.csr_array((dense.ravel(), places, starts), dense.shape), self.weights
         )
-
-    @cached_property
-    def _dense(self) -> np.ndarray:
-        return (
-            self.matrix.data.reshape(self.matrix.shape) if self._is_full else self.matrix.toarray()
-        )
-
-    @cached_property
-    def data(self) -> Data:
-        """The design as the simplex reads it."""
-        pattern = np.random.default_rng(0).uniform(-1, 1, self.nobs)
-        dense = dense_columns(self._cells, self.ncols, self.dense_room)
-        return Data(self._cells, dense, writable(self.weights), writable(self.reach), pattern)
-
-    @cached_property
-    def dense_room(self) -> int:
-        """How many rows are worth holding as dense columns: what the cache takes, if few are 0."""
-        pays = self.nobs * self.ncols <= 4 * self.matrix.nnz
-        return 500_000 // (self.ncols * LANES) * LANES if pays else 0
 
     @cached_property
     def metric(self) -> np.ndarray:
@@ -138,15 +108,11 @@ class Regression:
         """W' diag(weights) W, or a stack of them for a stack of weights."""
         layers = np.atleast_2d(weights)
         # With no zeros to skip BLAS is faster, unless there are many layers to do side by side.
-        if self.ncols**2 > 10 * max(len(layers), 6) and self._is_full:
-            grams = np.array([dense_gram(self._dense, layer) for layer in layers])
+        if self.ncols**2 > 10 * max(len(layers), 6) and self.layout.is_full:
+            grams = np.array([dense_gram(self.layout.array, layer) for layer in layers])
         else:
-            grams = sparse_grams(self._cells, self.ncols, layers)
+            grams = sparse_grams(self.layout.cells, self.ncols, layers)
         return grams if weights.ndim == 2 else grams[0]
-
-    @cached_property
-    def _is_full(self) -> bool:
-        return self.matrix.nnz == self.nobs * self.ncols and bool(self.matrix.data.all())
 
     def least_squares(self, outcomes: np.ndarray, ncols: int | None = None) -> np.ndarray:
         """Weighted least-squares coefficients, with zeros beyond the first `ncols` columns."""

@@ -28,8 +28,8 @@ _IN_BASIS = 2  # A side that marks the basis rows while the working set is gathe
 _SOLVED, _UNFINISHED, _SET_TOO_SMALL = 0, 1, 2
 _EVERY_CELL = np.int64(-1)  # For a plain integer, numba would compile a second copy.
 _ANY_STEP = 1e200  # Not infinite, because it multiplies zeros.
-_TYPICAL = 0.9  # This quantile of the residuals is a scale that outliers and zeros seldom fool.
-_SHAKE = 1e-10  # Both are relative to it.
+_BAND_SAMPLES = 16
+_SHAKE = 1e-10  # Both are relative to the typical residual.
 _SIGN_TOLERANCE = 1e-9
 _VANISHED = 1e-100  # Where most outcomes are zero, each round leaves a smaller rounding error.
 _DRIFT = 1e-7  # An inverse basis that misses by more is spoiled by rounding.
@@ -80,6 +80,7 @@ class Working(NamedTuple):
     tile: np.ndarray  # Their dense columns, if there is room.
     gaps: np.ndarray  # Their shaken residuals.
     rates: np.ndarray  # How fast those move.
+    moves: np.ndarray  # How far every cell moves.
 
 
 class Queue(NamedTuple):
@@ -107,22 +108,26 @@ def _dot(sparse: Sparse, cell: Any, vector: np.ndarray) -> float:
 def _fitted(
     sparse: Sparse, dense: np.ndarray, working: Working, size: Any, vector: np.ndarray
 ) -> None:
-    """Set `rates` to the product of `vector` with the `size` working rows, or with every cell."""
-    every, out, last = size == _EVERY_CELL, working.rates, len(vector) - 1
-    dense, size = (dense, len(sparse.starts) - 1) if every else (working.tile, size)
-    width = size + -size % LANES
+    """Multiply the `size` working rows by `vector`, into `rates`; or every cell, into `moves`."""
+    ncells, last = len(sparse.starts) - 1, len(vector) - 1
+    by_cell = size == _EVERY_CELL or size > ncells
+    out, dense = (working.moves, dense) if by_cell else (working.rates, working.tile)
+    count = ncells if by_cell else size
+    width = count + -count % LANES
     if width > dense.shape[1]:
-        for at in range(size):
-            out[at] = _dot(
-                sparse, np.uint32(at) if every else sparse.cells[working.rows[at]], vector
-            )
-        return
-    for column in range(0, last + 1, 3):  # Three at a time, to write `out` less often.
-        second, third = min(column + 1, last), min(column + 2, last)
-        a, b, c = dense[column], dense[second], dense[third]
-        u, v, w = vector[column], vector[second] * (column < last), vector[third] * (second < last)
-        for at in range(width):
-            out[at] = (out[at] if column else 0.0) + u * a[at] + v * b[at] + w * c[at]
+        for at in range(count):
+            cell = np.uint32(at) if by_cell else sparse.cells[working.rows[at]]
+            out[at] = _dot(sparse, cell, vector)
+    else:
+        for first in range(0, last + 1, 3):  # Three at a time, to write `out` less often.
+            second, third = min(first + 1, last), min(first + 2, last)
+            a, b, c = dense[first], dense[second], dense[third]
+            u, v = vector[first], vector[second] * (first < last)
+            w = vector[third] * (second < last)
+            for at in range(width):
+                out[at] = (out[at] if first else 0.0) + u * a[at] + v * b[at] + w * c[at]
+    for at in range(size if by_cell else 0):
+        working.rates[at] = out[sparse.cells[working.rows[at]]]
 
 
 @inlined
@@ -171,29 +176,38 @@ def _select(queue: Queue, count: int, needed: float) -> Any:
     return high
 
 
+@inlined
+def _scattered(number: int, nobs: int) -> Any:
+    """A row of a sample that no period in the data can fool: steps of the golden ratio."""
+    return (number * 2654435769 & 0xFFFFFFFF) * nobs >> 32
+
+
 @helper
-def _size_quantile(
-    queue: Queue, resid: np.ndarray, reach: np.ndarray, by_reach: float, share: float
-) -> float:
-    """A rough quantile of the absolute residuals, from a scattered sample of rows."""
-    nobs, place = len(resid), 0.0
-    count: Any = min(nobs, np.int64(8 + 10 / share))
+def _typical_size(queue: Queue, resid: np.ndarray) -> float:
+    """A scale for the residuals that neither outliers nor a mass at zero can fool."""
+    count = min(len(resid), 19)
     for at in range(count):
-        row = at if count == nobs else np.int64(nobs * place)
-        queue.keys[at], queue.masses[at] = abs(resid[row]) / (reach[row] if by_reach else 1.0), 1.0
-        place += 0.6180339887498949
-        place -= place >= 1
-    size = queue.keys[_select(queue, count, share * count)]
-    return size if size > _VANISHED else 0.0
+        row = at if count == len(resid) else _scattered(at, len(resid))
+        queue.keys[at], queue.masses[at] = abs(resid[row]), 1.0
+    size = queue.keys[_select(queue, count, 0.9 * count)]
+    if size < _VANISHED:
+        for value in resid:
+            size = abs(value) if abs(value) > size else size
+    return size if size >= _VANISHED else 1.0
 
 
 @helper
-def _largest(resid: np.ndarray) -> float:
-    """The scale of residuals that are mostly zero."""
-    size = 0.0
-    for value in resid:
-        size = abs(value) if abs(value) > size else size
-    return size or 1.0
+def _band(resid: np.ndarray, reach: np.ndarray, share: float) -> float:
+    """About how far the plane must move to meet `share` of the rows: the mean of a few minima."""
+    total, count = 0.0, np.int64(1 / share)
+    for sample in range(_BAND_SAMPLES):
+        nearest = np.inf
+        for at in range(sample * count, (sample + 1) * count):
+            row = np.uint64(_scattered(at, len(resid)))
+            distance = abs(resid[row]) / reach[row]
+            nearest = distance if distance < nearest else nearest
+        total += nearest
+    return total / _BAND_SAMPLES * share * (count + 1)
 
 
 @helper
@@ -265,11 +279,13 @@ def _push(basis: Basis, edge: np.ndarray) -> float:
     """Set `pushed` to metric @ edge, and return the edge's squared length in that metric."""
     square = 0.0
     for column in range(len(edge)):
-        total = 0.0
-        for other in range(len(edge)):
-            total += basis.metric[column, other] * edge[other]
-        basis.pushed[column] = total
-        square += total * edge[column]
+        basis.pushed[column] = 0.0
+    for other in range(len(edge)):
+        if edge[other] != 0.0:  # Among dummies most are zero.
+            for column in range(len(edge)):
+                basis.pushed[column] += edge[other] * basis.metric[other, column]
+    for column in range(len(edge)):
+        square += edge[column] * basis.pushed[column]
     return square
 
 
@@ -324,7 +340,7 @@ def _gather(
         else:
             _move_row(sparse, data.weights, sides, row, 1 if resid[row] > 0 else -1, tau)
     width = size + -size % LANES
-    if width <= tile.shape[1]:
+    if width <= tile.shape[1] and size < len(sparse.starts):
         for column in range(len(tile)):
             for at in range(width):
                 tile[column, at] = 0.0
@@ -440,10 +456,9 @@ def advance(
         # Choose the working rows, and start from the plane through the basis.
         _fitted(sparse, dense, working, _EVERY_CELL, coef)
         for row in range(nobs):
-            resid[row] = targets[at, row] - working.rates[sparse.cells[row]]
-        typical = _size_quantile(queue, resid, reach, 0.0, _TYPICAL) or _largest(resid)
-        shake = _SHAKE * typical / ((1 + rounds) * (1 + rounds))
-        band = np.inf if share > 0.7 else _size_quantile(queue, resid, reach, 1.0, share)
+            resid[row] = targets[at, row] - working.moves[sparse.cells[row]]
+        shake = _SHAKE * _typical_size(queue, resid) / ((1 + rounds) * (1 + rounds))
+        band = np.inf if share > 0.7 else _band(resid, reach, share)
         size = _gather(data, basis, sides, working, resid, tau, band, 10 * shake)
         _fit_basis(sparse, basis, resid, pattern, shake)
         _fitted(sparse, dense, working, size, shift)
@@ -461,13 +476,12 @@ def advance(
             _fit_basis(sparse, basis, resid, pattern, 0.0)
             _fitted(sparse, dense, working, _EVERY_CELL, shift)
             for row in range(nobs):
-                resid[row] -= working.rates[sparse.cells[row]]
-            typical = _size_quantile(queue, resid, reach, 0.0, _TYPICAL) or _largest(resid)
-            misplaced = 0
+                resid[row] -= working.moves[sparse.cells[row]]
+            tolerance, misplaced = _SIGN_TOLERANCE * _typical_size(queue, resid), 0
             for row in range(nobs):
-                misplaced += sides.side[row] * resid[row] < -_SIGN_TOLERANCE * typical
+                misplaced += sides.side[row] * resid[row] < -tolerance
             solved = status == _SOLVED and misplaced == 0
-            if solved or size == nobs or _gain(data, resid, working.rates, tau) > 0:
+            if solved or size == nobs or _gain(data, resid, working.moves, tau) > 0:
                 for column in range(ncols):
                     coef[column] += shift[column]
 

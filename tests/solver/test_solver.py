@@ -5,10 +5,12 @@ from models import PAPER, SAVINGS, reference
 
 from ivqrformula import IVQR
 from ivqrformula.estimation.density import kernel_density, quantiles, spread
+from ivqrformula.solver import quantile
 from ivqrformula.solver.conditioning import condition
 from ivqrformula.solver.quantile import Path
 from ivqrformula.solver.quartiles import sd_and_quartiles
 from ivqrformula.solver.regression import Regression
+from ivqrformula.solver.simplex import advance
 
 
 def solve(columns, outcomes, tau, weights=None):
@@ -19,7 +21,7 @@ def solve(columns, outcomes, tau, weights=None):
         Path(Regression(conditioned.matrix, weights), tau),
         np.zeros((len(outcomes), len(conditioned.kept))),
     )
-    # Three at a time, so that the basis carries over both within a call and between calls.
+    # Three at a time, so that warm starts are tried both within a call and between calls.
     found = np.vstack(
         [
             path.solve(outcomes[at : at + 3], guesses[at : at + 3])[0]
@@ -111,15 +113,24 @@ def test_an_outcome_that_is_nearly_always_zero_is_solved_from_afar():
         assert losses[0] == pytest.approx(losses[1], rel=1e-9)
 
 
-def test_a_spoiled_basis_is_given_up():
-    columns, outcome = awkward_problem("random", np.random.default_rng(3))
-    design = Regression(condition([columns]).matrix, np.ones(len(outcome)))
-    path, guess = Path(design, 0.3), np.zeros((1, design.ncols))
-    path.solve(outcome[None], guess)
-    path._basis.edges[:] *= 1.5
-    resids = path.solve(outcome[None, ::-1], guess)[1]
-    best = outcome[::-1] - columns @ highs(columns, outcome[::-1], 0.3)
-    np.testing.assert_allclose(resids[0], best, atol=1e-9)
+def test_a_spoiled_basis_is_given_up(monkeypatch):
+    rng, verdicts = np.random.default_rng(0), []
+    columns = rng.standard_normal((40, 4))
+    outcomes = rng.standard_normal(40) + 0.01 * rng.standard_normal((2, 40))
+
+    def one_at_a_time(data, basis, sides, working, queue, progress, share, targets, *rest):
+        found = advance(
+            data, basis, sides, working, queue, progress, share, targets[: progress[0] + 1], *rest
+        )
+        if progress[0] == 1 and not any(verdicts):
+            basis.edges[:] *= 1.5
+        verdicts.append(found[1])
+        return found
+
+    monkeypatch.setattr(quantile, "advance", one_at_a_time)
+    coefs = solve(columns, outcomes, 0.3)[1]
+    assert any(verdicts)
+    np.testing.assert_allclose(coefs, highs(columns, outcomes[1], 0.3), atol=1e-9)
 
 
 def test_a_huge_outlier_does_not_blur_the_solution():
@@ -154,7 +165,7 @@ def test_repeated_rows_become_cells_only_if_they_are_equal(blur):
     outcome, weights = columns.sum(axis=1) + rng.standard_normal(1500), rng.random((9, 1500))
     design = Regression(condition([columns]).matrix, np.ones(1500))
     dense = design.matrix.toarray()
-    assert len(design.data.sparse.starts) - 1 == (1500 if blur else 27)
+    assert len(design.layout.cells.starts) - 1 == (1500 if blur else 27)
     np.testing.assert_allclose(design.gram(weights), [dense.T * w @ dense for w in weights])
     found = solve(columns, outcome[None], 0.3, weights[0])[0]
     np.testing.assert_allclose(found, highs(columns, outcome, 0.3, weights[0]), atol=1e-9)
