@@ -84,6 +84,7 @@ class IVQR:
         *,
         weights: PerRow | None = None,
         context: Context | None = None,
+        absorb: bool = True,
     ) -> IVQR:
         """A model from ``"y ~ x + [d ~ z]"``. The intercept is implicit; ``0 +`` removes it.
 
@@ -100,6 +101,9 @@ class IVQR:
             Sampling weights: a column name, or a value for each row of `data`.
         context : mapping, optional
             Functions and constants that the formula may use. The default is the caller's.
+        absorb : bool
+            Whether a control such as ``C(firm)`` is absorbed, for speed, above 500 levels. False
+            keeps its dummies as columns, in every result.
 
         Examples
         --------
@@ -111,9 +115,8 @@ class IVQR:
         """
         if isinstance(data, str):
             raise OptionError("data must be a data frame. The formula comes first, then the data.")
-        return cls(
-            from_formula(formula, data, weights, users_names() if context is None else context)
-        )
+        context = users_names() if context is None else context
+        return cls(from_formula(formula, data, weights, context, options.flag(absorb, "absorb")))
 
     def __repr__(self) -> str:
         design = self._design
@@ -132,7 +135,7 @@ class IVQR:
     @cached_property
     def exog(self) -> IVData:
         """The controls."""
-        return IVData(self._design.exog.copy())
+        return IVData(self._design.listed_exog())
 
     @cached_property
     def endog(self) -> IVData:
@@ -323,7 +326,9 @@ class IVQR:
     def to_2sls(self) -> IV2SLS:
         """linearmodels' IV2SLS on the same rows, columns and weights. Effects become dummies."""
         design = self._design
-        exog = design.exog if design.absorbed is None else design.absorbed.beside(design.exog)
+        exog = design.listed_exog()
+        if design.absorbed is not None and design.listed_names is None:
+            exog = design.absorbed.beside(exog)
         blocks = (design.dependent, exog, design.endog, design.instruments)
         frames = [block.copy() if block.shape[1] else None for block in blocks]
         try:

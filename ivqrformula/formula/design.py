@@ -13,7 +13,7 @@ from ..errors import DataError, OptionError
 from ..estimation.problem import Problem
 from . import arrays, columns
 from .absorbed import Absorbed, EffectSet
-from .blocks import Blocks
+from .blocks import MAX_COLUMNS, Blocks, refuse_oversized
 from .checks import checked
 from .data import Data, as_pandas, per_row
 from .encoding import Encoder
@@ -83,6 +83,30 @@ class Design:
         """The leading columns of X that stand for smaller sets of absorbed effects."""
         return 0 if self.absorbed is None else self.absorbed.dummies.shape[1]
 
+    @property
+    def listed_names(self) -> list[str] | None:
+        """The controls as dummies would name them, if a C(firm) was absorbed only for speed."""
+        encoder, names = self.source.encoder, self.exog.columns.tolist()
+        if encoder is None or encoder.listed is None or self.absorbed is None:
+            return None
+        label, levels, _ = self.absorbed.groups
+        if len(levels) > MAX_COLUMNS:
+            return None
+        before = sum(name in encoder.columns_before_listed for name in names)
+        dummies = [f"{label}[T.{level}]" for level in levels[1:]]
+        return ["Intercept", *names[:before], *dummies, *names[before:]]
+
+    def listed_exog(self) -> pd.DataFrame:
+        """A copy of the controls, with those dummies."""
+        if (names := self.listed_names) is None or self.absorbed is None:
+            return self.exog.copy()
+        refuse_oversized(len(self.index), {self.absorbed.groups.label: len(names)})
+        is_own = np.isin(names, self.exog.columns)
+        values = np.zeros((len(self.index), len(names)))
+        values[np.arange(len(values)), np.flatnonzero(~is_own)[self.absorbed.groups.codes]] = 1
+        values[:, 0], values[:, is_own] = 1, self.exog
+        return pd.DataFrame(values, self.index, names, copy=False)
+
     def instrumented(self, what: str) -> Problem:
         """The problem, if it has the endogenous regressor that `what` needs."""
         if not self.problem.nendog:
@@ -116,7 +140,7 @@ class Design:
         """New rows of [X D] as fitted; which rows are complete; their labels; their effects."""
         encoder, names = self.source.encoder, self.param_names
         if data is None:
-            if self.absorbed is not None:
+            if self.absorbed is not None and self.listed_names is None:
                 raise OptionError("With absorbed effects, new rows go in as predict(data=frame).")
             if (
                 encoder is not None
@@ -125,7 +149,9 @@ class Design:
                 and (self.problem.nendog or not set(names) <= set(exog.columns))
             ):
                 raise OptionError("A frame of new rows goes in by name: predict(data=frame).")
-            encoded = arrays.Layout({"exog": list(self.exog), "endog": list(self.endog)}, {})
+            controls = self.listed_names or list(self.exog)
+            encoded = arrays.Layout({"exog": controls, "endog": self.endog_names}, {})
+            names = controls + self.endog_names
             return (*arrays.new_regressors(exog, endog, self.source.layout or encoded, names), None)
         if encoder is None or exog is not None or endog is not None:
             raise OptionError("Pass data= alone for a formula's model, else exog= and endog=.")
@@ -137,14 +163,16 @@ class Design:
         return matrix[names].to_numpy(), kept, new.index, absorbed
 
 
-def from_formula(formula: str, data: Any, weights: Any, context: Mapping[str, Any]) -> Design:
+def from_formula(
+    formula: str, data: Any, weights: Any, context: Mapping[str, Any], absorb: bool = True
+) -> Design:
     """The design that a formula makes of a frame."""
     data = data if isinstance(data, Data) else Data(data)
     taken = weights if isinstance(weights, str) else getattr(weights, "name", None)
     encoder = Encoder(formula, data, context, [name for name in data.names if name != taken])
     row_weights, usable = _sampling_weights(weights, data)
     source = Source(data, row_weights, encoder, weights_name=taken)
-    return _design(encoder.fit(data, usable), source)
+    return _design(encoder.fit(data, usable, absorb), source)
 
 
 def from_arrays(inputs: dict[str, Any], weights: Any) -> Design:

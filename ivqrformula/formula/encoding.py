@@ -67,7 +67,7 @@ class Encoder:
     def __setstate__(self, state: bytes) -> None:
         self.__dict__.update(cloudpickle.loads(state))
 
-    def fit(self, data: Data, usable: np.ndarray) -> Blocks:
+    def fit(self, data: Data, usable: np.ndarray, absorb: bool) -> Blocks:
         """The four blocks of columns, on the `usable` rows that have no missing value."""
         parts, complete, alone = self.parts, complete_rows(self.expressions, data, usable), 0
         if self.effects and (dropped := singletons(self._sets(complete.values))).any():
@@ -80,7 +80,8 @@ class Encoder:
             complete = complete_rows(self.expressions, data, usable)._replace(
                 invalid=complete.invalid
             )
-        self._absorb_many_levels(complete.values)
+        if absorb:
+            self._absorb_many_levels(complete.values)
         absorbed = Absorbed(self._sets(complete.values)) if self.effects else None
         if absorbed is not None:
             absorbed.refuse_oversized()

@@ -9,7 +9,6 @@ import pandas as pd
 from scipy import sparse
 
 from ..formula.absorbed import Absorbed
-from ..formula.blocks import MAX_COLUMNS
 from ..inference.window import Window, presence
 from .record import Record
 
@@ -66,21 +65,16 @@ def with_effects(
 
 def reported(record: Record) -> tuple[pd.Series, np.ndarray]:
     """The coefficients and their covariance. A C(firm) that was absorbed keeps its dummies'."""
-    design, encoder = record.design, record.design.source.encoder
-    params = pd.Series(record.params, design.param_names, name="parameter", copy=True)
-    if encoder is None or encoder.listed is None or design.absorbed is None:
-        return params, record.cov
-    label, levels, _ = design.absorbed.groups
-    if len(levels) > MAX_COLUMNS:
-        return params, record.cov
-    fits, count = group_fits(record), len(levels)
+    design, listed = record.design, record.design.listed_names
+    if listed is None:
+        return pd.Series(record.params, design.param_names, name="parameter", copy=True), record.cov
+    fits, names = group_fits(record), listed + design.endog_names
+    count, is_own = len(fits.heights), np.isin(names, design.param_names)
     contrasts = sparse.lil_array(sparse.eye(count))
     contrasts[1:, [0]] = -1
-    slopes = np.vstack([-(contrasts @ fits.means), np.eye(len(params))])
-    cov = slopes @ record.cov @ slopes.T
-    cov[:count, :count] += contrasts @ (contrasts @ np.diag(fits.variances)).T
-    values = slopes @ record.params + np.r_[contrasts @ fits.heights, np.zeros(len(params))]
-    names = pd.Index(["Intercept", *(f"{label}[T.{level}]" for level in levels[1:]), *params.index])
-    before = count + np.flatnonzero(params.index.isin(encoder.columns_before_listed))
-    order = np.r_[0, before, 1:count, np.setdiff1d(np.arange(count, len(names)), before)]
-    return pd.Series(values[order], names[order], name="parameter"), cov[np.ix_(order, order)]
+    slopes = np.empty((len(names), len(record.params)))
+    slopes[is_own], slopes[~is_own] = np.eye(len(record.params)), -(contrasts @ fits.means)
+    values, cov = slopes @ record.params, slopes @ record.cov @ slopes.T
+    values[~is_own] += contrasts @ fits.heights
+    cov[np.ix_(~is_own, ~is_own)] += contrasts @ (contrasts @ np.diag(fits.variances)).T
+    return pd.Series(values, names, name="parameter"), cov

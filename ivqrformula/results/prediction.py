@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..formula.absorbed import Absorbed
 from ..formula.design import Design
-from .effects import with_effects
+from .effects import reported, with_effects
 from .record import Record
 from .tidy import tidy
 
@@ -39,13 +39,18 @@ def rows_to_predict(design: Design, exog: Any, endog: Any, data: Any) -> Rows:
 
 def predicted(record: Record, rows: Rows, level: float | None) -> pd.DataFrame:
     """The column `predictions`, and with a `level`, its `lower` and `upper` bounds."""
-    if rows.absorbed is None:
-        values, errors = rows.regressors @ record.params, None
+    regressors, errors = rows.regressors, None
+    if rows.absorbed is not None:
+        values, errors = with_effects(record, regressors, rows.absorbed)
+    elif regressors.shape[1] > len(record.params):  # They hold the dummies of an absorbed C(firm).
+        params, cov = reported(record)
+        values = regressors @ params.to_numpy()
+        errors = np.sqrt(np.maximum(np.einsum("nk,nk->n", regressors @ cov, regressors), 0))
     else:
-        values, errors = with_effects(record, rows.regressors, rows.absorbed)
+        values = regressors @ record.params
     frame = pd.DataFrame({"predictions": values})
     if level is None:
         return frame
-    errors = record.errors_of(rows.regressors) if errors is None else errors
+    errors = record.errors_of(regressors) if errors is None else errors
     bounds = tidy(values, errors, frame.index, record.clusters, level)
     return frame.join(bounds[["lower", "upper"]])

@@ -180,8 +180,8 @@ def test_what_cannot_be_absorbed_is_refused(panel):
 @short
 def test_a_control_with_many_levels_is_absorbed_and_keeps_its_coefficients(monkeypatch):
     data, formula = simulate_panel(30, 25), "y ~ x + C(firm) + z2 + [d ~ z1]"
-    dummies = IVQR.from_formula(formula, data).fit(0.41)
     monkeypatch.setattr("ivqrformula.formula.encoding._MANY_LEVELS", 20)
+    dummies = IVQR.from_formula(formula, data, absorb=False).fit(0.41)
     absorbed = IVQR.from_formula(formula, data).fit(0.41)
     assert (
         len(IVQR.from_formula("y ~ C(firm)", data).fit(0.41).params) == 30
@@ -193,3 +193,11 @@ def test_a_control_with_many_levels_is_absorbed_and_keeps_its_coefficients(monke
         absorbed.tstats["C(firm)[T.3]"] ** 2
     )
     np.testing.assert_allclose(absorbed.predict(data=data), dummies.fitted_values, atol=1e-4)
+    model, columns = absorbed.model, dummies.model
+    pd.testing.assert_frame_equal(model.exog.pandas, columns.exog.pandas, check_column_type=False)
+    pd.testing.assert_series_equal(model.to_2sls().fit().params, columns.to_2sls().fit().params)
+    np.testing.assert_allclose(
+        absorbed.predict(model.exog.pandas, model.endog.pandas, level=0.9),
+        absorbed.predict(data=data, level=0.9),
+    )
+    assert "C(firm)[T.3]" in dummies.first_stage.params.index
