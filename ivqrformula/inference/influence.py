@@ -99,6 +99,12 @@ def centred_residuals(problem: Problem, fit: Estimate) -> tuple[np.ndarray, bool
     return (resids - offset if off_centre else resids), off_centre
 
 
+def thinned_window(problem: Problem, fit: Estimate, width: float | None = None) -> Window:
+    """The window behind the errors, in which the rows that the plane goes through count as one."""
+    design = fitted_problem(problem, fit.settings).design
+    return Window(design, fit.tau, width, presence(fit.inner_residuals(problem), design.rank))
+
+
 def influence_of(
     problem: Problem,
     fit: Estimate,
@@ -110,9 +116,7 @@ def influence_of(
     """The influence of (beta, alpha), given the estimate's centred residuals."""
     fitted, tau = fitted_problem(problem, fit.settings), fit.tau
     if density == "window":
-        window = Window(
-            fitted.design, tau, width, presence(fit.inner_residuals(problem), fitted.design.rank)
-        )
+        window = thinned_window(problem, fit, width)
         height = window.mean_density(resids)
         values, reach = height * window.shape(resids), window.width / height
     else:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ..estimation.problem import Problem
@@ -14,12 +16,23 @@ from .score import ScoreProfile
 
 _FAR = np.arctan([40, 100, 1e3, 1e5])  # The last stands for infinity.
 _ACROSS = np.linspace(-1.52, 1.52, 14)  # Fills the line where the search saw no need to look.
-_ROUNDS, _MOST_SPLITS, _FINEST_SPLIT = 5, 150, 1e-3  # Bound the hunt for slivers and gaps.
-_SCORE_ROUNDS = 8  # More, since no search has looked before.
+_MOST_SPLITS, _FINEST_SPLIT = 150, 1e-3  # Bound the hunt for slivers and gaps.
 _SAFE = 1.5  # An interval hides a crossing with chance about exp(-2 * safety).
 _MOST_STEPS = 40
-# The score statistic jumps, so it has no exact root. These are shares of the set's width.
-_OUTER_RESOLUTION, _INNER_RESOLUTION, _SLIVER = 1e-4, 5e-3, 0.03
+
+
+class Care(NamedTuple):
+    """How closely a curve is traced. The last three are shares of the set's width."""
+
+    rounds: int  # Of the hunt for slivers and gaps.
+    seeks_dips: bool
+    sliver: float
+    inner_ends: float
+    outer_ends: float
+
+
+_WALD = Care(5, False, 0, 0, 0)  # Its search has already found the dips.
+_SCORE = Care(8, True, 0.03, 5e-3, 1e-4)  # It jumps, so it has no exact root to close in on.
 
 
 def lowest_statistic(
@@ -44,7 +57,7 @@ class RobustCurve:
 
     def __init__(self, profile: Profile, ruler: Ruler, seen: np.ndarray) -> None:
         self.profile, self.ruler = profile, ruler
-        self._is_score = isinstance(profile, ScoreProfile)
+        self._care = _SCORE if isinstance(profile, ScoreProfile) else _WALD
         alphas = np.unique(np.r_[ruler.alphas(np.r_[-_FAR, _ACROSS, _FAR])[:, 0], seen])
         if profile.problem.pilot is not profile.problem and not len(profile.evaluated):
             profile.hints = profile.on_pilot().evaluate(alphas[:, None])
@@ -81,21 +94,19 @@ class RobustCurve:
     def _uncover(self, critical: float) -> None:
         """Halve the intervals in which noise could hide a crossing of the critical value."""
         roughness = 0.5 / np.sqrt(self.profile.tau * (1 - self.profile.tau))
-        for _ in range(_SCORE_ROUNDS if self._is_score else _ROUNDS):
+        for _ in range(self._care.rounds):
             points = self.profile.points
             angles = self.ruler.angles(points.alphas)[:, 0]
             height, widths = np.sqrt(points.values) - np.sqrt(critical), np.diff(angles)
             # Minus the log chance that a Brownian bridge between the two heights touches zero.
             safety = height[:-1] * height[1:] / (roughness**2 * widths + 1e-300)
-            finest = (
-                max(_FINEST_SPLIT, _SLIVER * self._width(height))
-                if self._is_score
-                else _FINEST_SPLIT
-            )
+            finest = max(_FINEST_SPLIT, self._care.sliver * self._width(height))
             risky = np.flatnonzero((safety < _SAFE) & (widths > finest))
             risky = risky[np.argsort(-widths[risky].round(9), kind="stable")[:_MOST_SPLITS]]
             halves = self.ruler.alphas(angles[risky] + widths[risky] / 2)[:, 0]
-            if not self._add(np.r_[halves, self._dips(critical)] if self._is_score else halves):
+            if not self._add(
+                np.r_[halves, self._dips(critical)] if self._care.seeks_dips else halves
+            ):
                 return
 
     def _width(self, height: np.ndarray) -> float:
@@ -119,11 +130,9 @@ class RobustCurve:
             angles = self.ruler.angles(points.alphas)[:, 0]
             at = np.flatnonzero((height[:-1] <= 0) != (height[1:] <= 0))
             inner = np.minimum(height[at], height[at + 1])
-            finest = np.full(len(at), 1e-9)
-            if len(at) and self._is_score:
-                width = self._width(height)
-                finest += width * _INNER_RESOLUTION
-                finest[[0, -1]] = 1e-9 + width * _OUTER_RESOLUTION
+            is_outer = np.isin(at, [*at[:1], *at[-1:]])
+            shares = np.where(is_outer, self._care.outer_ends, self._care.inner_ends)
+            finest = 1e-9 + shares * self._width(height)
             at = at[(inner < -1e-4) & (np.diff(angles)[at] > finest)]
             # Aiming just inside makes the accepted end of the bracket the one that converges.
             share = (height[at] + 5e-5) / (height[at] - height[at + 1])

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from ..formula.absorbed import Absorbed
-from ..inference.window import Window, presence
+from ..inference.influence import thinned_window
 from .record import Record
 
 
@@ -29,8 +29,7 @@ def group_fits(record: Record) -> GroupFits:
         [effects.dummies.toarray(), design.exog.to_numpy(), design.endog.to_numpy()]
     )
     heights = effects.means(design.dependent.to_numpy()[:, 0], weights) + record.estimate.effects
-    counted = presence(record.estimate.inner_residuals(problem), problem.design.rank)
-    density = Window(problem.design, tau, presence=counted).mean_density(resids)
+    density = thinned_window(problem, record.estimate).mean_density(resids)
     variances = (
         tau * (1 - tau) * effects.totals(weights**2) / (density * effects.totals(weights)) ** 2
     )
