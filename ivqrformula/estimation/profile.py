@@ -71,12 +71,10 @@ class Profile(ABC):
 
     def evaluate(self, alphas: np.ndarray) -> Points:
         """The objective at each row of `alphas`. Rows next to each other should be close."""
-        trials = np.hstack([alphas, self._guess(alphas)])
         # Whether to halve must not depend on the threads at hand, or the rounding would.
-        work = len(trials) * self.problem.nobs * self.problem.design.rank
-        parts = (
-            np.array_split(trials, 2) if len(trials) > 1 and work > _WORTH_A_THREAD else [trials]
-        )
+        work = len(alphas) * self.problem.nobs * self.problem.design.rank
+        halve = len(alphas) > 1 and work > _WORTH_A_THREAD
+        parts = np.array_split(alphas, 2) if halve else [alphas]
         walks = in_threads(
             lambda at: list(self._walk(self._paths[at], parts[at])), range(len(parts))
         )
@@ -85,18 +83,18 @@ class Profile(ABC):
         self._points = known.take(np.lexsort(known.alphas.T[::-1]))
         return new
 
-    def _walk(self, path: Path, trials: np.ndarray) -> Iterator[Points]:
+    def _walk(self, path: Path, alphas: np.ndarray) -> Iterator[Points]:
         """Yield the points of successive batches, each corrected by the last one's miss."""
         nobs, ncols = self.problem.design.matrix.shape
         size, miss = max(1, _BATCH_CELLS // max(nobs, ncols**2)), np.zeros(self.design.ncols)
         size -= size % 16 if size > 16 else 0  # Whole vector registers in the Gram matrices.
         if self.design.effects is not None:  # Each trial takes them out under its own density.
             size = 1
-        for first in range(0, len(trials), size):
-            batch, nendog = trials[first : first + size], self.problem.nendog
-            alphas, guesses = batch[:, :nendog], batch[:, nendog:]
-            points = self._solve(path, alphas, guesses + miss)
-            miss = points.coefs[-1] - guesses[-1]
+        guesses = self._guess(alphas)
+        for first in range(0, len(alphas), size):
+            batch = slice(first, first + size)
+            points = self._solve(path, alphas[batch], guesses[batch] + miss)
+            miss = points.coefs[-1] - guesses[batch][-1]
             yield points
 
     @cached_property

@@ -121,9 +121,9 @@ class Path:
 
 def first_guess(design: Regression, outcome: np.ndarray, tau: float) -> np.ndarray:
     """A starting plane: least squares, lifted to the quantile of its residuals."""
-    resid = outcome - design.matrix @ design.least_squares(outcome)
-    rank = int(tau * design.nobs)
-    return design.least_squares(outcome + np.partition(resid, rank)[rank])
+    coefs, rank = design.least_squares(outcome), int(tau * design.nobs)
+    lift = np.partition(outcome - design.matrix @ coefs, rank)[rank]
+    return coefs + lift * np.linalg.solve(design.metric, design.means)
 
 
 def quantile_fit(
