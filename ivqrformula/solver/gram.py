@@ -9,6 +9,7 @@ from .simplex import Sparse
 
 _PRODUCTS_PER_CALL = 3e8  # Then Python gets to see an interrupt.
 _PRODUCTS_PER_SLICE = 200_000  # So few that BLAS stays on one thread.
+_ENTRIES_AT_ONCE = 200_000  # With one slice a call, two threads keep waiting for Python's lock.
 
 
 def sparse_grams(design: Sparse, ncols: int, weights: np.ndarray) -> np.ndarray:
@@ -29,10 +30,12 @@ def dense_gram(dense: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """W' diag(weights) W, from the rows that have weight."""
     ncols, carrying = dense.shape[1], np.flatnonzero(weights != 0)
     gram, step = np.zeros((ncols, ncols)), max(256, _PRODUCTS_PER_SLICE // ncols**2)
-    for first in range(0, len(carrying), step):
-        rows = carrying[first : first + step]
+    whole = len(carrying) - len(carrying) % step
+    slices, rest = carrying[:whole].reshape(-1, step), carrying[None, whole:]
+    for rows in (*np.array_split(slices, 1 + whole * ncols // _ENTRIES_AT_ONCE), rest):
         part = dense.take(rows, axis=0)
-        gram += (part.T * weights.take(rows)) @ part
+        weighted = np.einsum("snk,sn->snk", part, weights.take(rows))
+        gram += (weighted.transpose(0, 2, 1) @ part).sum(axis=0)
     return gram
 
 
