@@ -45,7 +45,8 @@ def predicted(record: Record, rows: Rows, level: float | None) -> pd.DataFrame:
     elif regressors.shape[1] > len(record.params):  # They hold the dummies of an absorbed C(firm).
         params, cov = reported(record)
         values = regressors @ params.to_numpy()
-        errors = np.sqrt(np.maximum(np.einsum("nk,nk->n", regressors @ cov, regressors), 0))
+        if level is not None:  # The errors cost the square of the dummies in every row.
+            errors = np.sqrt(np.maximum(np.einsum("nk,nk->n", regressors @ cov, regressors), 0))
     else:
         values = regressors @ record.params
     frame = pd.DataFrame({"predictions": values})

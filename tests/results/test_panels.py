@@ -201,3 +201,6 @@ def test_a_control_with_many_levels_is_absorbed_and_keeps_its_coefficients(monke
         absorbed.predict(data=data, level=0.9),
     )
     assert "C(firm)[T.3]" in dummies.first_stage.params.index
+    np.testing.assert_allclose(
+        absorbed.predict(model.exog.pandas, model.endog.pandas), absorbed.predict(data=data)
+    )
