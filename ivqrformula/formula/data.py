@@ -60,6 +60,12 @@ class Data:
             return as_pandas(self._frame.get_column(name))
         return self._frame.iloc[:, self.names.index(name)].rename(name)
 
+    def indexed_by(self, names: list[str]) -> Data:
+        """The same columns, under an index made of those named."""
+        index = pd.MultiIndex.from_arrays([self.column(name) for name in names])
+        columns = {name: self.column(name).array for name in [*self.levels, *self.names]}
+        return Data(pd.DataFrame(columns, index))
+
     def advice(self, name: str) -> str:
         """Why a column may be missing."""
         for separator, spelled in _SEPARATORS.items():

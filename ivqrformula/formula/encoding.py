@@ -21,6 +21,7 @@ from .evaluation import depends_on_other_rows
 from .expression import Expression, read_expression
 from .factors import Categories, Numbers
 from .formulaic_adapter import Factor, ModelSpec, Term, encode, specify, variable_factors
+from .panel_layout import check_lag_layout, with_panel_index
 from .parse import parse
 from .pitfalls import near_twins
 from .roles import check_roles
@@ -82,6 +83,8 @@ class Encoder:
             )
         if absorb:
             self._absorb_many_levels(complete.values)
+        if any(each.lags_by_index for each in self.expressions.values()):
+            parts.pitfalls += check_lag_layout(data, bool(self.effects))
         absorbed = Absorbed(self._sets(complete.values)) if self.effects else None
         if absorbed is not None:
             absorbed.refuse_oversized()
@@ -160,6 +163,8 @@ class Encoder:
         expressions = {code: copy.copy(self.expressions[code]) for code in sorted(codes)}
         for expression in expressions.values():
             expression.state = copy.deepcopy(expression.state)
+        if any(each.lags_by_index for each in expressions.values()):
+            data = with_panel_index(data, fitted_on)
         found, kept, _ = complete_rows(expressions, data, np.ones(len(data), dtype=bool))
         values = self._encoded(found)
         for code, value in values.items():
@@ -296,8 +301,8 @@ class Encoder:
             if each.crosses_units:
                 yield (
                     FormulaWarning,
-                    f"{each.label!r} runs from one unit into the next. On a (unit, time) index, "
-                    "use lag().",
+                    f"{each.label!r} runs from one unit into the next. In a panel, write "
+                    "lag(x, unit=firm, period=year).",
                 )
             if not each.steps and columns.is_partly_labelled(data.column(each.inputs[code])):
                 yield (

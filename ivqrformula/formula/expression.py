@@ -46,6 +46,7 @@ class Expression:
     fills: bool = False  # The code deals with missing lags itself.
     logical: bool = False
     crosses_units: bool = False  # It shifts rows with no regard to a panel's units.
+    lags_by_index: bool = False  # It has a lag() that names no period.
 
     @property
     def shifts(self) -> bool:
@@ -65,12 +66,18 @@ def read_expression(
         found.inputs[factor.expr] = parts.aliases.get(factor.expr, factor.expr)
         return found
     root = ast.parse(factor.expr.strip(), mode="eval").body
+    lags = [n for n in ast.walk(root) if isinstance(n, ast.Call) and _called(n) == "lag"]
+    for call in lags:
+        _unquote_panel_columns(call, parts)
     nodes = list(ast.walk(root))
     _resolve_names(found, nodes, parts, data, context)
     calls = [node for node in nodes if isinstance(node, ast.Call)]
     found.fills = any(_called(call) in _FILLS for call in calls)
     found.logical = any(isinstance(node, _LOGIC) for node in nodes)
-    found.crosses_units = data.index.nlevels > 1 and any(
+    found.lags_by_index = "lag" not in found.outside and any(
+        all(each.arg != "period" for each in call.keywords) for call in lags
+    )
+    found.crosses_units = (data.index.nlevels > 1 or bool(parts.effects)) and any(
         _called(call) in SHIFTS - {"lag"} and "groupby" not in ast.unparse(call) for call in calls
     )
     for node in nodes:
@@ -81,6 +88,14 @@ def read_expression(
             )
     _Splitter(found).add(root)
     return found
+
+
+def _unquote_panel_columns(call: ast.Call, parts: Parts) -> None:
+    """Read lag(x, unit="firm") as lag(x, unit=firm)."""
+    for keyword in call.keywords:
+        name = getattr(keyword.value, "value", None)
+        if keyword.arg in ("unit", "period") and isinstance(name, str):
+            keyword.value = ast.Name(parts.hide_name(name), ast.Load())
 
 
 def _resolve_names(

@@ -1,4 +1,4 @@
-"""lag(x): the row before, or on a (unit, time) index the same unit's period before."""
+"""lag(x): the same unit's period before, or in a plain series the row before."""
 
 from __future__ import annotations
 
@@ -10,27 +10,43 @@ import pandas as pd
 from ..errors import DataError
 
 
-def lag(state: dict[str, Any], data: pd.Series, offset: int = 1) -> pd.Series:
+def lag(
+    state: dict[str, Any],
+    data: pd.Series,
+    offset: int = 1,
+    *,
+    unit: pd.Series | None = None,
+    period: pd.Series | None = None,
+) -> pd.Series:
     """`state` keeps the length of a period, so that new rows are lagged as the fit's were."""
     index = data.index
-    if not isinstance(index, pd.MultiIndex) or index.nlevels < 2:
+    if period is not None:
+        times = pd.Index(period)
+        units = np.zeros(len(index), int) if unit is None else pd.factorize(unit)[0]
+    elif unit is not None:
+        raise DataError("lag() needs the period too, as in lag(x, unit=firm, period=year).")
+    elif isinstance(index, pd.MultiIndex) and index.nlevels > 1:
+        times = index.get_level_values(-1)
+        units = pd.factorize(index.droplevel(-1))[0]
+    else:
         return data.shift(offset)
-    if index.has_duplicates or any((codes < 0).any() for codes in index.codes):
-        raise DataError(
-            "lag() reads the index as (unit, time), but some pairs are repeated or missing. Keep "
-            "one row for each pair, or write x.shift(1) for the row before."
-        )
-    times = index.get_level_values(-1)
-    if _is_dated(index.get_level_values(0)) and not _is_dated(times):
-        raise DataError("lag() reads the index as (unit, time). Put time last with swaplevel().")
-    ticks, units = _ticks(times, state), pd.factorize(index.droplevel(-1))[0]
-    step = state.setdefault("step", int(np.gcd.reduce(ticks - ticks.min())) or 1)
+
+    known = np.flatnonzero((units >= 0) & times.notna())
+    units, ticks = units[known], _ticks(times[known], state)
     here = pd.MultiIndex.from_arrays([units, ticks])
-    before = here.get_indexer(pd.MultiIndex.from_arrays([units, ticks - offset * step]))
+    if here.has_duplicates:
+        raise DataError(
+            "lag() needs one row for each unit and period, but some pairs are repeated. Name both, "
+            "as in lag(x, unit=firm, period=year), and keep one row for each pair."
+        )
+    step = state.setdefault("step", int(np.gcd.reduce(ticks - ticks.min())) or 1)
+    found = here.get_indexer(pd.MultiIndex.from_arrays([units, ticks - offset * step]))
+    before = np.full(len(index), -1)
+    before[known] = np.where(found >= 0, known[found], -1)
     return data.iloc[before].set_axis(index).where(before >= 0)
 
 
-def _is_dated(values: pd.Index) -> bool:
+def is_dated(values: pd.Index) -> bool:
     return values.inferred_type in ("datetime64", "datetime", "date", "period")
 
 
@@ -42,7 +58,7 @@ def _ticks(times: pd.Index, state: dict[str, Any]) -> np.ndarray:
         return times.codes.astype(np.int64)
     if isinstance(times, pd.PeriodIndex):
         return times.asi8
-    if _is_dated(times):
+    if is_dated(times):
         dates = pd.DatetimeIndex(times).tz_localize(None)
         months = np.asarray(dates.year * 12 + dates.month, dtype=np.int64)
         # Months differ in length, so monthly, quarterly and yearly dates are counted in months.
@@ -56,8 +72,8 @@ def _ticks(times: pd.Index, state: dict[str, Any]) -> np.ndarray:
         if np.abs(twelfths - twelfths.round()).max() < 0.01:
             return twelfths.round().astype(np.int64)
     raise DataError(
-        f"lag() cannot tell the order and spacing of times such as {times[0]!r}. Make the last "
-        "index level integers, dates, periods or an ordered categorical."
+        f"lag() cannot tell the order and spacing of times such as {times[0]!r}. Make the "
+        "periods integers, dates, pandas periods or an ordered categorical."
     )
 
 

@@ -127,7 +127,7 @@ def test_ordinary_operators_do_not_warn(data):
 
 @pytest.mark.parametrize("clock", [int, float, "date", "period"])
 def test_lags_stay_in_the_unit_and_respect_gaps(panel, clock):
-    expected = pd.Series([panel.x.get((unit, t - 2), np.nan) for unit, t in panel.index]).dropna()
+    expected = lagged_by_hand(panel)
     years = panel.index.levels[1]
     dates = pd.to_datetime(years.astype(str))
     times = (
@@ -268,3 +268,43 @@ def test_misread_files_get_their_real_cause(data, tmp_path):
         refused(labelled, "convert_categoricals=False", formula)
     with pytest.warns(DataWarning, match="mixes numbers and text"):
         control("g", labelled)
+
+
+def lagged_by_hand(panel):
+    return pd.Series([panel.x.get((unit, t - 2), np.nan) for unit, t in panel.index]).dropna()
+
+
+@pytest.mark.parametrize("names", ["unit=id, period=t", "period='t', unit='id'"])
+def test_a_lag_can_name_its_unit_and_period(panel, names):
+    for frame in (panel, panel.reset_index(), panel.swaplevel()):
+        found = control(f"lag(x, {names})", frame)
+        np.testing.assert_array_equal(found.iloc[:, 0], lagged_by_hand(panel))
+    series = simulate(60).assign(t=np.arange(60))
+    found = control("lag(x, 2, period=t)", series.sample(frac=1, random_state=0)).sort_index()
+    np.testing.assert_array_equal(found.iloc[:, 0], series.x[:-2])
+
+
+def test_a_lag_that_might_cross_units_is_refused(panel):
+    flat = panel.reset_index()
+    for formula, frame in [
+        ("y ~ lag(x) + [d ~ z1] | id", flat.drop(columns="t")),
+        ("y ~ lag(x) + C(id) + [d ~ z1]", flat),
+        ("y ~ lag(x) + [d ~ z1]", flat.set_index("t")),
+        ("y ~ lag(x) + [d ~ z1] | id + t", panel.swaplevel()),
+        ("y ~ lag(x) + [d ~ z1]", panel.swaplevel().rename_axis([None, None])),
+    ]:
+        with pytest.raises(DataError, match=r"lag\(x, unit=firm, period=year\)"):
+            IVQR.from_formula(formula, frame)
+    months = simulate(120).assign(year=2000 + np.arange(120) // 12, month=np.arange(120) % 12)
+    with pytest.warns(FormulaWarning, match="single series"):
+        np.testing.assert_array_equal(control("lag(x)", months).iloc[:, 0], months.x[:-1])
+
+
+def test_predict_lags_within_the_units_of_the_fit(panel):
+    fit = IVQR.from_formula("y ~ lag(x) + [d ~ z1]", panel).fit()
+    for frame in (panel.reset_index(), panel.swaplevel()):
+        found = fit.predict(data=frame)
+        np.testing.assert_allclose(found, fit.fitted_values)
+        assert found.index.isin(frame.index).all()
+    with pytest.raises(DataError, match="within units"):
+        fit.predict(data=panel.reset_index(drop=True))
