@@ -11,7 +11,13 @@ import pandas as pd
 
 from ..errors import DataError, listing
 from . import columns
-from .formulaic_adapter import categorical_factor, numerical_factor, split_columns, unwrapped
+from .formulaic_adapter import (
+    categorical_factor,
+    categorical_settings,
+    numerical_factor,
+    split_columns,
+    unwrapped,
+)
 
 _MANY_LEVELS = 20
 
@@ -76,6 +82,8 @@ def classify(
     def cleaned(part: Any, exact: bool = False) -> pd.Series:
         return columns.clean(aligned(unwrapped(part)), exact)
 
+    if (settings := categorical_settings(value)) is not None:
+        value = Categories(value, *settings)
     if isinstance(value, Categories):
         return replace(value, values=cleaned(value.values, exact=True))
     if isinstance(value, pd.DataFrame | dict) or np.ndim(value) == 2:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import inspect
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -60,6 +61,17 @@ def run_code(code: str, names: Mapping[str, Any], state: dict[str, Any]) -> Any:
 
 def unwrapped(value: Any) -> Any:
     return value.__wrapped__ if isinstance(value, FactorValues) else value
+
+
+def categorical_settings(value: Any) -> tuple[Any, Any] | None:
+    """The contrasts and levels of what formulaic marks as categorical; None for anything else."""
+    metadata = getattr(value, "__formulaic_metadata__", None)
+    if metadata is None or metadata.kind is not Factor.Kind.CATEGORICAL:
+        return None
+    is_function = inspect.isfunction(metadata.encoder)
+    given = inspect.getclosurevars(metadata.encoder).nonlocals if is_function else {}
+    levels = given.get("levels")
+    return given.get("contrasts"), levels if np.iterable(levels) else None  # hashed() has a count.
 
 
 def split_columns(value: Any) -> tuple[dict[Any, Any], Any]:

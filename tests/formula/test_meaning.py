@@ -3,6 +3,7 @@
 import io
 import warnings
 
+import formulaic
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -308,3 +309,15 @@ def test_predict_lags_within_the_units_of_the_fit(panel):
         assert found.index.isin(frame.index).all()
     with pytest.raises(DataError, match="within units"):
         fit.predict(data=panel.reset_index(drop=True))
+
+
+def test_what_formulaic_marks_as_categorical_gets_dummies(data):
+    def region(values):
+        return formulaic.transforms.C(values, levels=[3, 2, 1, 0])
+
+    np.testing.assert_array_equal(
+        control("region(g)", data, region=region), control("C(g, levels=[3, 2, 1, 0])", data)
+    )
+    data["g"] = np.arange(len(data)) % 40
+    buckets = np.asarray(formulaic.transforms.hashed(data.g, levels=4))
+    np.testing.assert_array_equal(control("hashed(g, levels=4)", data), np.eye(4)[buckets, 1:])
