@@ -28,9 +28,9 @@ class Data:
             self._frame = given.collect() if hasattr(given, "collect") else given.clone()
             self.index = pd.RangeIndex(len(self._frame))
         elif isinstance(given, pd.DataFrame):
-            # From pandas 3 on, a shallow copy is already safe from later edits.
-            self._frame = given.copy(deep=int(pd.__version__.split(".")[0]) < 3)
-            self.index = given.index.copy()
+            # A shallow copy would still follow edits to the arrays that the frame was built on.
+            self._frame = given.copy(deep=True)
+            self._frame.index = self.index = given.index.copy(deep=True)
         else:
             raise DataError(
                 f"data must be a pandas or Polars DataFrame, not {type(given).__name__}."

@@ -321,3 +321,21 @@ def test_what_formulaic_marks_as_categorical_gets_dummies(data):
     data["g"] = np.arange(len(data)) % 40
     buckets = np.asarray(formulaic.transforms.hashed(data.g, levels=4))
     np.testing.assert_array_equal(control("hashed(g, levels=4)", data), np.eye(4)[buckets, 1:])
+
+
+@pytest.mark.parametrize("nullable", [False, True])
+def test_later_edits_to_an_array_do_not_reach_the_model(nullable):
+    data = simulate(400, clusters=40)
+    array = data.to_numpy(copy=True)
+    frame = pd.DataFrame(array, columns=data.columns, copy=False)
+    if nullable:
+        present = np.zeros(len(data), dtype=bool)
+        columns = [pd.arrays.FloatingArray(column, present) for column in array.T]
+        frame = pd.DataFrame(dict(zip(data, columns, strict=True)), copy=False)
+    models = [IVQR.from_formula(SIMPLE, frame), IVQR(frame.y, frame.x, frame.d, frame.z1)]
+    before = [model.fit().cov for model in models]
+    array %= 2
+    assert frame.g.max() == 1
+    for model, cov in zip(models, before, strict=True):
+        pd.testing.assert_frame_equal(model.fit().cov, cov)
+    assert models[0].fit(cov_type="clustered", clusters="g").cov_config["clusters"].max() == 39
