@@ -18,6 +18,8 @@ from .factors import Categories, Numbers, classify
 from .formulaic_adapter import TRANSFORMS, run_code
 from .lags import lag
 
+_COLUMN_TYPES = (pd.Series, list, pd.Categorical, pd.Index, np.ndarray)
+
 
 class Evaluation:
     """One factor on one frame. Making it runs every step but the last.
@@ -62,18 +64,17 @@ class Evaluation:
         absent, undefined = self._any(self._absent, reads), self._any(self._undefined, reads)
         rows = ~undefined if step.learns else None
         value = self._run(step, rows)
-        if (
-            isinstance(value, pd.Series | list | pd.Categorical | pd.Index | np.ndarray)
-            and np.ndim(value) == 1
-        ):
-            index = self.data.index
+        index = self.data.index
+        is_column = isinstance(value, _COLUMN_TYPES) and np.ndim(value) == 1
+        if is_column and (not step.is_outside or _covers(value, index)):
             value = self._aligned(value, index if rows is None else index[rows])
             if rows is not None:
                 value = (
                     value.set_axis(np.flatnonzero(rows)).reindex(range(len(rows))).set_axis(index)
                 )
             lost = value.isna().to_numpy() & (not self.expression.fills)
-            absent, undefined = absent | (lost & step.shifts), undefined | lost
+            absent = absent | (lost & (step.shifts or step.is_outside))
+            undefined = undefined | lost
         self.values[step.name] = value
         self._absent[step.name], self._undefined[step.name] = absent, undefined
 
@@ -204,6 +205,13 @@ def depends_on_other_rows(expression: Expression, fitted_on: Data, new: Data) ->
     if all(dtype.kind == "f" for dtype in apart.dtypes):
         return not np.allclose(apart, pooled, 1e-9, 1e-9 * np.nanmax(np.abs(apart)), equal_nan=True)
     return not apart.equals(pooled)
+
+
+def _covers(column: Any, index: pd.Index) -> bool:
+    """Whether a column has a value for each row, by label or by position."""
+    if isinstance(column, pd.Series) and not column.index.equals(index):
+        return column.index.is_unique and bool(index.isin(column.index).all())
+    return len(column) == len(index)
 
 
 def _recast(values: pd.Series, kind: type) -> pd.Series:

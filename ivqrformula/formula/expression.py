@@ -13,6 +13,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import numpy as np
+import pandas as pd
+
 from ..errors import FormulaError
 from .data import Data
 from .formulaic_adapter import TRANSFORMS, is_name, is_stateful
@@ -20,6 +23,7 @@ from .parse import Parts
 
 SHIFTS = {"lag", "shift", "diff", "pct_change"}
 _FILLS = {"fillna", "nan_to_num", "ffill", "bfill", "isna", "isnull", "notna", "notnull", "isnan"}
+_COMPARISONS = {"gt", "ge", "lt", "le", "eq", "ne", "between", "isin"}
 _LOGIC = (ast.BitAnd, ast.BitOr, ast.BitXor, ast.Invert)
 
 
@@ -31,6 +35,7 @@ class Step(NamedTuple):
     reads: list[str]  # Columns and earlier steps.
     shifts: bool
     learns: bool  # Like center() or bs(), which must see only the rows that are used.
+    is_outside: bool = False  # Data from outside the frame, which need not match its rows.
 
 
 @dataclass
@@ -146,7 +151,8 @@ def _is_logical(node: ast.AST, found: Expression, data: Data) -> bool:
 
 
 class _Splitter(ast.NodeTransformer):
-    """Gives a step of its own to each shift, and to what a shift, a learner or C() is handed."""
+    """Gives a step of its own to each shift, to what a shift, a learner or C() is handed, and to
+    outside data that is compared."""
 
     def __init__(self, expression: Expression) -> None:
         self.expression = expression
@@ -164,6 +170,15 @@ class _Splitter(ast.NodeTransformer):
     def visit_Call(self, node: ast.Call) -> ast.expr:
         return self.add(node) if _called(node) in SHIFTS else self._call(node)
 
+    def visit_Compare(self, node: ast.Compare) -> ast.expr:
+        node.left = self._compared(node.left)
+        node.comparators = [self._compared(each) for each in node.comparators]
+        return node
+
+    def visit_Subscript(self, node: ast.Subscript) -> ast.expr:
+        # In df.x[df.g > 0] the comparison picks rows of the outside frame, and drops none of ours.
+        return node if self._reads_outside_data(node.value) else self.generic_visit(node)  # type: ignore[return-value]
+
     def visit(self, node: ast.AST) -> Any:
         has_own_names = isinstance(node, ast.Lambda | ast.ListComp | ast.GeneratorExp)
         return node if has_own_names else super().visit(node)
@@ -178,7 +193,21 @@ class _Splitter(ast.NodeTransformer):
                 owner = owner.value.func  # type: ignore[attr-defined]
             if isinstance(owner, ast.Attribute) and not isinstance(owner.value, ast.Name):
                 owner.value = self._apart(owner.value)
+        elif name in _COMPARISONS and isinstance(owner, ast.Attribute):
+            owner.value = self._compared(owner.value)
         return self.generic_visit(node)
+
+    def _compared(self, node: ast.expr) -> ast.expr:
+        if not self._reads_outside_data(node):
+            return self.visit(node)
+        name, steps = self.add(node), self.expression.steps
+        steps[-1] = steps[-1]._replace(is_outside=True)
+        return name
+
+    def _reads_outside_data(self, node: ast.expr) -> bool:
+        names = (each.id for each in ast.walk(node) if isinstance(each, ast.Name))
+        values = (self.expression.outside.get(name) for name in names)
+        return any(isinstance(each, pd.DataFrame | pd.Series | np.ndarray) for each in values)
 
     def _apart(self, node: ast.expr) -> ast.expr:
         return node if getattr(node, "id", None) in self.expression.inputs else self.add(node)

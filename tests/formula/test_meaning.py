@@ -339,3 +339,14 @@ def test_later_edits_to_an_array_do_not_reach_the_model(nullable):
     for model, cov in zip(models, before, strict=True):
         pd.testing.assert_frame_equal(model.fit().cov, cov)
     assert models[0].fit(cov_type="clustered", clusters="g").cov_config["clusters"].max() == 39
+
+
+@pytest.mark.parametrize(
+    "term", ["I(df.x > 0)", "I(0 < 2 * df['x'])", "df.x.gt(0)", "np.where(column > 0, 1, 0)"]
+)
+def test_comparing_a_missing_outside_value_drops_the_row(data, term):
+    other = data.assign(x=data.x.mask(data.g == 0)).iloc[::-1]
+    found = control(term, data, df=other, column=other.x.sort_index().to_numpy())
+    np.testing.assert_array_equal(found.iloc[:, 0], data.x[data.g > 0] > 0)
+    summary = control("I(x > df.x[df.x > 0].mean())", data, df=other)
+    np.testing.assert_array_equal(summary.iloc[:, 0], data.x > other.x[other.x > 0].mean())
