@@ -12,7 +12,7 @@ from . import columns
 from .blocks import Blocks, Caution, refuse_oversized
 from .data import Data, as_pandas
 from .factors import Categories
-from .pitfalls import near_twins
+from .pitfalls import missing_value_codes, near_twins
 
 
 class Layout(NamedTuple):
@@ -106,6 +106,12 @@ def fit_blocks(frames: dict[str, pd.DataFrame], usable: np.ndarray) -> tuple[Blo
     }
     cautions: list[Caution] = [
         (DataWarning, text) for each in levels.items() for text in near_twins(*each)
+    ]
+    cautions += [
+        (DataWarning, text)
+        for block in blocks.values()
+        for name, values in block.items()
+        for text in missing_value_codes(str(name), values.to_numpy())
     ]
     return Blocks(
         blocks["dependent"], exog, endog, instruments, kept, terms, precisions, [], cautions

@@ -6,7 +6,7 @@ import copy
 import math
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import cloudpickle
 import numpy as np
@@ -23,10 +23,11 @@ from .factors import Categories, Numbers
 from .formulaic_adapter import Factor, ModelSpec, Term, encode, specify, variable_factors
 from .panel_layout import check_lag_layout, with_panel_index
 from .parse import parse
-from .pitfalls import near_twins
+from .pitfalls import missing_value_codes, near_twins
 from .roles import check_roles
 from .rows import Complete, Values, complete_rows
 
+Item = TypeVar("Item")
 _MANY_LEVELS = 500  # Up to here dummies are about as fast as absorbing.
 
 
@@ -207,7 +208,7 @@ class Encoder:
     def _sets(self, values: Values) -> list[EffectSet]:
         return list(map(effect_set, self.effects, self._categories(values)))
 
-    def _encoded(self, values: Values) -> Values:
+    def _encoded(self, values: dict[str, Item]) -> dict[str, Item]:
         """The factors that become columns."""
         absorbed = {code for codes in self.effects.values() for code in codes}
         return {code: value for code, value in values.items() if code not in absorbed}
@@ -271,6 +272,16 @@ class Encoder:
                     "from the bracket block."
                 )
 
+    def _numeric_inputs(self) -> list[str]:
+        """The columns that the numeric factors are computed from."""
+        names = (
+            name
+            for code, each in self._encoded(self.expressions).items()
+            for name in each.inputs.values()
+            if code not in self.levels
+        )
+        return list(dict.fromkeys(names))
+
     def _precisions(self, data: Data, named: dict[Term, list[str]]) -> dict[str, float]:
         """A column is as coarse as the coarsest number it was computed from."""
         coarse = {
@@ -310,6 +321,11 @@ class Encoder:
                     f"{each.label!r} mixes numbers and text, so each value gets a dummy. "
                     + columns.VALUE_LABELS,
                 )
+        for name in self._numeric_inputs():
+            values = columns.clean(data.column(name))
+            if values.dtype == float:
+                used = values.to_numpy()[complete.kept]
+                yield from ((DataWarning, text) for text in missing_value_codes(name, used))
         for label, count in complete.invalid.items():
             yield (
                 DataWarning,

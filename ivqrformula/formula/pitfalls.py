@@ -1,11 +1,19 @@
-"""Formulas and categories that are valid, but seldom mean what they seem to."""
+"""Formulas, categories and values that are valid, but seldom mean what they seem to."""
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Iterator
+
+import numpy as np
 
 from ..errors import listing
 from .formulaic_adapter import Token
+
+_NINES = re.compile(r"9{2,}[6-9]?|-9{2,}[6-9]?")
+_INTEGER_LIMITS = {2.0**bits - less for bits in (15, 16, 31, 32, 63) for less in (0, 1)}
+_SIBLING_CODES = 3  # Surveys use neighbours, such as 997 to 999, for kinds of missing answers.
+_DWARFS = 5  # Times the range of the other values.
 
 
 def operator_pitfalls(tokens: list[Token]) -> Iterator[str]:
@@ -51,3 +59,23 @@ def near_twins(label: str, levels: Iterable[object]) -> Iterator[str]:
             f"{label!r} has levels that differ only in case or spacing, and are kept apart: "
             f"{listing(twins, 4)}. To merge them, clean the column with .str.strip().str.lower()."
         )
+
+
+def missing_value_codes(label: str, values: np.ndarray) -> Iterator[str]:
+    """An extreme such as -999 or -2147483648 that dwarfs the rest of its column."""
+    ends = np.fmin.reduce(values), np.fmax.reduce(values)
+    codes = [end for end in ends if abs(end) in _INTEGER_LIMITS or _NINES.fullmatch(f"{end:.17g}")]
+    if not codes:
+        return
+    is_code = np.logical_or.reduce([np.abs(values - code) <= _SIBLING_CODES for code in codes])
+    rest = values[~is_code & ~np.isnan(values)]
+    if not len(rest) or np.ptp(rest) == 0:
+        return
+    low, high = rest.min(), rest.max()
+    for code in codes:
+        if max(low - code, code - high) > _DWARFS * (high - low):
+            yield (
+                f"{label!r} is {code:.0f} in {np.sum(values == code):,} of the rows, and otherwise "
+                f"lies between {low:g} and {high:g}. If that is a code for a missing value, "
+                "replace it with NaN."
+            )

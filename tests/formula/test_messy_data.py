@@ -175,3 +175,17 @@ def test_fits_warn_at_the_users_line(clean, floor, options, message):
         fit = model.fit(**options)
     assert caught[0].filename == __file__
     assert str(caught[0].message) in fit.notes
+
+
+@pytest.mark.parametrize("code", [-2147483648, 32767, -999, 9998, -99])
+def test_a_missing_value_code_is_reported(data, code):
+    data.loc[:4, "x"] = code
+    with pytest.warns(DataWarning, match=f"'x' is {code} in 5 of the rows"):
+        IVQR.from_formula("y ~ np.abs(x) + [d ~ z1]", data)
+    with pytest.warns(DataWarning, match=f"'x' is {code} in 5 of the rows"):
+        IVQR(data.y, data.x, data.d, data.z1)
+
+
+def test_a_top_code_or_a_category_is_no_missing_value_code(data):
+    data = data.assign(age=(60 + 20 * data.x).clip(0, 99), g=data.g.replace(3, 999))
+    assert not IVQR.from_formula("y ~ age + C(g) + [d ~ z1]", data).fit().notes
