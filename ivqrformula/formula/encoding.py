@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, TypeVar
 
 import cloudpickle
@@ -164,6 +164,7 @@ class Encoder:
         expressions = {code: copy.copy(self.expressions[code]) for code in sorted(codes)}
         for expression in expressions.values():
             expression.state = copy.deepcopy(expression.state)
+        _refuse_missing_columns(expressions.values(), data, fitted_on)
         if any(each.lags_by_index for each in expressions.values()):
             data = with_panel_index(data, fitted_on)
         found, kept, _ = complete_rows(expressions, data, np.ones(len(data), dtype=bool))
@@ -331,3 +332,14 @@ class Encoder:
                 DataWarning,
                 f"{label!r} is undefined in {count:,} rows that have data. They were dropped.",
             )
+
+
+def _refuse_missing_columns(expressions: Iterable[Expression], new: Data, fitted_on: Data) -> None:
+    needed = dict.fromkeys(name for each in expressions for name in each.inputs.values())
+    if missing := [name for name in needed if name not in new]:
+        strangers = [name for name in new.names if name not in fitted_on]
+        hint = f" The fit had no {listing(map(repr, strangers), 3)}." if strangers else ""
+        raise DataError(
+            f"The new data have no column {listing(map(repr, missing))}. A prediction needs every "
+            f"regressor and absorbed effect: {listing(needed, 20)}.{hint}"
+        )

@@ -71,6 +71,8 @@ def test_estimates_effects_and_predictions_are_those_of_dummies(panel, options):
     )
     with pytest.raises(DataError, match="no effect for: 99"):
         ours.predict(data=panel.assign(firm=99))
+    with pytest.raises(DataError, match=r"no column 'firm'. A prediction needs"):
+        ours.predict(data=panel.drop(columns="firm"))
 
 
 @pytest.mark.parametrize("options", [{}, {"cov_type": "clustered", "clusters": ["a"]}, TWO_WAY])
