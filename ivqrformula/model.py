@@ -84,7 +84,7 @@ class IVQR:
         *,
         weights: PerRow | None = None,
         context: Context | None = None,
-        absorb: bool = True,
+        absorb: bool | Names = True,
     ) -> IVQR:
         """A model from ``"y ~ x + [d ~ z]"``. The intercept is implicit; ``0 +`` removes it.
 
@@ -101,9 +101,10 @@ class IVQR:
             Sampling weights: a column name, or a value for each row of `data`.
         context : mapping, optional
             Functions and constants that the formula may use. The default is the caller's.
-        absorb : bool
-            Whether a control such as ``C(firm)`` is absorbed, for speed, above 500 levels. False
-            keeps its dummies as columns, in every result.
+        absorb : bool, str or sequence of str
+            Columns whose effects to absorb, as after ``|``; ``"a^b"`` is their interaction. True
+            absorbs a control such as ``C(firm)``, for speed, above 500 levels, and False keeps
+            its dummies as columns.
 
         Examples
         --------
@@ -116,7 +117,7 @@ class IVQR:
         if isinstance(data, str):
             raise OptionError("data must be a data frame. The formula comes first, then the data.")
         context = users_names() if context is None else context
-        return cls(from_formula(formula, data, weights, context, options.flag(absorb, "absorb")))
+        return cls(from_formula(formula, data, weights, context, _absorb(absorb)))
 
     def __repr__(self) -> str:
         design = self._design
@@ -221,7 +222,8 @@ class IVQR:
             standard deviation, which a few wild draws can dominate.
         clusters : str or array_like, optional
             For "clustered", or to bootstrap by cluster: a column name, or a value for each row.
-            A list of two, or a frame of two columns, clusters two ways.
+            ``"a^b"`` has a cluster for each pair. A list of two, or a frame of two columns,
+            clusters two ways.
         reps, seed
             The bootstrap's number of draws and its seed. ``seed=None`` draws afresh.
         n_jobs : int, optional
@@ -344,6 +346,15 @@ class IVQR:
         for caution in dict.fromkeys(each for record in records for each in data_cautions(record)):
             warn(caution, DataWarning)
         return records
+
+
+def _absorb(absorb: bool | Names) -> bool | list[str]:
+    if isinstance(absorb, bool | np.bool_):
+        return bool(absorb)
+    names = list(absorb) if isinstance(absorb, list | tuple | pd.Index) else [absorb]
+    if not all(isinstance(name, str) for name in names):
+        raise OptionError("absorb must be True, False, or column names such as ['firm', 'year'].")
+    return [str(name) for name in names]
 
 
 def _quantiles(taus: Sequence[float] | None) -> list[float]:

@@ -60,6 +60,10 @@ class Data:
             return as_pandas(self._frame.get_column(name))
         return self._frame.iloc[:, self.names.index(name)].rename(name)
 
+    def interacted(self, name: str) -> list[str]:
+        """The columns that `a^b` stands for, or the one column of that very name."""
+        return [name] if name in self else [part.strip() for part in name.split("^")]
+
     def indexed_by(self, names: list[str]) -> Data:
         """The same columns, under an index made of those named."""
         index = pd.MultiIndex.from_arrays([self.column(name) for name in names])

@@ -121,10 +121,7 @@ class Design:
         """The cluster of each row used, numbered from zero; with two ways, a column for each."""
         if clusters is None:
             return None
-        codes = [
-            pd.factorize(self.per_row(way, "clusters"))[0]
-            for way in _ways(clusters, len(self.index))
-        ]
+        codes = [self._codes(way) for way in _ways(clusters, len(self.index))]
         for way in codes:
             if missing := int((way < 0).sum()):
                 raise DataError(
@@ -133,6 +130,15 @@ class Design:
             if way.max() == 0:
                 raise DataError("All rows are in one cluster. Cluster on something that varies.")
         return codes[0] if len(codes) == 1 else np.column_stack(codes)
+
+    def _codes(self, way: Any) -> np.ndarray:
+        """One way's clusters, with -1 where they are missing. `a^b` has one for each pair."""
+        parts = self.source.data.interacted(way) if isinstance(way, str) else [way]
+        codes, *others = (pd.factorize(self.per_row(part, "clusters"))[0] for part in parts)
+        for other in others:
+            pairs = np.where((codes < 0) | (other < 0), np.nan, codes * (other.max() + 1) + other)
+            codes = pd.factorize(pairs)[0]
+        return codes
 
     def new_regressors(
         self, exog: Any, endog: Any, data: Any
@@ -164,15 +170,20 @@ class Design:
 
 
 def from_formula(
-    formula: str, data: Any, weights: Any, context: Mapping[str, Any], absorb: bool = True
+    formula: str,
+    data: Any,
+    weights: Any,
+    context: Mapping[str, Any],
+    absorb: bool | list[str] = True,
 ) -> Design:
     """The design that a formula makes of a frame."""
     data = data if isinstance(data, Data) else Data(data)
     taken = weights if isinstance(weights, str) else getattr(weights, "name", None)
-    encoder = Encoder(formula, data, context, [name for name in data.names if name != taken])
+    spare = [name for name in data.names if name != taken]
+    encoder = Encoder(formula, data, context, spare, absorb)
     row_weights, usable = _sampling_weights(weights, data)
     source = Source(data, row_weights, encoder, weights_name=taken)
-    return _design(encoder.fit(data, usable, absorb), source)
+    return _design(encoder.fit(data, usable), source)
 
 
 def from_arrays(inputs: dict[str, Any], weights: Any) -> Design:

@@ -35,10 +35,19 @@ class Encoder:
     """A formula bound to the frame it was fitted on: its levels, knots and contrasts."""
 
     def __init__(
-        self, formula: str, data: Data, context: Mapping[str, Any], spare: Sequence[str]
+        self,
+        formula: str,
+        data: Data,
+        context: Mapping[str, Any],
+        spare: Sequence[str],
+        absorb: bool | list[str],
     ) -> None:
         self.formula = formula
-        self.parts = parts = parse(formula, spare)
+        self.absorb = absorb
+        named = [] if isinstance(absorb, bool) else list(map(data.interacted, absorb))
+        for name in (name for names in named for name in names if name not in data):
+            raise DataError(f"The data have no column {name!r} to absorb. {data.advice(name)}")
+        self.parts = parts = parse(formula, spare, named)
         self.expressions: dict[str, Expression] = {
             factor.expr: read_expression(factor, parts, data, context)
             for term in (parts.outcome, *parts.exog, *parts.endog, *parts.instruments)
@@ -69,7 +78,7 @@ class Encoder:
     def __setstate__(self, state: bytes) -> None:
         self.__dict__.update(cloudpickle.loads(state))
 
-    def fit(self, data: Data, usable: np.ndarray, absorb: bool) -> Blocks:
+    def fit(self, data: Data, usable: np.ndarray) -> Blocks:
         """The four blocks of columns, on the `usable` rows that have no missing value."""
         parts, complete, alone = self.parts, complete_rows(self.expressions, data, usable), 0
         if self.effects and (dropped := singletons(self._sets(complete.values))).any():
@@ -82,7 +91,7 @@ class Encoder:
             complete = complete_rows(self.expressions, data, usable)._replace(
                 invalid=complete.invalid
             )
-        if absorb:
+        if self.absorb is not False:
             self._absorb_many_levels(complete.values)
         if any(each.lags_by_index for each in self.expressions.values()):
             parts.pitfalls += check_lag_layout(data, bool(self.effects))

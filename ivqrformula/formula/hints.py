@@ -13,9 +13,6 @@ _STATA_TERM = re.compile(r"([ic]\.)?\w+(##?([ic]\.)?\w+)*")
 _EFFECT = re.compile(r"\w+(\s*\^\s*\w+)*")
 
 
-_OR_EFFECTS = ". For fixed effects in a model with no bracket block, write + C(name)."
-
-
 class _Unsure(Exception):
     """The text is in another package's syntax, but a translation could change its meaning."""
 
@@ -28,11 +25,25 @@ def translation(text: str, parses: Callable[[str], bool]) -> str | None:
             model, more = translate(text) or (None, "")
         except _Unsure:
             model, more = "", ""
+        more += _as_effects(text) if translate is _from_r else ""
         if model and parses(model):
             return f"{way} to give instruments. Here the same model is: {model}{more}"
         if model is not None:
-            return f"{way} to give instruments. Here they go in a bracket block: {EXAMPLE}"
+            return f"{way} to give instruments. Here they go in a bracket block: {EXAMPLE}{more}"
     return None
+
+
+def _as_effects(text: str) -> str:
+    """fixest's reading of y ~ x | g, where that is possible."""
+    model, *others = split(text, "|") or [""]
+    names = split(others[0], "+") if len(others) == 1 else []
+    repeated = set(names) & set(split(model, "~+"))
+    if not names or repeated or not all(map(_EFFECT.fullmatch, names)):
+        return ""
+    return (
+        ". If you mean fixed effects in a plain quantile regression, as fixest does, write "
+        f"IVQR.from_formula({model!r}, data, absorb={names!r})."
+    )
 
 
 def split(text: str, separators: str, keep_empty: bool = False) -> list[str]:
@@ -118,8 +129,7 @@ def _from_r(text: str) -> tuple[str, str] | None:
     listed = _terms(others[0]) if len(others) == 1 else []  # ivreg: y ~ x + d | x + z
     exog = [term for term in regressors if term in listed or term == "0"]
     endog = [term for term in regressors if term not in exog]
-    model = _spell(outcome, exog, endog, [term for term in listed if term not in (*exog, "0")])
-    return model, "" if exog else _OR_EFFECTS
+    return _spell(outcome, exog, endog, [term for term in listed if term not in (*exog, "0")]), ""
 
 
 def _terms(text: str) -> list[str]:

@@ -78,8 +78,12 @@ class Parts:
         return alias
 
 
-def parse(formula: str, spare: Sequence[str] = ()) -> Parts:
-    """Read a formula, or say what is wrong with it. `spare` are the columns that `.` may mean."""
+def parse(formula: str, spare: Sequence[str] = (), absorb: Sequence[list[str]] = ()) -> Parts:
+    """Read a formula, or say what is wrong with it.
+
+    `spare` are the columns that `.` may mean. `absorb` holds the columns of each further set of
+    effects.
+    """
     if not isinstance(formula, str):
         raise FormulaError(f"The formula must be a string, such as {EXAMPLE!r}. It comes first.")
     parts = Parts()
@@ -88,6 +92,9 @@ def parse(formula: str, spare: Sequence[str] = ()) -> Parts:
         _check_brackets(text)
         if hint := translation(text, _parses):
             raise FormulaError(hint)
+        sets = " + ".join("^".join(map(parts.hide_name, names)) for names in absorb)
+        if sets:
+            text += f" + {sets}" if len(split(text, "|")) > 1 else f" | {sets}"
         _fill(parts, text, spare)
     except FormulaError as error:
         raise FormulaError(parts.restore(str(error))) from None

@@ -281,14 +281,17 @@ def _builder(
 ) -> partial[IVQR]:
     """What makes a model of an edited formula, from the same rows, weights and names."""
     context = dict(context)
+    absorb: bool | list[str] = True
     if isinstance(model, IVQR) and data is None and weights is None:
         source = design_of(model).source
         data, weights = source.data, source.weights
         if weights is not None:
             weights = pd.Series(weights, source.index, name=source.weights_name)
-        context |= source.encoder.outside_names() if source.encoder else {}
+        if source.encoder:
+            context |= source.encoder.outside_names()
+            absorb = source.encoder.absorb
     elif isinstance(model, str) and data is not None:
         data = Data(data)
     else:
         raise OptionError("Call explore(formula, data), or explore(model) with no data or weights.")
-    return partial(IVQR.from_formula, data=data, weights=weights, context=context)
+    return partial(IVQR.from_formula, data=data, weights=weights, context=context, absorb=absorb)

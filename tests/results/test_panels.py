@@ -206,3 +206,36 @@ def test_a_control_with_many_levels_is_absorbed_and_keeps_its_coefficients(monke
     np.testing.assert_allclose(
         absorbed.predict(model.exog.pandas, model.endog.pandas), absorbed.predict(data=data)
     )
+
+
+def test_effects_can_be_named_as_an_argument(panel):
+    data = panel.assign(half=panel.year // 12).rename(columns={"year": "the year"})
+    typed = IVQR.from_formula(f"{SIMPLE} | firm^half + `the year`", data)
+    for formula, absorb in (
+        (SIMPLE, ["firm^half", "the year"]),
+        (f"{SIMPLE} | firm^half", "the year"),
+    ):
+        named = IVQR.from_formula(formula, data, absorb=absorb)
+        np.testing.assert_array_equal(*(each.to_2sls().exog.ndarray for each in (named, typed)))
+    with pytest.raises(DataError, match=r"'frim' to absorb. Did you mean 'firm'"):
+        IVQR.from_formula(SIMPLE, data, absorb=["frim"])
+
+
+def test_plain_quantile_regression_takes_effects(panel):
+    for formula in ("y ~ x + d | firm", "y ~ d | firm"):
+        with pytest.raises(FormulaError, match=r"instruments.*fixed effects.*absorb=\['firm'\]"):
+            IVQR.from_formula(formula, panel)
+    fit = IVQR.from_formula("y ~ .", panel[["y", "x", "d", "firm"]], absorb=["firm"]).fit(0.41)
+    columns = pd.get_dummies(panel[["x", "d", "firm"]], columns=["firm"]).to_numpy(float)
+    np.testing.assert_allclose(fit.params, by_hand.highs(columns, panel.y, 0.41)[:2], rtol=1e-6)
+
+
+def test_clusters_can_be_an_interaction(panel):
+    data = panel.assign(half=panel.year // 12)
+    model = IVQR.from_formula(SIMPLE, data)
+    named, built = (
+        model.fit(cov_type="clustered", clusters=each)
+        for each in ("firm^half", 2 * data.firm + data.half)
+    )
+    pd.testing.assert_frame_equal(named.cov, built.cov)
+    assert named.cov_config["clusters"].max() == 49
