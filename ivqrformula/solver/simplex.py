@@ -488,7 +488,8 @@ def advance(
         progress[0] += solved
         progress[1] = 0 if solved else progress[1] + 1
         # The set shrinks back fast from a hard start, and slowly while small sets keep working.
-        shrunk = min(0.96 * share, 2.5 * np.sqrt(ncols / nobs))
+        # It keeps a row, because finding its band takes 1 / share steps.
+        shrunk = max(min(0.96 * share, 2.5 * np.sqrt(ncols / nobs)), 1 / nobs)
         share = shrunk if solved else min(1.0, 2.5 * share)
         if drifted or (not solved and nobs > MANY_ROWS):
             return share, drifted  # The caller may have a cheaper way to get close.

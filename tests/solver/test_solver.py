@@ -133,6 +133,21 @@ def test_a_spoiled_basis_is_given_up(monkeypatch):
     np.testing.assert_allclose(coefs, highs(columns, outcomes[1], 0.3), atol=1e-9)
 
 
+def test_the_working_set_keeps_a_row_along_a_fine_grid(monkeypatch):
+    """Where one basis solves hundreds of outcomes, its share once fell to a billionth."""
+    rng, shares = np.random.default_rng(0), []
+
+    def watched(*arguments):
+        share, is_stale = advance(*arguments)
+        shares.append(share)
+        return share, is_stale
+
+    monkeypatch.setattr(quantile, "advance", watched)
+    design = Regression(condition([rng.standard_normal((100, 3))]).matrix, np.ones(100))
+    Path(design, 0.3).solve(np.tile(rng.standard_normal(100), (300, 1)), np.zeros((300, 3)))
+    assert min(shares) == 1 / 100
+
+
 def test_a_huge_outlier_does_not_blur_the_solution():
     columns, outcome = awkward_problem("random", np.random.default_rng(3))
     mild, wild = np.r_[1e3, outcome[1:]], np.r_[1e11, outcome[1:]]
