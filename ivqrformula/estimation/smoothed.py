@@ -11,6 +11,7 @@ from .plug_in import plug_in_bandwidth, silverman_bandwidth
 from .problem import Problem, solve_identified
 
 _BRACKET, _MOST_GROUP_STEPS = 3, 60
+_MOST_STEPS, _LEAST_SLOPE = 60, 0.1
 
 
 def smooth_step(v: np.ndarray) -> np.ndarray:
@@ -36,7 +37,7 @@ def group_effects(
         design.weights,
         design.effects.totals(design.weights),
     )
-    found = design.effects.around_quantiles(resids, weights, tau)[0]
+    found = design.effects.quantiles(resids, weights, tau)
     if bandwidth is None:
         return found
     # The root is within a bandwidth of the quantile, give or take G's overshoot. Newton's steps
@@ -85,9 +86,9 @@ class Equations:
             ]
         return resids
 
-    def jacobian(self, weights: np.ndarray, shrunk: bool = False) -> np.ndarray:
+    def jacobian(self, weights: np.ndarray) -> np.ndarray:
         """sum(weights_i * rhat_i * r_i')."""
-        design = self.design.within(weights, shrunk)
+        design = self.design.within(weights)
         jacobian = design.gram(weights)
         jacobian[:, self.problem.nexog :] = design.transposed @ (self.variation.T * weights).T
         return jacobian
@@ -109,31 +110,40 @@ class Equations:
         return theta + solve_identified(jacobian, design.means * design.nobs * lift)
 
     def newton(self, theta: np.ndarray, bandwidth: float) -> np.ndarray | None:
-        """The root reached from `theta` by damped Newton steps, or None."""
-        design = self.design
+        """The root reached from `theta` by Newton's steps, or None.
 
-        def moments(theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            scaled = -self.residuals(theta, bandwidth) / bandwidth
-            return design.transposed @ (design.weights * (smooth_step(scaled) - self.tau)), scaled
-
-        value, scaled = moments(theta)
-        for _ in range(50):
+        G overshoots, so a small group's equation has false minima. Where a step does not help, it
+        is taken again with every row's slope made positive, which walks through them.
+        """
+        nobs = self.design.nobs
+        value, scaled = self._moments(theta, bandwidth)
+        for _ in range(_MOST_STEPS):
             size = np.linalg.norm(value)
-            if size < 1e-12 * design.nobs:
+            if size < 1e-12 * nobs:
                 return theta
-            jacobian = self.jacobian(design.weights * smooth_step_slope(scaled) / bandwidth)
-            try:
-                step = solve_identified(jacobian, value)
-            except EstimationError:
-                return None
-            for damping in 0.5 ** np.arange(12):
-                value, scaled = moments(theta - damping * step)
-                if np.linalg.norm(value) < size:
-                    theta = theta - damping * step
-                    break
-            else:  # No progress: a root only if rounding is all that is left.
-                return theta if size < 1e-7 * design.nobs else None
+            slopes = smooth_step_slope(scaled)
+            step = self._step(value, slopes / bandwidth)
+            moved = self._moments(theta - step, bandwidth)
+            if not np.linalg.norm(moved[0]) < size:
+                if size < 1e-7 * nobs:  # Rounding is all that is left.
+                    return theta
+                slopes = np.abs(slopes) + _LEAST_SLOPE / (1 + scaled**2)
+                step = self._step(value, slopes / bandwidth)
+                moved = self._moments(theta - step, bandwidth)
+            theta, (value, scaled) = theta - step, moved
         return None
+
+    def _step(self, value: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+        try:
+            return solve_identified(self.jacobian(self.design.weights * slopes), value)
+        except EstimationError:
+            return np.zeros(len(value))
+
+    def _moments(self, theta: np.ndarray, bandwidth: float) -> tuple[np.ndarray, np.ndarray]:
+        """The equations' left side, and each row's argument of G."""
+        scaled = -self.residuals(theta, bandwidth) / bandwidth
+        summands = self.design.weights * (smooth_step(scaled) - self.tau)
+        return self.design.transposed @ summands, scaled
 
     def solve(self, bandwidth: float) -> tuple[np.ndarray, float]:
         """Follow the root down from a wide bandwidth, to `bandwidth` or as near as it exists."""
@@ -165,5 +175,5 @@ class Equations:
         weights, resids = self.design.weights, self.residuals(self.least_squares())
         theta, pilot = self.solve(3 * kernel_bandwidth(resids[None], weights, self.tau).item())
         resids = self.residuals(theta, pilot)
-        plug_in = plug_in_bandwidth(resids, weights, self.tau, len(theta))
+        plug_in = plug_in_bandwidth(resids, weights, self.tau, self.design.rank)
         return min(plug_in, silverman_bandwidth(resids, weights)) if capped else plug_in
