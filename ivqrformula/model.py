@@ -321,7 +321,7 @@ class IVQR:
             shown = known if controls else []
         else:
             names = controls if isinstance(controls, list | tuple | pd.Index) else [controls]
-            shown = [options.choice(name, "controls", known) for name in names]
+            shown = [options.choice(name, "controls", self._design.control_names) for name in names]
         records = self._records(_quantiles(taus), FitOptions.from_keywords(fit_options))
         return IVQRComparison(self, records, shown, density)
 

@@ -18,6 +18,19 @@ def highs(columns, outcome, tau, weights=None):
     return -solved.eqlin.marginals
 
 
+def rank_scores(columns, outcome, tau):
+    """The dual solution, and the residuals."""
+    solved = linprog(
+        -outcome, A_eq=columns.T, b_eq=np.zeros(columns.shape[1]), bounds=(tau - 1, tau)
+    )
+    return solved.x, outcome + columns @ solved.eqlin.marginals
+
+
+def degrees_of_freedom_factor(density, ncols):
+    nobs = len(density)
+    return nobs / (nobs - 2 * ncols + ncols * np.mean(density**2) / np.mean(density) ** 2)
+
+
 def matrices(model):
     """y, D, X and W."""
     x = model.exog.ndarray
@@ -76,21 +89,22 @@ def score_and_relevance(model, alpha, tau, tested=()):
     """S(alpha), from HiGHS's own dual solution, and F(alpha) for the instruments `tested`."""
     y, d, x, w = matrices(model)
     outcome, k = y - d @ np.atleast_1d(alpha), x.shape[1]
-    solved = linprog(-outcome, A_eq=x.T, b_eq=np.zeros(k), bounds=(tau - 1, tau))
-    shape = window_shape(w, outcome + x @ solved.eqlin.marginals, tau)
+    scores, resids = rank_scores(x, outcome, tau)
+    shape = window_shape(w, resids, tau)
     left = w[:, k:] - x @ least_squares(x, w[:, k:], shape)
-    moments = left.T @ solved.x
+    moments = left.T @ scores
     score = moments @ np.linalg.solve(tau * (1 - tau) * left.T @ left, moments)
+    score /= degrees_of_freedom_factor(shape, k)
     coefs, at = least_squares(w, d[:, 0], shape), [k + each for each in tested]
     rows = (w.T * shape * (d[:, 0] - w @ coefs)).T @ np.linalg.inv(w.T * shape @ w)[:, at]
     return score, coefs[at] @ np.linalg.solve(rows.T @ rows, coefs[at])
 
 
-def window_density(model, resids, inner_resids, tau):
+def window_density(model, resids, tau):
     """The shape times the mean density, with all but one of the rows on the plane thinned out."""
     w, h = matrices(model)[3], hall_sheather(tau, len(resids))
     counted, width = np.ones(len(resids)), min(3 * h, tau, 1 - tau)
-    counted[np.argsort(np.abs(inner_resids))[: w.shape[1]]] = 1 / w.shape[1]
+    counted[np.argsort(np.abs(resids))[: w.shape[1]]] = 1 / w.shape[1]
     _, tie = np.unique(np.round(resids, 10), return_inverse=True)
     masses = np.bincount(tie, counted)
     ranks = ((np.cumsum(masses) - masses / 2) / counted.sum())[tie]

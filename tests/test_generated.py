@@ -64,8 +64,12 @@ def exercise(seed, effects):
         return ["unidentified"]
     except EstimationError:
         return ["no estimate"]
-    assert np.isfinite(fit.params).all() and np.isfinite(fit.std_errors).all(), seed
-    assert str(fit.summary) and np.isfinite(fit.predict(level=0.9)).all(axis=None), seed
+    assert np.isfinite(fit.params).all() and str(fit.summary), seed
+    if any("too few to resolve" in note for note in fit.notes):
+        assert fit.std_errors.isna().all(), seed
+        return ["fitted"]
+    assert np.isfinite(fit.std_errors).all(), seed
+    assert np.isfinite(fit.predict(level=0.9)).all(axis=None), seed
     requests = [
         lambda: fit.first_stage.summary,
         lambda: fit.fit_first_stage("kernel").individual,

@@ -128,7 +128,7 @@ def test_arguments_give_the_released_numbers(example, card):
             0.190182,
             0.368563,
             2.42181,
-            0.057472,
+            0.0586447,  # Once 0.057472, when rows on the plane were all scored as above it.
             0.0811745,
             0.288958,
             0.0389724,

@@ -8,12 +8,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import EstimationError
+from ..solver.quantile import quantile_fit
 from .problem import Problem
 from .ruler import Ruler, plain_fit
 from .search import search
 from .search_line import best_point, search_near
 from .smoothed import Equations, group_effects
 from .wald_profile import WaldProfile, Weighting
+
+_MANY_GROUPS = 20
 
 
 class Settings(NamedTuple):
@@ -97,7 +100,7 @@ def estimate(
 
 def _inverse(problem: Problem, tau: float, settings: Settings, near: Trace | None) -> Estimate:
     if not problem.nendog:
-        coefs = plain_fit(problem, tau)[0]
+        coefs = _central(problem, problem.outcome, tau, plain_fit(problem, tau)[0])
         return Estimate(tau, settings, problem.transform @ coefs, coefs, np.empty((0, 0)))
 
     fitted = fitted_problem(problem, settings)
@@ -122,10 +125,20 @@ def _inverse(problem: Problem, tau: float, settings: Settings, near: Trace | Non
         at_edge = (
             ((points.alphas[best] == low) | (points.alphas[best] == high)) & (low < high)
         ).any()
-    coefs = points.coefs[best].copy()
+    coefs = _central(
+        fitted, fitted.shifted_outcomes(points.alphas[best]), tau, points.coefs[best].copy()
+    )
     params = np.r_[fitted.transform[: problem.nexog] @ coefs, points.alphas[best]]
     trace = Trace(points.alphas, points.values, points.noise, best, bool(at_edge), ruler)
     return Estimate(tau, settings, params, coefs, points.matrices[best].copy(), trace)
+
+
+def _central(problem: Problem, outcome: np.ndarray, tau: float, corner: np.ndarray) -> np.ndarray:
+    """Where each of many dummies may tie, the midpoint of two corners, as if they were absorbed."""
+    if problem.effects is not None or problem.nobs < _MANY_GROUPS * problem.group_size:
+        return corner
+    opposite = quantile_fit(problem.design, outcome, tau, corner, not problem.is_right_skewed)[0]
+    return (corner + opposite) / 2
 
 
 def _smoothed(problem: Problem, tau: float, settings: Settings) -> Estimate:

@@ -49,6 +49,9 @@ def plug_in_bandwidth(resids: np.ndarray, weights: np.ndarray, tau: float, npara
     # Evenly spaced quantiles stand in for the sample, so the cost does not grow with it.
     sample = quantiles(resids[None], weights, np.r_[tau, (np.arange(400) + 0.5) / 400])[0]
     sample = (sample - np.median(sample[1:])) / scale
+    # Two of the families lean right, so a sample that leans left is turned round.
+    if np.mean((sample[1:] - sample[1:].mean()) ** 3) < 0:
+        sample = -sample
     with np.errstate(all="ignore"):  # Trial parameters can put points outside a family's support.
         ratios = [
             _density_ratio(family, sample[1:], sample[0])

@@ -28,6 +28,7 @@ class Problem:
     design: Regression
     transform: np.ndarray
     nexog: int
+    group_size: int  # The rows that share the typical row's effect, absorbed or with a dummy.
 
     @property
     def nobs(self) -> int:
@@ -105,7 +106,9 @@ class Problem:
         if not self.nendog:
             return self
         design, transform = self._exog_beside(self.endog)
-        return Problem(self.outcome, self.endog[:, :0], design, transform, design.ncols)
+        return replace(
+            self, endog=self.endog[:, :0], design=design, transform=transform, nexog=design.ncols
+        )
 
     @cached_property
     def pilot(self) -> Problem:
@@ -129,17 +132,27 @@ class Problem:
         design = self.design.take(rows, weights / weights.mean())
         return replace(self, outcome=self.outcome[rows], endog=self.endog[rows], design=design)
 
+    @cached_property
+    def is_right_skewed(self) -> bool:
+        """It picks the highest of tied planes or the lowest, so that -y gets the mirror image."""
+        left = self.outcome - self.explained_by_exog(self.outcome)
+        return bool(np.einsum("n,n,n,n", self.weights, left, left, left) > 0)
+
+    def resolves(self, tau: float) -> bool:
+        """Whether a group's tau quantile can be anything but its lowest or highest row."""
+        return min(tau, 1 - tau) * self.group_size > 1 + 1e-9
+
     def reweighted(self, factors: np.ndarray) -> Problem:
         """The same rows with their weights multiplied by `factors`."""
         return replace(self, design=self.design.reweighted(self.weights * factors))
 
-    def within(self, density: np.ndarray, shrunk: bool = False) -> Problem:
+    def within(self, density: np.ndarray) -> Problem:
         """The problem for a regression weighted by `density`, with no effects left in it."""
         if self.effects is None:
             return self
         weights = self.weights * density
-        endog = self.effects.demeaned(self.endog, weights, shrunk)
-        return replace(self, endog=endog, design=self.design.within(weights, shrunk))
+        endog = self.effects.demeaned(self.endog, weights)
+        return replace(self, endog=endog, design=self.design.within(weights))
 
     def explained_by_exog(self, columns: np.ndarray) -> np.ndarray:
         """The least-squares fit of `columns` on X."""

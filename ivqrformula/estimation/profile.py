@@ -48,7 +48,9 @@ class Profile(ABC):
         self.problem, self.tau, self.design = problem, tau, design
         self.hints: Points | None = None  # Rough solutions to start from, until there are points.
         self._points: Points | None = None
-        self._paths = Path(design, tau), Path(design, tau)  # One for each half of the trials.
+        self._paths = [
+            Path(design, tau, problem.is_right_skewed) for _ in range(2)
+        ]  # For each half.
 
     @abstractmethod
     def measure(self, coefs: np.ndarray, resids: np.ndarray) -> tuple[np.ndarray, ...]:

@@ -38,7 +38,7 @@ def plain_fit(problem: Problem, tau: float) -> tuple[np.ndarray, np.ndarray]:
     """Coefficients and residuals of the quantile regression of y on W."""
     pilot = problem.pilot
     guess = None if pilot is problem else quantile_fit(pilot.design, pilot.outcome, tau)[0]
-    return quantile_fit(problem.design, problem.outcome, tau, guess)
+    return quantile_fit(problem.design, problem.outcome, tau, guess, problem.is_right_skewed)
 
 
 def make_ruler(problem: Problem, tau: float) -> Ruler:

@@ -5,8 +5,11 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
+from ..solver.conditioning import supported_columns
 from ..solver.regression import Regression
-from .clusters import over_clusters, ways
+from .clusters import over_clusters, renumbered, signed_ways
+
+_RIDGE = 1e-12  # Of one row. On a flat optimum the plane can meet too few rows.
 
 
 def rounding(resids: np.ndarray) -> np.ndarray:
@@ -17,8 +20,34 @@ def rounding(resids: np.ndarray) -> np.ndarray:
 
 
 def quantile_score(resids: np.ndarray, tau: float) -> np.ndarray:
-    """tau - 1{resid < 0}, where a row on the fitted plane is not below it by rounding."""
-    return tau - (resids < -rounding(resids))
+    """tau - 1{resid < 0}, where a row on the fitted plane counts as half below it."""
+    tiny = rounding(resids)
+    return tau - 0.5 * (resids < -tiny) - 0.5 * (resids <= tiny)
+
+
+def rank_scores(design: Regression, resids: np.ndarray, tau: float) -> np.ndarray:
+    """tau - 1{resid < 0} off the plane, and on it the values that make X'a = 0.
+
+    Where ties put more rows on the plane than it has coefficients, they share the work evenly.
+    """
+    scores, on_plane = tau - (resids < 0), np.abs(resids) <= rounding(resids)
+    rows = np.flatnonzero(on_plane.any(axis=0))
+    if not len(rows):
+        return scores
+    scores[on_plane] = tau - 0.5
+    on_plane, met = on_plane[:, rows], design.take(rows)
+    weights, effects = on_plane * met.weights, design.effects
+    if effects is not None:  # A stack of one. First each group's scores are made to sum to zero.
+        groups = effects.groups[rows]
+        excess = effects.totals(scores[0] * design.weights)[groups]
+        scores[0, rows] -= excess / np.bincount(groups, met.weights)[groups]
+    if design.ncols:
+        gaps, met = (design.transposed @ (scores * design.weights).T).T, met.within(met.weights)
+        grams = met.gram(weights) + _RIDGE / design.nobs * design.cross
+        steps = np.linalg.solve(grams, gaps[..., None])[..., 0]
+        scores[:, rows] -= on_plane * (met.matrix @ steps.T).T
+    scores[:, rows] = scores[:, rows].clip(tau - 1, tau)
+    return scores
 
 
 def has_known_variance(design: Regression, clusters: np.ndarray | None) -> bool:
@@ -78,19 +107,56 @@ def inverse_root(cov: np.ndarray) -> np.ndarray:
 def without_own_cluster(
     design: Regression, scores: np.ndarray, density: np.ndarray, clusters: np.ndarray | None
 ) -> np.ndarray:
-    """To first order, the scores of a fit on `design` without the rest of each row's cluster.
+    """To first order, each row's score under the fit on `design` that leaves out its cluster.
 
-    A cluster pulls the plane towards itself and so hides part of its own score. In a tail, where
+    A cluster pulls the fit towards itself and so hides part of its own score. In a tail, where
     a few clusters hold most of the rows, that part is large.
     """
-    if clusters is None or not design.ncols:
-        return scores
-    weights, matrix = design.weights * scores, design.matrix
-    inverse, pulls = np.linalg.inv(design.gram(design.weights * density)), np.zeros(design.nobs)
-    for way in ways(clusters):
-        sums = sparse.csr_array((weights, (way, np.arange(design.nobs)))) @ matrix
-        for first in range(0, design.nobs, step := max(256, 10**6 // design.ncols)):
+    if clusters is None:
+        return without_own_row(design, scores, density)
+    weights, summands = design.weights * density, design.weights * scores
+    local, effects = design.within(weights), design.effects
+    inverse, pulls = inverse_gram(local.gram(weights)), np.zeros(design.nobs)
+    for sign, codes in signed_ways(clusters):
+        sums = sparse.csr_array((summands, (codes, np.arange(design.nobs)))) @ local.matrix
+        for first in range(0, design.nobs, step := max(256, 10**6 // (design.ncols + 1))):
             rows = slice(first, first + step)
-            others = sums[way[rows]] - sparse.diags_array(weights[rows]) @ matrix[rows]
-            pulls[rows] += others.multiply(matrix[rows] @ inverse).sum(axis=1)
+            pulls[rows] += sign * sums[codes[rows]].multiply(local.matrix[rows] @ inverse).sum(
+                axis=1
+            )
+        if effects is not None:
+            cells = renumbered(codes * len(effects.sizes) + effects.groups)
+            totals = effects.totals(weights)[effects.groups]
+            pulls += (
+                sign * np.bincount(cells, summands)[cells] / np.where(totals > 0, totals, np.inf)
+            )
     return scores + density * pulls
+
+
+def degrees_of_freedom_factor(design: Regression, density: np.ndarray) -> np.ndarray:
+    """n / (n - 2k + k kappa), which makes a mean square of density-weighted residuals unbiased.
+
+    Fitting k coefficients takes 2k from the sum of squares. Their noise gives back k times kappa,
+    the design effect of the weights. Equal weights give the familiar n / (n - k).
+    """
+    design_effect = (density**2).mean(axis=-1) / density.mean(axis=-1) ** 2
+    return 1 / (1 + (design_effect - 2) * design.rank / design.nobs)
+
+
+def without_own_row(design: Regression, scores: np.ndarray, density: np.ndarray) -> np.ndarray:
+    """The scores, with the variance that a density-weighted fit took from each row (HC2)."""
+    weights = design.weights * density
+    local = design.within(weights)
+    leverage = weights * local.quadratic_forms(inverse_gram(local.gram(weights)))
+    if design.effects is not None:
+        leverage += design.effects.shares(weights)
+    return scores / np.sqrt(np.where(leverage < 1 - 1e-9, 1 - leverage, np.inf))
+
+
+def inverse_gram(gram: np.ndarray) -> np.ndarray:
+    """The inverse on the columns that earlier ones do not explain, and zero for the others."""
+    inverse = np.zeros_like(gram)
+    if len(gram):
+        block = np.ix_(*[supported_columns(gram)] * 2)
+        inverse[block] = np.linalg.inv(gram[block])
+    return inverse

@@ -60,7 +60,12 @@ def is_mirage(profile: WaldProfile, at: int, size: float = FLATLY) -> bool:
     if not problem.has_tied_endog:
         return False
     design, k = problem.design, problem.nexog
-    resids = quantile_fit(problem.controls, problem.shifted_outcomes(points.alphas[at]), tau)[1]
+    resids = quantile_fit(
+        problem.controls,
+        problem.shifted_outcomes(points.alphas[at]),
+        tau,
+        highest=problem.is_right_skewed,
+    )[1]
     scores, partial = quantile_score(resids, tau), np.linalg.inv(design.cross)[k:]
     moments = partial @ (design.transposed @ (design.weights * scores))
     variance = score_variance(design, scores, profile.clusters, partial.T)

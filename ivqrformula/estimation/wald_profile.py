@@ -48,7 +48,7 @@ class WaldProfile(Profile):
         density = kernel_density(resids, kernel_bandwidth(resids, design.weights, tau))
         if design.is_weighted:
             density *= design.weights
-        design = design.within(density[0], shrunk=True)
+        design = design.within(density[0])
         picker = np.eye(design.ncols)[None, :, self.problem.nexog :]
         bread = np.linalg.solve(ridged(design.gram(density)), picker)
         if has_known_variance(design, self.clusters):

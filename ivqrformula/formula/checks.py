@@ -13,6 +13,7 @@ from ..solver.regression import Regression
 from .absorbed import Absorbed
 from .blocks import Blocks, Caution
 from .columns import VALUE_LABELS
+from .groups import group_sizes, typical_group_size
 
 
 def checked(blocks: Blocks, weights: np.ndarray | None) -> tuple[Blocks, Problem, list[str]]:
@@ -60,6 +61,7 @@ def checked(blocks: Blocks, weights: np.ndarray | None) -> tuple[Blocks, Problem
         design,
         conditioned.transform,
         head + exog.shape[1],
+        typical_group_size(group_sizes(exog.to_numpy(), absorbed), scaled),
     )
     names = [*endog.columns, *dependent.columns]
     own_instruments = _check_variation(problem, names, blocks.precisions, conditioned.errors)

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..errors import DataError, OptionError
+from ..estimation.clusters import coarsest
 from ..estimation.problem import Problem
 from . import arrays, columns
 from .absorbed import Absorbed, EffectSet
@@ -96,6 +98,29 @@ class Design:
         dummies = [f"{label}[T.{level}]" for level in levels[1:]]
         return ["Intercept", *names[:before], *dummies, *names[before:]]
 
+    @cached_property
+    def control_names(self) -> list[str]:
+        """Every control that results can name."""
+        return self.listed_names or self.exog.columns.tolist()
+
+    @cached_property
+    def all_names(self) -> list[str]:
+        """Those of `params`."""
+        return self.control_names + self.endog_names
+
+    @cached_property
+    def group_means(self) -> np.ndarray:
+        """Of the hidden and the shown regressors, in each group of the largest set."""
+        effects, weights = self.problem.effects, self.problem.weights
+        assert effects is not None
+        blocks = [effects.dummies.toarray(), self.exog.to_numpy(), self.endog.to_numpy()]
+        return effects.means(np.hstack(blocks), weights)
+
+    @property
+    def is_estimated(self) -> np.ndarray:
+        """A mask of the controls that are columns, and not an absorbed dummy."""
+        return np.isin(self.control_names, self.exog.columns)
+
     def listed_exog(self) -> pd.DataFrame:
         """A copy of the controls, with those dummies."""
         if (names := self.listed_names) is None or self.absorbed is None:
@@ -129,7 +154,7 @@ class Design:
                 )
             if way.max() == 0:
                 raise DataError("All rows are in one cluster. Cluster on something that varies.")
-        return codes[0] if len(codes) == 1 else np.column_stack(codes)
+        return codes[0] if len(codes) == 1 else coarsest(*codes)
 
     def _codes(self, way: Any) -> np.ndarray:
         """One way's clusters, with -1 where they are missing. `a^b` has one for each pair."""

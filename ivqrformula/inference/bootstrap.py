@@ -5,6 +5,8 @@ Reweighting keeps every row in every draw, so no draw can lose a rare category a
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.special import ndtri
 from scipy.stats import rankdata
@@ -40,6 +42,22 @@ def bootstrap_draws(
     return draws
 
 
+def bootstrap_scale(
+    sandwich: Callable[[np.ndarray], np.ndarray], rows: np.ndarray, clusters: np.ndarray | None
+) -> np.ndarray:
+    """What the draws of each combination in `rows` must be multiplied by.
+
+    No weights have the variance V1 + V2 - V12 of two ways. Ours have (V1 + V2) / 2, and the
+    sandwich supplies the ratio of the two, in which the density cancels.
+    """
+    if clusters is None or clusters.ndim == 1:
+        return np.ones(rows.shape[0])
+    wanted, first, second = (
+        (rows * (rows @ sandwich(each))).sum(axis=1) for each in (clusters, *clusters.T)
+    )
+    return np.sqrt(np.maximum(wanted, 0) / np.maximum((first + second) / 2, 1e-300))
+
+
 def drawn_errors(draws: np.ndarray, errors: str) -> np.ndarray:
     """The standard error of each column of `draws`."""
     sd = draws.std(axis=0, ddof=1)
@@ -71,8 +89,9 @@ def _draws(
     out = np.full((len(seeds), len(fits), problem.nexog + problem.nendog), np.nan)
     for at, seed in enumerate(seeds):
         rng = np.random.default_rng(seed)
-        factors = [rng.exponential(size=way.max() + 1)[way] for way in units]
-        drawn = problem.reweighted(np.prod(factors, axis=0))
+        # With two ways each gives half, so a row's weight is still exponential.
+        factors = [rng.gamma(1 / len(units), size=way.max() + 1)[way] for way in units]
+        drawn = problem.reweighted(np.sum(factors, axis=0))
         try:
             out[at] = [
                 estimate(

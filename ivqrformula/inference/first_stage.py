@@ -11,7 +11,7 @@ from ..errors import EstimationError
 from ..estimation.clusters import clustered_square
 from ..estimation.density import kernel_density, quantiles
 from ..estimation.problem import Problem
-from ..estimation.scores import inverse_root
+from ..estimation.scores import inverse_root, without_own_cluster
 from ..solver.conditioning import supported_columns
 from .influence import Carried, Influence
 from .window import rank_score
@@ -27,6 +27,7 @@ class WeightedFit(NamedTuple):
     supported: np.ndarray  # The columns that the rows with weight can tell apart.
     gram: np.ndarray  # W'FW, on the conditioned columns.
     coefs: np.ndarray
+    resids: np.ndarray
     exact: np.ndarray  # The endogenous columns that are fitted without error, as a constant is.
 
 
@@ -56,7 +57,7 @@ def weighted_fit(problem: Problem, density: np.ndarray) -> WeightedFit:
     loadings = problem.transform @ inverse
     influences = [Influence(design, loadings, density * resid) for resid in resids.T]
     exact = weights @ resids**2 <= _EXACT**2 * spread
-    return WeightedFit(problem.transform @ coefs, influences, supported, gram, coefs, exact)
+    return WeightedFit(problem.transform @ coefs, influences, supported, gram, coefs, resids, exact)
 
 
 def recentred_kernel(
@@ -102,15 +103,12 @@ def allowing_for_second_stage(
 
     moves = np.array([_move(problem, fit, up) - _move(problem, fit, down) for up, down in ends])
     slopes, rows = problem.transform @ moves / 2, np.column_stack([alpha_rows, rank_rows / step])
-    inflation: np.ndarray | float = 1.0
-    if problem.effects is not None:
-        inflation = problem.effects.inflation(problem.weights * weigh(resids, tau), clusters)
-    influences = [
-        influence._replace(
-            scores=influence.scores * inflation, carried=Carried(slopes[:, :, at].T, rows)
-        )
-        for at, influence in enumerate(fit.influences)
-    ]
+    density, design = weigh(resids, tau), problem.design
+    influences = []
+    for at, influence in enumerate(fit.influences):
+        scores = without_own_cluster(design, influence.scores, density, clusters)
+        carried = Carried(slopes[:, :, at].T, rows)
+        influences.append(influence._replace(scores=scores, carried=carried, adjusted=True))
     return fit._replace(influences=influences)
 
 

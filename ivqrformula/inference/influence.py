@@ -12,12 +12,14 @@ from ..estimation.density import kernel_bandwidth, kernel_density
 from ..estimation.estimate import Estimate, fitted_problem
 from ..estimation.problem import Problem, solve_identified
 from ..estimation.scores import (
+    degrees_of_freedom_factor,
     has_known_variance,
-    quantile_score,
+    rank_scores,
     score_variance,
     without_own_cluster,
 )
 from ..estimation.smoothed import Equations, smooth_step, smooth_step_slope
+from ..solver.quantile import quantile_fit
 from ..solver.regression import Regression
 from .window import Window, presence
 
@@ -39,10 +41,11 @@ class Influence(NamedTuple):
     scores: np.ndarray
     indicator_tau: float | None = None  # Set where scores are tau - 1{u < 0}.
     carried: Carried | None = None
+    adjusted: bool = False  # For small samples. If not, it is the sandwich of linearmodels.
 
     def cov(self, clusters: np.ndarray | None = None) -> np.ndarray:
         """The covariance of the estimates."""
-        cov = over_clusters(self._one_way, clusters)
+        cov = over_clusters(self._one_way, clusters, self.adjusted)
         np.fill_diagonal(cov, np.maximum(np.diag(cov), 0))
         return cov
 
@@ -99,10 +102,24 @@ def centred_residuals(problem: Problem, fit: Estimate) -> tuple[np.ndarray, bool
     return (resids - offset if off_centre else resids), off_centre
 
 
-def thinned_window(problem: Problem, fit: Estimate, width: float | None = None) -> Window:
+def exact_residuals(problem: Problem, fit: Estimate) -> tuple[Regression, np.ndarray]:
+    """The estimator's design, and the residuals of the quantile regression of y - D alpha on it.
+
+    That plane passes through as many rows as it has coefficients, however the estimate was found.
+    """
+    fitted = fitted_problem(problem, fit.settings)
+    if fit.bandwidth is not None and problem.nendog:
+        fitted = fitted.projected
+    design, resids = fitted.design, fit.inner_residuals(problem)
+    start = np.zeros(design.ncols)
+    return design, quantile_fit(design, resids, fit.tau, start, problem.is_right_skewed)[1]
+
+
+def thinned_window(
+    design: Regression, resids: np.ndarray, tau: float, width: float | None = None
+) -> Window:
     """The window behind the errors, in which the rows that the plane goes through count as one."""
-    design = fitted_problem(problem, fit.settings).design
-    return Window(design, fit.tau, width, presence(fit.inner_residuals(problem), design.rank))
+    return Window(design, tau, width, presence(resids, design.rank))
 
 
 def influence_of(
@@ -115,18 +132,19 @@ def influence_of(
 ) -> Influence:
     """The influence of (beta, alpha), given the estimate's centred residuals."""
     fitted, tau = fitted_problem(problem, fit.settings), fit.tau
+    whole, exact = exact_residuals(problem, fit)
     if density == "window":
-        window = thinned_window(problem, fit, width)
-        height = window.mean_density(resids)
-        values, reach = height * window.shape(resids), window.width / height
+        window = thinned_window(whole, exact, tau, width)
+        height = window.mean_density(exact)
+        values, reach = height * window.shape(exact), window.width / height
     else:
         reach = width or kernel_bandwidth(resids[None], problem.weights, tau).item()
         # The floor keeps J invertible when every row of a small category is far from the plane.
         values = kernel_density(resids, reach) + 1e-12 / reach
-    scores = quantile_score(resids, tau)
+    scores = rank_scores(whole, exact[None], tau)[0]
     indicator_tau: float | None = tau
     if fit.bandwidth is None:
-        local = fitted.within(values, shrunk=True)
+        local = fitted.within(values)
         design, loadings = local.design, inverse_loadings(local, values, fit.matrix)
     else:
         # A narrow bandwidth leaves too few rows to take the Jacobian from the equations' own slope,
@@ -135,14 +153,13 @@ def influence_of(
         if density == "kernel" or wide == fit.bandwidth:
             values = (smooth_step_slope(resids / wide) + 1e-12) / wide
             scores, indicator_tau = tau - smooth_step(-resids / fit.bandwidth), None
-        design = equations.design.within(problem.weights * values, shrunk=True)
+        design = whole.within(problem.weights * values)
         loadings = smoothed_loadings(equations, values)
-    if problem.effects is not None:
-        inflation = problem.effects.inflation(problem.weights, clusters)
-        scores, indicator_tau = problem.effects.demeaned(scores, problem.weights) * inflation, None
-    if density == "window":
-        scores = without_own_cluster(design, scores, values, clusters)
-    return Influence(design, loadings, scores, indicator_tau)
+    if density == "window" and indicator_tau and has_known_variance(whole, clusters):
+        loadings = loadings * np.sqrt(degrees_of_freedom_factor(whole, values))
+    elif density == "window":
+        scores = without_own_cluster(whole, scores, values, clusters)
+    return Influence(design, loadings, scores, indicator_tau, adjusted=density == "window")
 
 
 def inverse_loadings(problem: Problem, density: np.ndarray, matrix: np.ndarray) -> np.ndarray:
@@ -158,5 +175,5 @@ def inverse_loadings(problem: Problem, density: np.ndarray, matrix: np.ndarray) 
 
 def smoothed_loadings(equations: Equations, density: np.ndarray) -> np.ndarray:
     """The inverse Jacobian of the smoothed equations, on the user's columns."""
-    jacobian = equations.jacobian(equations.design.weights * density, shrunk=True)
+    jacobian = equations.jacobian(equations.design.weights * density)
     return solve_identified(jacobian.T, equations.to_params().T).T

@@ -46,7 +46,7 @@ class RelevanceProfile(ScoreProfile):
         tested = self.problem.transform[self.positions]
         tested = tested / np.linalg.norm(tested, axis=1, keepdims=True) / endog.std()
         bread = inverses @ tested.T
-        cov = score_variance(design, shapes * left * self.inflation, self.clusters, bread)
+        cov = score_variance(design, shapes * left, self.clusters, bread)
         cov += (_EXACT * endog.std()) ** 2 * tested @ bread
 
         scores, score_variances = super().moments(local, resids, shapes, grams)

@@ -10,37 +10,16 @@ import numpy as np
 from ..estimation.clusters import cluster_count
 from ..estimation.problem import Problem
 from ..estimation.profile import Profile, ridged
-from ..estimation.scores import has_known_variance, rounding, score_variance, without_own_cluster
-from ..solver.regression import Regression
+from ..estimation.scores import (
+    degrees_of_freedom_factor,
+    has_known_variance,
+    rank_scores,
+    score_variance,
+    without_own_cluster,
+)
 from .window import Window
 
 _FLOOR = 1e-9  # Of the usual variance. In a tiny sample the scores can all vanish.
-_RIDGE = 1e-12  # Of one row. On a flat optimum the plane can meet too few rows.
-
-
-def rank_scores(design: Regression, resids: np.ndarray, tau: float) -> np.ndarray:
-    """tau - 1{resid < 0} off the plane, and on it the values that make X'a = 0.
-
-    Where ties put more rows on the plane than it has coefficients, they share the work evenly.
-    """
-    scores, on_plane = tau - (resids < 0), np.abs(resids) <= rounding(resids)
-    rows = np.flatnonzero(on_plane.any(axis=0))
-    if not len(rows):
-        return scores
-    scores[on_plane] = tau - 0.5
-    on_plane, met = on_plane[:, rows], design.take(rows)
-    weights, effects = on_plane * met.weights, design.effects
-    if effects is not None:  # A stack of one. First each group's scores are made to sum to zero.
-        groups = effects.groups[rows]
-        excess = effects.totals(scores[0] * design.weights)[groups]
-        scores[0, rows] -= excess / np.bincount(groups, met.weights)[groups]
-    if design.ncols:
-        gaps, met = (design.transposed @ (scores * design.weights).T).T, met.within(met.weights)
-        grams = met.gram(weights) + _RIDGE / design.nobs * design.cross
-        steps = np.linalg.solve(grams, gaps[..., None])[..., 0]
-        scores[:, rows] -= on_plane * (met.matrix @ steps.T).T
-    scores[:, rows] = scores[:, rows].clip(tau - 1, tau)
-    return scores
 
 
 class ScoreProfile(Profile):
@@ -50,15 +29,13 @@ class ScoreProfile(Profile):
     def __init__(self, problem: Problem, tau: float, clusters: np.ndarray | None = None) -> None:
         super().__init__(problem, tau, problem.controls)
         self.clusters, self.window = clusters, Window(problem.design, tau)
-        effects = problem.effects
-        self.inflation = 1.0 if effects is None else effects.inflation(problem.weights, clusters)
 
     def on_pilot(self) -> ScoreProfile:
         return ScoreProfile(self.problem.pilot, self.tau)
 
     def measure(self, coefs: np.ndarray, resids: np.ndarray) -> tuple[np.ndarray, ...]:
         shapes = np.array([self.window.shape(layer) for layer in resids])
-        local = self.problem.within(shapes[0], shrunk=True)
+        local = self.problem.within(shapes[0])
         grams = local.design.gram(shapes * local.weights)
         moments, variances = self.moments(local, resids, shapes, grams)
         return moments, np.linalg.inv(ridged(variances)), np.ones(len(resids))
@@ -77,14 +54,12 @@ class ScoreProfile(Profile):
         scores = rank_scores(self.design, resids, tau)
         moments = summed(scores)
         known = partial.transpose(0, 2, 1) @ (tau * (1 - tau) * design.cross) @ partial
-        if has_known_variance(design, self.clusters) and self.design.effects is None:
-            return moments, known
-        if self.clusters is not None:
-            pairs = zip(scores, shapes, strict=True)
-            scores = np.array(
-                [without_own_cluster(local.controls, *pair, self.clusters) for pair in pairs]
-            )
-        scores = scores * self.inflation
+        if has_known_variance(design, self.clusters):
+            return moments, known * degrees_of_freedom_factor(self.design, shapes)[:, None, None]
+        pairs = zip(scores, shapes, strict=True)
+        scores = np.array(
+            [without_own_cluster(self.design, *pair, self.clusters) for pair in pairs]
+        )
         variances = score_variance(design, scores, self.clusters, partial) + _FLOOR * known
         if self.clusters is not None and self.clusters.ndim == 1:
             # Hotelling's law is for sums taken about their mean.

@@ -13,7 +13,7 @@ def first_stage_f(problem: Problem, density: np.ndarray, clusters: np.ndarray | 
 
     With several endogenous columns it is for the combination that the instruments move least.
     """
-    problem = problem.within(density, shrunk=True)
+    problem = problem.within(density)
     design, k, weights = problem.design, problem.nexog, problem.weights * density
     inverse, endog = np.linalg.inv(design.gram(weights)), problem.endog_variation
     coefs = inverse @ (design.transposed @ (endog * weights[:, None]))

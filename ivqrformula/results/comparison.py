@@ -80,7 +80,7 @@ class IVQRComparison(Summarised):
                 ["Crossing share", "", *(percent(each.crossing_share) for each in stages[1:])]
             )
         lines += absorbed_lines(design)
-        if hidden := design.exog.shape[1] - len(self._controls):
+        if hidden := len(set(design.exog) - set(self._controls)):
             lines.append(f"Controls estimated but not shown: {hidden}.")
         found = [(fit.tau, fit.notes) for fit in self.process]
         found += [(stage.tau, stage_notes.first_stage_notes(stage)) for stage in stages[1:]]

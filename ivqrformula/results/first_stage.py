@@ -129,29 +129,31 @@ class QuantileFirstStage(Summarised, PointsToCounterparts):
     @cached_property
     def individual(self) -> dict[str, OLSResults]:
         """Each weighted regression as a linearmodels result, on the rows that have weight."""
-        stage, design, problem = self._stage, self._design, self._design.problem
-        weights, shown = stage.weights * problem.weights, stage.fit.supported[design.nhidden :]
-        rows, columns = weights > 0, design.nhidden + np.flatnonzero(shown)
-        both = np.hstack([design.exog.to_numpy(), design.instruments.to_numpy()])[:, shown]
-        endog = design.endog.to_numpy()
-        if problem.effects is not None:  # Then it is the regression of what the effects leave.
-            local, both = problem.within(stage.weights), problem.effects.demeaned(both, weights)
-            endog = (
-                both @ stage.params[columns] + local.endog - local.design.matrix @ stage.fit.coefs
+        names = enumerate(self._design.endog_names)
+        return {name: self._regression(column) for column, name in names}
+
+    def _regression(self, column: int) -> OLSResults:
+        stage, design, effects = self._stage, self._design, self._design.problem.effects
+        params = self.params.iloc[:, column].dropna()
+        weights, outcome = stage.weights * design.problem.weights, design.endog.iloc[:, column]
+        regressors = pd.concat([design.listed_exog(), design.instruments], axis=1)[params.index]
+        if effects is not None and design.listed_names is None:  # It is of what the effects leave.
+            regressors = pd.DataFrame(
+                effects.demeaned(regressors.to_numpy(), weights), design.index, params.index
             )
-        regressors = pd.DataFrame(both[rows], design.index[rows], self.params.index[shown])
-        return {
-            name: regression_results(
-                pd.Series(endog[rows, at], regressors.index, name=name),
-                regressors,
-                weights[rows],
-                stage.params[columns, at],
-                stage.covs[at][np.ix_(columns, columns)],
-                None if stage.clusters is None else renumbered(stage.clusters[rows]),
-                OLSResults if stage.reference_clusters is None else WaldResults,
-            )
-            for at, name in enumerate(design.endog_names)
-        }
+            outcome = (regressors @ params + stage.fit.resids[:, column]).rename(outcome.name)
+        each, groups = stage.coefficients(column)
+        cov = each.slopes @ stage.covs[column] @ each.slopes.T + each.group_cov(groups, groups)
+        rows, shown = weights > 0, self.params.index.isin(params.index)
+        return regression_results(
+            outcome[rows],
+            regressors[rows],
+            weights[rows],
+            params.to_numpy(),
+            cov[np.ix_(shown, shown)],
+            None if stage.clusters is None else renumbered(stage.clusters[rows]),
+            OLSResults if stage.reference_clusters is None else WaldResults,
+        )
 
     @property
     def summary(self) -> Summary:

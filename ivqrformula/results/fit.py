@@ -24,13 +24,14 @@ from ..tables.summary import Summarised, Summary
 from . import notes, robust
 from .confidence_set import ConfidenceSet
 from .counterparts import PointsToCounterparts
-from .effects import fixed_effects, reported
+from .effects import fixed_effects
 from .first_stage import QuantileFirstStage
 from .fit_summary import estimator_name, fit_summary
 from .linearmodels_adapter import result_fields
 from .maketables import MaketablesPlugin
 from .prediction import predicted, rows_to_predict
-from .record import Record, objective_curve
+from .record import Record, coefficients, objective_curve
+from .resolution import unresolved
 from .restrictions import Combinations, read_combinations
 from .stage import given_stage, local_stage, sparsity_stage
 from .wald import WaldResults
@@ -57,7 +58,9 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
         if record.clusters is not None:
             config["clusters"] = record.clusters.copy()
         method = estimator_name(record)
-        params, cov = reported(record)
+        each = coefficients(self._design)
+        params = pd.Series(record.values_of(each), self._design.all_names, name="parameter")
+        cov = record.cov_of(each)
         cov_type, index = record.options.cov_kind, self._design.source.index
         super().__init__(result_fields(params, cov, cov_type, config, method, index), model)
 
@@ -80,6 +83,17 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
     def nobs(self) -> int:
         """The number of rows used."""
         return self._design.problem.nobs
+
+    @property
+    def df_model(self) -> int:
+        """The number of coefficients, absorbed effects included."""
+        problem = self._design.problem
+        return problem.design.rank - problem.ninstr + problem.nendog
+
+    @property
+    def df_resid(self) -> int:
+        """The number of rows less `df_model`."""
+        return self.nobs - self.df_model
 
     @property
     def f_statistic(self) -> WaldTestStatistic:
@@ -180,9 +194,7 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
         >>> list(res.lincom(["educ", "educ + educ:black"]).index)
         ['educ', 'educ + educ:black']
         """
-        return self._record.combined(
-            read_combinations(combination, self._design.param_names), level
-        )
+        return self._record.combined(read_combinations(combination, self._design.all_names), level)
 
     @cached_property
     def first_stage(self) -> QuantileFirstStage:
@@ -297,7 +309,7 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
         name = options.one_of(endog, self._design.endog_names, "endog")
         options.choice(statistic, "statistic", [*get_args(Statistic), "objective"])
         has_set = problem.nendog == 1 and statistic != "objective"
-        found = self._robust(level, statistic) if has_set else None
+        found = self._robust(level, statistic) if has_set and self._record.is_resolved else None
         return plot_profile(ax, profile_view(self._record, found, level, name))
 
     @property
@@ -315,8 +327,9 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
             return notes.fit_notes(self._record)
 
     def _cov_of(self, rows: np.ndarray) -> np.ndarray:
-        lists_dummies = rows.shape[1] > len(self._record.params)
-        return super()._cov_of(rows) if lists_dummies else self._record.cov_of(rows)
+        if not self._record.is_resolved:
+            raise EstimationError(unresolved(self._design))
+        return self._record.cov_of(coefficients(self._design).combined(rows))
 
     def _robust(self, level: float, statistic: str) -> robust.RobustSet:
         key = (level, options.choice(statistic, "statistic", get_args(Statistic)))

@@ -46,7 +46,9 @@ def fit_summary(record: Record, notes: list[str], robust: ConfidenceSet | None) 
         facts.append(["Bootstrap Draws", f"{len(record.draws):,}"])
     if record.estimate.bandwidth is not None:
         facts.append(["Bandwidth", number(record.estimate.bandwidth)])
-    if design.endog_names and record.strength < 1e9:  # Not where d is its own instrument.
+    if (
+        design.endog_names and record.is_resolved and record.strength < 1e9
+    ):  # Not where d is its own instrument.
         facts.append(["First-stage F near tau", f"{record.strength:,.1f}"])
     if design.weights is not None:
         facts.append(["Sampling Weights", "yes"])
@@ -62,6 +64,6 @@ def fit_summary(record: Record, notes: list[str], robust: ConfidenceSet | None) 
     title = f"{'IVQR' if design.endog_names else 'Quantile Regression'} Estimation Summary"
     tables = [
         Table(facts, title=title),
-        Table(wide_rows(record.frame()), header, "Parameter Estimates"),
+        Table(wide_rows(record.frame().loc[design.param_names]), header, "Parameter Estimates"),
     ]
     return Summary(tables, lines + [f"Note: {note}" for note in notes])

@@ -15,6 +15,7 @@ from ..inference.bootstrap import drawn_errors
 from ..inference.rivals import rival_points
 from ..tables.cells import number, percent
 from .record import Record
+from .resolution import unresolved
 from .robust import instruments_disagree
 
 OFF_CENTRE = (
@@ -24,6 +25,7 @@ OFF_CENTRE = (
 )
 _MASS_POINT, _FEW_IN_TAIL, _FEW_CLUSTERS = 0.1, 10, 20
 _SHORT_PANEL = 20  # Rows in a group. Below it, simulated intervals miss too often.
+_FEW_GROUPS = 5  # With fewer, that bias is small beside the errors.
 _WEAK_F = 10
 _DISAGREEMENT = 0.01  # A process has many quantiles, and at 5% one of them would often reject.
 _WILD_DRAWS, _ENOUGH_DRAWS = 3, 20  # An sd this many times the IQR's estimate is wild.
@@ -47,6 +49,8 @@ def fit_notes(record: Record) -> list[str]:
 def doubts(record: Record) -> list[str]:
     """Reasons not to trust the estimate or its interval."""
     notes = data_cautions(record)
+    if not record.is_resolved:
+        return notes
     if record.problem.nendog:
         notes += search_notes(record) + instrument_notes(record)
     return notes + smoothing_notes(record) + bootstrap_notes(record)
@@ -68,9 +72,12 @@ def data_cautions(record: Record) -> list[str]:
     """Features of the data that undermine inference at this quantile. Each is also a warning."""
     design, tau, clusters = record.design, record.tau, record.clusters
     problem, cautions = design.problem, []
+    if not record.is_resolved:
+        return [unresolved(design)]
+    outcome = design.dependent.to_numpy()[:, 0]  # The problem's may be demeaned.
     rank = max(0, math.ceil(tau * problem.nobs) - 1)
-    value = np.partition(problem.outcome, rank)[rank]
-    ties = int((problem.outcome == value).sum())
+    value = np.partition(outcome, rank)[rank]
+    ties = int((outcome == value).sum())
     if ties >= max(5, _MASS_POINT * problem.nobs):
         cautions.append(
             f"{design.dependent.columns[0]!r} has a mass point at its {tau:g} quantile: {ties:,} "
@@ -88,7 +95,7 @@ def data_cautions(record: Record) -> list[str]:
             f"There are only {cluster_count(clusters)} clusters. With so few, clustered standard "
             "errors are too small and tests reject too often."
         )
-    if problem.effects is not None and (size := np.median(problem.effects.sizes)) < _SHORT_PANEL:
+    if (size := design.problem.group_size) < min(_SHORT_PANEL, problem.nobs / _FEW_GROUPS):
         cautions.append(
             f"The typical group has only {size:g} rows. Each effect is then a noisy quantile, "
             "which mixes neighbouring quantiles into both stages: where they vary with tau, "
@@ -182,10 +189,10 @@ def bootstrap_notes(record: Record) -> list[str]:
 
 def by_quantile(found: Iterable[tuple[float, list[str]]], count: int) -> list[str]:
     """Each note once, with those of the `count` quantiles that it applies to."""
-    places: dict[str, list[str]] = {}
+    places: dict[str, dict[str, None]] = {}
     for tau, notes in found:
         for note in notes:
-            places.setdefault(note, []).append(f"{tau:g}")
+            places.setdefault(note, {})[f"{tau:g}"] = None
     return [
         f"Note: {note}" if len(taus) == count else f"Note (tau = {', '.join(taus)}): {note}"
         for note, taus in places.items()

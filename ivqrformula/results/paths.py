@@ -3,21 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from .. import options
 from ..errors import EstimationError, listing
-from ..estimation.clusters import clustered_square
-from ..inference.bootstrap import drawn_cov
+from ..estimation.clusters import clustered_square, with_blocks
+from ..inference.bootstrap import bootstrap_scale, drawn_cov
 from ..inference.error_noise import Noise, error_noise, jitter, noise_cov
+from ..inference.groups import Combination
 from ..inference.influence import joint_cov
 from ..inference.uniform import largest_t, largest_t_draws, whitener
 from ..inference.window import Window
 from ..kinds import Seed
-from .record import Record
+from .record import Record, coefficients
 from .restrictions import Linear
 from .stage import Stage
 from .statistics import SupTestStatistic
@@ -67,29 +70,69 @@ def about_the_mean(count: int, size: int = 1) -> np.ndarray:
 
 def joint_parameter_cov(records: Sequence[Record]) -> np.ndarray:
     """The covariance of every coefficient of every fit."""
-    shown = slice(records[0].design.nhidden, None)
-    if draws := [record.draws[:, shown] for record in records if record.draws is not None]:
-        return drawn_cov(np.hstack(draws), records[0].options.bootstrap_errors)
+    each = coefficients(records[0].design)
+    return _joint_cov(records, each.slopes, None) + _group_cov(records, each)
+
+
+def _group_cov(records: Sequence[Record], combination: Combination) -> np.ndarray:
+    """Across quantiles, a group's fitted values are correlated as a Brownian bridge is."""
+    if not combination.groups.nnz:
+        return np.zeros((len(records) * len(combination.slopes),) * 2)
+    taus, fits = (
+        np.array([each.tau for each in records]),
+        [each.groups_in(combination) for each in records],
+    )
+    bridge, sd = np.minimum.outer(taus, taus) - np.outer(taus, taus), np.sqrt(taus * (1 - taus))
+    return np.block(
+        [
+            [
+                each * combination.group_cov(one, other)
+                for each, other in zip(row, fits, strict=True)
+            ]
+            for row, one in zip(bridge / np.outer(sd, sd), fits, strict=True)
+        ]
+    )
+
+
+def _sandwich(
+    records: Sequence[Record], rows: np.ndarray, clusters: np.ndarray | None
+) -> np.ndarray:
     influences = [
-        each.influence._replace(loadings=each.influence.loadings[shown]) for each in records
+        each.influence._replace(loadings=rows @ each.influence.loadings) for each in records
     ]
-    return joint_cov(influences, records[0].clusters)
+    joint = joint_cov(influences, clusters)
+    if clusters is None or clusters.ndim == 1:
+        return joint
+    return with_blocks(
+        joint, [rows @ each.influence.cov(clusters) @ rows.T for each in records], clusters
+    )
+
+
+def _joint_cov(
+    records: Sequence[Record], rows: np.ndarray, change: np.ndarray | None
+) -> np.ndarray:
+    first = records[0]
+    change = sparse.eye_array(len(rows) * len(records)).tocsr() if change is None else change
+    if draws := [record.draws @ rows.T for record in records if record.draws is not None]:
+        scale = bootstrap_scale(partial(_sandwich, records, rows), change, first.clusters)
+        return drawn_cov(np.hstack(draws) @ change.T * scale, first.options.bootstrap_errors)
+    return change @ _sandwich(records, rows, first.clusters) @ change.T
 
 
 def parameter_path(
     records: Sequence[Record], linear: Linear, change: np.ndarray | None = None
 ) -> Path:
     """The combinations of each fit in turn, times `change`. Its errors are the fits' own."""
-    first, rows = records[0], records[0].widened(linear.rows)
-    values = np.concatenate([rows @ each.estimate.params + linear.constants for each in records])
-    change = np.eye(len(values)) if change is None else change
-    if draws := [record.draws @ rows.T for record in records if record.draws is not None]:
-        cov = drawn_cov(np.hstack(draws) @ change.T, first.options.bootstrap_errors)
-        return Path(change @ values, cov, first.clusters)
+    first, combination = records[0], coefficients(records[0].design).combined(linear.rows)
+    values = np.concatenate([each.values_of(combination) + linear.constants for each in records])
+    change, rows = np.eye(len(values)) if change is None else change, combination.slopes
+    added = change @ _group_cov(records, combination) @ change.T
+    if first.draws is not None:
+        return Path(change @ values, _joint_cov(records, rows, change) + added, first.clusters)
     influences = [
         each.influence._replace(loadings=rows @ each.influence.loadings) for each in records
     ]
-    cov, noise = joint_cov(influences, first.clusters), None
+    cov, noise = _sandwich(records, rows, first.clusters), None
     # One estimate is left to its ordinary interval.
     if first.options.cov_density == "window" and len(change) > 1:
         noises = clustered_square(
@@ -99,7 +142,7 @@ def parameter_path(
             [jitter(*pair) for pair in zip(influences, [each.tau for each in records], strict=True)]
         )
         noise = Noise(change * jitters @ change.T, noise_cov(noises, cov, change))
-    return Path(change @ values, change @ cov @ change.T, first.clusters, 1, noise)
+    return Path(change @ values, change @ cov @ change.T + added, first.clusters, 1, noise)
 
 
 def _noise(record: Record, rows: np.ndarray) -> np.ndarray:
@@ -123,9 +166,6 @@ def first_stage_path(
     clusters = stages[0].clusters
     rows = np.hstack([each.fit.influences[column].contributions(positions) for each in stages])
     change = about_the_mean(*values.shape) if centred else np.eye(values.size)
-    return Path(
-        change @ values.ravel(),
-        change @ clustered_square(rows, clusters) @ change,
-        clusters,
-        len(positions),
-    )
+    blocks = [each.covs[column][np.ix_(positions, positions)] for each in stages]
+    cov = with_blocks(clustered_square(rows, clusters), blocks, clusters)
+    return Path(change @ values.ravel(), change @ cov @ change, clusters, len(positions))

@@ -9,8 +9,8 @@ import pandas as pd
 
 from ..formula.absorbed import Absorbed
 from ..formula.design import Design
-from .effects import reported, with_effects
-from .record import Record
+from ..inference.groups import Combination
+from .record import Record, coefficients
 from .tidy import tidy
 
 
@@ -39,19 +39,17 @@ def rows_to_predict(design: Design, exog: Any, endog: Any, data: Any) -> Rows:
 
 def predicted(record: Record, rows: Rows, level: float | None) -> pd.DataFrame:
     """The column `predictions`, and with a `level`, its `lower` and `upper` bounds."""
-    regressors, errors = rows.regressors, None
-    if rows.absorbed is not None:
-        values, errors = with_effects(record, regressors, rows.absorbed)
-    elif regressors.shape[1] > len(record.params):  # They hold the dummies of an absorbed C(firm).
-        params, cov = reported(record)
-        values = regressors @ params.to_numpy()
-        if level is not None:  # The errors cost the square of the dummies in every row.
-            errors = np.sqrt(np.maximum(np.einsum("nk,nk->n", regressors @ cov, regressors), 0))
-    else:
-        values = regressors @ record.params
-    frame = pd.DataFrame({"predictions": values})
+    combination = _fitted_values(record.design, rows)
+    frame = pd.DataFrame({"predictions": record.values_of(combination)})
     if level is None:
         return frame
-    errors = record.errors_of(regressors) if errors is None else errors
-    bounds = tidy(values, errors, frame.index, record.clusters, level)
-    return frame.join(bounds[["lower", "upper"]])
+    values, errors = frame["predictions"].to_numpy(), record.errors_of(combination)
+    return frame.join(tidy(values, errors, frame.index, record.clusters, level)[["lower", "upper"]])
+
+
+def _fitted_values(design: Design, rows: Rows) -> Combination:
+    if rows.absorbed is None:
+        return coefficients(design).combined(rows.regressors)
+    regressors = np.hstack([rows.absorbed.dummies.toarray(), rows.regressors])
+    groups = rows.absorbed.groups
+    return Combination(regressors - design.group_means[groups.codes], groups.dummies())

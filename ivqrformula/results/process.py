@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 
 from .. import options
-from ..errors import OptionError, listing
+from ..errors import EstimationError, OptionError, listing
+from ..formula.blocks import MAX_CELLS
 from ..kinds import (
     Columns,
     DensityName,
@@ -29,6 +30,7 @@ from .fit_summary import absorbed_lines
 from .paths import REPS, Path, about_the_mean, first_stage_path, joint_parameter_cov, parameter_path
 from .prediction import predicted, rows_to_predict
 from .record import Record, exogenous_twins
+from .resolution import unresolved
 from .restrictions import Linear, read_combinations
 from .stage import Stage, default_stages, endog_column, instrument_positions, mean_stage
 from .statistics import SupTestStatistic
@@ -132,10 +134,17 @@ class IVQRProcess(Summarised):
     @cached_property
     def cov(self) -> pd.DataFrame:
         """The joint covariance of all estimates, indexed by (tau, parameter)."""
-        cov = joint_parameter_cov(self._records)
-        index = pd.MultiIndex.from_product(
-            [self._index, pd.Index(self._design.param_names, name="parameter")]
-        )
+        names = pd.Index(self._design.all_names, name="parameter")
+        index = pd.MultiIndex.from_product([self._index, names])
+        if len(index) ** 2 > MAX_CELLS:
+            raise OptionError(
+                f"The joint covariance would have {len(index):,} rows and columns, too many to "
+                "hold. Fit fewer quantiles, or ask for what you need with lincom or conf_band."
+            )
+        cov = np.full((len(index), len(index)), np.nan)
+        known = np.repeat([record.is_resolved for record in self._records], len(names))
+        if known.any():
+            cov[np.ix_(known, known)] = joint_parameter_cov(self._resolved)
         return pd.DataFrame(cov, index, index)
 
     @options.known_keywords
@@ -146,8 +155,8 @@ class IVQRProcess(Summarised):
 
         `param` defaults to the endogenous regressor. `reps` and `seed` are for the multipliers.
         """
-        path = parameter_path(self._records, self._linear(param))
-        return path.band(level, reps, seed, self._index)
+        path = parameter_path(self._resolved, self._linear(param))
+        return path.band(level, reps, seed, self._resolved_index).reindex(self._index)
 
     @options.known_keywords
     def test(
@@ -170,13 +179,13 @@ class IVQRProcess(Summarised):
         """
         hypothesis = options.choice(hypothesis, "hypothesis", get_args(ProcessHypothesis))
         self._check_enough_quantiles(hypothesis)
-        endog, names = self._design.endog_names, self._design.param_names
+        endog, names = self._design.endog_names, self._design.all_names
         linear = read_combinations(endog, names) if param is None and endog else self._linear(param)
         path, null = (
             self._under_null(hypothesis, linear),
             _NULLS[hypothesis].format(listing(linear.labels)),
         )
-        title = f"Kolmogorov-Smirnov test over {len(self)} quantiles"
+        title = f"Kolmogorov-Smirnov test over {len(self._resolved)} quantiles"
         return path.test(reps, seed, null, title, hypothesis == "dominance")
 
     @options.known_keywords
@@ -194,8 +203,10 @@ class IVQRProcess(Summarised):
         name = options.one_of(instrument, list(self._design.instruments.columns), "instrument")
         positions = instrument_positions(self._design, name)
         column = endog_column(self._design, endog)
-        path = first_stage_path(self._first_stages(density), positions, column)
-        return path.band(level, reps, seed, self._index).assign(estimate=path.values)
+        stages, index = self._first_stages(density), self._resolved_index
+        path = first_stage_path([each for each in stages if each.is_resolved], positions, column)
+        band = path.band(level, reps, seed, index).reindex(self._index)
+        return band.assign(estimate=[each.params[positions[0], column] for each in stages])
 
     @options.known_keywords
     def first_stage_test(
@@ -228,12 +239,13 @@ class IVQRProcess(Summarised):
         if instrument is None:
             instrument = options.one_of(None, list(design.instrument_terms), "instrument")
         positions, column = instrument_positions(design, instrument), endog_column(design, endog)
-        title = f"First-stage sup test over {len(self)} quantiles"
+        title = f"First-stage sup test over {len(self._resolved)} quantiles"
         if hypothesis == "irrelevant" and stages[0].lacks_instruments(len(positions)):
             title += f"\nNote: {stage_notes.USE_ROBUST}"
         names = instrument if isinstance(instrument, str) else listing(instrument)
         claim = "zero" if hypothesis == "irrelevant" else "the same"
         null = f"The first-stage coefficient of {names} is {claim} at every quantile"
+        stages = [each for each in stages if each.is_resolved]
         path = first_stage_path(stages, positions, column, hypothesis == "constant")
         return path.test(reps, seed, null, title)
 
@@ -314,15 +326,28 @@ class IVQRProcess(Summarised):
             starred=True,
         )
 
+    @property
+    def _resolved(self) -> list[Record]:
+        """The fits that bands and tests speak of."""
+        if records := [record for record in self._records if record.is_resolved]:
+            return records
+        raise EstimationError(unresolved(self._design))
+
+    @property
+    def _resolved_index(self) -> pd.Index:
+        return pd.Index([record.tau for record in self._resolved], name="tau")
+
     def _check_enough_quantiles(self, hypothesis: str) -> None:
-        if hypothesis == "constant" and len(self) < 2:
+        if len(self._resolved) < 2 and hypothesis == "constant":
             raise OptionError("A constant effect is a claim about several quantiles. Fit more.")
 
     def _linear(self, param: str | None) -> Linear:
         """A coefficient or a combination; by default, the one of interest."""
-        names = self._design.param_names
+        names = self._design.all_names
         if param is None:
-            slopes = [each for each in names if each != "Intercept"] or ["Intercept"]
+            slopes = [each for each in self._design.param_names if each != "Intercept"] or [
+                "Intercept"
+            ]
             param = options.one_of(None, self._design.endog_names or slopes, "param")
         linear = read_combinations(param, names)
         if len(linear.rows) > 1:
@@ -331,10 +356,10 @@ class IVQRProcess(Summarised):
 
     def _under_null(self, hypothesis: str, linear: Linear) -> Path:
         """The path that the null says is zero, or not positive."""
-        records, size = self._records, len(linear.rows)
-        change = np.eye(len(self) * size)
+        records, size = self._resolved, len(linear.rows)
+        change = np.eye(len(records) * size)
         if hypothesis == "constant":
-            change = about_the_mean(len(self), size)
+            change = about_the_mean(len(records), size)
         elif hypothesis == "exogeneity":
             records, change = records + exogenous_twins(records), np.hstack([change, -change])
         return parameter_path(records, linear, -change if hypothesis == "dominance" else change)

@@ -12,7 +12,7 @@ _NEAR, _FAR = 4, 15  # In standard errors: the least and the most that is shown 
 def profile_view(record: Record, found: RobustSet | None, level: float, endog: str) -> ProfileView:
     """The curve that a robust set was cut from; without a set, the objective that was minimised."""
     estimate, error = record.frame().loc[endog, ["estimate", "std_error"]]
-    error = error or 1.0
+    error = error if error > 0 else abs(estimate) or 1.0
     low, high = estimate - _NEAR * error, estimate + _NEAR * error
     if found is None:
         curve, grid = objective_curve(record), record.estimate.settings.grid

@@ -15,8 +15,15 @@ from ..estimation.estimate import Estimate, Settings, estimate
 from ..estimation.problem import Problem
 from ..fit_options import FitOptions
 from ..formula.design import Design
-from ..inference.bootstrap import bootstrap_draws, drawn_cov, drawn_errors
-from ..inference.influence import Influence, centred_residuals, influence_of
+from ..inference.bootstrap import bootstrap_draws, bootstrap_scale, drawn_cov, drawn_errors
+from ..inference.groups import NO_GROUPS, Combination, GroupFits, dummy_coefficients
+from ..inference.influence import (
+    Influence,
+    centred_residuals,
+    exact_residuals,
+    influence_of,
+    thinned_window,
+)
 from ..inference.strength import first_stage_f
 from ..inference.window import Window
 from ..parallel import in_jobs
@@ -55,6 +62,11 @@ class Record:
         return self.estimate.alpha(self.problem)
 
     @property
+    def is_resolved(self) -> bool:
+        """If not, nothing has an error."""
+        return self.design.problem.resolves(self.tau)
+
+    @property
     def alone(self) -> bool:
         """Whether work on this fit must keep to one thread."""
         return self.options.n_jobs == 1
@@ -78,8 +90,10 @@ class Record:
 
     @cached_property
     def _whole_cov(self) -> np.ndarray:
+        if not self.is_resolved:
+            return np.full((len(self.estimate.params),) * 2, np.nan)
         if self.draws is not None:
-            return drawn_cov(self.draws, self.options.bootstrap_errors)
+            return self._drawn_cov(np.eye(self.draws.shape[1]))
         return self.influence.cov(self.clusters)
 
     @cached_property
@@ -91,35 +105,66 @@ class Record:
         problem = self.problem.jackknifed if is_honest else self.problem
         return first_stage_f(problem, shape, self.clusters)
 
-    def widened(self, rows: np.ndarray) -> np.ndarray:
-        """Combinations of `params`, as combinations of all the coefficients."""
-        return np.pad(rows, [(0, 0), (len(self.estimate.params) - rows.shape[1], 0)])
+    @cached_property
+    def group_fits(self) -> GroupFits:
+        """Their errors take the rows as independent, and their density as the common one."""
+        effects, weights, tau = self.problem.effects, self.problem.weights, self.tau
+        assert effects is not None
+        means = effects.means(self.design.dependent.to_numpy()[:, 0], weights)
+        whole, exact = exact_residuals(self.problem, self.estimate)
+        density = thinned_window(whole, exact, tau).mean_density(exact)
+        variances = tau * (1 - tau) * effects.totals(effects.shares(weights) ** 2)
+        return GroupFits(means + self.estimate.effects, np.sqrt(variances) / density)
 
-    def cov_of(self, rows: np.ndarray) -> np.ndarray:
-        """The covariance of linear combinations of the coefficients."""
-        if self.draws is not None:
-            return drawn_cov(self.draws @ self.widened(rows).T, self.options.bootstrap_errors)
-        return rows @ self.cov @ rows.T
+    def groups_in(self, combination: Combination) -> GroupFits:
+        return self.group_fits if combination.groups.shape[1] else NO_GROUPS
 
-    def errors_of(self, rows: np.ndarray) -> np.ndarray:
-        """The standard error of each linear combination of the coefficients."""
-        rows = self.widened(rows)
-        if self.draws is None:
-            return np.sqrt(np.maximum(np.einsum("nk,nk->n", rows @ self._whole_cov, rows), 0))
+    def values_of(self, combination: Combination) -> np.ndarray:
+        slopes, groups = combination
+        return slopes @ self.estimate.params + groups @ self.groups_in(combination).values
+
+    def cov_of(self, combination: Combination) -> np.ndarray:
+        rows, groups = combination.slopes, self.groups_in(combination)
+        if self.draws is not None and self.is_resolved:
+            return self._drawn_cov(rows) + combination.group_cov(groups, groups)
+        return rows @ self._whole_cov @ rows.T + combination.group_cov(groups, groups)
+
+    def _drawn_cov(self, rows: np.ndarray) -> np.ndarray:
+        assert self.draws is not None
+        scale = bootstrap_scale(lambda each: self.influence.cov(each), rows, self.clusters)
+        return drawn_cov(self.draws @ rows.T * scale, self.options.bootstrap_errors)
+
+    def errors_of(self, combination: Combination) -> np.ndarray:
+        rows, added = combination.slopes, combination.group_variances(self.groups_in(combination))
+        if self.draws is None or not self.is_resolved:
+            variances = np.einsum("nk,nk->n", rows @ self._whole_cov, rows)
+            return np.sqrt(np.maximum(variances, 0) + added)
         parts = np.array_split(rows, 1 + len(rows) // _ROWS_AT_ONCE)
-        return np.concatenate(
+        scale = bootstrap_scale(lambda each: self.influence.cov(each), rows, self.clusters)
+        errors = scale * np.concatenate(
             [drawn_errors(self.draws @ part.T, self.options.bootstrap_errors) for part in parts]
         )
+        return np.sqrt(errors**2 + added)
 
     def combined(self, linear: Linear, level: float = 0.95) -> pd.DataFrame:
         """The tidy frame of linear combinations of the coefficients."""
-        values = linear.rows @ self.params + linear.constants
-        return tidy(values, self.errors_of(linear.rows), linear.labels, self.clusters, level)
+        combination = coefficients(self.design).combined(linear.rows)
+        values = self.values_of(combination) + linear.constants
+        return tidy(values, self.errors_of(combination), linear.labels, self.clusters, level)
 
     def frame(self, level: float = 0.95) -> pd.DataFrame:
         """The tidy frame of the coefficients."""
-        errors = np.sqrt(np.diag(self.cov))
-        return tidy(self.params, errors, self.design.param_names, self.clusters, level)
+        each, names = coefficients(self.design), self.design.all_names
+        return tidy(self.values_of(each), self.errors_of(each), names, self.clusters, level)
+
+
+def coefficients(design: Design) -> Combination:
+    """Each coefficient that has a name."""
+    if design.listed_names is None:
+        count = design.nhidden + len(design.param_names)
+        return Combination.of_slopes(np.eye(count)[design.nhidden :])
+    is_slope = np.isin(design.all_names, design.param_names)
+    return dummy_coefficients(is_slope, design.group_means)
 
 
 def fit_records(design: Design, taus: list[float], given: FitOptions) -> list[Record]:
@@ -133,10 +178,14 @@ def fit_records(design: Design, taus: list[float], given: FitOptions) -> list[Re
     if given.cov_kind != "bootstrap":
         return records
     seeds = seed.spawn(given.reps)
-    draws = _draws(records, seeds)
+    resolved = [each for each in records if each.is_resolved]
+    if not resolved:
+        return records
+    draws = _draws(resolved, seeds)
     solved = np.flatnonzero(np.isfinite(draws).all(axis=(1, 2)))
     kept = tuple(seeds[at] for at in solved)
-    return [replace(each, draws=draws[solved, at], seeds=kept) for at, each in enumerate(records)]
+    by_tau = {each.tau: draws[solved, at] for at, each in enumerate(resolved)}
+    return [replace(each, draws=by_tau.get(each.tau), seeds=kept) for each in records]
 
 
 def exogenous_twins(records: Sequence[Record]) -> list[Record]:

@@ -64,7 +64,9 @@ def _pieces(text: str, names: Sequence[str]) -> list[tuple[str, str]]:
 
 def _row(label: str, code: str, size: int) -> np.ndarray:
     """The weight of each coefficient, and then the constant."""
-    units = np.eye(size + 1)
+
+    def unit(at: int) -> np.ndarray:
+        return 1.0 * (np.arange(size + 1) == at)
 
     def refuse() -> NoReturn:
         raise OptionError(
@@ -75,9 +77,9 @@ def _row(label: str, code: str, size: int) -> np.ndarray:
     def value(node: ast.expr) -> np.ndarray:
         match node:
             case ast.Name(name):
-                return units[int(name[1:])]
+                return unit(int(name[1:]))
             case ast.Constant(int() | float() as number):
-                return number * units[-1]
+                return number * unit(size)
             case ast.UnaryOp(sign, operand):
                 return -value(operand) if isinstance(sign, ast.USub) else value(operand)
             case ast.BinOp(first, operator, second):
@@ -95,7 +97,7 @@ def _row(label: str, code: str, size: int) -> np.ndarray:
     try:
         row = value(ast.parse(code, mode="eval").body)
     except SyntaxError:
-        row = units[-1]
+        row = unit(size)
     if not row[:-1].any() or not np.isfinite(row).all():
         refuse()
     return row

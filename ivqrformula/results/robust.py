@@ -19,6 +19,7 @@ from ..inference.robust_set import lowest_statistic, robust_curve
 from ..inference.score import ScoreProfile
 from ..kinds import Statistic
 from .record import Record
+from .resolution import unresolved
 from .statistics import wald_test
 
 
@@ -37,6 +38,8 @@ def robust_set(record: Record, level: float, statistic: str = "score") -> Robust
             "With several endogenous regressors the robust set is not a union of intervals. "
             "Test the values that interest you with robust_test()."
         )
+    if not record.is_resolved:
+        raise EstimationError(unresolved(record.design))
     critical = critical_value(level, problem.ninstr, record.clusters)
     curve = robust_curve(problem, record.tau, record.clusters, statistic, record.alpha)
     intervals, points = curve.accepted(critical), curve.profile.points
@@ -47,6 +50,8 @@ def robust_set(record: Record, level: float, statistic: str = "score") -> Robust
 def robust_test(record: Record, value: Any, statistic: str = "score") -> WaldTestStatistic:
     problem, names = _problem(record, statistic), record.design.endog_names
     alpha, tau, clusters = _alpha(value, record), record.tau, record.clusters
+    if not record.is_resolved:
+        return InvalidTestStatistic(unresolved(record.design), name="Weak-instrument-robust test")
     is_score = statistic == "score"
     profile = (
         ScoreProfile(problem, tau, clusters)
@@ -65,6 +70,8 @@ def j_test(record: Record, statistic: str = "score") -> WaldTestStatistic:
     options.choice(statistic, "statistic", get_args(Statistic))
     if problem.ninstr == problem.nendog:
         return InvalidTestStatistic("It needs more instruments than endogenous columns.", name=name)
+    if not record.is_resolved:
+        return InvalidTestStatistic(unresolved(record.design), name=name)
     if clusters is not None:
         spare_clusters(clusters, problem.ninstr)
     stat = lowest_statistic(problem, record.tau, clusters, statistic)
@@ -92,7 +99,7 @@ def _alpha(value: Any, record: Record) -> np.ndarray:
     is_numbered = isinstance(value, pd.Series) and value.index.equals(pd.RangeIndex(len(value)))
     if isinstance(value, Mapping | pd.Series) and not is_numbered:
         # The controls' names may come along, as when the value is a fit's params.
-        if not set(names) <= set(value.keys()) <= set(record.design.param_names):
+        if not set(names) <= set(value.keys()) <= set(record.design.all_names):
             raise OptionError(
                 f"value is labelled {listing(value.keys())}. Label it with: {listing(names)}."
             )

@@ -9,7 +9,7 @@ from typing import Any, get_args
 
 import numpy as np
 import pandas as pd
-from linearmodels.shared.hypotheses import WaldTestStatistic
+from linearmodels.shared.hypotheses import InvalidTestStatistic, WaldTestStatistic
 
 from .. import options
 from ..errors import OptionError, listing
@@ -24,6 +24,7 @@ from ..inference.first_stage import (
     recentred_kernel,
     weighted_fit,
 )
+from ..inference.groups import Combination, GroupFits
 from ..inference.reference import spare_clusters
 from ..inference.relevance import relevance_statistic
 from ..inference.sparsity import DEFAULT_CAP, Sparsity, capped, sparsity_weights
@@ -31,8 +32,9 @@ from ..inference.window import Window
 from ..kinds import DensityName
 from ..parallel import in_jobs, limited
 from .record import Record
+from .resolution import unresolved
 from .statistics import wald_test
-from .tidy import tidy
+from .tidy import listed_coefficients, tidy
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +63,15 @@ class Stage:
     def covs(self) -> list[np.ndarray]:
         """NaN for a column that is fitted without error, whose sandwich would be zero."""
         pairs = zip(self.fit.influences, self.fit.exact, strict=True)
-        return [each.cov(self.clusters) + (np.nan if exact else 0) for each, exact in pairs]
+        return [
+            each.cov(self.clusters) + (0 if self.is_resolved and not exact else np.nan)
+            for each, exact in pairs
+        ]
+
+    @property
+    def is_resolved(self) -> bool:
+        """Weights that are given do not rest on the fit."""
+        return self.density == "given" or self.design.problem.resolves(self.tau)
 
     @cached_property
     def effective_nobs(self) -> float:
@@ -80,11 +90,17 @@ class Stage:
 
     def frame(self, column: int, level: float = 0.95) -> pd.DataFrame:
         """The tidy frame of one endogenous column's first stage, with Wald p-values."""
-        errors = np.where(self.fit.supported, np.sqrt(np.diag(self.covs[column])), np.nan)
-        names = self.design.first_stage_names
-        return tidy(self.params[:, column], errors, names, self.reference_clusters, level).iloc[
-            self.design.nhidden :
-        ]
+        each, groups = self.coefficients(column)
+        values, errors = each.estimates(self.fit.params[:, column], self.covs[column], groups)
+        names = self.design.control_names + self.design.instrument_names
+        frame = tidy(values, errors, names, self.reference_clusters, level)
+        frame[each.slopes[:, ~self.fit.supported].any(axis=1)] = np.nan
+        return frame
+
+    def coefficients(self, column: int) -> tuple[Combination, GroupFits]:
+        design, resids = self.design, self.fit.resids[:, column]
+        weights, endog = self.weights * design.problem.weights, design.endog.to_numpy()[:, column]
+        return listed_coefficients(design, design.instruments, weights, endog, resids)
 
     def trusted_frame(self, column: int, level: float = 0.95) -> pd.DataFrame:
         """The same, with the instruments' p-values from the robust test where they need it."""
@@ -120,6 +136,8 @@ class Stage:
 
     def robust_test(self, positions: np.ndarray, column: int) -> WaldTestStatistic:
         key, problem, clusters = (column, *positions), self.design.problem, self.clusters
+        if not self.design.problem.resolves(self.tau):
+            return InvalidTestStatistic(unresolved(self.design), name="First-stage test")
         if key not in self._robust_tests:
             if clusters is not None:
                 spare_clusters(clusters, problem.ninstr + len(positions) - problem.nendog)
@@ -170,7 +188,7 @@ def local_stage(
         weigh = recentred_kernel(resids, problem.weights, tau, width)
     weights = weigh(resids, tau)
     fit = weighted_fit(problem, weights)
-    if adjust:
+    if adjust and record.is_resolved:
         fit = allowing_for_second_stage(
             problem, fit, weigh, resids, record.influence, tau, record.clusters
         )

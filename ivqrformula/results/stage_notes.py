@@ -6,6 +6,7 @@ import numpy as np
 
 from ..errors import listing
 from ..tables.cells import percent
+from .resolution import unresolved
 from .stage import Stage
 
 USE_ROBUST = (
@@ -35,6 +36,8 @@ def first_stage_notes(stage: Stage) -> list[str]:
     """Why a first stage may not be trustworthy, and what to do about it."""
     design, effective, notes = stage.design, stage.effective_nobs, []
     nobs = design.problem.nobs
+    if not stage.is_resolved:
+        return [unresolved(design)]
     # A window is meant to hold a small share of a large sample. Only sparsity weights are not.
     share = _SMALL_EFFECTIVE_SHARE if stage.density in ("sparsity", "given") else 0
     if effective < max(min(_FEW_EFFECTIVE, nobs / 2), share * nobs):

@@ -9,6 +9,13 @@ import pandas as pd
 
 from .. import options
 from ..formula.design import Design
+from ..inference.groups import (
+    NO_GROUPS,
+    Combination,
+    GroupFits,
+    dummy_coefficients,
+    least_squares_groups,
+)
 from ..inference.reference import critical_value, single_pvalues
 from ..inference.two_stage import two_stage_least_squares
 from ..tables.cells import Entry, Name, Number
@@ -34,8 +41,28 @@ def mean_second_stage(
 ) -> pd.DataFrame:
     """The tidy frame of 2SLS, with linearmodels' normal p-values."""
     params, influence = two_stage_least_squares(design.problem)
-    errors, shown = np.sqrt(np.diag(influence.cov(clusters))), slice(design.nhidden, None)
-    return tidy(params[shown], errors[shown], design.param_names, None, level)
+    outcome, weights = design.dependent.to_numpy()[:, 0], design.problem.weights
+    each, groups = listed_coefficients(design, design.endog, weights, outcome, influence.scores)
+    values, errors = each.estimates(params, influence.cov(clusters), groups)
+    return tidy(values, errors, design.all_names, None, level)
+
+
+def listed_coefficients(
+    design: Design,
+    others: pd.DataFrame,
+    weights: np.ndarray,
+    outcome: np.ndarray,
+    resids: np.ndarray,
+) -> tuple[Combination, GroupFits]:
+    """Each named coefficient of a weighted regression on the controls and `others`."""
+    effects = design.problem.effects
+    if design.listed_names is None or effects is None:
+        count = design.nhidden + design.exog.shape[1] + others.shape[1]
+        return Combination.of_slopes(np.eye(count)[design.nhidden :]), NO_GROUPS
+    means = effects.means(np.hstack([design.exog.to_numpy(), others.to_numpy()]), weights)
+    is_slope = np.r_[design.is_estimated, np.ones(others.shape[1], dtype=bool)]
+    groups = least_squares_groups(effects, weights, outcome, resids)
+    return dummy_coefficients(is_slope, means), groups
 
 
 def stacked_rows(name: str, term: object, frames: Sequence[pd.DataFrame]) -> list[list[Entry]]:

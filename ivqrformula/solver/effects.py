@@ -8,9 +8,6 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-# A group's own density-weighted mean counts half once it rests on this many rows.
-_ROWS_FOR_OWN_MEAN = 40
-
 
 @dataclass(frozen=True, eq=False)
 class Effects:
@@ -35,47 +32,36 @@ class Effects:
     def totals(self, values: np.ndarray) -> np.ndarray:
         return np.bincount(self.groups, values, len(self.sizes))
 
-    def means(self, columns: np.ndarray, weights: np.ndarray, shrunk: bool = False) -> np.ndarray:
-        """Each group's weighted mean; zero for a group with no weight.
+    def means(self, columns: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Each group's weighted mean; zero for a group with no weight."""
+        rows = np.arange(len(weights) + 1)
+        shape = len(self.sizes), len(weights)
+        return sparse.csc_array((self.shares(weights), self.groups, rows), shape) @ columns
 
-        A few rows near a quantile give a noisy mean, and taking it out would eat into their own
-        variation. A `shrunk` mean leans towards the whole sample's, of columns already demeaned.
-        """
-        totals, rows = self.totals(weights), np.arange(len(weights))
-        shares = np.divide(
-            weights, totals[self.groups], out=np.zeros(len(rows)), where=totals[self.groups] != 0
-        )
-        means = (
-            sparse.csc_array(
-                (shares, self.groups, np.r_[rows, len(rows)]), (len(totals), len(rows))
-            )
-            @ columns
-        )
-        if not shrunk:
-            return means
-        own = 1 / (1 + _ROWS_FOR_OWN_MEAN * self.totals(shares**2))
-        overall = weights @ columns / weights.sum()
-        return overall + (own * (means - overall).T).T
+    def shares(self, weights: np.ndarray) -> np.ndarray:
+        """Each row's share of its group's weight."""
+        totals = self.totals(weights)[self.groups]
+        return np.divide(weights, totals, out=np.zeros(len(weights)), where=totals != 0)
 
-    def demeaned(
-        self, columns: np.ndarray, weights: np.ndarray, shrunk: bool = False
-    ) -> np.ndarray:
-        means = self.means(columns, weights, shrunk).take(self.groups, axis=0)
+    def demeaned(self, columns: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        means = self.means(columns, weights).take(self.groups, axis=0)
         return np.subtract(columns, means, out=means)
 
-    def inflation(self, weights: np.ndarray, clusters: np.ndarray | None) -> np.ndarray | float:
-        """What restores the variance that demeaning took from each row's residual.
+    def room_below(self, resids: np.ndarray, weights: np.ndarray, tau: float) -> np.ndarray:
+        """How far each effect can fall from an optimum at no cost.
 
-        Clusters that hold whole groups lose none.
+        That is not at all, unless the group's quantile is a whole interval between two rows.
         """
-        for way in () if clusters is None else np.atleast_2d(clusters.T):
-            one_each = np.zeros(len(self.sizes), way.dtype)
-            one_each[self.groups] = way
-            if (one_each[self.groups] == way).all():
-                return 1.0
-        shares = weights / (self.totals(weights)[self.groups] + 1e-300)
-        left = 1 - 2 * shares + self.totals(shares**2)[self.groups]
-        return np.where(left > 1e-9, 1 / np.sqrt(np.abs(left) + 1e-300), 0)
+        below, count = np.flatnonzero(resids < 0), len(self.sizes)
+        nearest = np.full(count, np.inf)
+        np.minimum.at(nearest, self.groups[below], -resids[below])
+        shares = np.bincount(self.groups[below], weights[below], count) / self.totals(weights)
+        return np.where(shares >= tau * (1 - 1e-9), nearest, 0)
+
+    def quantiles(self, values: np.ndarray, weights: np.ndarray, tau: float) -> np.ndarray:
+        """Each group's tau quantile. Where that is an interval, its midpoint."""
+        lowest = self.around_quantiles(values, weights, tau)[0]
+        return lowest + self.room_below(lowest[self.groups] - values, weights, 1 - tau) / 2
 
     def around_quantiles(
         self, values: np.ndarray, weights: np.ndarray, tau: float

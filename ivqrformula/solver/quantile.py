@@ -20,10 +20,13 @@ class Path:
 
     Within a call the basis carries over, and between calls the side that each row lies on. The
     order and the guesses affect only the speed.
+
+    Where a whole face of planes is optimal, it takes the lowest corner, or the `highest`.
     """
 
-    def __init__(self, design: Regression, tau: float) -> None:
+    def __init__(self, design: Regression, tau: float, highest: bool = False) -> None:
         self.design, self.tau = design, float(tau)
+        self._corner = 1 if highest else -1
 
     def solve(self, outcomes: np.ndarray, guesses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The coefficients and the residuals for each row of `outcomes`."""
@@ -68,7 +71,7 @@ class Path:
 
     @cached_property
     def _sides(self) -> Sides:
-        return Sides(np.zeros(self.design.nobs, np.int8), -self.design.tie_break)
+        return Sides(np.zeros(self.design.nobs, np.int8), self._corner * self.design.tie_break)
 
     def _pinned_basis(self) -> Basis:
         """A basis from which the simplex can start at any plane."""
@@ -89,13 +92,16 @@ class Path:
     def _absorbing(
         self, effects: Effects, outcomes: np.ndarray, guesses: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        coefs, resids, head = np.array(guesses), np.empty_like(outcomes), len(effects.recode)
+        # This solver ends at the lowest corner, so for the highest it gets the mirror image.
+        sign, tau = (1, self.tau) if self._corner < 0 else (-1, 1 - self.tau)
+        coefs, resids, head = sign * guesses, np.empty_like(outcomes), len(effects.recode)
         rows = Rows(self.design.border, effects.groups, self.design.weights)
         coefs[:, :head] = coefs[:, :head] @ effects.recode.T
         for at, outcome in enumerate(outcomes):
-            coefs[at], resids[at] = absorbing_quantile(rows, effects, outcome, self.tau, coefs[at])
+            coefs[at], left = absorbing_quantile(rows, effects, sign * outcome, tau, coefs[at])
+            resids[at] = left + effects.room_below(left, rows.weights, tau)[effects.groups]
         coefs[:, :head] = np.linalg.solve(effects.recode, coefs[:, :head].T).T
-        return coefs, resids
+        return sign * coefs, sign * resids
 
     def _newton(self, outcome: np.ndarray, coef: np.ndarray) -> np.ndarray:
         """A better guess. With many rows the loss is nearly smooth, and far pivots are slow."""
@@ -127,9 +133,13 @@ def first_guess(design: Regression, outcome: np.ndarray, tau: float) -> np.ndarr
 
 
 def quantile_fit(
-    design: Regression, outcome: np.ndarray, tau: float, guess: np.ndarray | None = None
+    design: Regression,
+    outcome: np.ndarray,
+    tau: float,
+    guess: np.ndarray | None = None,
+    highest: bool = False,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The coefficients and the residuals of one regression."""
     start = first_guess(design, outcome, tau) if guess is None else guess
-    coefs, resids = Path(design, tau).solve(outcome[None], start[None])
+    coefs, resids = Path(design, tau, highest).solve(outcome[None], start[None])
     return coefs[0], resids[0]

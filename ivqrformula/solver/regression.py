@@ -36,14 +36,20 @@ class Regression:
     @cached_property
     def leverage(self) -> np.ndarray:
         """w' (W' diag(weights) W)⁻¹ w for each row: about 1 / m in a category of m rows."""
-        root = np.linalg.cholesky(np.linalg.inv(self.cross))
+        out = self.quadratic_forms(np.linalg.inv(self.cross))
+        if self.effects is not None:
+            out += 1 / self.effects.totals(self.weights)[self.effects.groups]
+        return out
+
+    def quadratic_forms(self, middle: np.ndarray) -> np.ndarray:
+        """w' middle w for each row, with `middle` positive semidefinite."""
+        values, vectors = np.linalg.eigh(middle)
+        root = vectors * np.sqrt(np.maximum(values, 0))
         rows = self.layout.array if self.layout.is_full else self.matrix
         out, step = np.empty(self.nobs), max(256, 200_000 // (self.ncols + 1))
         for first in range(0, self.nobs, step):
             whitened = rows[first : first + step] @ root
             out[first : first + step] = np.einsum("nk,nk->n", whitened, whitened)
-        if self.effects is not None:
-            out += 1 / self.effects.totals(self.weights)[self.effects.groups]
         return out
 
     @property
@@ -61,11 +67,11 @@ class Regression:
         weights = self.weights[rows] if weights is None else weights
         return Regression(self.matrix[rows], weights, self.effects and self.effects.take(rows))
 
-    def within(self, weights: np.ndarray, shrunk: bool = False) -> Regression:
+    def within(self, weights: np.ndarray) -> Regression:
         """The design for a regression with other weights: any effects are taken out under those."""
         if self.effects is None:
             return self
-        dense = self.effects.demeaned(self.layout.array, weights, shrunk)
+        dense = self.effects.demeaned(self.layout.array, weights)
         dense[dense == 0] = 1e-150  # A stored zero would mark the end of its row.
         places = np.tile(np.arange(self.ncols, dtype=np.int32), self.nobs)
         starts = np.arange(self.nobs + 1, dtype=np.int32) * self.ncols

@@ -18,6 +18,7 @@ from ..results.fit import IVQRResults
 from ..results.fit_summary import absorbed_lines
 from ..results.paths import REPS, first_stage_path, parameter_path
 from ..results.record import Record, fit_records
+from ..results.resolution import unresolved
 from ..results.restrictions import read_combinations
 from ..results.robust import robust_set
 from ..results.stage import Stage, default_stages, instrument_positions, local_stage, mean_stage
@@ -124,7 +125,10 @@ class Session:
 
     def add_bands(self, taus: Sequence[float], choices: Choices, level: float) -> None:
         """The uniform bands' critical values: for each term, and under None for the effect."""
-        names, column = self.design.param_names, choices.column
+        names, column = self.design.all_names, choices.column
+        taus = [tau for tau in taus if self.design.problem.resolves(tau)]
+        if not taus:
+            raise EstimationError(unresolved(self.design))
         effect = read_combinations(self.design.endog_names[column], names)
         paths = {None: parameter_path([self.record(tau) for tau in taus], effect)} | {
             name: first_stage_path(

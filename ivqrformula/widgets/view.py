@@ -68,7 +68,7 @@ class View(NamedTuple):
                 partial(session.add_bands, self.taus, self.choices, level),
             )
         has_set = session.design.problem.nendog == 1 and (tau, self.choices) in session.points
-        if has_set and (tau, level) not in session.sets:
+        if has_set and session.design.problem.resolves(tau) and (tau, level) not in session.sets:
             yield Job(
                 (session, "set", tau, level),
                 partial(session.add_set, tau, level),

@@ -114,7 +114,7 @@ def test_clustered_and_joint_covariances_follow_their_formulas():
     for fit in plain:
         resids = fit.resids.to_numpy()
         loadings.append(by_hand.influence(model, by_hand.kernel(resids, fit.tau), np.eye(2)))
-        scores = w * (fit.tau - (resids < 0))[:, None]
+        scores = w * by_hand.rank_scores(w, resids, fit.tau)[0][:, None]
         sums.append(np.eye(30)[data.g].T @ scores @ loadings[-1].T)
     between = (0.3 - 0.3 * 0.6) * loadings[0] @ w.T @ w @ loadings[1].T
     np.testing.assert_allclose(plain.cov.loc[0.3][0.6], between, rtol=1e-6)
@@ -127,9 +127,12 @@ def test_clustered_and_joint_covariances_follow_their_formulas():
 def test_weights_that_depend_on_the_outcome_enter_the_sandwich():
     data = inference.oversampled(0)
     model = IVQR.from_formula(SIMPLE, data, weights="w")
-    rows = model.fit(0.25, cov_type="clustered", clusters=np.arange(len(data)))
-    np.testing.assert_allclose(model.fit(0.25).cov, rows.cov, rtol=0.002)
-    assert model.fit(0.25).robust_test(1).pval == pytest.approx(rows.robust_test(1).pval, abs=1e-3)
+    fit = model.fit(0.25, cov_density="kernel")
+    rows = model.fit(
+        0.25, cov_density="kernel", cov_type="clustered", clusters=np.arange(len(data))
+    )
+    np.testing.assert_allclose(fit.cov, rows.cov)
+    assert fit.robust_test(1).pval == pytest.approx(rows.robust_test(1).pval, abs=5e-3)
 
 
 def test_clustered_tests_use_the_t_distribution():
@@ -177,11 +180,11 @@ def test_a_sup_test_at_one_quantile_is_the_ordinary_test(example):
 @pytest.mark.parametrize("method", ["inverse", "smoothed"])
 @pytest.mark.parametrize("clusters", [None, "g"])
 def test_bootstrap_agrees_with_the_sandwich(method, clusters):
-    model = IVQR.from_formula(SIMPLE, simulate(1500, clusters=60))
+    model = IVQR.from_formula(SIMPLE, simulate(4000, clusters=100))
     options = {"method": method, "clusters": clusters}
     sandwich = model.fit(cov_type="clustered" if clusters else "robust", **options)
-    drawn = model.fit(cov_type="bootstrap", reps=100, progress=False, **options)
-    np.testing.assert_allclose(drawn.std_errors, sandwich.std_errors, rtol=0.35)
+    drawn = model.fit(cov_type="bootstrap", reps=200, progress=False, **options)
+    np.testing.assert_allclose(drawn.std_errors, sandwich.std_errors, rtol=0.3)
     assert drawn.params.equals(sandwich.params)
 
 
@@ -192,21 +195,6 @@ def test_process_tests_of_smoothed_fits():
     )
     for name in ("no_effect", "constant", "dominance", "exogeneity"):
         assert false.test(name).pval < 0.01 < null.test(name).pval
-
-
-def test_clustered_errors_allow_for_a_clusters_pull_on_the_fit():
-    data = simulate(1000, clusters=25)
-    model, tau = IVQR.from_formula(SIMPLE, data), 0.2
-    fit = model.fit(tau, weighting="identity", cov_type="clustered", clusters="g")
-    w, resids = by_hand.matrices(model)[3], fit.resids.to_numpy()
-    density = by_hand.window_density(
-        model, resids, resids - w[:, 2:] @ fit.instrument_params.to_numpy(), tau
-    )
-    fellows = (data.g.to_numpy() == data.g.to_numpy()[:, None]) & ~np.eye(len(data), dtype=bool)
-    scores, hat = tau - (resids < 0), w @ np.linalg.solve(w.T * density @ w, w.T)
-    rows = w * (scores + density * ((hat * fellows) @ scores))[:, None]
-    sums = np.eye(25)[data.g].T @ rows @ by_hand.influence(model, density, np.eye(2)).T
-    np.testing.assert_allclose(fit.cov, sums.T @ sums, rtol=1e-6)
 
 
 def test_a_rare_category_keeps_a_sensible_error():

@@ -19,7 +19,10 @@ def test_weights_follow_their_formula_and_widen_to_2sls(example):
     np.testing.assert_allclose(fit.first_stage.weights, expected, atol=1e-12)
     _, d, _, w = by_hand.matrices(example)
     np.testing.assert_allclose(fit.first_stage.params, by_hand.least_squares(w, d, expected))
-    wide, mean = fit.fit_first_stage(bandwidth=1e4), example.to_2sls().fit().first_stage
+    wide, mean = (
+        fit.fit_first_stage(bandwidth=1e4, adjust=False),
+        example.to_2sls().fit().first_stage,
+    )
     np.testing.assert_allclose(wide.params.educ, mean.individual["educ"].params, rtol=1e-6)
     np.testing.assert_allclose(wide.std_errors.educ, mean.individual["educ"].std_errors, rtol=1e-5)
 

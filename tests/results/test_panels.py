@@ -57,7 +57,7 @@ def test_estimates_effects_and_predictions_are_those_of_dummies(panel, options):
     )
     assert list(ours.params.index) == ["x", "d"] and "firm (25), year (24)" in str(ours)
     np.testing.assert_allclose(ours.params, theirs.params[["x", "d"]], rtol=1e-5)
-    np.testing.assert_allclose(ours.std_errors, theirs.std_errors[["x", "d"]], rtol=0.35)
+    np.testing.assert_allclose(ours.std_errors, theirs.std_errors[["x", "d"]], rtol=0.05)
     effects = sum(ours.fixed_effects[name][panel[name]].to_numpy() for name in ("firm", "year"))
     np.testing.assert_allclose(
         ours.fitted_values.iloc[:, 0], panel[["x", "d"]] @ ours.params + effects, atol=1e-9
@@ -202,10 +202,40 @@ def test_a_control_with_many_levels_is_absorbed_and_keeps_its_coefficients(monke
         absorbed.predict(model.exog.pandas, model.endog.pandas, level=0.9),
         absorbed.predict(data=data, level=0.9),
     )
-    assert "C(firm)[T.3]" in dummies.first_stage.params.index
     np.testing.assert_allclose(
         absorbed.predict(model.exog.pandas, model.endog.pandas), absorbed.predict(data=data)
     )
+
+
+def test_an_absorbed_dummy_works_wherever_a_name_does(monkeypatch):
+    data, formula = simulate_panel(12, 200), "y ~ x + C(firm) + [d ~ z1]"
+    monkeypatch.setattr("ivqrformula.formula.encoding._MANY_LEVELS", 10)
+    name, gap = "C(firm)[T.3]", "C(firm)[T.3] - C(firm)[T.5] + x"
+    ours, theirs = (
+        IVQR.from_formula(formula, data, absorb=absorb).compare([0.412, 0.612], controls=[name])
+        for absorb in (True, False)
+    )
+
+    def assert_close(read):
+        found, expected = read(ours), read(theirs)
+        assert found.index.equals(expected.index)
+        np.testing.assert_allclose(found.estimate, expected.estimate, atol=1e-3)
+        assert (found.std_error / expected.std_error).median() == pytest.approx(1, abs=0.1)
+
+    assert_close(lambda table: table.process.lincom(gap))
+    for model in ("2SLS", "tau=0.412"):
+        assert_close(lambda table, model=model: table.to_frame()[model])
+    fits, stage = ours.process, ours.process[0.412].first_stage
+    assert fits[0.412].fixed_effects and list(fits.cov.loc[0.412].index) == list(fits.params)
+    np.testing.assert_allclose(fits.cov.loc[0.612][0.612], fits[0.612].cov, atol=1e-12)
+    between = [each.process.cov.loc[(0.412, name), (0.612, name)] for each in (ours, theirs)]
+    assert between[0] == pytest.approx(between[1], rel=0.25)
+    assert fits.test("no_effect", param=name).stat == pytest.approx(
+        (fits.params / fits.std_errors)[name].abs().max()
+    )
+    assert (fits.conf_band(param=name).upper > fits.lincom(name).upper).all() and fits.plot(name)
+    np.testing.assert_allclose(stage.params, theirs.process[0.412].first_stage.params, atol=1e-3)
+    np.testing.assert_allclose(stage.individual["d"].std_errors, stage.std_errors.d)
 
 
 def test_effects_can_be_named_as_an_argument(panel):

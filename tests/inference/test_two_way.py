@@ -1,0 +1,63 @@
+"""Two-way clusters, against plain formulas."""
+
+from functools import partial
+
+import by_hand
+import numpy as np
+import pytest
+from models import SIMPLE, simulate_panel
+
+from ivqrformula import IVQR
+from ivqrformula.estimation.clusters import clustered_square, over_clusters
+
+TWO_WAY = {"cov_type": "clustered", "clusters": ["a", "b"]}
+
+
+@pytest.mark.parametrize("ways", [["a"], ["a", "b"]])
+def test_scores_are_those_of_a_fit_without_the_rows_clusters(ways):
+    data, tau = simulate_panel(40, 25, shocks=True), 0.2
+    model = IVQR.from_formula(SIMPLE, data)
+    fit = model.fit(tau, weighting="identity", cov_type="clustered", clusters=ways)
+    y, d, _, w = by_hand.matrices(model)
+    scores, resids = by_hand.rank_scores(w, y - fit.params.d * d[:, 0], tau)
+    density = by_hand.window_density(model, resids, tau)
+    pairs = [np.equal.outer(*[data[way].to_numpy()] * 2) for way in ways]
+    fellows, hat = np.logical_or.reduce(pairs), w @ np.linalg.solve(w.T * density @ w, w.T)
+    rows = w * (scores + density * ((hat * fellows) @ scores))[:, None]
+    rows = rows @ by_hand.influence(model, density, np.eye(2)).T
+    variances = [np.diag(rows.T @ each @ rows) for each in (fellows, *pairs)]
+    np.testing.assert_allclose(fit.std_errors**2, np.max(variances, axis=0), rtol=1e-6)
+
+
+def test_no_variance_is_less_than_either_ways():
+    first, second = np.divmod(np.arange(16), 4)
+    rows = ((-1.0) ** (first + second) + 0.6 * (first == 0) + (first == 1))[:, None]
+    clusters, one_way = np.column_stack([first, second]), partial(clustered_square, rows)
+    assert 0 < over_clusters(one_way, clusters) < 0.6 * one_way(first)
+    assert over_clusters(one_way, clusters, floored=True) == pytest.approx(one_way(first))
+
+
+def test_a_negative_direction_gets_the_mean_of_the_two_ways():
+    """In a checkerboard every cluster nearly cancels, so V1 + V2 - V12 is negative."""
+    first, second = np.divmod(np.arange(16), 4)
+    board = (-1.0) ** (first + second) + 0.1 * (first == 0)
+    sums = np.r_[np.bincount(first, board), np.bincount(second, board)]
+    found = clustered_square(board[:, None], np.column_stack([first, second]))
+    assert found.item() == pytest.approx(sums @ sums / 2)
+
+
+@pytest.mark.parametrize("shared", ["a", "b", None])
+def test_the_bootstrap_sees_each_way_once(shared):
+    data = simulate_panel(100, 30).assign(
+        y=lambda v: v.x + v.d + np.random.default_rng(1).standard_normal(len(v))
+    )
+    if shared:
+        shocks = np.random.default_rng(2).standard_normal((2, 50))[:, data[shared]]
+        data = data.assign(
+            y=data.y + shocks[0] + shocks[1], z1=data.z1 + shocks[1], d=data.d + shocks[1]
+        )
+    model, options = IVQR.from_formula(SIMPLE, data), {"method": "smoothed", "progress": False}
+    drawn = model.fit(**options, **TWO_WAY | {"cov_type": "bootstrap"})
+    np.testing.assert_allclose(
+        drawn.std_errors, model.fit(**options, **TWO_WAY).std_errors, rtol=0.25
+    )
