@@ -1,0 +1,154 @@
+"""The same problem, written another way, gives the same numbers.
+
+Each law returns how far apart the two ways are, by label, as a share of what it allows.
+"""
+
+import functools
+
+import numpy as np
+import pandas as pd
+
+SAME = 1e-3  # Of an error. The searches stop short of exact, so "the same" cannot mean less.
+ALMOST = 0.02
+
+
+class Reading:
+    """What a user would read off a process: both stages, the robust tests, and the bands."""
+
+    def __init__(self, cell, data, tau=None, **options):
+        tau = cell.tau if tau is None else tau
+        self.model = cell.model(data)
+        self.process = self.model.fit_process([tau, 0.5], **cell.options() | options)
+        self.fit = self.process[tau]
+        self.slopes = ["x", *self.model.endog.cols]
+
+    def estimates(self):
+        """A frame of the estimate and the error of each slope of both stages."""
+        parts = {}
+        for place, fit in (("tail", self.fit), ("median", self.process[0.5])):
+            first = fit.first_stage
+            second = {"estimate": fit.params, "error": fit.std_errors}
+            parts["second stage", place] = pd.DataFrame(second).loc[self.slopes]
+            first = {"estimate": first.params.d, "error": first.std_errors.d}
+            parts["first stage", place] = pd.DataFrame(first).loc[["z1", "z3"]]
+        return pd.concat(parts)
+
+    def ratios(self, effect=1.0):
+        """Test statistics, and the width of a band, on the scale of a t ratio."""
+        process, band = self.process, self.process.conf_band(param="d", reps=40_000)
+        found = {
+            "robust test": np.sqrt(self.fit.robust_test(effect).stat),
+            "constant effect": process.test("constant", param="d", reps=19).stat,
+            "constant first stage": process.first_stage_test(
+                "z1", hypothesis="constant", endog="d", reps=19
+            ).stat,
+            "band": ((band.upper - band.lower) / process.std_errors.d).mean() / 2,
+        }
+        if len(self.slopes) == 2:  # With two effects it is a slow search.
+            found["robust first stage"] = np.sqrt(self.fit.first_stage.robust_test("z3").stat)
+        return pd.Series(found)
+
+
+@functools.lru_cache(maxsize=32)
+def original(cell):
+    return Reading(cell, cell.sample())
+
+
+def gaps(one, other, estimates, errors):
+    """How far two frames of estimates differ, over what is allowed of each stage."""
+    found = {}
+    for stage in ("second stage", "first stage"):
+        ours, theirs = one.loc[stage], other.loc[stage]
+        moved = (ours.estimate - theirs.estimate).abs() / ours.error
+        found[f"{stage} estimates"] = moved.max(skipna=False) / estimates
+        found[f"{stage} errors"] = (theirs.error / ours.error - 1).abs().max(skipna=False) / errors
+    return found
+
+
+def ratio_gaps(one, other, allowed):
+    return dict((one - other).abs() / np.maximum(one, 1) / allowed)
+
+
+def errors_are_positive(cell):
+    reading = original(cell)
+    errors = [reading.process.std_errors, *(fit.first_stage.std_errors for fit in reading.process)]
+    return {"errors": 0 if all((each > 0).all(axis=None) for each in errors) else np.inf}
+
+
+def mirror(cell):
+    """-y and -D at 1 - tau: the same effects and errors, and predictions negated."""
+    one, data = original(cell), cell.sample()
+    other = Reading(cell, data.assign(y=-data.y, d=-data.d, d2=-data.d2), round(1 - cell.tau, 9))
+    estimates = other.estimates()
+    estimates.loc[estimates.index.get_level_values(-1).isin(["x", "z1", "z3"]), "estimate"] *= -1
+    found = gaps(one.estimates(), estimates, ALMOST, ALMOST)
+    ours = one.process.predict(level=0.95)
+    theirs = -other.process.predict()[[other.fit.tau, 0.5]].to_numpy()
+    errors = ((ours.upper - ours.lower) / 4)[[cell.tau, 0.5]]
+    moved = (ours.predictions[[cell.tau, 0.5]] - theirs).abs() / errors
+    found["predictions"] = moved.max(axis=None) / ALMOST
+    return found | ratio_gaps(one.ratios(), other.ratios(), ALMOST)
+
+
+def order_and_units(cell):
+    """Rows shuffled, and y, D, Z and the weights in other units."""
+    one, data = original(cell), cell.sample().sample(frac=1, random_state=0)
+    units = {"y": 1000, "d": 0.1, "d2": 0.1, "z1": 50, "w": 7}
+    other = Reading(cell, data.assign(**{name: data[name] * each for name, each in units.items()}))
+    scales = {"x": 1000, "d": 1e4, "d2": 1e4, "z1": 0.1 / 50, "z3": 0.1}
+    estimates = other.estimates()
+    estimates = estimates.div(estimates.index.get_level_values(-1).map(scales), axis=0)
+    found = gaps(one.estimates(), estimates, SAME, SAME)
+    return found | ratio_gaps(one.ratios(), other.ratios(1e4), SAME)
+
+
+def absorbed_or_dummies(cell):
+    if cell.effects == "pooled":
+        return {}
+    one, other = (original(cell._replace(effects=each)) for each in ("absorbed", "dummies"))
+    found = gaps(one.estimates(), other.estimates(), 0.15, 0.1)
+    return found | ratio_gaps(one.ratios(), other.ratios(), 0.15)
+
+
+def one_way_twice(cell):
+    if cell.sampling != "one-way":
+        return {}
+    one, other = original(cell), Reading(cell, cell.sample(), clusters=["firm", "firm"])
+    found = gaps(one.estimates(), other.estimates(), 1e-9, 1e-9)
+    return found | ratio_gaps(one.ratios(), other.ratios(), 1e-9)
+
+
+def alone_or_in_a_process(cell):
+    one = original(cell)
+    alone = one.model.fit(cell.tau, **cell.options())
+    scale = np.outer(alone.std_errors, alone.std_errors)
+    block = one.process.cov.loc[cell.tau][cell.tau]
+    return {
+        "estimates": ((one.fit.params - alone.params).abs() / alone.std_errors).max() / 1e-9,
+        "covariance": ((one.fit.cov - alone.cov).abs() / scale).max(axis=None) / 1e-9,
+        "joint covariance": ((block - alone.cov).abs() / scale).max(axis=None) / 1e-6,
+    }
+
+
+def bootstrap_or_sandwich(cell, reps=200):
+    """On a large, strongly identified sample."""
+    model, options = cell.model(cell.sample(firms=60, years=40)), cell.options()
+    sandwich = model.fit(cell.tau, **options)
+    drawn = model.fit(cell.tau, **options | {"cov_type": "bootstrap", "reps": reps})
+    ratios = (drawn.std_errors / sandwich.std_errors)[model.endog.cols]
+    return {"errors": (ratios - 1).abs().max(skipna=False) / 0.25}
+
+
+QUICK_LAWS = [
+    errors_are_positive,
+    mirror,
+    order_and_units,
+    absorbed_or_dummies,
+    one_way_twice,
+    alone_or_in_a_process,
+]
+
+
+def broken(law, cell):
+    """The gaps that exceed what the law allows."""
+    return {label: round(float(gap), 2) for label, gap in law(cell).items() if not gap <= 1}
