@@ -16,7 +16,7 @@ from typing_extensions import Unpack
 from . import options
 from .errors import DataError, DataWarning, OptionError, users_names, warn
 from .fit_options import FitKeywords, FitOptions
-from .formula.design import Design, from_arrays, from_formula
+from .formula.specification import Specification, from_arrays, from_formula
 from .kinds import (
     Bandwidth,
     BootstrapErrors,
@@ -64,7 +64,7 @@ class IVQR:
     @options.known_keywords
     def __init__(
         self,
-        dependent: Columns | Design,
+        dependent: Columns | Specification,
         exog: Columns | None = None,
         endog: Columns | None = None,
         instruments: Columns | None = None,
@@ -73,7 +73,9 @@ class IVQR:
     ) -> None:
         inputs = {"dependent": dependent, "exog": exog, "endog": endog, "instruments": instruments}
         # from_formula hands over a finished design.
-        self._design = dependent if isinstance(dependent, Design) else from_arrays(inputs, weights)
+        self._design = (
+            dependent if isinstance(dependent, Specification) else from_arrays(inputs, weights)
+        )
 
     @classmethod
     @options.known_keywords
@@ -361,6 +363,6 @@ def _quantiles(taus: Sequence[float] | None) -> list[float]:
     return options.quantiles(np.arange(2, 19) / 20 if taus is None else taus)
 
 
-def design_of(model: IVQR) -> Design:
+def specification_of(model: IVQR) -> Specification:
     """A model's design, for the explorer."""
     return model._design  # noqa: SLF001

@@ -22,10 +22,15 @@ class Cancelled(BaseException):
 
 
 @contextlib.contextmanager
-def limited(alone: bool = False, cancelled: Callable[[], bool] | None = None) -> Iterator[None]:
-    """Within this block, start no threads if `alone`, and stop once `cancelled()` is true."""
+def limited(
+    single_threaded: bool = False, cancelled: Callable[[], bool] | None = None
+) -> Iterator[None]:
+    """In this block, start no threads if `single_threaded`, and stop once `cancelled()`."""
     before = _limits()
-    _this_thread.limits = (before[0] or alone, (*before[1], cancelled) if cancelled else before[1])
+    _this_thread.limits = (
+        before[0] or single_threaded,
+        (*before[1], cancelled) if cancelled else before[1],
+    )
     try:
         yield
     finally:
@@ -65,14 +70,14 @@ def in_jobs(
     tasks = list(tasks)
     with contextlib.closing(_Progress(progress, len(tasks))) as bar:
         if len(tasks) == 1 or (n_jobs or _configured_jobs()) in (None, 1):
-            with limited(alone=n_jobs == 1):
+            with limited(single_threaded=n_jobs == 1):
                 return in_threads(lambda task: function(*task), tasks, bar.advance)
         import joblib
 
         streams = joblib.parallel.get_active_backend()[0].supports_return_generator
         workers = joblib.Parallel(n_jobs, return_as="generator" if streams else "list")
         results = []
-        for result in workers(joblib.delayed(_alone)(function, *task) for task in tasks):
+        for result in workers(joblib.delayed(_single_threaded)(function, *task) for task in tasks):
             results.append(result)
             bar.advance()
         return results
@@ -159,7 +164,7 @@ def _has_spare_core() -> bool:
     return not _limits()[0] and cores != 1 and _configured_jobs() != 1
 
 
-def _alone(function: Callable[..., Result], *arguments: Any) -> Result:
+def _single_threaded(function: Callable[..., Result], *arguments: Any) -> Result:
     """Run a worker's task without extra threads: other workers already fill the cores."""
-    with limited(alone=True):
+    with limited(single_threaded=True):
         return function(*arguments)

@@ -10,9 +10,9 @@ import numpy as np
 from ..errors import EstimationError
 from ..solver.quantile import quantile_fit
 from .problem import Problem
-from .ruler import Ruler, plain_fit
 from .search import search
 from .search_line import best_point, search_near
+from .search_range import SearchRange, plain_fit
 from .smoothed import Equations, group_effects
 from .wald_profile import WaldProfile, Weighting
 
@@ -42,7 +42,7 @@ class Trace(NamedTuple):
     noise: np.ndarray
     best: int
     at_edge: bool
-    ruler: Ruler | None  # None for a grid.
+    search_range: SearchRange | None  # None for a grid.
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,25 +100,28 @@ def estimate(
 
 def _inverse(problem: Problem, tau: float, settings: Settings, near: Trace | None) -> Estimate:
     if not problem.nendog:
-        coefs = _central(problem, problem.outcome, tau, plain_fit(problem, tau)[0])
+        coefs = _central(problem, problem.net_outcome, tau, plain_fit(problem, tau)[0])
         return Estimate(tau, settings, problem.transform @ coefs, coefs, np.empty((0, 0)))
 
     fitted = fitted_problem(problem, settings)
     if settings.grid is None:
-        profile, ruler = WaldProfile(fitted, tau, settings.weighting), near.ruler if near else None
+        profile, search_range = (
+            WaldProfile(fitted, tau, settings.weighting),
+            near.search_range if near else None,
+        )
         if not (
             near
-            and ruler
+            and search_range
             and problem.nendog == 1
-            and search_near(profile, ruler, near.alphas, near.values / near.noise)
+            and search_near(profile, search_range, near.alphas, near.values / near.noise)
         ):
-            profile, ruler = search(fitted, tau, settings.weighting)
+            profile, search_range = search(fitted, tau, settings.weighting)
         points = profile.points
-        best = best_point(points, ruler.centre)
-        at_edge = ruler.distances(points.alphas)[best] > 0.99 * ruler.limit
+        best = best_point(points, search_range.centre)
+        at_edge = search_range.distances(points.alphas)[best] > 0.99 * search_range.limit
     else:
         order = np.lexsort(settings.grid.T[::-1])
-        profile, ruler = WaldProfile(fitted, tau, settings.weighting), None
+        profile, search_range = WaldProfile(fitted, tau, settings.weighting), None
         points = profile.evaluate(settings.grid[order]).take(np.argsort(order))
         best = best_point(points)
         low, high = settings.grid.min(axis=0), settings.grid.max(axis=0)
@@ -129,7 +132,7 @@ def _inverse(problem: Problem, tau: float, settings: Settings, near: Trace | Non
         fitted, fitted.shifted_outcomes(points.alphas[best]), tau, points.coefs[best].copy()
     )
     params = np.r_[fitted.transform[: problem.nexog] @ coefs, points.alphas[best]]
-    trace = Trace(points.alphas, points.values, points.noise, best, bool(at_edge), ruler)
+    trace = Trace(points.alphas, points.values, points.noise, best, bool(at_edge), search_range)
     return Estimate(tau, settings, params, coefs, points.matrices[best].copy(), trace)
 
 
@@ -154,6 +157,6 @@ def _smoothed(problem: Problem, tau: float, settings: Settings) -> Estimate:
             "one, or leave bandwidth out."
         )
     params = equations.to_params() @ theta
-    coefs = -problem.design.least_squares(problem.endog @ params[k:], k)
+    coefs = -problem.design.least_squares(problem.net_endog @ params[k:], k)
     coefs[:k] += theta[:k]
     return Estimate(tau, settings, params, coefs, np.empty((0, 0)), bandwidth=bandwidth)

@@ -25,6 +25,8 @@ class Problem:
 
     outcome: np.ndarray
     endog: np.ndarray
+    net_outcome: np.ndarray  # Less its mean in each absorbed group, like the next and the design.
+    net_endog: np.ndarray
     design: Regression
     transform: np.ndarray
     nexog: int
@@ -59,13 +61,7 @@ class Problem:
     @cached_property
     def has_tied_endog(self) -> bool:
         """Whether D repeats values, as a treatment dummy or years of schooling do."""
-        # Demeaning within groups hides ties, but not among the differences within a group.
-        rows = (
-            self.endog[:10_000]
-            if self.effects is None
-            else np.diff(self.endog[np.argsort(self.effects.groups)[:10_000]], axis=0)
-        )
-        return any(len(np.unique(column)) < len(column) for column in rows.T)
+        return any(len(np.unique(column)) < len(column) for column in self.endog[:10_000].T)
 
     @cached_property
     def controls(self) -> Regression:
@@ -75,12 +71,12 @@ class Problem:
     @cached_property
     def mean_first_stage(self) -> np.ndarray:
         """Least-squares coefficients of D on W."""
-        return self.design.least_squares(self.endog)
+        return self.design.least_squares(self.net_endog)
 
     @cached_property
     def endog_variation(self) -> np.ndarray:
         """What X leaves of D."""
-        return self.endog - self.explained_by_exog(self.endog)
+        return self.net_endog - self.explained_by_exog(self.net_endog)
 
     @cached_property
     def projected(self) -> Problem:
@@ -105,9 +101,14 @@ class Problem:
         """The plain quantile regression of y on [X D]."""
         if not self.nendog:
             return self
-        design, transform = self._exog_beside(self.endog)
+        design, transform = self._exog_beside(self.net_endog)
         return replace(
-            self, endog=self.endog[:, :0], design=design, transform=transform, nexog=design.ncols
+            self,
+            endog=self.endog[:, :0],
+            net_endog=self.net_endog[:, :0],
+            design=design,
+            transform=transform,
+            nexog=design.ncols,
         )
 
     @cached_property
@@ -117,7 +118,7 @@ class Problem:
         if self.nobs < 4 * size:
             return self
         # Long rows are the ones a rare dummy depends on, so they are drawn more often.
-        importance = self.weights * (self.design.layout.reach**2 / self.design.ncols + 1)
+        importance = self.weights * (self.design.storage.reach**2 / self.design.ncols + 1)
         chance = np.minimum(1, size * importance / importance.sum())
         luck, effects = np.random.default_rng(0).random(self.nobs), self.effects
         if effects is not None:  # Groups are drawn whole.
@@ -130,12 +131,19 @@ class Problem:
         rows = np.flatnonzero(luck < chance)
         weights = self.weights[rows] / chance[rows]
         design = self.design.take(rows, weights / weights.mean())
-        return replace(self, outcome=self.outcome[rows], endog=self.endog[rows], design=design)
+        return replace(
+            self,
+            outcome=self.outcome[rows],
+            endog=self.endog[rows],
+            net_outcome=self.net_outcome[rows],
+            net_endog=self.net_endog[rows],
+            design=design,
+        )
 
     @cached_property
     def is_right_skewed(self) -> bool:
         """It picks the highest of tied planes or the lowest, so that -y gets the mirror image."""
-        left = self.outcome - self.explained_by_exog(self.outcome)
+        left = self.net_outcome - self.explained_by_exog(self.net_outcome)
         return bool(np.einsum("n,n,n,n", self.weights, left, left, left) > 0)
 
     def resolves(self, tau: float) -> bool:
@@ -151,8 +159,8 @@ class Problem:
         if self.effects is None:
             return self
         weights = self.weights * density
-        endog = self.effects.demeaned(self.endog, weights)
-        return replace(self, endog=endog, design=self.design.within(weights))
+        endog = self.effects.demeaned(self.net_endog, weights)
+        return replace(self, net_endog=endog, design=self.design.within(weights))
 
     def explained_by_exog(self, columns: np.ndarray) -> np.ndarray:
         """The least-squares fit of `columns` on X."""
@@ -172,12 +180,12 @@ class Problem:
         k, coefs = self.nexog, np.zeros(self.design.ncols)
         if k:
             coefs[:k] = linalg.solve_triangular(self.transform[:k, :k], params[:k])
-        return self.design.matrix @ coefs + self.endog @ params[k:]
+        return self.design.matrix @ coefs + self.net_endog @ params[k:]
 
     def shifted_outcomes(self, alphas: np.ndarray) -> np.ndarray:
         """y - D alpha, for one alpha or for each row of `alphas`."""
-        outcomes = np.einsum("...r,nr->...n", -alphas, self.endog)
-        outcomes += self.outcome  # In place, to spare a second array of this size.
+        outcomes = np.einsum("...r,nr->...n", -alphas, self.net_endog)
+        outcomes += self.net_outcome  # In place, to spare a second array of this size.
         return outcomes
 
     def residuals(self, alpha: np.ndarray, coefs: np.ndarray) -> np.ndarray:

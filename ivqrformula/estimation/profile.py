@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..parallel import in_threads
-from ..solver.quantile import Path, first_guess
+from ..solver.quantile import QuantileSolver, first_guess
 from ..solver.regression import Regression
 from .problem import Problem
 
@@ -48,8 +48,8 @@ class Profile(ABC):
         self.problem, self.tau, self.design = problem, tau, design
         self.hints: Points | None = None  # Rough solutions to start from, until there are points.
         self._points: Points | None = None
-        self._paths = [
-            Path(design, tau, problem.is_right_skewed) for _ in range(2)
+        self._solvers = [
+            QuantileSolver(design, tau, problem.is_right_skewed) for _ in range(2)
         ]  # For each half.
 
     @abstractmethod
@@ -78,14 +78,14 @@ class Profile(ABC):
         halve = len(alphas) > 1 and work > _WORTH_A_THREAD
         parts = np.array_split(alphas, 2) if halve else [alphas]
         walks = in_threads(
-            lambda at: list(self._walk(self._paths[at], parts[at])), range(len(parts))
+            lambda at: list(self._walk(self._solvers[at], parts[at])), range(len(parts))
         )
         new = _joined([batch for walk in walks for batch in walk])
         known = new if self._points is None else _joined([self._points, new])
         self._points = known.take(np.lexsort(known.alphas.T[::-1]))
         return new
 
-    def _walk(self, path: Path, alphas: np.ndarray) -> Iterator[Points]:
+    def _walk(self, solver: QuantileSolver, alphas: np.ndarray) -> Iterator[Points]:
         """Yield the points of successive batches, each corrected by the last one's miss."""
         nobs, ncols = self.problem.design.matrix.shape
         size, miss = max(1, _BATCH_CELLS // max(nobs, ncols**2)), np.zeros(self.design.ncols)
@@ -95,7 +95,7 @@ class Profile(ABC):
         guesses = self._guess(alphas)
         for first in range(0, len(alphas), size):
             batch = slice(first, first + size)
-            points = self._solve(path, alphas[batch], guesses[batch] + miss)
+            points = self._solve(solver, alphas[batch], guesses[batch] + miss)
             miss = points.coefs[-1] - guesses[batch][-1]
             yield points
 
@@ -104,7 +104,7 @@ class Profile(ABC):
         """How least squares' coefficients fall as alpha rises."""
         if self.design is self.problem.design:
             return self.problem.mean_first_stage.T
-        return self.design.least_squares(self.problem.endog).T
+        return self.design.least_squares(self.problem.net_endog).T
 
     def _guess(self, alphas: np.ndarray) -> np.ndarray:
         """Coefficients interpolated between known points, or carried on from the nearest."""
@@ -122,8 +122,8 @@ class Profile(ABC):
         share = (place - below)[:, None]
         return level[below] * (1 - share) + level[above] * share - alphas @ slope
 
-    def _solve(self, path: Path, alphas: np.ndarray, guesses: np.ndarray) -> Points:
-        coefs, resids = path.solve(self.problem.shifted_outcomes(alphas), guesses)
+    def _solve(self, solver: QuantileSolver, alphas: np.ndarray, guesses: np.ndarray) -> Points:
+        coefs, resids = solver.solve(self.problem.shifted_outcomes(alphas), guesses)
         moments, matrices, noise = self.measure(coefs, resids)
         values = np.einsum("ap,apq,aq->a", moments, matrices, moments)
         return Points(alphas, coefs, moments, matrices, noise, np.maximum(values, 0))

@@ -8,21 +8,21 @@ from scipy.special import chdtri
 from ..solver.quantile import quantile_fit
 from .problem import Problem
 from .profile import Profile
-from .ruler import Ruler, make_ruler
 from .scores import quantile_score, score_variance, wald_statistic
 from .search_line import RIVAL_GAP, search_line
+from .search_range import SearchRange, search_range_for
 from .search_space import search_space
 from .wald_profile import WaldProfile, Weighting
 
-NEAR = 1.5  # In the ruler's units. No mirage is looked for this close to the centre.
+NEAR = 1.5  # In the search range's units. No mirage is looked for this close to the centre.
 FLATLY = 1e-4  # A far point that merely competes is ruled out only by a test of this size.
 _PLAINLY = 0.05  # A far point that would be the estimate must pass an ordinary one.
 _WIDEST_AFTER_MIRAGE = 12  # Twice the first scan: a mirage further out says nothing of its start.
 
 
-def minimise(profile: Profile, ruler: Ruler) -> float:
+def minimise(profile: Profile, search_range: SearchRange) -> float:
     """Evaluate `profile` wherever its minimum could be, and return the lowest value."""
-    (search_line if profile.problem.nendog == 1 else search_space)(profile, ruler)
+    (search_line if profile.problem.nendog == 1 else search_space)(profile, search_range)
     return float(profile.points.values.min())
 
 
@@ -31,22 +31,24 @@ def search(
     tau: float,
     weighting: Weighting = "robust",
     clusters: np.ndarray | None = None,
-) -> tuple[WaldProfile, Ruler]:
+) -> tuple[WaldProfile, SearchRange]:
     """The profile, evaluated wherever its minimum could be, and the range that was searched."""
-    ruler = make_ruler(problem, tau)
+    search_range = search_range_for(problem, tau)
     while True:
         profile = WaldProfile(problem, tau, weighting, clusters)
-        minimise(profile, ruler)
+        minimise(profile, search_range)
         points = profile.points
         contenders = points.values <= points.values.min() + RIVAL_GAP * points.noise
-        distances = ruler.distances(points.alphas) * contenders
+        distances = search_range.distances(points.alphas) * contenders
         suspects = [(int(distances.argmax()), FLATLY), (int(points.values.argmin()), _PLAINLY)]
         for at, size in suspects:
             if distances[at] > NEAR and is_mirage(profile, at, size):
-                ruler = ruler._replace(limit=min(distances[at], _WIDEST_AFTER_MIRAGE) / 2)
+                search_range = search_range._replace(
+                    limit=min(distances[at], _WIDEST_AFTER_MIRAGE) / 2
+                )
                 break
         else:
-            return profile, ruler
+            return profile, search_range
 
 
 def is_mirage(profile: WaldProfile, at: int, size: float = FLATLY) -> bool:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from .profile import Points, Profile
-from .ruler import Ruler
+from .search_range import SearchRange
 
 RIVAL_GAP = 2.0  # A basin within this much of the best, in Wald units, fits about as well.
 _SCAN = np.linspace(-np.arctan(6), np.arctan(6), 33)
@@ -24,30 +24,32 @@ _PILOT_MARGIN = 0.03  # The subsample's minimum is bracketed by this much,
 _PILOT_CLEARANCE = 0.05  # so scan points nearer to it than this add nothing.
 
 
-def search_line(profile: Profile, ruler: Ruler) -> None:
+def search_line(profile: Profile, search_range: SearchRange) -> None:
     """Evaluate `profile` wherever its global minimum could be."""
     problem, angles = profile.problem, _SCAN
     if problem.pilot is not problem:
         rough = profile.on_pilot()
-        search_line(rough, ruler)
-        profile.hints, angles = rough.points, _plausible_angles(rough.points, ruler)
-    reach = np.arctan(ruler.limit)
-    profile.evaluate(ruler.alphas(np.unique(np.clip(angles, -reach, reach))))
-    _widen(profile, ruler, _competitive_sides(profile))
-    _refine(profile, ruler)
+        search_line(rough, search_range)
+        profile.hints, angles = rough.points, _plausible_angles(rough.points, search_range)
+    reach = np.arctan(search_range.limit)
+    profile.evaluate(search_range.alphas(np.unique(np.clip(angles, -reach, reach))))
+    _widen(profile, search_range, _competitive_sides(profile))
+    _refine(profile, search_range)
     lowest = profile.points.values.argmin()
     if lowest in (0, len(profile.points.values) - 1) and _widen(
-        profile, ruler, [1 if lowest else -1]
+        profile, search_range, [1 if lowest else -1]
     ):
-        _refine(profile, ruler)
+        _refine(profile, search_range)
 
 
-def search_near(profile: Profile, ruler: Ruler, alphas: np.ndarray, values: np.ndarray) -> bool:
+def search_near(
+    profile: Profile, search_range: SearchRange, alphas: np.ndarray, values: np.ndarray
+) -> bool:
     """Search a bootstrap draw where the sample's own objective, at `alphas`, leaves it a chance.
 
     Returns whether that held the minimum. A draw needs only a fraction of a standard error.
     """
-    angles, heights = ruler.angles(alphas)[:, 0], np.sqrt(values)
+    angles, heights = search_range.angles(alphas)[:, 0], np.sqrt(values)
     ceiling = heights.min() + _DRAW_REACHES
     within = np.flatnonzero(heights <= ceiling)
     if within[0] == 0 or within[-1] == len(angles) - 1:
@@ -58,8 +60,8 @@ def search_near(profile: Profile, ruler: Ruler, alphas: np.ndarray, values: np.n
     high = np.interp(
         ceiling, heights[[within[-1], within[-1] + 1]], angles[[within[-1], within[-1] + 1]]
     )
-    profile.evaluate(ruler.alphas(np.linspace(low, high, _DRAW_POINTS)))
-    _refine(profile, ruler, _DRAW_SPLITS, len(_DRAW_SPLITS))
+    profile.evaluate(search_range.alphas(np.linspace(low, high, _DRAW_POINTS)))
+    _refine(profile, search_range, _DRAW_SPLITS, len(_DRAW_SPLITS))
     return 0 < int(profile.points.values.argmin()) < len(profile.points.values) - 1
 
 
@@ -71,9 +73,9 @@ def best_point(points: Points, centre: np.ndarray | None = None) -> int:
     return int(zeros[np.abs(points.alphas[zeros] - centre).sum(axis=1).argmin()])
 
 
-def _plausible_angles(rough: Points, ruler: Ruler) -> np.ndarray:
+def _plausible_angles(rough: Points, search_range: SearchRange) -> np.ndarray:
     """What a subsample cannot reject of the scan, its ends, and the subsample's minimum."""
-    angles, distance = ruler.angles(rough.alphas)[:, 0], np.sqrt(rough.values)
+    angles, distance = search_range.angles(rough.alphas)[:, 0], np.sqrt(rough.values)
     kept = angles[distance <= distance.min() + _PILOT_REJECTS]
     near = np.abs(_SCAN[:, None] - kept).min(axis=1) <= (_SCAN[1] - _SCAN[0]) / 2
     best = angles[distance.argmin()]
@@ -95,19 +97,19 @@ def _competitive_sides(profile: Profile) -> list[int]:
     ]
 
 
-def _widen(profile: Profile, ruler: Ruler, sides: list[int]) -> bool:
+def _widen(profile: Profile, search_range: SearchRange, sides: list[int]) -> bool:
     """Carry the scan on to the far end of each side, if it is not there yet."""
-    reached, every = ruler.angles(profile.points.alphas)[:, 0], np.r_[_SCAN, _OUTER]
-    every = np.unique(np.minimum(every, np.arctan(ruler.limit)))
+    reached, every = search_range.angles(profile.points.alphas)[:, 0], np.r_[_SCAN, _OUTER]
+    every = np.unique(np.minimum(every, np.arctan(search_range.limit)))
     new = [side * angle for side in sides for angle in every[every > (side * reached).max() + 1e-9]]
     if new:
-        profile.evaluate(ruler.alphas(np.sort(new)))
+        profile.evaluate(search_range.alphas(np.sort(new)))
     return bool(new)
 
 
 def _refine(
     profile: Profile,
-    ruler: Ruler,
+    search_range: SearchRange,
     splits: tuple[int, ...] = _SPLITS_PER_ROUND,
     rounds: int = _ROUNDS,
 ) -> None:
@@ -119,7 +121,7 @@ def _refine(
     roughness = _ROUGHNESS / np.sqrt(profile.tau * (1 - profile.tau))
     for number in range(rounds):
         points = profile.points
-        angles = ruler.angles(points.alphas)[:, 0]
+        angles = search_range.angles(points.alphas)[:, 0]
         widths, noise = np.diff(angles), np.sqrt(np.minimum(points.noise[:-1], points.noise[1:]))
         shares, predicted, travel = predicted_minima(points)
         best = np.sqrt(points.values.min())
@@ -147,7 +149,9 @@ def _refine(
         middle = np.clip(shares[split], 1.5 * third, 1 - 1.5 * third)
         cuts = angles[split] + widths[split] * (middle + third * [[-0.5], [0.5]])
         alphas = points.alphas[:, 0]
-        new = np.r_[ruler.alphas(cuts)[:, 0], alphas[jump] + shares[jump] * np.diff(alphas)[jump]]
+        new = np.r_[
+            search_range.alphas(cuts)[:, 0], alphas[jump] + shares[jump] * np.diff(alphas)[jump]
+        ]
         new = np.array(sorted(set(new) - set(alphas)))
         if not len(new):
             return

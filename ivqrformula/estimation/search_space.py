@@ -7,7 +7,7 @@ import itertools
 import numpy as np
 
 from .profile import Points, Profile
-from .ruler import Ruler
+from .search_range import SearchRange
 
 _SCAN_UNITS = 6  # Further out, y - D alpha is all D and the profile hardly changes.
 _SIDE, _POINTS_PER_DIMENSION, _STARTS = 15, 100, 4  # The scan costs about as much as the descents.
@@ -20,20 +20,22 @@ _HOPELESS = 6  # In Wald units: three times the gap at which a basin counts as a
 _RADII = (2, 2, 1, 1, 0.5, 0.5, 0.25, 0.25, 0.1, 0.05, 0.02, 5e-3, 1e-3, 1e-4)  # Standard errors.
 
 
-def search_space(profile: Profile, ruler: Ruler) -> None:
+def search_space(profile: Profile, search_range: SearchRange) -> None:
     """Evaluate `profile` on a scan of the whole range, and around its most promising points."""
     problem = profile.problem
     if problem.pilot is problem:
         profile.evaluate(
-            ruler.alphas(_unit_scan(problem.nendog) * np.arctan(min(_SCAN_UNITS, ruler.limit)))
+            search_range.alphas(
+                _unit_scan(problem.nendog) * np.arctan(min(_SCAN_UNITS, search_range.limit))
+            )
         )
-        starts = _separate_minima(profile.points, ruler)
+        starts = _separate_minima(profile.points, search_range)
     else:
         rough = profile.on_pilot()
-        search_space(rough, ruler)
-        profile.hints, starts = rough.points, _separate_minima(rough.points, ruler)
-    for start in (*starts, _two_stage_start(profile, ruler)):
-        _descend(profile, ruler, start)
+        search_space(rough, search_range)
+        profile.hints, starts = rough.points, _separate_minima(rough.points, search_range)
+    for start in (*starts, _two_stage_start(profile, search_range)):
+        _descend(profile, search_range, start)
 
 
 def _unit_scan(dimensions: int) -> np.ndarray:
@@ -47,9 +49,9 @@ def _unit_scan(dimensions: int) -> np.ndarray:
     return np.vstack([np.zeros(dimensions), 2 * cube - 1])
 
 
-def _separate_minima(points: Points, ruler: Ruler) -> list[np.ndarray]:
+def _separate_minima(points: Points, search_range: SearchRange) -> list[np.ndarray]:
     """The lowest points that are not each other's neighbours in the scan."""
-    angles = ruler.angles(points.alphas)
+    angles = search_range.angles(points.alphas)
     chosen: list[int] = []
     for at in np.argsort(points.values):
         if all(np.abs(angles[at] - angles[other]).max() > _NEIGHBOURS for other in chosen):
@@ -57,17 +59,17 @@ def _separate_minima(points: Points, ruler: Ruler) -> list[np.ndarray]:
     return list(points.alphas[chosen[:_STARTS]])
 
 
-def _two_stage_start(profile: Profile, ruler: Ruler) -> np.ndarray:
+def _two_stage_start(profile: Profile, search_range: SearchRange) -> np.ndarray:
     problem, k = profile.problem, profile.problem.nexog
     root = np.linalg.cholesky(np.linalg.inv(np.linalg.inv(problem.design.cross)[k:, k:])).T
-    gamma = problem.design.least_squares(problem.shifted_outcomes(ruler.centre))[k:]
-    slopes = root @ problem.mean_first_stage[k:] @ ruler.axes
-    reach = min(_SCAN_UNITS, ruler.limit)
+    gamma = problem.design.least_squares(problem.shifted_outcomes(search_range.centre))[k:]
+    slopes = root @ problem.mean_first_stage[k:] @ search_range.axes
+    reach = min(_SCAN_UNITS, search_range.limit)
     units = np.linalg.lstsq(slopes, root @ gamma, rcond=None)[0]
-    return ruler.centre + ruler.axes @ np.clip(units, -reach, reach)
+    return search_range.centre + search_range.axes @ np.clip(units, -reach, reach)
 
 
-def _descend(profile: Profile, ruler: Ruler, start: np.ndarray) -> None:
+def _descend(profile: Profile, search_range: SearchRange, start: np.ndarray) -> None:
     """Pattern search on a shrinking stencil, with a Gauss-Newton step from the stencil's slopes.
 
     The stencil is laid out in standard errors, so it follows a long thin valley.
@@ -80,11 +82,12 @@ def _descend(profile: Profile, ruler: Ruler, start: np.ndarray) -> None:
 
     def evaluate(units: np.ndarray) -> Points:
         return profile.evaluate(
-            ruler.centre + np.clip(units, -ruler.limit, ruler.limit) @ ruler.axes.T
+            search_range.centre
+            + np.clip(units, -search_range.limit, search_range.limit) @ search_range.axes.T
         )
 
     def position(point: Points) -> np.ndarray:
-        return ruler.inverse_axes @ (point.alphas[0] - ruler.centre)
+        return search_range.inverse_axes @ (point.alphas[0] - search_range.centre)
 
     here, errors = profile.evaluate(start[None]), _FIRST_ERROR * np.eye(size)
     for number, radius in enumerate(_RADII):
@@ -101,7 +104,7 @@ def _descend(profile: Profile, ruler: Ruler, start: np.ndarray) -> None:
             if tried.values.min() < here.values[0]:
                 here = tried.take(np.argsort(tried.values)[:1])
         if number >= _WIDE_ROUNDS and _is_beaten(
-            here, profile.points, ruler.axes @ errors * radius
+            here, profile.points, search_range.axes @ errors * radius
         ):
             return
 

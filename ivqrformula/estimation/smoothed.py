@@ -79,7 +79,7 @@ class Equations:
         """With a `bandwidth`, less any absorbed effects, which then solve their own equations."""
         k = self.problem.nexog
         fitted = self.design.matrix @ np.r_[theta[:k], np.zeros(len(self.units))]
-        resids = self.problem.outcome - fitted - self.variation @ theta[k:]
+        resids = self.problem.net_outcome - fitted - self.variation @ theta[k:]
         if bandwidth is not None and self.design.effects is not None:
             resids -= group_effects(self.design, resids, self.tau, bandwidth)[
                 self.design.effects.groups
@@ -97,13 +97,13 @@ class Equations:
         """The matrix that turns `theta` into (beta, alpha) on the user's columns."""
         problem, k = self.problem, self.problem.nexog
         recode = np.diag(np.r_[np.ones(k), 1 / self.units])
-        recode[:k, k:] = -problem.design.least_squares(problem.endog, k)[:k] / self.units
+        recode[:k, k:] = -problem.design.least_squares(problem.net_endog, k)[:k] / self.units
         recode[:k] = problem.transform[:k, :k] @ recode[:k]
         return recode
 
     def least_squares(self) -> np.ndarray:
         """Two-stage least squares, lifted to the quantile of its residuals."""
-        design, outcome = self.design, self.problem.outcome
+        design, outcome = self.design, self.problem.net_outcome
         jacobian = self.jacobian(design.weights)
         theta = solve_identified(jacobian, design.transposed @ (design.weights * outcome))
         lift = np.quantile(self.residuals(theta), self.tau)

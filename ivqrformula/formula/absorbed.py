@@ -13,7 +13,7 @@ from scipy import sparse
 from ..errors import DataError, listing
 from ..solver.conditioning import is_negligible
 from ..solver.effects import Effects
-from .blocks import MAX_CELLS
+from .size_limits import MAX_CELLS
 
 _MOST_DUMMIES = 2_500
 MAX_OTHER_LEVELS = 1_000  # All sets but the largest become columns, which cost their square.

@@ -9,13 +9,14 @@ import pandas as pd
 
 from ..errors import DataError, DataWarning, listing
 from . import columns
-from .blocks import Blocks, Caution, refuse_oversized
-from .data import Data, as_pandas
+from .blocks import Blocks, Caution
+from .data import UserFrame, as_pandas
 from .factors import Categories
 from .pitfalls import missing_value_codes, near_twins
+from .size_limits import refuse_oversized
 
 
-class Layout(NamedTuple):
+class ArrayColumns(NamedTuple):
     """What new rows must look like."""
 
     inputs: dict[str, list[str]]  # The columns given for each role.
@@ -54,7 +55,7 @@ def _float_blocks(
     """Float columns on the complete rows; those rows; and the levels of each categorical."""
     cleaned = {
         (role, name): columns.clean(data.column(name))
-        for role, data in zip(frames, map(Data, frames.values()), strict=True)
+        for role, data in zip(frames, map(UserFrame, frames.values()), strict=True)
         for name in data.names
     }
     kept = np.logical_and.reduce([usable, *(each.notna().to_numpy() for each in cleaned.values())])
@@ -82,7 +83,7 @@ def _float_blocks(
     return {role: pd.DataFrame(block, index) for role, block in blocks.items()}, kept, found
 
 
-def fit_blocks(frames: dict[str, pd.DataFrame], usable: np.ndarray) -> tuple[Blocks, Layout]:
+def fit_blocks(frames: dict[str, pd.DataFrame], usable: np.ndarray) -> tuple[Blocks, ArrayColumns]:
     """The four blocks of a model, and the layout of its inputs."""
     if "dependent" not in frames or frames["dependent"].shape[1] != 1:
         raise DataError("dependent must be a single column. Pass one outcome.")
@@ -100,7 +101,9 @@ def fit_blocks(frames: dict[str, pd.DataFrame], usable: np.ndarray) -> tuple[Blo
         name: [f"{name}.{level}" for level in levels[name][1:]] if name in levels else [name]
         for name in frames.get("instruments", ())
     }
-    layout = Layout({role: list(frame.columns) for role, frame in frames.items()}, levels)
+    array_columns = ArrayColumns(
+        {role: list(frame.columns) for role, frame in frames.items()}, levels
+    )
     precisions = {
         name: columns.precision(values) for each in blocks.values() for name, values in each.items()
     }
@@ -115,23 +118,26 @@ def fit_blocks(frames: dict[str, pd.DataFrame], usable: np.ndarray) -> tuple[Blo
     ]
     return Blocks(
         blocks["dependent"], exog, endog, instruments, kept, terms, precisions, [], cautions
-    ), layout
+    ), array_columns
 
 
 def new_regressors(
-    exog: Any, endog: Any, layout: Layout, names: list[str]
+    exog: Any, endog: Any, array_columns: ArrayColumns, names: list[str]
 ) -> tuple[np.ndarray, np.ndarray, pd.Index]:
     """The columns `names` for new rows of the fit's inputs; the complete rows; and all labels."""
     frames, index = labelled_frames({"exog": exog, "endog": endog})
     for role in ("exog", "endog"):
-        wanted, given = layout.inputs.get(role, []), frames.get(role, pd.DataFrame(index=index))
+        wanted, given = (
+            array_columns.inputs.get(role, []),
+            frames.get(role, pd.DataFrame(index=index)),
+        )
         unlabelled = all(name.split(".")[0] == role for name in given)
         if unlabelled and given.shape[1] == len(wanted):
             given = given.set_axis(wanted, axis=1)
         if not set(wanted) <= set(given):
             raise DataError(f"{role} needs the columns of the fit: {listing(wanted)}.")
         frames[role] = given[wanted]
-    blocks, kept, _ = _float_blocks(frames, np.ones(len(index), dtype=bool), layout.levels)
+    blocks, kept, _ = _float_blocks(frames, np.ones(len(index), dtype=bool), array_columns.levels)
     matrix = pd.concat(list(blocks.values()), axis=1)
     if not set(names) <= set(matrix):
         raise DataError(f"Give each column the type it had in the fit: {listing(names)}.")

@@ -56,6 +56,8 @@ def checked(blocks: Blocks, weights: np.ndarray | None) -> tuple[Blocks, Problem
         )
     design = Regression(conditioned.matrix, scaled, effects)
     problem = Problem(
+        dependent.to_numpy(float)[:, 0],
+        endog.to_numpy(float),
         arrays[0][:, 0],
         np.ascontiguousarray(arrays[1]),
         design,
@@ -119,7 +121,7 @@ def _check_variation(
 
     Returns the endogenous columns that the instruments determine. `errors` are those of storage.
     """
-    design, given = problem.design, np.column_stack([problem.endog, problem.outcome])
+    design, given = problem.design, np.column_stack([problem.net_endog, problem.net_outcome])
     sizes = np.sqrt(np.einsum("nk,nk->k", given, given) / problem.nobs)
     errors = np.r_[errors, sizes * [precisions.get(name, 0) for name in names]]
 
@@ -141,7 +143,9 @@ def _check_variation(
                 f"The {role} {name!r} is constant or collinear with the other {others}, so there "
                 "is no effect to estimate. Remove the term that determines it."
             )
-    fits = zip(names, problem.endog.T, problem.mean_first_stage.T, np.eye(len(names)), strict=False)
+    fits = zip(
+        names, problem.net_endog.T, problem.mean_first_stage.T, np.eye(len(names)), strict=False
+    )
     return [
         name
         for name, d, slopes, own in fits

@@ -15,7 +15,7 @@ _SEPARATORS = {";": "';'", "\t": r"'\t'", ",": "','", "|": "'|'", " ": r"r'\s+'"
 _TITLE_ROWS = 10  # How far down a misplaced header is looked for.
 
 
-class Data:
+class UserFrame:
     """A pandas or Polars frame. Index levels can be read as columns."""
 
     def __init__(self, given: Any) -> None:
@@ -64,11 +64,11 @@ class Data:
         """The columns that `a^b` stands for, or the one column of that very name."""
         return [name] if name in self else [part.strip() for part in name.split("^")]
 
-    def indexed_by(self, names: list[str]) -> Data:
+    def indexed_by(self, names: list[str]) -> UserFrame:
         """The same columns, under an index made of those named."""
         index = pd.MultiIndex.from_arrays([self.column(name) for name in names])
         columns = {name: self.column(name).array for name in [*self.levels, *self.names]}
-        return Data(pd.DataFrame(columns, index))
+        return UserFrame(pd.DataFrame(columns, index))
 
     def advice(self, name: str) -> str:
         """Why a column may be missing."""
@@ -120,7 +120,7 @@ def as_pandas(data: Any) -> Any:
     return pd.Series(values if values.ndim == 1 else list(values), name=data.name)
 
 
-def per_row(given: Any, what: str, data: Data, kept: np.ndarray | None) -> pd.Series:
+def per_row(given: Any, what: str, data: UserFrame, kept: np.ndarray | None) -> pd.Series:
     """A column name or an array as one value for each row of `index`, or each `kept` one."""
     given, index = as_pandas(given), data.index
     if isinstance(given, str):

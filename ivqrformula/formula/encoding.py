@@ -15,8 +15,8 @@ import pandas as pd
 from ..errors import DataError, DataWarning, FormulaError, FormulaWarning, IVQRError, listing, warn
 from . import columns
 from .absorbed import Absorbed, EffectSet, effect_set, singletons
-from .blocks import Blocks, Caution, refuse_oversized
-from .data import Data
+from .blocks import Blocks, Caution
+from .data import UserFrame
 from .evaluation import depends_on_other_rows
 from .expression import Expression, read_expression
 from .factors import Categories, Numbers
@@ -26,6 +26,7 @@ from .parse import parse
 from .pitfalls import missing_value_codes, near_twins
 from .roles import check_roles
 from .rows import Complete, Values, complete_rows
+from .size_limits import refuse_oversized
 
 Item = TypeVar("Item")
 _MANY_LEVELS = 500  # Up to here dummies are about as fast as absorbing.
@@ -37,7 +38,7 @@ class Encoder:
     def __init__(
         self,
         formula: str,
-        data: Data,
+        data: UserFrame,
         context: Mapping[str, Any],
         spare: Sequence[str],
         absorb: bool | list[str],
@@ -78,15 +79,19 @@ class Encoder:
     def __setstate__(self, state: bytes) -> None:
         self.__dict__.update(cloudpickle.loads(state))
 
-    def fit(self, data: Data, usable: np.ndarray) -> Blocks:
+    def fit(self, data: UserFrame, usable: np.ndarray) -> Blocks:
         """The four blocks of columns, on the `usable` rows that have no missing value."""
-        parts, complete, alone = self.parts, complete_rows(self.expressions, data, usable), 0
+        parts, complete, singleton_count = (
+            self.parts,
+            complete_rows(self.expressions, data, usable),
+            0,
+        )
         if self.effects and (dropped := singletons(self._sets(complete.values))).any():
             if dropped.all():
                 raise DataError(
                     "Every row is alone in a level of the absorbed effects. Use coarser ones."
                 )
-            usable, alone = complete.kept.copy(), int(dropped.sum())
+            usable, singleton_count = complete.kept.copy(), int(dropped.sum())
             usable[usable] = ~dropped
             complete = complete_rows(self.expressions, data, usable)._replace(
                 invalid=complete.invalid
@@ -152,7 +157,7 @@ class Encoder:
             singles,
             cautions,
             absorbed,
-            alone,
+            singleton_count,
         )
 
     def outside_names(self) -> dict[str, Any]:
@@ -164,7 +169,7 @@ class Encoder:
         }
 
     def regressors(
-        self, data: Data, fitted_on: Data
+        self, data: UserFrame, fitted_on: UserFrame
     ) -> tuple[pd.DataFrame, np.ndarray, list[list[pd.Categorical]]]:
         """The columns [X D] for new data, the rows that are complete, and each set's categories."""
         terms = self.parts.exog + self.parts.endog
@@ -199,7 +204,7 @@ class Encoder:
             self._categories(found),
         )
 
-    def _as_category(self, factor: Factor, data: Data, context: Mapping[str, Any]) -> str:
+    def _as_category(self, factor: Factor, data: UserFrame, context: Mapping[str, Any]) -> str:
         """The key of an expression that reads the factor as categories, whatever it holds."""
         key = f"|{factor.expr}"
         code = factor.expr if factor.expr.startswith("C(") else f"C({factor.expr})"
@@ -292,7 +297,7 @@ class Encoder:
         )
         return list(dict.fromkeys(names))
 
-    def _precisions(self, data: Data, named: dict[Term, list[str]]) -> dict[str, float]:
+    def _precisions(self, data: UserFrame, named: dict[Term, list[str]]) -> dict[str, float]:
         """A column is as coarse as the coarsest number it was computed from."""
         coarse = {
             code: max(
@@ -308,7 +313,7 @@ class Encoder:
         }
 
     def _cautions(
-        self, data: Data, complete: Complete, named: dict[Term, list[str]]
+        self, data: UserFrame, complete: Complete, named: dict[Term, list[str]]
     ) -> Iterator[Caution]:
         yield from ((FormulaWarning, text) for text in dict.fromkeys(self.parts.pitfalls))
         for term, names in named.items():
@@ -343,7 +348,9 @@ class Encoder:
             )
 
 
-def _refuse_missing_columns(expressions: Iterable[Expression], new: Data, fitted_on: Data) -> None:
+def _refuse_missing_columns(
+    expressions: Iterable[Expression], new: UserFrame, fitted_on: UserFrame
+) -> None:
     needed = dict.fromkeys(name for each in expressions for name in each.inputs.values())
     if missing := [name for name in needed if name not in new]:
         strangers = [name for name in new.names if name not in fitted_on]

@@ -12,7 +12,7 @@ import pandas as pd
 
 from ..errors import DataError, FormulaError, IVQRError
 from . import columns
-from .data import Data
+from .data import UserFrame
 from .expression import Expression, Step
 from .factors import Categories, Numbers, classify
 from .formulaic_adapter import TRANSFORMS, run_code
@@ -28,7 +28,7 @@ class Evaluation:
     because I(x > 0) would turn a missing x into False. `undefined` adds those that a step lost.
     """
 
-    def __init__(self, expression: Expression, data: Data) -> None:
+    def __init__(self, expression: Expression, data: UserFrame) -> None:
         self.expression, self.data = expression, data
         read = columns.as_typed if expression.steps else columns.clean
         self.values: dict[str, Any] = {
@@ -180,12 +180,12 @@ class Evaluation:
             ) from error
 
 
-def depends_on_other_rows(expression: Expression, fitted_on: Data, new: Data) -> bool:
+def depends_on_other_rows(expression: Expression, fitted_on: UserFrame, new: UserFrame) -> bool:
     """Whether pooling the fit's rows with the new ones changes either, as x - x.mean() does."""
     if not expression.steps or expression.shifts:
         return False
 
-    def values(data: Data) -> pd.DataFrame:
+    def values(data: UserFrame) -> pd.DataFrame:
         run = Evaluation(expression, data)
         rows = ~run.undefined if expression.learns else None
         found = run.result(rows).values
@@ -199,7 +199,7 @@ def depends_on_other_rows(expression: Expression, fitted_on: Data, new: Data) ->
         if frames[0].equals(frames[1]):
             return False
         apart = pd.concat([values(fitted_on), values(new)], ignore_index=True)
-        pooled = values(Data(pd.concat(frames)))
+        pooled = values(UserFrame(pd.concat(frames)))
     except (ValueError, TypeError):  # Code that is tied to one frame's length cannot be pooled.
         return False
     if all(dtype.kind == "f" for dtype in apart.dtypes):

@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import FormulaError
-from .data import Data
+from .data import UserFrame
 from .formulaic_adapter import TRANSFORMS, is_name, is_stateful
 from .parse import Parts
 
@@ -63,7 +63,7 @@ class Expression:
 
 
 def read_expression(
-    factor: Any, parts: Parts, data: Data, context: Mapping[str, Any]
+    factor: Any, parts: Parts, data: UserFrame, context: Mapping[str, Any]
 ) -> Expression:
     """Work out what each name in a factor refers to. A column wins unless the name is called."""
     found = Expression(parts.label(factor.expr))
@@ -104,7 +104,11 @@ def _unquote_panel_columns(call: ast.Call, parts: Parts) -> None:
 
 
 def _resolve_names(
-    found: Expression, nodes: list[ast.AST], parts: Parts, data: Data, context: Mapping[str, Any]
+    found: Expression,
+    nodes: list[ast.AST],
+    parts: Parts,
+    data: UserFrame,
+    context: Mapping[str, Any],
 ) -> None:
     functions = [node.func for node in nodes if isinstance(node, ast.Call)]
     owners = [node.value for node in nodes if isinstance(node, ast.Attribute)]
@@ -139,7 +143,7 @@ def _called(node: ast.AST) -> str | None:
     return getattr(function, "id", None) or getattr(function, "attr", None)
 
 
-def _is_logical(node: ast.AST, found: Expression, data: Data) -> bool:
+def _is_logical(node: ast.AST, found: Expression, data: UserFrame) -> bool:
     """Whether the code can be a truth value."""
     if isinstance(node, ast.BinOp):
         sides = (_is_logical(side, found, data) for side in (node.left, node.right))

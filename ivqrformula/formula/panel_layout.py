@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import DataError
-from .data import Data
+from .data import UserFrame
 from .lags import is_dated
 
 _TIME_NAME = re.compile(r"t|yr|.*(time|year|date|period|wave|month|quarter|week|day).*", re.I)
@@ -20,7 +20,7 @@ _NAME_THEM = "Name the unit and the period, as in lag(x, unit=firm, period=year)
 _ONE_SERIES = "For a single series write lag(x, period=t), or x.shift(1) for the row before."
 
 
-def check_lag_layout(data: Data, has_effects: bool) -> list[str]:
+def check_lag_layout(data: UserFrame, has_effects: bool) -> list[str]:
     """Refuse a lag that might run from one unit into the next. Returns lesser doubts."""
     index = data.index
     if index.nlevels > 1:
@@ -39,7 +39,7 @@ def check_lag_layout(data: Data, has_effects: bool) -> list[str]:
     raise DataError(message)
 
 
-def with_panel_index(new: Data, fitted_on: Data) -> Data:
+def with_panel_index(new: UserFrame, fitted_on: UserFrame) -> UserFrame:
     """New rows under the (unit, time) index that the fit's lags were taken on."""
     names = list(fitted_on.levels)
     if fitted_on.index.nlevels == 1 or new.index.names == fitted_on.index.names:
@@ -85,7 +85,7 @@ def _is_calendar(years: pd.Series, seasons: pd.Series) -> bool:
     return in_order and seasons.nunique() in _SEASONS
 
 
-def _panel_keys(data: Data) -> tuple[pd.Series, pd.Series] | None:
+def _panel_keys(data: UserFrame) -> tuple[pd.Series, pd.Series] | None:
     """Two columns that each repeat, and that together tell all the rows apart."""
     repeating = []
     for name in [*data.levels, *data.names]:

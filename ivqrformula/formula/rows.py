@@ -8,7 +8,7 @@ import numpy as np
 
 from ..errors import DataError, listing
 from . import columns
-from .data import Data
+from .data import UserFrame
 from .evaluation import Evaluation
 from .expression import Expression
 from .factors import Categories, Numbers
@@ -24,7 +24,9 @@ class Complete(NamedTuple):
     invalid: dict[str, int]  # Rows lost to each transform, such as the log of a negative number.
 
 
-def complete_rows(expressions: dict[str, Expression], data: Data, usable: np.ndarray) -> Complete:
+def complete_rows(
+    expressions: dict[str, Expression], data: UserFrame, usable: np.ndarray
+) -> Complete:
     """Factors that learn from the data come last, and see only the rows that are left."""
     runs = {code: Evaluation(each, data) for code, each in expressions.items()}
     present = usable & ~np.logical_or.reduce([~usable, *(run.absent for run in runs.values())])

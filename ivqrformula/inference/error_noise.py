@@ -35,7 +35,7 @@ def error_noise(
     counted = weights * (
         np.abs(mid_ranks(resids, weights, window.tau - h, window.tau + h) - window.tau) <= h
     )
-    shape = weights * window.shape(resids)
+    shape = weights * window.relative_density(resids)
     moves = np.column_stack([problem.structural_fit(step) for step in rows @ influence.cov()])
     jacobian = shape[:, None] * moves * (influence.design.matrix @ (rows @ influence.loadings).T)
     mean_density = counted / max(counted.sum(), 1) - weights / problem.nobs

@@ -13,7 +13,7 @@ from ..estimation.density import kernel_density, quantiles
 from ..estimation.problem import Problem
 from ..estimation.scores import inverse_root, without_own_cluster
 from ..solver.conditioning import supported_columns
-from .influence import Carried, Influence
+from .influence import FirstStep, Influence
 from .window import rank_score
 
 _EXACT = 1e-9  # A first-stage residual below this share of D's spread is rounding.
@@ -50,10 +50,10 @@ def weighted_fit(problem: Problem, density: np.ndarray) -> WeightedFit:
     supported = supported_columns(gram)
     inverse, block = np.zeros_like(gram), np.ix_(supported, supported)
     inverse[block] = np.linalg.inv(gram[block])
-    coefs, resids = np.zeros((design.ncols, problem.nendog)), problem.endog
+    coefs, resids = np.zeros((design.ncols, problem.nendog)), problem.net_endog
     for _ in range(2):  # The second pass recovers digits lost to a large mean.
         coefs += inverse @ (design.transposed @ (resids * weights[:, None]))
-        resids = problem.endog - design.matrix @ coefs
+        resids = problem.net_endog - design.matrix @ coefs
     loadings = problem.transform @ inverse
     influences = [Influence(design, loadings, density * resid) for resid in resids.T]
     exact = weights @ resids**2 <= _EXACT**2 * spread
@@ -107,8 +107,8 @@ def allowing_for_second_stage(
     influences = []
     for at, influence in enumerate(fit.influences):
         scores = without_own_cluster(design, influence.scores, density, clusters)
-        carried = Carried(slopes[:, :, at].T, rows)
-        influences.append(influence._replace(scores=scores, carried=carried, adjusted=True))
+        first_step = FirstStep(slopes[:, :, at].T, rows)
+        influences.append(influence._replace(scores=scores, first_step=first_step, adjusted=True))
     return fit._replace(influences=influences)
 
 
@@ -116,7 +116,7 @@ def _move(problem: Problem, fit: WeightedFit, density: np.ndarray) -> np.ndarray
     """How the coefficients change under other weights. What those cannot identify stays put."""
     problem = problem.within(density)
     design, weights = problem.design, problem.weights * density / (density.mean() or 1.0)
-    resids = problem.endog - design.matrix @ fit.coefs
+    resids = problem.net_endog - design.matrix @ fit.coefs
     gram = design.gram(weights) + 1e-9 * design.cross
     return np.linalg.solve(gram, design.transposed @ (resids * weights[:, None]))
 
@@ -124,7 +124,7 @@ def _move(problem: Problem, fit: WeightedFit, density: np.ndarray) -> np.ndarray
 def r_squareds(problem: Problem, density: np.ndarray, fit: WeightedFit) -> np.ndarray:
     """The weighted R², partial R² and Shea's R² of each endogenous column, as three rows."""
     problem = problem.within(density)
-    matrix, endog = problem.design.matrix, problem.endog
+    matrix, endog = problem.design.matrix, problem.net_endog
     weights = problem.weights * density / density.mean()
 
     def cross(columns: np.ndarray) -> np.ndarray:

@@ -21,12 +21,12 @@ from ..estimation.scores import (
 from ..estimation.smoothed import Equations, smooth_step, smooth_step_slope
 from ..solver.quantile import quantile_fit
 from ..solver.regression import Regression
-from .window import Window, presence
+from .window import Window, row_counts
 
 _SLOPE_REACH = 3  # A fourth-order kernel must be this much wider to be as steady as a plain one.
 
 
-class Carried(NamedTuple):
+class FirstStep(NamedTuple):
     """The error that an earlier estimate passes on: `slopes @ sum(rows)`."""
 
     slopes: np.ndarray
@@ -40,7 +40,7 @@ class Influence(NamedTuple):
     loadings: np.ndarray
     scores: np.ndarray
     indicator_tau: float | None = None  # Set where scores are tau - 1{u < 0}.
-    carried: Carried | None = None
+    first_step: FirstStep | None = None
     adjusted: bool = False  # For small samples. If not, it is the sandwich of linearmodels.
 
     def cov(self, clusters: np.ndarray | None = None) -> np.ndarray:
@@ -53,8 +53,8 @@ class Influence(NamedTuple):
         """What each row adds to the error of the estimates at `positions`."""
         rows = self.design.matrix @ self.loadings[positions].T
         rows *= (self.design.weights * self.scores)[:, None]
-        if self.carried is not None:
-            rows += self.carried.rows @ self.carried.slopes[positions].T
+        if self.first_step is not None:
+            rows += self.first_step.rows @ self.first_step.slopes[positions].T
         return rows
 
     def _one_way(self, codes: np.ndarray | None) -> np.ndarray:
@@ -64,8 +64,8 @@ class Influence(NamedTuple):
         else:
             meat = score_variance(design, self.scores, codes)
         cov = self.loadings @ meat @ self.loadings.T
-        if self.carried is not None:
-            slopes, sums = self.carried.slopes, cluster_sums(self.carried.rows, codes)
+        if self.first_step is not None:
+            slopes, sums = self.first_step.slopes, cluster_sums(self.first_step.rows, codes)
             beside = sums if codes is None else sums[codes]
             between = design.transposed @ (beside * (design.weights * self.scores)[:, None])
             cov += (2 * self.loadings @ between + slopes @ (sums.T @ sums)) @ slopes.T
@@ -119,7 +119,7 @@ def thinned_window(
     design: Regression, resids: np.ndarray, tau: float, width: float | None = None
 ) -> Window:
     """The window behind the errors, in which the rows that the plane goes through count as one."""
-    return Window(design, tau, width, presence(resids, design.rank))
+    return Window(design, tau, width, row_counts(resids, design.rank))
 
 
 def influence_of(
@@ -136,7 +136,7 @@ def influence_of(
     if density == "window":
         window = thinned_window(whole, exact, tau, width)
         height = window.mean_density(exact)
-        values, reach = height * window.shape(exact), window.width / height
+        values, reach = height * window.relative_density(exact), window.width / height
     else:
         reach = width or kernel_bandwidth(resids[None], problem.weights, tau).item()
         # The floor keeps J invertible when every row of a small category is far from the plane.
@@ -166,7 +166,7 @@ def inverse_loadings(problem: Problem, density: np.ndarray, matrix: np.ndarray) 
     """The loadings of (beta, alpha) for inverse quantile regression with weighting `matrix`."""
     design, k, weights = problem.design, problem.nexog, problem.weights * density
     inverse_jacobian = np.linalg.inv(design.gram(weights))
-    first_stage = inverse_jacobian @ (design.transposed @ (problem.endog * weights[:, None]))
+    first_stage = inverse_jacobian @ (design.transposed @ (problem.net_endog * weights[:, None]))
     delta = first_stage[k:]
     alpha_rows = solve_identified(delta.T @ matrix @ delta, delta.T @ matrix @ inverse_jacobian[k:])
     beta_rows = problem.transform[:k] @ (inverse_jacobian - first_stage @ alpha_rows)

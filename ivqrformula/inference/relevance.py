@@ -9,9 +9,9 @@ from __future__ import annotations
 import numpy as np
 
 from ..estimation.problem import Problem
-from ..estimation.ruler import make_ruler
 from ..estimation.scores import score_variance
 from ..estimation.search import minimise
+from ..estimation.search_range import search_range_for
 from .score import ScoreProfile
 
 _EXACT = 1e-6  # A first-stage residual is at least this share of D's spread, so F is never 0 / 0.
@@ -36,20 +36,20 @@ class RelevanceProfile(ScoreProfile):
         return RelevanceProfile(self.problem.pilot, self.tau, None, self.positions, self.column)
 
     def moments(
-        self, local: Problem, resids: np.ndarray, shapes: np.ndarray, grams: np.ndarray
+        self, local: Problem, resids: np.ndarray, densities: np.ndarray, grams: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         design, endog = local.design, local.endog_variation[:, self.column]
-        sums = (design.transposed @ (shapes * (design.weights * endog)).T).T
+        sums = (design.transposed @ (densities * (design.weights * endog)).T).T
         inverses = np.linalg.inv(grams)
         coefs = np.einsum("avw,aw->av", inverses, sums)
         left = endog - (design.matrix @ coefs.T).T
         tested = self.problem.transform[self.positions]
         tested = tested / np.linalg.norm(tested, axis=1, keepdims=True) / endog.std()
         bread = inverses @ tested.T
-        cov = score_variance(design, shapes * left, self.clusters, bread)
+        cov = score_variance(design, densities * left, self.clusters, bread)
         cov += (_EXACT * endog.std()) ** 2 * tested @ bread
 
-        scores, score_variances = super().moments(local, resids, shapes, grams)
+        scores, score_variances = super().moments(local, resids, densities, grams)
         p, size = scores.shape[1], scores.shape[1] + len(tested)
         units = np.sqrt(design.nobs)  # Brings both blocks to a like size.
         variances = np.zeros((len(resids), size, size))
@@ -64,4 +64,4 @@ def relevance_statistic(
     """T, and its degrees of freedom p + q - r."""
     profile = RelevanceProfile(problem, tau, clusters, positions, column)
     df = problem.ninstr + len(positions) - problem.nendog
-    return minimise(profile, make_ruler(problem, tau)), df
+    return minimise(profile, search_range_for(problem, tau)), df

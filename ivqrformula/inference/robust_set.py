@@ -8,9 +8,9 @@ import numpy as np
 
 from ..estimation.problem import Problem
 from ..estimation.profile import Profile
-from ..estimation.ruler import Ruler, make_ruler
 from ..estimation.search import NEAR, is_mirage, minimise, search
 from ..estimation.search_line import predicted_minima
+from ..estimation.search_range import SearchRange, search_range_for
 from ..estimation.wald_profile import WaldProfile
 from .score import ScoreProfile
 
@@ -40,7 +40,7 @@ def lowest_statistic(
 ) -> float:
     if statistic == "wald":
         return float(search(problem, tau, "robust", clusters)[0].points.values.min())
-    return minimise(ScoreProfile(problem, tau, clusters), make_ruler(problem, tau))
+    return minimise(ScoreProfile(problem, tau, clusters), search_range_for(problem, tau))
 
 
 def robust_curve(
@@ -49,16 +49,16 @@ def robust_curve(
     """The Wald statistic needs its search, which keeps clear of mirages. The score needs none."""
     if statistic == "wald":
         return RobustCurve(*search(problem, tau, "robust", clusters), seen)
-    return RobustCurve(ScoreProfile(problem, tau, clusters), make_ruler(problem, tau), seen)
+    return RobustCurve(ScoreProfile(problem, tau, clusters), search_range_for(problem, tau), seen)
 
 
 class RobustCurve:
     """A statistic over the whole line, which a confidence set is cut from."""
 
-    def __init__(self, profile: Profile, ruler: Ruler, seen: np.ndarray) -> None:
-        self.profile, self.ruler = profile, ruler
+    def __init__(self, profile: Profile, search_range: SearchRange, seen: np.ndarray) -> None:
+        self.profile, self.search_range = profile, search_range
         self._care = _SCORE if isinstance(profile, ScoreProfile) else _WALD
-        alphas = np.unique(np.r_[ruler.alphas(np.r_[-_FAR, _ACROSS, _FAR])[:, 0], seen])
+        alphas = np.unique(np.r_[search_range.alphas(np.r_[-_FAR, _ACROSS, _FAR])[:, 0], seen])
         if profile.problem.pilot is not profile.problem and not len(profile.evaluated):
             profile.hints = profile.on_pilot().evaluate(alphas[:, None])
         self._add(alphas)
@@ -81,7 +81,7 @@ class RobustCurve:
         profile = self.profile
         if not isinstance(profile, WaldProfile):
             return False
-        is_far = self.ruler.distances(profile.points.alphas[[first, last]]).max() > NEAR
+        is_far = self.search_range.distances(profile.points.alphas[[first, last]]).max() > NEAR
         probes = set(np.linspace(first, last, 6).astype(int))
         return bool(is_far) and all(is_mirage(profile, at) for at in probes)
 
@@ -96,14 +96,14 @@ class RobustCurve:
         roughness = 0.5 / np.sqrt(self.profile.tau * (1 - self.profile.tau))
         for _ in range(self._care.rounds):
             points = self.profile.points
-            angles = self.ruler.angles(points.alphas)[:, 0]
+            angles = self.search_range.angles(points.alphas)[:, 0]
             height, widths = np.sqrt(points.values) - np.sqrt(critical), np.diff(angles)
             # Minus the log chance that a Brownian bridge between the two heights touches zero.
             safety = height[:-1] * height[1:] / (roughness**2 * widths + 1e-300)
             finest = max(_FINEST_SPLIT, self._care.sliver * self._width(height))
             risky = np.flatnonzero((safety < _SAFE) & (widths > finest))
             risky = risky[np.argsort(-widths[risky].round(9), kind="stable")[:_MOST_SPLITS]]
-            halves = self.ruler.alphas(angles[risky] + widths[risky] / 2)[:, 0]
+            halves = self.search_range.alphas(angles[risky] + widths[risky] / 2)[:, 0]
             if not self._add(
                 np.r_[halves, self._dips(critical)] if self._care.seeks_dips else halves
             ):
@@ -111,23 +111,28 @@ class RobustCurve:
 
     def _width(self, height: np.ndarray) -> float:
         """The angle that the accepted points span so far; at most one, for an unbounded set."""
-        angles = self.ruler.angles(self.profile.points.alphas[height <= 0])
+        angles = self.search_range.angles(self.profile.points.alphas[height <= 0])
         return min(float(np.ptp(angles)), 1) if len(angles) else 0.0
 
     def _dips(self, critical: float) -> np.ndarray:
         """Where the moments pass close to zero between two rejected points."""
         points = self.profile.points
         shares, lowest, _ = predicted_minima(points)
-        is_rejected, angles = points.values > critical, self.ruler.angles(points.alphas)[:, 0]
+        is_rejected, angles = (
+            points.values > critical,
+            self.search_range.angles(points.alphas)[:, 0],
+        )
         at = np.flatnonzero(is_rejected[:-1] & is_rejected[1:] & (lowest**2 < critical))
-        return self.ruler.alphas(angles[at] + shares[at].clip(0.1, 0.9) * np.diff(angles)[at])[:, 0]
+        return self.search_range.alphas(
+            angles[at] + shares[at].clip(0.1, 0.9) * np.diff(angles)[at]
+        )[:, 0]
 
     def _sharpen(self, critical: float) -> None:
         """Close in on each crossing by secant steps, with a halving whenever they stall."""
         for number in range(_MOST_STEPS):
             points = self.profile.points
             alphas, height = points.alphas[:, 0], np.sqrt(points.values) - np.sqrt(critical)
-            angles = self.ruler.angles(points.alphas)[:, 0]
+            angles = self.search_range.angles(points.alphas)[:, 0]
             at = np.flatnonzero((height[:-1] <= 0) != (height[1:] <= 0))
             inner = np.minimum(height[at], height[at + 1])
             is_outer = np.isin(at, [*at[:1], *at[-1:]])
@@ -137,6 +142,6 @@ class RobustCurve:
             # Aiming just inside makes the accepted end of the bracket the one that converges.
             share = (height[at] + 5e-5) / (height[at] - height[at + 1])
             secant = alphas[at] + np.clip(share, 1e-4, 1 - 1e-4) * np.diff(alphas)[at]
-            halved = self.ruler.alphas((angles[at] + angles[at + 1]) / 2)[:, 0]
+            halved = self.search_range.alphas((angles[at] + angles[at + 1]) / 2)[:, 0]
             if not self._add(halved if number % 3 == 2 else secant):
                 return

@@ -34,14 +34,14 @@ class ScoreProfile(Profile):
         return ScoreProfile(self.problem.pilot, self.tau)
 
     def measure(self, coefs: np.ndarray, resids: np.ndarray) -> tuple[np.ndarray, ...]:
-        shapes = np.array([self.window.shape(layer) for layer in resids])
-        local = self.problem.within(shapes[0])
-        grams = local.design.gram(shapes * local.weights)
-        moments, variances = self.moments(local, resids, shapes, grams)
+        densities = np.array([self.window.relative_density(layer) for layer in resids])
+        local = self.problem.within(densities[0])
+        grams = local.design.gram(densities * local.weights)
+        moments, variances = self.moments(local, resids, densities, grams)
         return moments, np.linalg.inv(ridged(variances)), np.ones(len(resids))
 
     def moments(
-        self, local: Problem, resids: np.ndarray, shapes: np.ndarray, grams: np.ndarray
+        self, local: Problem, resids: np.ndarray, densities: np.ndarray, grams: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Z'a and its variance, given the window's weights and W'FW for each stack row."""
         design, tau, k = local.design, self.tau, local.nexog
@@ -55,8 +55,8 @@ class ScoreProfile(Profile):
         moments = summed(scores)
         known = partial.transpose(0, 2, 1) @ (tau * (1 - tau) * design.cross) @ partial
         if has_known_variance(design, self.clusters):
-            return moments, known * degrees_of_freedom_factor(self.design, shapes)[:, None, None]
-        pairs = zip(scores, shapes, strict=True)
+            return moments, known * degrees_of_freedom_factor(self.design, densities)[:, None, None]
+        pairs = zip(scores, densities, strict=True)
         scores = np.array(
             [without_own_cluster(self.design, *pair, self.clusters) for pair in pairs]
         )

@@ -25,15 +25,15 @@ def half_width(tau: float, nobs: int) -> float:
     return min(_WIDTH * hall_sheather(tau, nobs), tau, 1 - tau)
 
 
-class Stretch(NamedTuple):
+class SortedRows(NamedTuple):
     """The rows that cover a range of ranks, from the lowest residual to the highest."""
 
     rows: np.ndarray
     upto: np.ndarray  # The weight of all rows up to and including each.
-    start: float  # The weight of the rows below the stretch.
+    start: float  # The weight of the rows below these.
 
 
-def stretch(resids: np.ndarray, weights: np.ndarray, low: float, high: float) -> Stretch:
+def sorted_rows(resids: np.ndarray, weights: np.ndarray, low: float, high: float) -> SortedRows:
     """In a large sample a subsample says where those ranks lie, which spares sorting the rest."""
     if (stride := len(resids) // _SUBSAMPLE) > 2:
         levels, room = np.array([low - _MARGIN, high + _MARGIN]), 10 * rounding(resids).item()
@@ -46,16 +46,16 @@ def stretch(resids: np.ndarray, weights: np.ndarray, low: float, high: float) ->
         reached = start + weights[rows].sum()
         if start <= max(low, 0) * total and (reached >= high * total or last == np.inf):
             rows = rows[np.argsort(resids[rows])]
-            return Stretch(rows, start + weights[rows].cumsum(), start)
+            return SortedRows(rows, start + weights[rows].cumsum(), start)
     rows = np.argsort(resids)
-    return Stretch(rows, weights[rows].cumsum(), 0.0)
+    return SortedRows(rows, weights[rows].cumsum(), 0.0)
 
 
 def ranked(
     resids: np.ndarray, weights: np.ndarray, low: float, high: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A stretch of rows and their weighted mid-ranks on (0, 1). Ties, up to rounding, share one."""
-    rows, upto, start = stretch(resids, weights, low, high)
+    """The rows near that range and their mid-ranks on (0, 1). Ties, up to rounding, share one."""
+    rows, upto, start = sorted_rows(resids, weights, low, high)
     ordered = resids[rows]
     lasts = np.append(np.flatnonzero(ordered[1:] - ordered[:-1] > rounding(resids)), len(rows) - 1)
     ends = np.append(start, upto[lasts])
@@ -90,7 +90,7 @@ def area(tau: float, width: np.ndarray | float) -> np.ndarray:
     return width * (below - below**3 / 3 + above - above**3 / 3)
 
 
-def presence(inner_resids: np.ndarray, ncols: int) -> np.ndarray:
+def row_counts(inner_resids: np.ndarray, ncols: int) -> np.ndarray:
     """How much each row counts, once those that the plane was fitted through are thinned out.
 
     A plane passes through `ncols` rows where chance would put one, and they would crowd the window.
@@ -109,16 +109,16 @@ class Window:
         design: Regression,
         tau: float,
         width: float | None = None,
-        presence: np.ndarray | float = 1.0,
+        row_counts: np.ndarray | float = 1.0,
     ) -> None:
-        self.design, self.tau, self._counted = design, tau, design.weights * presence
+        self.design, self.tau, self._counted = design, tau, design.weights * row_counts
         self.width = self._reach = width or half_width(tau, design.nobs)
         widths: np.ndarray | float = self.width
         # A category of m rows has leverage 1 / m, and 2Hm of them fall in the window.
         if width is None and _ROWS_OF_A_CATEGORY / 2 * design.leverage.max() > self.width:
             widths = np.maximum(self.width, _ROWS_OF_A_CATEGORY / 2 * design.leverage)
             self._reach = np.max(widths)
-        heights = area(tau, self.width) / area(tau, widths) * presence / np.mean(presence)
+        heights = area(tau, self.width) / area(tau, widths) * row_counts / np.mean(row_counts)
         self._widths = np.broadcast_to(widths, design.nobs)
         self._heights = np.broadcast_to(heights, design.nobs)
 
@@ -164,17 +164,18 @@ class Window:
     def _quantiles(self, resids: np.ndarray, levels: np.ndarray) -> np.ndarray:
         """A value stands at the middle of its weight, and levels run from the first to the last."""
         weights = self._counted
-        order, upto, _ = stretch(resids, weights, levels[0], levels[1])
+        order, upto, _ = sorted_rows(resids, weights, levels[0], levels[1])
         middles = upto - weights[order] / 2
         first, last = weights[resids.argmin()] / 2, weights.sum() - weights[resids.argmax()] / 2
         return np.interp(first + levels * (last - first), middles, resids[order])
 
-    def shape(self, resids: np.ndarray) -> np.ndarray:
+    def relative_density(self, resids: np.ndarray) -> np.ndarray:
         """Each row's density relative to the mean density.
 
         It is shrunk towards one by the row's leverage, so that a category with no row in the
         window still counts as one average row.
         """
-        shape, (rows, kernel) = np.minimum(self.design.leverage, 1), self._near(resids, self.tau)
-        shape[rows] += (1 - shape[rows]) * kernel / area(self.tau, self.width)
-        return shape
+        rows, kernel = self._near(resids, self.tau)
+        density = np.minimum(self.design.leverage, 1)
+        density[rows] += (1 - density[rows]) * kernel / area(self.tau, self.width)
+        return density

@@ -238,7 +238,7 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
             name = options.choice(density, "density", get_args(DensityName))
         if name == "sparsity":
             if bandwidth not in self._sparsities:
-                with limited(record.alone):
+                with limited(record.single_threaded):
                     self._sparsities[bandwidth] = sparsity_weights(problem, self._fit, bandwidth)
             return QuantileFirstStage(
                 sparsity_stage(record, self._sparsities[bandwidth], limit, adjust)
@@ -285,7 +285,7 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
     @options.known_keywords
     def j_test(self, *, statistic: Statistic = "score") -> WaldTestStatistic:
         """`j_stat`, with a choice of the statistic that is minimised."""
-        with limited(self._record.alone):
+        with limited(self._record.single_threaded):
             return robust.j_test(self._record, statistic)
 
     @options.known_keywords
@@ -323,7 +323,7 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
 
     @cached_property
     def _notes(self) -> list[str]:
-        with limited(self._record.alone):
+        with limited(self._record.single_threaded):
             return notes.fit_notes(self._record)
 
     def _cov_of(self, rows: np.ndarray) -> np.ndarray:
@@ -334,6 +334,6 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
     def _robust(self, level: float, statistic: str) -> robust.RobustSet:
         key = (level, options.choice(statistic, "statistic", get_args(Statistic)))
         if key not in self._robust_sets:
-            with limited(self._record.alone):
+            with limited(self._record.single_threaded):
                 self._robust_sets[key] = robust.robust_set(self._record, *key)
         return self._robust_sets[key]

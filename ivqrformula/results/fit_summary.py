@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from ..errors import listing
 from ..estimation.clusters import cluster_count, ways
-from ..formula.design import Design
+from ..formula.specification import Specification
 from ..tables.cells import Entry, Name, number
 from ..tables.summary import Summary, Table
 from .confidence_set import ConfidenceSet
@@ -19,7 +19,7 @@ def estimator_name(record: Record) -> str:
     return name if record.estimate.bandwidth is None else f"Smoothed {name}"
 
 
-def absorbed_lines(design: Design) -> list[str]:
+def absorbed_lines(design: Specification) -> list[str]:
     return [] if design.absorbed is None else [f"Absorbed effects: {design.absorbed.describe()}."]
 
 

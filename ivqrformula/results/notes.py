@@ -74,7 +74,7 @@ def data_cautions(record: Record) -> list[str]:
     problem, cautions = design.problem, []
     if not record.is_resolved:
         return [unresolved(design)]
-    outcome = design.dependent.to_numpy()[:, 0]  # The problem's may be demeaned.
+    outcome = problem.outcome
     rank = max(0, math.ceil(tau * problem.nobs) - 1)
     value = np.partition(outcome, rank)[rank]
     ties = int((outcome == value).sum())

@@ -28,7 +28,7 @@ from .statistics import SupTestStatistic
 REPS = 10_000
 
 
-class Path(NamedTuple):
+class JointEstimates(NamedTuple):
     """`size` values for each quantile in turn."""
 
     values: np.ndarray
@@ -121,14 +121,16 @@ def _joint_cov(
 
 def parameter_path(
     records: Sequence[Record], linear: Linear, change: np.ndarray | None = None
-) -> Path:
+) -> JointEstimates:
     """The combinations of each fit in turn, times `change`. Its errors are the fits' own."""
     first, combination = records[0], coefficients(records[0].design).combined(linear.rows)
     values = np.concatenate([each.values_of(combination) + linear.constants for each in records])
     change, rows = np.eye(len(values)) if change is None else change, combination.slopes
     added = change @ _group_cov(records, combination) @ change.T
     if first.draws is not None:
-        return Path(change @ values, _joint_cov(records, rows, change) + added, first.clusters)
+        return JointEstimates(
+            change @ values, _joint_cov(records, rows, change) + added, first.clusters
+        )
     influences = [
         each.influence._replace(loadings=rows @ each.influence.loadings) for each in records
     ]
@@ -142,7 +144,9 @@ def parameter_path(
             [jitter(*pair) for pair in zip(influences, [each.tau for each in records], strict=True)]
         )
         noise = Noise(change * jitters @ change.T, noise_cov(noises, cov, change))
-    return Path(change @ values, change @ cov @ change.T + added, first.clusters, 1, noise)
+    return JointEstimates(
+        change @ values, change @ cov @ change.T + added, first.clusters, 1, noise
+    )
 
 
 def _noise(record: Record, rows: np.ndarray) -> np.ndarray:
@@ -152,7 +156,7 @@ def _noise(record: Record, rows: np.ndarray) -> np.ndarray:
 
 def first_stage_path(
     stages: Sequence[Stage], positions: np.ndarray, column: int, centred: bool = False
-) -> Path:
+) -> JointEstimates:
     """The first-stage coefficients at `positions`, less their mean over tau if `centred`."""
     values = np.array([stage.params[positions, column] for stage in stages])
     unknown = np.isnan(values).any(axis=1) | [stage.fit.exact[column] for stage in stages]
@@ -168,4 +172,4 @@ def first_stage_path(
     change = about_the_mean(*values.shape) if centred else np.eye(values.size)
     blocks = [each.covs[column][np.ix_(positions, positions)] for each in stages]
     cov = with_blocks(clustered_square(rows, clusters), blocks, clusters)
-    return Path(change @ values.ravel(), change @ cov @ change, clusters, len(positions))
+    return JointEstimates(change @ values.ravel(), change @ cov @ change, clusters, len(positions))

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from ..formula.absorbed import Absorbed
-from ..formula.design import Design
+from ..formula.specification import Specification
 from ..inference.groups import Combination
 from .record import Record, coefficients
 from .tidy import tidy
 
 
-class Rows(NamedTuple):
+class PredictionRows(NamedTuple):
     """The regressors [X D] of the complete rows, a mask of those rows, and the labels of all."""
 
     regressors: np.ndarray
@@ -30,14 +30,14 @@ class Rows(NamedTuple):
         return spread.set_axis(self.labels)
 
 
-def rows_to_predict(design: Design, exog: Any, endog: Any, data: Any) -> Rows:
+def rows_to_predict(design: Specification, exog: Any, endog: Any, data: Any) -> PredictionRows:
     if exog is None and endog is None and data is None:
         regressors = np.hstack([design.exog.to_numpy(), design.endog.to_numpy()])
-        return Rows(regressors, design.kept, design.source.index, design.absorbed)
-    return Rows(*design.new_regressors(exog, endog, data))
+        return PredictionRows(regressors, design.kept, design.source.index, design.absorbed)
+    return PredictionRows(*design.new_regressors(exog, endog, data))
 
 
-def predicted(record: Record, rows: Rows, level: float | None) -> pd.DataFrame:
+def predicted(record: Record, rows: PredictionRows, level: float | None) -> pd.DataFrame:
     """The column `predictions`, and with a `level`, its `lower` and `upper` bounds."""
     combination = _fitted_values(record.design, rows)
     frame = pd.DataFrame({"predictions": record.values_of(combination)})
@@ -47,7 +47,7 @@ def predicted(record: Record, rows: Rows, level: float | None) -> pd.DataFrame:
     return frame.join(tidy(values, errors, frame.index, record.clusters, level)[["lower", "upper"]])
 
 
-def _fitted_values(design: Design, rows: Rows) -> Combination:
+def _fitted_values(design: Specification, rows: PredictionRows) -> Combination:
     if rows.absorbed is None:
         return coefficients(design).combined(rows.regressors)
     regressors = np.hstack([rows.absorbed.dummies.toarray(), rows.regressors])

@@ -12,7 +12,7 @@ import pandas as pd
 
 from .. import options
 from ..errors import EstimationError, OptionError, listing
-from ..formula.blocks import MAX_CELLS
+from ..formula.size_limits import MAX_CELLS
 from ..kinds import (
     Columns,
     DensityName,
@@ -27,7 +27,14 @@ from ..tables.summary import Summarised, Summary, Table
 from . import notes, stage_notes
 from .fit import IVQRResults
 from .fit_summary import absorbed_lines
-from .paths import REPS, Path, about_the_mean, first_stage_path, joint_parameter_cov, parameter_path
+from .paths import (
+    REPS,
+    JointEstimates,
+    about_the_mean,
+    first_stage_path,
+    joint_parameter_cov,
+    parameter_path,
+)
 from .prediction import predicted, rows_to_predict
 from .record import Record, exogenous_twins
 from .resolution import unresolved
@@ -354,7 +361,7 @@ class IVQRProcess(Summarised):
             raise OptionError(f"Give one coefficient or combination at a time, not {param!r}.")
         return linear
 
-    def _under_null(self, hypothesis: str, linear: Linear) -> Path:
+    def _under_null(self, hypothesis: str, linear: Linear) -> JointEstimates:
         """The path that the null says is zero, or not positive."""
         records, size = self._resolved, len(linear.rows)
         change = np.eye(len(records) * size)

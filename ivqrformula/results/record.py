@@ -14,7 +14,7 @@ from ..errors import OptionError
 from ..estimation.estimate import Estimate, Settings, estimate
 from ..estimation.problem import Problem
 from ..fit_options import FitOptions
-from ..formula.design import Design
+from ..formula.specification import Specification
 from ..inference.bootstrap import bootstrap_draws, bootstrap_scale, drawn_cov, drawn_errors
 from ..inference.groups import NO_GROUPS, Combination, GroupFits, dummy_coefficients
 from ..inference.influence import (
@@ -37,7 +37,7 @@ _ROWS_AT_ONCE = 10_000  # Each takes a number for every bootstrap draw.
 class Record:
     """One fit at one quantile. What follows from its fields is computed on first use."""
 
-    design: Design
+    design: Specification
     estimate: Estimate
     options: FitOptions
     clusters: np.ndarray | None = None
@@ -67,7 +67,7 @@ class Record:
         return self.design.problem.resolves(self.tau)
 
     @property
-    def alone(self) -> bool:
+    def single_threaded(self) -> bool:
         """Whether work on this fit must keep to one thread."""
         return self.options.n_jobs == 1
 
@@ -101,7 +101,7 @@ class Record:
         """The first-stage F statistic of the estimator's instruments, among the rows near tau."""
         # A least-squares fit overstates its own strength. A jackknifed one does not.
         is_honest = self.estimate.settings.projection == "jackknife"
-        shape = Window(self.problem.design, self.tau).shape(self.centred[0])
+        shape = Window(self.problem.design, self.tau).relative_density(self.centred[0])
         problem = self.problem.jackknifed if is_honest else self.problem
         return first_stage_f(problem, shape, self.clusters)
 
@@ -158,7 +158,7 @@ class Record:
         return tidy(self.values_of(each), self.errors_of(each), names, self.clusters, level)
 
 
-def coefficients(design: Design) -> Combination:
+def coefficients(design: Specification) -> Combination:
     """Each coefficient that has a name."""
     if design.listed_names is None:
         count = design.nhidden + len(design.param_names)
@@ -167,7 +167,7 @@ def coefficients(design: Design) -> Combination:
     return dummy_coefficients(is_slope, design.group_means)
 
 
-def fit_records(design: Design, taus: list[float], given: FitOptions) -> list[Record]:
+def fit_records(design: Specification, taus: list[float], given: FitOptions) -> list[Record]:
     """Estimate the model at each quantile. A bootstrap draws once for all of them."""
     problem, settings = design.problem, given.settings(design.endog_names, design.instrument_names)
     clusters, seed = design.cluster_codes(given.clusters), options.seed_sequence(given.seed)

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from ..formula.design import Design
+from ..formula.specification import Specification
 
 
-def unresolved(design: Design) -> str:
+def unresolved(design: Specification) -> str:
     size = design.problem.group_size
     whole = size == design.problem.nobs
     supported = (

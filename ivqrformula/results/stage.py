@@ -16,7 +16,7 @@ from ..errors import OptionError, listing
 from ..estimation.clusters import cluster_count, renumbered
 from ..estimation.density import kernel_bandwidth
 from ..estimation.scores import wald_statistic
-from ..formula.design import Design
+from ..formula.specification import Specification
 from ..inference.first_stage import (
     WeightedFit,
     allowing_for_second_stage,
@@ -41,7 +41,7 @@ from .tidy import listed_coefficients, tidy
 class Stage:
     """The density-weighted regression of each endogenous column on [X Z]."""
 
-    design: Design
+    design: Specification
     clusters: np.ndarray | None
     tau: float
     density: str
@@ -51,7 +51,7 @@ class Stage:
     bandwidth: float | None = None
     cap: float | None = None
     at_edge: bool = False
-    alone: bool = False  # Whether the fit was told to keep to one thread.
+    single_threaded: bool = False  # Whether the fit was told to keep to one thread.
     _robust_tests: dict[tuple[int, ...], WaldTestStatistic] = field(default_factory=dict)
 
     @cached_property
@@ -141,7 +141,7 @@ class Stage:
         if key not in self._robust_tests:
             if clusters is not None:
                 spare_clusters(clusters, problem.ninstr + len(positions) - problem.nendog)
-            with limited(alone=self.alone):
+            with limited(single_threaded=self.single_threaded):
                 stat, df = relevance_statistic(problem, self.tau, clusters, positions, column)
             title = f"Identification-robust first-stage test at tau = {self.tau:g}"
             null = self._null(positions, column)
@@ -164,11 +164,11 @@ def given_stage(record: Record, weights: np.ndarray, adjust: bool = True) -> Sta
         weights,
         fit,
         adjust,
-        alone=record.alone,
+        single_threaded=record.single_threaded,
     )
 
 
-def mean_stage(design: Design, clusters: np.ndarray | None) -> Stage:
+def mean_stage(design: Specification, clusters: np.ndarray | None) -> Stage:
     """The first stage of 2SLS, which is the one with constant weights."""
     ones = np.ones(design.problem.nobs)
     return Stage(design, clusters, np.nan, "given", ones, weighted_fit(design.problem, ones), False)
@@ -201,7 +201,7 @@ def local_stage(
         fit,
         adjust,
         width,
-        alone=record.alone,
+        single_threaded=record.single_threaded,
     )
 
 
@@ -227,12 +227,12 @@ def default_stages(records: Sequence[Record], density: str) -> list[Stage]:
     return [sparsity_stage(*pair) for pair in zip(records, found, strict=True)]
 
 
-def endog_column(design: Design, name: str | None) -> int:
+def endog_column(design: Specification, name: str | None) -> int:
     """Which endogenous column is meant."""
     return design.endog_names.index(options.one_of(name, design.endog_names, "endog"))
 
 
-def instrument_positions(design: Design, instruments: Any) -> np.ndarray:
+def instrument_positions(design: Specification, instruments: Any) -> np.ndarray:
     """Where the named instruments (by default, all) stand among the columns of W."""
     known = design.instrument_names
     if instruments is None:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .. import options
-from ..formula.design import Design
+from ..formula.specification import Specification
 from ..inference.groups import (
     NO_GROUPS,
     Combination,
@@ -37,7 +37,7 @@ def tidy(
 
 
 def mean_second_stage(
-    design: Design, clusters: np.ndarray | None, level: float = 0.95
+    design: Specification, clusters: np.ndarray | None, level: float = 0.95
 ) -> pd.DataFrame:
     """The tidy frame of 2SLS, with linearmodels' normal p-values."""
     params, influence = two_stage_least_squares(design.problem)
@@ -48,7 +48,7 @@ def mean_second_stage(
 
 
 def listed_coefficients(
-    design: Design,
+    design: Specification,
     others: pd.DataFrame,
     weights: np.ndarray,
     outcome: np.ndarray,

@@ -12,7 +12,7 @@ from typing_extensions import Unpack
 from .. import options
 from ..errors import EstimationError, OptionError
 from ..fit_options import FitOptions, SharedKeywords
-from ..formula.design import from_formula
+from ..formula.specification import from_formula
 from ..kinds import Seed
 from ..parallel import in_jobs
 from ..results.first_stage import QuantileFirstStage

@@ -27,7 +27,7 @@ _RIDGE = 1e-15  # Keeps the equations solvable where a whole face of planes is o
 _ON_PLANE = 1e-8  # A residual this small, against the mean one, is a row that the plane meets.
 
 
-class Rows(NamedTuple):
+class BorderedDesign(NamedTuple):
     """The design: a few columns, each row's group, and its weight."""
 
     border: sparse.csr_array
@@ -36,7 +36,7 @@ class Rows(NamedTuple):
 
 
 def absorbing_quantile(
-    rows: Rows, effects: Effects, outcome: np.ndarray, tau: float, guess: np.ndarray
+    rows: BorderedDesign, effects: Effects, outcome: np.ndarray, tau: float, guess: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The border's coefficients and the residuals.
 
@@ -53,7 +53,7 @@ def absorbing_quantile(
         near |= np.abs(resids) <= (np.quantile(sizes, share) if share < 1 else np.inf)
         held = np.where(near, 0, weights * (tau - (resids < 0)))
         held_sums = border.T @ held, effects.totals(held)
-        part = Rows(border[np.flatnonzero(near)], groups[near], weights[near])
+        part = BorderedDesign(border[np.flatnonzero(near)], groups[near], weights[near])
         moved = _interior_point(part, resids[near], tau, held_sums, held @ resids)
         if moved is not None:
             coefs, resids = coefs + moved[0], resids - border @ moved[0] - moved[1][groups]
@@ -70,7 +70,7 @@ def absorbing_quantile(
 
 
 def _interior_point(
-    rows: Rows,
+    rows: BorderedDesign,
     resids: np.ndarray,
     tau: float,
     held: tuple[np.ndarray, np.ndarray],

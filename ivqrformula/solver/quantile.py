@@ -10,12 +10,12 @@ from ..errors import EstimationError
 from ..parallel import checkpoint
 from .compiling import aligned, writable
 from .effects import Effects
-from .interior import Rows, absorbing_quantile
+from .interior import BorderedDesign, absorbing_quantile
 from .regression import Regression
-from .simplex import LANES, MANY_ROWS, PINNED, Basis, Data, Queue, Sides, Working, advance
+from .simplex import LANES, MANY_ROWS, PINNED, Basis, DesignRows, Queue, Sides, Working, advance
 
 
-class Path:
+class QuantileSolver:
     """Each regression starts from the one before, so similar outcomes belong side by side.
 
     Within a call the basis carries over, and between calls the side that each row lies on. The
@@ -37,9 +37,11 @@ class Path:
         return self._pivoting(writable(outcomes), guesses)
 
     def _pivoting(self, outcomes: np.ndarray, guesses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        design, layout = self.design, self.design.layout
+        design, storage = self.design, self.design.storage
         weights, sides, basis = writable(design.weights), self._sides, self._pinned_basis()
-        data = Data(layout.cells, layout.dense_cells, weights, layout.reach, layout.pattern)
+        data = DesignRows(
+            storage.cells, storage.dense_cells, weights, storage.reach, storage.pattern
+        )
         coefs, resids = np.array(guesses, dtype=float, order="C"), np.empty_like(outcomes)
         coefs[1:] -= guesses[:-1]
         progress, share = np.zeros(2, np.int64), np.sqrt(design.ncols / design.nobs)
@@ -80,13 +82,13 @@ class Path:
         return Basis(rows, np.eye(ncols), lengths, metric, np.empty(ncols), np.empty(ncols))
 
     def _scratch(self) -> tuple[Working, Queue]:
-        layout, (nobs, ncols) = self.design.layout, self.design.matrix.shape
-        width, ncells = nobs + -nobs % LANES, len(layout.cells.starts) - 1
+        storage, (nobs, ncols) = self.design.storage, self.design.matrix.shape
+        width, ncells = nobs + -nobs % LANES, len(storage.cells.starts) - 1
         gaps, rates, keys, masses = aligned(4, width)
         # If each row is its own cell, the two are never in use together.
         moves = rates if ncells == nobs else aligned(ncells + LANES)
         rows, owners = np.empty((2, nobs), np.uint32)
-        tile = aligned(ncols, min(width, layout.dense_room))
+        tile = aligned(ncols, min(width, storage.dense_room))
         return Working(rows, tile, gaps, rates, moves), Queue(keys, masses, owners)
 
     def _absorbing(
@@ -95,7 +97,7 @@ class Path:
         # This solver ends at the lowest corner, so for the highest it gets the mirror image.
         sign, tau = (1, self.tau) if self._corner < 0 else (-1, 1 - self.tau)
         coefs, resids, head = sign * guesses, np.empty_like(outcomes), len(effects.recode)
-        rows = Rows(self.design.border, effects.groups, self.design.weights)
+        rows = BorderedDesign(self.design.border, effects.groups, self.design.weights)
         coefs[:, :head] = coefs[:, :head] @ effects.recode.T
         for at, outcome in enumerate(outcomes):
             coefs[at], left = absorbing_quantile(rows, effects, sign * outcome, tau, coefs[at])
@@ -141,5 +143,5 @@ def quantile_fit(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The coefficients and the residuals of one regression."""
     start = first_guess(design, outcome, tau) if guess is None else guess
-    coefs, resids = Path(design, tau, highest).solve(outcome[None], start[None])
+    coefs, resids = QuantileSolver(design, tau, highest).solve(outcome[None], start[None])
     return coefs[0], resids[0]

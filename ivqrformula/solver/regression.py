@@ -9,7 +9,7 @@ from scipy import sparse
 
 from .effects import Effects
 from .gram import dense_gram, sparse_grams
-from .layout import Layout
+from .storage import Storage
 
 
 class Regression:
@@ -22,7 +22,7 @@ class Regression:
         self, matrix: sparse.csr_array, weights: np.ndarray, effects: Effects | None = None
     ) -> None:
         self.matrix, self.weights, self.effects = matrix, weights, effects
-        self.layout, (self.nobs, self.ncols) = Layout(matrix), matrix.shape
+        self.storage, (self.nobs, self.ncols) = Storage(matrix), matrix.shape
         self.is_weighted = bool(np.ptp(weights) > 0)
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
@@ -31,7 +31,7 @@ class Regression:
 
     @property
     def transposed(self) -> sparse.csc_array:
-        return self.layout.transposed
+        return self.storage.transposed
 
     @cached_property
     def leverage(self) -> np.ndarray:
@@ -45,7 +45,7 @@ class Regression:
         """w' middle w for each row, with `middle` positive semidefinite."""
         values, vectors = np.linalg.eigh(middle)
         root = vectors * np.sqrt(np.maximum(values, 0))
-        rows = self.layout.array if self.layout.is_full else self.matrix
+        rows = self.storage.array if self.storage.is_full else self.matrix
         out, step = np.empty(self.nobs), max(256, 200_000 // (self.ncols + 1))
         for first in range(0, self.nobs, step):
             whitened = rows[first : first + step] @ root
@@ -59,7 +59,7 @@ class Regression:
 
     def reweighted(self, weights: np.ndarray) -> Regression:
         other = Regression(self.matrix, weights / weights.mean(), self.effects)
-        other.layout = self.layout
+        other.storage = self.storage
         return other
 
     def take(self, rows: np.ndarray, weights: np.ndarray | None = None) -> Regression:
@@ -71,7 +71,7 @@ class Regression:
         """The design for a regression with other weights: any effects are taken out under those."""
         if self.effects is None:
             return self
-        dense = self.effects.demeaned(self.layout.array, weights)
+        dense = self.effects.demeaned(self.storage.array, weights)
         dense[dense == 0] = 1e-150  # A stored zero would mark the end of its row.
         places = np.tile(np.arange(self.ncols, dtype=np.int32), self.nobs)
         starts = np.arange(self.nobs + 1, dtype=np.int32) * self.ncols
@@ -114,10 +114,10 @@ class Regression:
         """W' diag(weights) W, or a stack of them for a stack of weights."""
         layers = np.atleast_2d(weights)
         # With no zeros to skip BLAS is faster, unless there are many layers to do side by side.
-        if self.ncols**2 > 10 * max(len(layers), 6) and self.layout.is_full:
-            grams = np.array([dense_gram(self.layout.array, layer) for layer in layers])
+        if self.ncols**2 > 10 * max(len(layers), 6) and self.storage.is_full:
+            grams = np.array([dense_gram(self.storage.array, layer) for layer in layers])
         else:
-            grams = sparse_grams(self.layout.cells, self.ncols, layers)
+            grams = sparse_grams(self.storage.cells, self.ncols, layers)
         return grams if weights.ndim == 2 else grams[0]
 
     def least_squares(self, outcomes: np.ndarray, ncols: int | None = None) -> np.ndarray:

@@ -45,7 +45,7 @@ class Sparse(NamedTuple):
     cells: np.ndarray
 
 
-class Data(NamedTuple):
+class DesignRows(NamedTuple):
     """The design, with what the simplex needs to know of each row."""
 
     sparse: Sparse
@@ -249,7 +249,7 @@ def _steepest_edge(
 
 @helper
 def _line_up(
-    data: Data,
+    data: DesignRows,
     side: np.ndarray,
     working: Working,
     queue: Queue,
@@ -315,7 +315,7 @@ def _exchange(sparse: Sparse, basis: Basis, slot: int, row: Any) -> None:
 
 @helper
 def _gather(
-    data: Data,
+    data: DesignRows,
     basis: Basis,
     sides: Sides,
     working: Working,
@@ -353,7 +353,7 @@ def _gather(
 
 @helper
 def _place(
-    data: Data,
+    data: DesignRows,
     sides: Sides,
     working: Working,
     size: int,
@@ -379,7 +379,7 @@ def _place(
 
 @helper
 def _descend(
-    data: Data,
+    data: DesignRows,
     basis: Basis,
     sides: Sides,
     working: Working,
@@ -416,7 +416,7 @@ def _descend(
 
 
 @helper
-def _gain(data: Data, resid: np.ndarray, moves: np.ndarray, tau: float) -> float:
+def _gain(data: DesignRows, resid: np.ndarray, moves: np.ndarray, tau: float) -> float:
     """How far the loss fell when the cells moved, without the rounding of an outlier's loss."""
     gain = 0.0
     for row in range(len(resid)):
@@ -427,7 +427,7 @@ def _gain(data: Data, resid: np.ndarray, moves: np.ndarray, tau: float) -> float
 
 @compiled
 def advance(
-    data: Data,
+    data: DesignRows,
     basis: Basis,
     sides: Sides,
     working: Working,

@@ -18,9 +18,9 @@ from IPython.display import DisplayHandle, display
 from .. import options
 from ..errors import OptionError
 from ..fit_options import FitKeywords
-from ..formula.data import Data
+from ..formula.data import UserFrame
 from ..kinds import DensityName
-from ..model import IVQR, design_of
+from ..model import IVQR, specification_of
 from ..results.fit import IVQRResults
 from . import chart, export, report
 from .altair_adapter import LiveChart
@@ -81,10 +81,10 @@ class Explorer(widgets.VBox):
         self._chart = LiveChart(start)
         self._chart.add_class("ivqr-chart")
         self._message, self._details = widgets.HTML(), widgets.HTML()
-        self._headline = widgets.HTML(layout={"min_height": "36px"})
+        self._headline = widgets.HTML(array_columns={"min_height": "36px"})
         self._css_class = f"ivqr-still-{self._chart.model_id}"
         css = f"{report.STYLE}<style>.{self._css_class} {{display: none !important}}</style>"
-        style = widgets.HTML(css, layout={"display": "none"})
+        style = widgets.HTML(css, array_columns={"display": "none"})
         super().__init__(
             [style, *controls.rows, self._message, self._headline, self._chart, self._details]
         )
@@ -257,10 +257,10 @@ class Explorer(widgets.VBox):
                 elif job.key in self._failures and job.key[1] != "point":
                     problems.append(self._failures[job.key])
             self._message.value = "".join(report.problem(text) for text in problems if text)
-            self._message.layout.display = None if self._message.value else "none"
+            self._message.array_columns.display = None if self._message.value else "none"
             to_fit = {job.key for job in lacking if job.key[1] == "point"} - set(self._failures)
             self._controls.progress.value = len(self._taus) - len(to_fit)
-            self._controls.progress.layout.visibility = None if to_fit else "hidden"
+            self._controls.progress.array_columns.visibility = None if to_fit else "hidden"
             if view and (point := view.nearest()):
                 self._controls.window.disabled = view.choices.density != "window"
                 self._headline.value = report.headline(view, point)
@@ -283,7 +283,7 @@ def _builder(
     context = dict(context)
     absorb: bool | list[str] = True
     if isinstance(model, IVQR) and data is None and weights is None:
-        source = design_of(model).source
+        source = specification_of(model).source
         data, weights = source.data, source.weights
         if weights is not None:
             weights = pd.Series(weights, source.index, name=source.weights_name)
@@ -291,7 +291,7 @@ def _builder(
             context |= source.encoder.outside_names()
             absorb = source.encoder.absorb
     elif isinstance(model, str) and data is not None:
-        data = Data(data)
+        data = UserFrame(data)
     else:
         raise OptionError("Call explore(formula, data), or explore(model) with no data or weights.")
     return partial(IVQR.from_formula, data=data, weights=weights, context=context, absorb=absorb)

@@ -11,7 +11,7 @@ from ..errors import EstimationError, FormulaError
 from ..fit_options import FitOptions
 from ..inference.reference import critical_value, single_pvalues
 from ..inference.window import half_width
-from ..model import IVQR, design_of
+from ..model import IVQR, specification_of
 from ..results import notes, stage_notes
 from ..results.confidence_set import ConfidenceSet
 from ..results.fit import IVQRResults
@@ -61,7 +61,7 @@ class Session:
     """A model and its fits. Two threads may ask for the same one; the first to finish is kept."""
 
     def __init__(self, model: IVQR, fit_options: Mapping[str, Any]) -> None:
-        self.model, self.design = model, design_of(model)
+        self.model, self.design = model, specification_of(model)
         design = self.design
         if not design.problem.nendog:
             raise FormulaError("The explorer needs instruments. Add a block such as [d ~ z].")

@@ -7,7 +7,7 @@ from ivqrformula import IVQR
 from ivqrformula.estimation.density import kernel_density, quantiles, spread
 from ivqrformula.solver import quantile
 from ivqrformula.solver.conditioning import condition
-from ivqrformula.solver.quantile import Path
+from ivqrformula.solver.quantile import QuantileSolver
 from ivqrformula.solver.quartiles import sd_and_quartiles
 from ivqrformula.solver.regression import Regression
 from ivqrformula.solver.simplex import advance
@@ -17,14 +17,14 @@ def solve(columns, outcomes, tau, weights=None):
     """Coefficients on the given columns, from a start that knows nothing."""
     conditioned = condition([columns])
     weights = np.ones(len(columns)) if weights is None else weights / weights.mean()
-    path, guesses = (
-        Path(Regression(conditioned.matrix, weights), tau),
+    solver, guesses = (
+        QuantileSolver(Regression(conditioned.matrix, weights), tau),
         np.zeros((len(outcomes), len(conditioned.kept))),
     )
     # Three at a time, so that warm starts are tried both within a call and between calls.
     found = np.vstack(
         [
-            path.solve(outcomes[at : at + 3], guesses[at : at + 3])[0]
+            solver.solve(outcomes[at : at + 3], guesses[at : at + 3])[0]
             for at in range(0, len(outcomes), 3)
         ]
     )
@@ -144,7 +144,9 @@ def test_the_working_set_keeps_a_row_along_a_fine_grid(monkeypatch):
 
     monkeypatch.setattr(quantile, "advance", watched)
     design = Regression(condition([rng.standard_normal((100, 3))]).matrix, np.ones(100))
-    Path(design, 0.3).solve(np.tile(rng.standard_normal(100), (300, 1)), np.zeros((300, 3)))
+    QuantileSolver(design, 0.3).solve(
+        np.tile(rng.standard_normal(100), (300, 1)), np.zeros((300, 3))
+    )
     assert min(shares) == 1 / 100
 
 

@@ -11,7 +11,7 @@ from .density import spread
 from .problem import Problem
 
 
-class Ruler(NamedTuple):
+class SearchRange(NamedTuple):
     """alpha = centre + axes @ tan(angles), which maps a bounded box onto every alpha.
 
     The centre is plain quantile regression. One unit along an axis adds as much spread to
@@ -37,12 +37,12 @@ class Ruler(NamedTuple):
 def plain_fit(problem: Problem, tau: float) -> tuple[np.ndarray, np.ndarray]:
     """Coefficients and residuals of the quantile regression of y on W."""
     pilot = problem.pilot
-    guess = None if pilot is problem else quantile_fit(pilot.design, pilot.outcome, tau)[0]
-    return quantile_fit(problem.design, problem.outcome, tau, guess, problem.is_right_skewed)
+    guess = None if pilot is problem else quantile_fit(pilot.design, pilot.net_outcome, tau)[0]
+    return quantile_fit(problem.design, problem.net_outcome, tau, guess, problem.is_right_skewed)
 
 
-def make_ruler(problem: Problem, tau: float) -> Ruler:
-    """The ruler for a model at a quantile."""
+def search_range_for(problem: Problem, tau: float) -> SearchRange:
+    """The range for a model at a quantile."""
     sample = problem.pilot
     coefs, resids = plain_fit(sample.exogenous, tau)
     centre = (sample.exogenous.transform @ coefs)[problem.nexog :]
@@ -54,4 +54,4 @@ def make_ruler(problem: Problem, tau: float) -> Ruler:
     sizes = np.einsum("n,ni->i", sample.weights, np.abs(variation @ axes)) / sample.nobs
     axes /= np.sqrt(np.pi / 2) * sizes
     axes *= spread(resids[None], sample.weights).item()
-    return Ruler(centre, axes, np.linalg.inv(axes))
+    return SearchRange(centre, axes, np.linalg.inv(axes))

@@ -15,7 +15,7 @@ _MOST_DISTINCT = 0.6  # Of the sample. With more, the detour through cells would
 _CACHED_ENTRIES = 500_000
 
 
-class Layout:
+class Storage:
     """Each form of `matrix` is made on first use, and bootstrap draws share them all."""
 
     def __init__(self, matrix: sparse.csr_array) -> None:

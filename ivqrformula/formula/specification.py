@@ -15,19 +15,20 @@ from ..estimation.clusters import coarsest
 from ..estimation.problem import Problem
 from . import arrays, columns
 from .absorbed import Absorbed, EffectSet
-from .blocks import MAX_COLUMNS, Blocks, refuse_oversized
+from .blocks import Blocks
 from .checks import checked
-from .data import Data, as_pandas, per_row
+from .data import UserFrame, as_pandas, per_row
 from .encoding import Encoder
+from .size_limits import MAX_COLUMNS, refuse_oversized
 
 
 class Source(NamedTuple):
     """What the user gave: a formula and its frame, or named arrays."""
 
-    data: Data  # Only an index, for a model from arrays.
+    data: UserFrame  # Only an index, for a model from arrays.
     weights: np.ndarray | None  # For every input row.
     encoder: Encoder | None = None
-    layout: arrays.Layout | None = None
+    array_columns: arrays.ArrayColumns | None = None
     weights_name: str | None = None
 
     @property
@@ -40,7 +41,7 @@ class Source(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Design:
+class Specification:
     """A model's labelled columns, and the arrays that the estimators work on."""
 
     dependent: pd.DataFrame
@@ -181,12 +182,15 @@ class Design:
             ):
                 raise OptionError("A frame of new rows goes in by name: predict(data=frame).")
             controls = self.listed_names or list(self.exog)
-            encoded = arrays.Layout({"exog": controls, "endog": self.endog_names}, {})
+            encoded = arrays.ArrayColumns({"exog": controls, "endog": self.endog_names}, {})
             names = controls + self.endog_names
-            return (*arrays.new_regressors(exog, endog, self.source.layout or encoded, names), None)
+            return (
+                *arrays.new_regressors(exog, endog, self.source.array_columns or encoded, names),
+                None,
+            )
         if encoder is None or exog is not None or endog is not None:
             raise OptionError("Pass data= alone for a formula's model, else exog= and endog=.")
-        new = Data(data)
+        new = UserFrame(data)
         matrix, kept, categories = encoder.regressors(new, self.source.data)
         absorbed = self.absorbed
         if absorbed is not None:
@@ -200,9 +204,9 @@ def from_formula(
     weights: Any,
     context: Mapping[str, Any],
     absorb: bool | list[str] = True,
-) -> Design:
+) -> Specification:
     """The design that a formula makes of a frame."""
-    data = data if isinstance(data, Data) else Data(data)
+    data = data if isinstance(data, UserFrame) else UserFrame(data)
     taken = weights if isinstance(weights, str) else getattr(weights, "name", None)
     spare = [name for name in data.names if name != taken]
     encoder = Encoder(formula, data, context, spare, absorb)
@@ -211,16 +215,16 @@ def from_formula(
     return _design(encoder.fit(data, usable), source)
 
 
-def from_arrays(inputs: dict[str, Any], weights: Any) -> Design:
+def from_arrays(inputs: dict[str, Any], weights: Any) -> Specification:
     """The design of the arrays or frames given for each role."""
     frames, index = arrays.labelled_frames(inputs)
-    data = Data(pd.DataFrame(index=index))
+    data = UserFrame(pd.DataFrame(index=index))
     row_weights, usable = _sampling_weights(weights, data)
-    blocks, layout = arrays.fit_blocks(frames, usable)
-    return _design(blocks, Source(data, row_weights, layout=layout))
+    blocks, array_columns = arrays.fit_blocks(frames, usable)
+    return _design(blocks, Source(data, row_weights, array_columns=array_columns))
 
 
-def _design(blocks: Blocks, source: Source) -> Design:
+def _design(blocks: Blocks, source: Source) -> Specification:
     kept = blocks.kept
     weights = None if source.weights is None else source.weights[kept]
     blocks, problem, notes = checked(blocks, weights)
@@ -230,7 +234,7 @@ def _design(blocks: Blocks, source: Source) -> Design:
         frame.index = labels
     used = {term: [n for n in names if n in instruments] for term, names in blocks.terms.items()}
     terms = {term: names for term, names in used.items() if names}
-    return Design(
+    return Specification(
         dependent,
         exog,
         endog,
@@ -265,7 +269,7 @@ def _ways(clusters: Any, nobs: int) -> list[Any]:
     return ways
 
 
-def _sampling_weights(weights: Any, data: Data) -> tuple[np.ndarray | None, np.ndarray]:
+def _sampling_weights(weights: Any, data: UserFrame) -> tuple[np.ndarray | None, np.ndarray]:
     """The weight of each input row, and a mask of the rows that have one."""
     if weights is None:
         return None, np.ones(len(data), dtype=bool)
