@@ -7,6 +7,8 @@ from __future__ import annotations
 
 import math
 import sys
+import zlib
+from pathlib import Path
 from collections.abc import Callable
 from typing import Any
 
@@ -27,8 +29,12 @@ _HELPER_OPTIONS: dict[str, Any] = {**_OPTIONS, "no_cpython_wrapper": True, "_nrt
 def compiled(function: Callable[..., Any]) -> Any:
     """Compile a function that Python calls."""
     try:
+        # The name is the cache's. numba unpickles a cache before it asks whether it is stale, and
+        # one left by another release can name classes that are gone.
+        source = Path(function.__code__.co_filename).read_bytes()
+        function.__qualname__ += f"_{zlib.crc32(source):x}"
         return numba.njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:  # Neither the install nor the user's cache folder is writable.
+    except (OSError, RuntimeError):  # Neither the install nor the user's cache folder is writable.
         return numba.njit(**_OPTIONS)(function)
 
 

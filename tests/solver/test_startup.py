@@ -35,6 +35,22 @@ def test_a_read_only_install_compiles_once_and_says_so(tmp_path):
     assert run(tmp_path, **home) == 0
 
 
+def test_the_cache_of_another_release_is_not_read(tmp_path):
+    source = """
+import collections, numba
+Old = collections.namedtuple("Old", "value")
+@compiled
+def first(pair):
+    return pair.value
+assert first(Old(1)) == 1
+"""
+    shutil.copy(Path(ivqrformula.__file__).parent / "solver" / "compiling.py", tmp_path)
+    for name in ("Old", "Renamed"):
+        text = "from compiling import compiled" + source.replace("Old", name)
+        (tmp_path / "release.py").write_text(text)
+        subprocess.run([sys.executable, "-c", "import release"], cwd=tmp_path, check=True)
+
+
 def test_it_runs_with_nowhere_to_cache(monkeypatch):
     from numba.core import caching
 
