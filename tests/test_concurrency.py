@@ -11,7 +11,7 @@ from models import SIMPLE, simulate
 
 from ivqrformula import IVQR, parallel
 from ivqrformula.simulation import location_scale, rejection_rates
-from ivqrformula.solver import quantile
+from ivqrformula.solver import pivoting
 
 
 def parallel_work(**options):
@@ -78,7 +78,7 @@ def test_later_changes_to_the_frame_do_not_reach_the_model(data):
 
 @pytest.mark.parametrize("calls_before", [0, 3])
 def test_an_interrupt_leaves_the_model_usable(paper, monkeypatch, calls_before):
-    expected, advance, calls = paper.fit().params, quantile.advance, []
+    expected, advance, calls = paper.fit().params, pivoting.advance, []
 
     def interrupted(*arguments):
         calls.append(1)
@@ -87,7 +87,7 @@ def test_an_interrupt_leaves_the_model_usable(paper, monkeypatch, calls_before):
         return advance(*arguments)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(quantile, "advance", interrupted)
+        patch.setattr(pivoting, "advance", interrupted)
         paper.fit()
     assert paper.fit().params.equals(expected)
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +13,7 @@ from .problem import Problem
 from .search import search
 from .search_line import best_point, search_near
 from .search_range import SearchRange, plain_fit
-from .smoothed import Equations, group_effects
+from .smoothed import Equations, smoothed_effects
 from .wald_profile import WaldProfile, Weighting
 
 _MANY_GROUPS = 20
@@ -56,7 +56,7 @@ class Estimate:
     matrix: np.ndarray  # A, on the same columns.
     trace: Trace | None = None
     bandwidth: float | None = None
-    effects: np.ndarray | None = None  # The absorbed ones, of the demeaned outcome.
+    effects: np.ndarray = field(default_factory=lambda: np.empty(0))  # Absorbed.
 
     def alpha(self, problem: Problem) -> np.ndarray:
         return self.params[problem.nexog :]
@@ -72,9 +72,7 @@ class Estimate:
 
     def _residuals(self, problem: Problem, coefs: np.ndarray) -> np.ndarray:
         resids = problem.residuals(self.alpha(problem), coefs)
-        if self.effects is not None and problem.effects is not None:
-            resids -= self.effects[problem.effects.groups]
-        return resids
+        return resids - problem.effects.by_row(self.effects)
 
 
 def fitted_problem(problem: Problem, settings: Settings) -> Problem:
@@ -92,10 +90,10 @@ def estimate(
         fit = _smoothed(fitted_problem(problem, settings), tau, settings)
     else:
         fit = _inverse(problem, tau, settings, near)
-    if problem.effects is None:
-        return fit
-    resids = fit.inner_residuals(problem)
-    return replace(fit, effects=group_effects(problem.design, resids, tau, fit.bandwidth))
+    resids = fitted_problem(problem, settings).residuals(fit.alpha(problem), fit.coefs)
+    if fit.bandwidth is None:
+        return replace(fit, effects=problem.effects.quantiles(resids, problem.weights, tau))
+    return replace(fit, effects=smoothed_effects(problem.design, resids, tau, fit.bandwidth))
 
 
 def _inverse(problem: Problem, tau: float, settings: Settings, near: Trace | None) -> Estimate:
@@ -138,7 +136,7 @@ def _inverse(problem: Problem, tau: float, settings: Settings, near: Trace | Non
 
 def _central(problem: Problem, outcome: np.ndarray, tau: float, corner: np.ndarray) -> np.ndarray:
     """Where each of many dummies may tie, the midpoint of two corners, as if they were absorbed."""
-    if problem.effects is not None or problem.nobs < _MANY_GROUPS * problem.group_size:
+    if problem.effects.count or problem.nobs < _MANY_GROUPS * problem.group_size:
         return corner
     opposite = quantile_fit(problem.design, outcome, tau, corner, not problem.is_right_skewed)[0]
     return (corner + opposite) / 2

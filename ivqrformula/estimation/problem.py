@@ -12,8 +12,6 @@ from ..errors import EstimationError
 from ..solver.effects import Effects
 from ..solver.regression import Regression
 
-_PILOT_GROUPS = 20  # Fewer whole groups would not speak for the sample.
-
 
 @dataclass(frozen=True, eq=False)
 class Problem:
@@ -49,14 +47,14 @@ class Problem:
         return self.design.weights
 
     @property
-    def effects(self) -> Effects | None:
+    def effects(self) -> Effects:
         return self.design.effects
 
     @cached_property
     def has_constant(self) -> bool:
         """Whether X spans a constant: by an intercept, a full set of dummies, or effects."""
         miss = np.abs(self.explained_by_exog(np.ones(self.nobs)) - 1).max()
-        return self.effects is not None or bool(miss < 1e-8)
+        return self.effects.count > 0 or bool(miss < 1e-8)
 
     @cached_property
     def has_tied_endog(self) -> bool:
@@ -119,17 +117,11 @@ class Problem:
             return self
         # Long rows are the ones a rare dummy depends on, so they are drawn more often.
         importance = self.weights * (self.design.storage.reach**2 / self.design.ncols + 1)
-        chance = np.minimum(1, size * importance / importance.sum())
-        luck, effects = np.random.default_rng(0).random(self.nobs), self.effects
-        if effects is not None:  # Groups are drawn whole.
-            if len(effects.sizes) * size < _PILOT_GROUPS * self.nobs:
-                return self
-            chance, luck = (
-                (effects.totals(chance) / effects.sizes)[effects.groups],
-                luck[effects.groups],
-            )
-        rows = np.flatnonzero(luck < chance)
-        weights = self.weights[rows] / chance[rows]
+        chances = np.minimum(1, size * importance / importance.sum())
+        rows, chances = self.effects.subsample(chances, np.random.default_rng(0).random(self.nobs))
+        if len(rows) == self.nobs:
+            return self
+        weights = self.weights[rows] / chances
         design = self.design.take(rows, weights / weights.mean())
         return replace(
             self,
@@ -156,11 +148,13 @@ class Problem:
 
     def within(self, density: np.ndarray) -> Problem:
         """The problem for a regression weighted by `density`, with no effects left in it."""
-        if self.effects is None:
-            return self
         weights = self.weights * density
-        endog = self.effects.demeaned(self.net_endog, weights)
-        return replace(self, net_endog=endog, design=self.design.within(weights))
+        design = self.design.within(weights)
+        if design is self.design:  # Which keeps what it has cached.
+            return self
+        return replace(
+            self, net_endog=self.effects.demeaned(self.net_endog, weights), design=design
+        )
 
     def explained_by_exog(self, columns: np.ndarray) -> np.ndarray:
         """The least-squares fit of `columns` on X."""

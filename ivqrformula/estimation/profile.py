@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..parallel import in_threads
-from ..solver.quantile import QuantileSolver, first_guess
+from ..solver.quantile import QuantileSolver, first_guess, quantile_solver
 from ..solver.regression import Regression
 from .problem import Problem
 
@@ -49,7 +49,7 @@ class Profile(ABC):
         self.hints: Points | None = None  # Rough solutions to start from, until there are points.
         self._points: Points | None = None
         self._solvers = [
-            QuantileSolver(design, tau, problem.is_right_skewed) for _ in range(2)
+            quantile_solver(design, tau, problem.is_right_skewed) for _ in range(2)
         ]  # For each half.
 
     @abstractmethod
@@ -90,7 +90,7 @@ class Profile(ABC):
         nobs, ncols = self.problem.design.matrix.shape
         size, miss = max(1, _BATCH_CELLS // max(nobs, ncols**2)), np.zeros(self.design.ncols)
         size -= size % 16 if size > 16 else 0  # Whole vector registers in the Gram matrices.
-        if self.design.effects is not None:  # Each trial takes them out under its own density.
+        if not self.design.effects.stacks:
             size = 1
         guesses = self._guess(alphas)
         for first in range(0, len(alphas), size):

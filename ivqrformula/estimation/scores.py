@@ -7,7 +7,7 @@ from scipy import sparse
 
 from ..solver.conditioning import supported_columns
 from ..solver.regression import Regression
-from .clusters import over_clusters, renumbered, signed_ways
+from .clusters import over_clusters, signed_ways
 
 _RIDGE = 1e-12  # Of one row. On a flat optimum the plane can meet too few rows.
 
@@ -36,11 +36,8 @@ def rank_scores(design: Regression, resids: np.ndarray, tau: float) -> np.ndarra
         return scores
     scores[on_plane] = tau - 0.5
     on_plane, met = on_plane[:, rows], design.take(rows)
-    weights, effects = on_plane * met.weights, design.effects
-    if effects is not None:  # A stack of one. First each group's scores are made to sum to zero.
-        groups = effects.groups[rows]
-        excess = effects.totals(scores[0] * design.weights)[groups]
-        scores[0, rows] -= excess / np.bincount(groups, met.weights)[groups]
+    weights = on_plane * met.weights
+    scores[0, rows] -= design.effects.imbalance(scores[0], design.weights, rows)  # A stack of one.
     if design.ncols:
         gaps, met = (design.transposed @ (scores * design.weights).T).T, met.within(met.weights)
         grams = met.gram(weights) + _RIDGE / design.nobs * design.cross
@@ -124,12 +121,7 @@ def without_own_cluster(
             pulls[rows] += sign * sums[codes[rows]].multiply(local.matrix[rows] @ inverse).sum(
                 axis=1
             )
-        if effects is not None:
-            cells = renumbered(codes * len(effects.sizes) + effects.groups)
-            totals = effects.totals(weights)[effects.groups]
-            pulls += (
-                sign * np.bincount(cells, summands)[cells] / np.where(totals > 0, totals, np.inf)
-            )
+        pulls += sign * effects.cluster_shift(summands, weights, codes)
     return scores + density * pulls
 
 
@@ -148,8 +140,7 @@ def without_own_row(design: Regression, scores: np.ndarray, density: np.ndarray)
     weights = design.weights * density
     local = design.within(weights)
     leverage = weights * local.quadratic_forms(inverse_gram(local.gram(weights)))
-    if design.effects is not None:
-        leverage += design.effects.shares(weights)
+    leverage += weights * design.effects.leverage(weights)
     return scores / np.sqrt(np.where(leverage < 1 - 1e-9, 1 - leverage, np.inf))
 
 

@@ -10,7 +10,7 @@ from .density import kernel_bandwidth, spread
 from .plug_in import plug_in_bandwidth, silverman_bandwidth
 from .problem import Problem, solve_identified
 
-_BRACKET, _MOST_GROUP_STEPS = 3, 60
+_BRACKET = 3  # A root is within a bandwidth of the quantile, give or take G's overshoot.
 _MOST_STEPS, _LEAST_SLOPE = 60, 0.1
 
 
@@ -27,39 +27,15 @@ def smooth_step_slope(v: np.ndarray) -> np.ndarray:
     return 105 / 64 * (1 + square * (-5 + square * (7 - 3 * square)))
 
 
-def group_effects(
-    design: Regression, resids: np.ndarray, tau: float, bandwidth: float | None
+def smoothed_effects(
+    design: Regression, resids: np.ndarray, tau: float, bandwidth: float
 ) -> np.ndarray:
-    """Each group's quantile; with a bandwidth, the nearby root of its own smoothed equation."""
-    assert design.effects is not None
-    groups, weights, totals = (
-        design.effects.groups,
-        design.weights,
-        design.effects.totals(design.weights),
-    )
-    found = design.effects.quantiles(resids, weights, tau)
-    if bandwidth is None:
-        return found
-    # The root is within a bandwidth of the quantile, give or take G's overshoot. Newton's steps
-    # stay inside a bracket, and only unfinished groups are computed again.
-    low, high, rows = (
-        found - _BRACKET * bandwidth,
-        found + _BRACKET * bandwidth,
-        np.arange(len(groups)),
-    )
-    for _ in range(_MOST_GROUP_STEPS):
-        members, scaled = groups[rows], (found[groups[rows]] - resids[rows]) / bandwidth
-        value = np.bincount(members, weights[rows] * (smooth_step(scaled) - tau), len(found))
-        slope = (
-            np.bincount(members, weights[rows] * smooth_step_slope(scaled), len(found)) / bandwidth
-        )
-        if not (is_open := np.abs(value) > 1e-13 * totals).any():
-            break
-        low, high = np.where(value < 0, found, low), np.where(value > 0, found, high)
-        newton = found - value / np.where(slope > 0, slope, np.nan)
-        step = np.where((low < newton) & (newton < high), newton, (low + high) / 2)
-        found, rows = np.where(is_open, step, found), rows[is_open[members]]
-    return found
+    """The absorbed effects that solve their own smoothed equations."""
+
+    def equation(gaps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return smooth_step(gaps / bandwidth) - tau, smooth_step_slope(gaps / bandwidth) / bandwidth
+
+    return design.effects.roots(equation, resids, design.weights, tau, _BRACKET * bandwidth)
 
 
 class Equations:
@@ -75,16 +51,16 @@ class Equations:
         self.units = problem.endog_variation.std(axis=0)
         self.variation = problem.endog_variation / self.units
 
-    def residuals(self, theta: np.ndarray, bandwidth: float | None = None) -> np.ndarray:
-        """With a `bandwidth`, less any absorbed effects, which then solve their own equations."""
+    def residuals(self, theta: np.ndarray) -> np.ndarray:
+        """With any absorbed effects still in them."""
         k = self.problem.nexog
         fitted = self.design.matrix @ np.r_[theta[:k], np.zeros(len(self.units))]
-        resids = self.problem.net_outcome - fitted - self.variation @ theta[k:]
-        if bandwidth is not None and self.design.effects is not None:
-            resids -= group_effects(self.design, resids, self.tau, bandwidth)[
-                self.design.effects.groups
-            ]
-        return resids
+        return self.problem.net_outcome - fitted - self.variation @ theta[k:]
+
+    def net_residuals(self, theta: np.ndarray, bandwidth: float) -> np.ndarray:
+        resids = self.residuals(theta)
+        effects = smoothed_effects(self.design, resids, self.tau, bandwidth)
+        return resids - self.design.effects.by_row(effects)
 
     def jacobian(self, weights: np.ndarray) -> np.ndarray:
         """sum(weights_i * rhat_i * r_i')."""
@@ -141,7 +117,7 @@ class Equations:
 
     def _moments(self, theta: np.ndarray, bandwidth: float) -> tuple[np.ndarray, np.ndarray]:
         """The equations' left side, and each row's argument of G."""
-        scaled = -self.residuals(theta, bandwidth) / bandwidth
+        scaled = -self.net_residuals(theta, bandwidth) / bandwidth
         summands = self.design.weights * (smooth_step(scaled) - self.tau)
         return self.design.transposed @ summands, scaled
 
@@ -174,6 +150,6 @@ class Equations:
         """
         weights, resids = self.design.weights, self.residuals(self.least_squares())
         theta, pilot = self.solve(3 * kernel_bandwidth(resids[None], weights, self.tau).item())
-        resids = self.residuals(theta, pilot)
+        resids = self.net_residuals(theta, pilot)
         plug_in = plug_in_bandwidth(resids, weights, self.tau, self.design.rank)
         return min(plug_in, silverman_bandwidth(resids, weights)) if capped else plug_in

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..solver.quantile import QuantileSolver, first_guess
+from ..solver.quantile import first_guess, quantile_solver
 from .density import hall_sheather, inside_unit_interval, kernel_bandwidth, kernel_density, spread
 from .problem import Problem
 from .profile import Profile, ridged
@@ -62,7 +62,7 @@ class WaldProfile(Profile):
         mean_fit = []
         for level in (tau - h, tau + h):
             guesses = np.tile(first_guess(design, resids[0], level), (len(resids), 1))
-            left = QuantileSolver(design, level).solve(resids, guesses)[1]
+            left = quantile_solver(design, level).solve(resids, guesses)[1]
             mean_fit.append((resids - left) @ design.weights / design.nobs)
         sparsity = (mean_fit[1] - mean_fit[0]) / (2 * h)
         sparsity = np.maximum(sparsity, 1e-6 * spread(resids, design.weights))

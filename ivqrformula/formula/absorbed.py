@@ -12,7 +12,7 @@ from scipy import sparse
 
 from ..errors import DataError, listing
 from ..solver.conditioning import is_negligible
-from ..solver.effects import Effects
+from ..solver.group_effects import GroupEffects
 from .size_limits import MAX_CELLS
 
 _MOST_DUMMIES = 2_500
@@ -129,7 +129,7 @@ class Absorbed:
         self, columns: np.ndarray, weights: np.ndarray, precisions: np.ndarray
     ) -> np.ndarray:
         """The columns less their group means. One that has nothing else is exactly zero."""
-        effects = Effects(self.groups.codes, self.dummies, np.empty((0, 0)))
+        effects = GroupEffects(self.groups.codes, self.dummies, np.empty((0, 0)))
         out = effects.demeaned(columns, weights)
         for left, column, precision in zip(out.T, columns.T, precisions, strict=True):
             if is_negligible(left, column, precision * np.sqrt(column**2 @ weights / len(column))):

@@ -8,7 +8,8 @@ import pandas as pd
 from ..errors import CollinearityWarning, DataError, DataWarning, FormulaWarning, listing, warn
 from ..estimation.problem import Problem
 from ..solver.conditioning import condition, is_negligible
-from ..solver.effects import Effects
+from ..solver.effects import NO_EFFECTS, Effects
+from ..solver.group_effects import GroupEffects
 from ..solver.regression import Regression
 from .absorbed import Absorbed
 from .blocks import Blocks, Caution
@@ -48,10 +49,11 @@ def checked(blocks: Blocks, weights: np.ndarray | None) -> tuple[Blocks, Problem
         )
     _check_count(exog, endog, instruments, redundant)
 
-    effects, head = None, int(hidden.sum())
+    effects: Effects = NO_EFFECTS
+    head = int(hidden.sum())
     if absorbed is not None:
         absorbed = Absorbed(absorbed.sets, np.flatnonzero(hidden))
-        effects = Effects(
+        effects = GroupEffects(
             absorbed.groups.codes, absorbed.dummies, conditioned.transform[:head, :head]
         )
     design = Regression(conditioned.matrix, scaled, effects)
@@ -138,7 +140,7 @@ def _check_variation(
             mixes[at] -= slope * mixes[before]
         if is_negligible(leftovers[at], given[:, at], stored(coefs @ mixes[at], mixes[at])):
             role = "outcome" if at == problem.nendog else "endogenous column"
-            others = "regressors" if problem.effects is None else "regressors and absorbed effects"
+            others = "regressors and absorbed effects" if problem.effects.count else "regressors"
             raise DataError(
                 f"The {role} {name!r} is constant or collinear with the other {others}, so there "
                 "is no effect to estimate. Remove the term that determines it."

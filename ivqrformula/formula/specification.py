@@ -112,10 +112,9 @@ class Specification:
     @cached_property
     def group_means(self) -> np.ndarray:
         """Of the hidden and the shown regressors, in each group of the largest set."""
-        effects, weights = self.problem.effects, self.problem.weights
-        assert effects is not None
-        blocks = [effects.dummies.toarray(), self.exog.to_numpy(), self.endog.to_numpy()]
-        return effects.means(np.hstack(blocks), weights)
+        hidden = [] if self.absorbed is None else [self.absorbed.dummies.toarray()]
+        columns = np.hstack([*hidden, self.exog.to_numpy(), self.endog.to_numpy()])
+        return self.problem.effects.means(columns, self.problem.weights)
 
     @property
     def is_estimated(self) -> np.ndarray:

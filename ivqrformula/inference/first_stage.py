@@ -34,9 +34,7 @@ class WeightedFit(NamedTuple):
 def weighted_fit(problem: Problem, density: np.ndarray) -> WeightedFit:
     """Weighted least squares of D on W, with the influence that gives the HC0 sandwich."""
     design, spread = problem.design, problem.weights @ problem.endog_variation**2
-    needed = design.ncols
-    if problem.effects is not None:
-        needed += np.count_nonzero(problem.effects.totals(density))
+    needed = design.ncols + np.count_nonzero(problem.effects.totals(density))
     if (count := np.count_nonzero(density)) <= needed:
         raise EstimationError(
             f"Only {count} rows get a positive first-stage weight, too few for {needed} "

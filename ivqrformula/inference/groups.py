@@ -69,5 +69,5 @@ def least_squares_groups(
 ) -> GroupFits:
     """The groups' means of an outcome; NaN for a group without weight."""
     values = np.where(effects.totals(weights) > 0, effects.means(outcome, weights), np.nan)
-    errors = np.sqrt(effects.totals((effects.shares(weights) * resids) ** 2))
+    errors = np.sqrt(effects.totals((weights * effects.leverage(weights) * resids) ** 2))
     return GroupFits(values, errors + 0 * values)

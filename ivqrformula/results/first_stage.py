@@ -137,7 +137,7 @@ class QuantileFirstStage(Summarised, PointsToCounterparts):
         params = self.params.iloc[:, column].dropna()
         weights, outcome = stage.weights * design.problem.weights, design.endog.iloc[:, column]
         regressors = pd.concat([design.listed_exog(), design.instruments], axis=1)[params.index]
-        if effects is not None and design.listed_names is None:  # It is of what the effects leave.
+        if effects.count and design.listed_names is None:  # It is of what the effects leave.
             regressors = pd.DataFrame(
                 effects.demeaned(regressors.to_numpy(), weights), design.index, params.index
             )

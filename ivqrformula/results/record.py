@@ -109,11 +109,10 @@ class Record:
     def group_fits(self) -> GroupFits:
         """Their errors take the rows as independent, and their density as the common one."""
         effects, weights, tau = self.problem.effects, self.problem.weights, self.tau
-        assert effects is not None
         means = effects.means(self.design.dependent.to_numpy()[:, 0], weights)
         whole, exact = exact_residuals(self.problem, self.estimate)
         density = thinned_window(whole, exact, tau).mean_density(exact)
-        variances = tau * (1 - tau) * effects.totals(effects.shares(weights) ** 2)
+        variances = tau * (1 - tau) * effects.totals((weights * effects.leverage(weights)) ** 2)
         return GroupFits(means + self.estimate.effects, np.sqrt(variances) / density)
 
     def groups_in(self, combination: Combination) -> GroupFits:

@@ -56,7 +56,7 @@ def listed_coefficients(
 ) -> tuple[Combination, GroupFits]:
     """Each named coefficient of a weighted regression on the controls and `others`."""
     effects = design.problem.effects
-    if design.listed_names is None or effects is None:
+    if design.listed_names is None:
         count = design.nhidden + design.exog.shape[1] + others.shape[1]
         return Combination.of_slopes(np.eye(count)[design.nhidden :]), NO_GROUPS
     means = effects.means(np.hstack([design.exog.to_numpy(), others.to_numpy()]), weights)

@@ -8,8 +8,8 @@ from __future__ import annotations
 import math
 import sys
 import zlib
-from pathlib import Path
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numba

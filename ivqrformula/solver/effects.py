@@ -1,80 +1,133 @@
-"""One large set of effects, which a regression absorbs instead of giving each a column."""
+"""Effects that a regression absorbs instead of giving each a column: none, or one large set."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from functools import cached_property
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 import numpy as np
 from scipy import sparse
 
+from .storage import Storage
 
-@dataclass(frozen=True, eq=False)
-class Effects:
-    """The group of each row, and the dummies of any smaller sets.
+# Takes how far an effect lies above each row. Gives the rows' terms in its equation, and slopes.
+Equation = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
-    Those dummies are the design's first columns: `demeaned(dummies) @ recode`. The solver works on
-    them as they are here, where they are still sparse.
-    """
 
-    groups: np.ndarray
-    dummies: sparse.csr_array
-    recode: np.ndarray
+class Effects(ABC):
+    """What absorbing does to a regression. Values by group have an entry for each effect."""
 
-    @cached_property
-    def sizes(self) -> np.ndarray:
-        return np.bincount(self.groups)
+    stacks: bool  # Whether regressions under several weights can share one design.
 
+    @property
+    @abstractmethod
+    def count(self) -> int:
+        """How many parameters the effects use."""
+
+    @abstractmethod
     def take(self, rows: np.ndarray) -> Effects:
-        groups = np.unique(self.groups[rows], return_inverse=True)[1]
-        return Effects(groups, self.dummies[rows], self.recode)
+        """The effects of some rows."""
 
+    @abstractmethod
     def totals(self, values: np.ndarray) -> np.ndarray:
-        return np.bincount(self.groups, values, len(self.sizes))
+        """Each group's sum."""
 
+    @abstractmethod
     def means(self, columns: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Each group's weighted mean; zero for a group with no weight."""
-        rows = np.arange(len(weights) + 1)
-        shape = len(self.sizes), len(weights)
-        return sparse.csc_array((self.shares(weights), self.groups, rows), shape) @ columns
 
-    def shares(self, weights: np.ndarray) -> np.ndarray:
-        """Each row's share of its group's weight."""
-        totals = self.totals(weights)[self.groups]
-        return np.divide(weights, totals, out=np.zeros(len(weights)), where=totals != 0)
+    @abstractmethod
+    def by_row(self, values: np.ndarray) -> np.ndarray | float:
+        """For each row, the value of its group."""
 
+    @abstractmethod
     def demeaned(self, columns: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        means = self.means(columns, weights).take(self.groups, axis=0)
-        return np.subtract(columns, means, out=means)
+        """The columns with the effects partialled out."""
 
-    def room_below(self, resids: np.ndarray, weights: np.ndarray, tau: float) -> np.ndarray:
-        """How far each effect can fall from an optimum at no cost.
+    @abstractmethod
+    def demeaned_design(self, storage: Storage, weights: np.ndarray) -> sparse.csr_array:
+        """The same, for a design."""
 
-        That is not at all, unless the group's quantile is a whole interval between two rows.
-        """
-        below, count = np.flatnonzero(resids < 0), len(self.sizes)
-        nearest = np.full(count, np.inf)
-        np.minimum.at(nearest, self.groups[below], -resids[below])
-        shares = np.bincount(self.groups[below], weights[below], count) / self.totals(weights)
-        return np.where(shares >= tau * (1 - 1e-9), nearest, 0)
+    @abstractmethod
+    def leverage(self, weights: np.ndarray) -> np.ndarray | float:
+        """One over the weight of each row's group: what its effect adds to w' (W'FW)⁻¹ w."""
 
+    @abstractmethod
+    def cluster_shift(
+        self, summands: np.ndarray, weights: np.ndarray, clusters: np.ndarray
+    ) -> np.ndarray | float:
+        """How far each row's effect is moved by the `summands` of the row's own cluster."""
+
+    @abstractmethod
+    def imbalance(
+        self, scores: np.ndarray, weights: np.ndarray, rows: np.ndarray
+    ) -> np.ndarray | float:
+        """What those `rows` must each give up for their group's scores to sum to zero."""
+
+    @abstractmethod
     def quantiles(self, values: np.ndarray, weights: np.ndarray, tau: float) -> np.ndarray:
         """Each group's tau quantile. Where that is an interval, its midpoint."""
-        lowest = self.around_quantiles(values, weights, tau)[0]
-        return lowest + self.room_below(lowest[self.groups] - values, weights, 1 - tau) / 2
 
-    def around_quantiles(
-        self, values: np.ndarray, weights: np.ndarray, tau: float
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Each group's lowest tau quantile, and a mask of that row and its two neighbours.
+    @abstractmethod
+    def roots(
+        self, equation: Equation, values: np.ndarray, weights: np.ndarray, tau: float, reach: float
+    ) -> np.ndarray:
+        """The root of each group's equation that lies within `reach` of its tau quantile."""
 
-        The quantile is the group's best effect, given the other coefficients.
-        """
-        nobs, by_value = len(values), np.argsort(values)
-        order = by_value[np.sort(self.groups[by_value] * nobs + np.arange(nobs)) % nobs]
-        upto, ends = np.cumsum(weights[order]), np.cumsum(self.sizes)
-        wanted = upto[ends - 1] - self.totals(weights) * (1 - tau + 1e-9)
-        places = np.clip(np.searchsorted(upto, wanted) + np.c_[-1:2], ends - self.sizes, ends - 1)
-        near = np.zeros(nobs, dtype=bool)
-        near[order[places]] = True
-        return values[order[places[1]]], near
+    @abstractmethod
+    def subsample(self, chances: np.ndarray, luck: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Some rows, drawn by their uniform `luck`, and the chance that each had."""
+
+
+class NoEffects(Effects):
+    """No groups at all."""
+
+    stacks = True
+
+    @property
+    def count(self) -> int:
+        return 0
+
+    def take(self, rows: np.ndarray) -> Effects:
+        return self
+
+    def totals(self, values: np.ndarray) -> np.ndarray:
+        return np.empty(0)
+
+    def means(self, columns: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        return columns[:0]
+
+    def by_row(self, values: np.ndarray) -> float:
+        return 0.0
+
+    def demeaned(self, columns: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        return columns
+
+    def demeaned_design(self, storage: Storage, weights: np.ndarray) -> sparse.csr_array:
+        return storage.matrix
+
+    def leverage(self, weights: np.ndarray) -> float:
+        return 0.0
+
+    def cluster_shift(
+        self, summands: np.ndarray, weights: np.ndarray, clusters: np.ndarray
+    ) -> float:
+        return 0.0
+
+    def imbalance(self, scores: np.ndarray, weights: np.ndarray, rows: np.ndarray) -> float:
+        return 0.0
+
+    def quantiles(self, values: np.ndarray, weights: np.ndarray, tau: float) -> np.ndarray:
+        return np.empty(0)
+
+    def roots(
+        self, equation: Equation, values: np.ndarray, weights: np.ndarray, tau: float, reach: float
+    ) -> np.ndarray:
+        return np.empty(0)
+
+    def subsample(self, chances: np.ndarray, luck: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        rows = np.flatnonzero(luck < chances)
+        return rows, chances[rows]
+
+
+NO_EFFECTS = NoEffects()

@@ -16,7 +16,8 @@ from scipy import sparse
 from ..errors import EstimationError
 from ..parallel import checkpoint
 from .compiling import compiled
-from .effects import Effects
+from .group_effects import GroupEffects
+from .regression import Regression
 
 _GAP, _ACCEPTABLE_GAP = 1e-12, 1e-9  # Of the check loss. Rounding can stop it between the two.
 _MOST_STEPS = 150
@@ -35,8 +36,31 @@ class BorderedDesign(NamedTuple):
     weights: np.ndarray
 
 
-def absorbing_quantile(
-    rows: BorderedDesign, effects: Effects, outcome: np.ndarray, tau: float, guess: np.ndarray
+class InteriorPointSolver:
+    """It ends at the lowest effects, so for the `highest` it is given the mirror image."""
+
+    def __init__(self, design: Regression, tau: float, highest: bool) -> None:
+        assert isinstance(design.effects, GroupEffects)
+        self._effects = effects = design.effects
+        self._sign, self._tau = (-1, 1 - tau) if highest else (1, tau)
+        parts = [effects.dummies, design.matrix[:, effects.dummies.shape[1] :]]
+        border = sparse.csr_array(sparse.hstack(parts, format="csr"))
+        self._rows = BorderedDesign(border, effects.groups, design.weights)
+
+    def solve(self, outcomes: np.ndarray, guesses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        effects, rows, sign, tau = self._effects, self._rows, self._sign, self._tau
+        coefs, resids = sign * guesses, np.empty_like(outcomes)
+        dummies = slice(len(effects.recode))
+        coefs[:, dummies] = coefs[:, dummies] @ effects.recode.T
+        for at, outcome in enumerate(outcomes):
+            coefs[at], left = _absorbing_quantile(rows, effects, sign * outcome, tau, coefs[at])
+            resids[at] = left + effects.by_row(effects.room_below(left, rows.weights, tau))
+        coefs[:, dummies] = np.linalg.solve(effects.recode, coefs[:, dummies].T).T
+        return sign * coefs, sign * resids
+
+
+def _absorbing_quantile(
+    rows: BorderedDesign, effects: GroupEffects, outcome: np.ndarray, tau: float, guess: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The border's coefficients and the residuals.
 

@@ -1,4 +1,4 @@
-"""Exact quantile regressions of successive outcomes on one design."""
+"""Drive the compiled simplex over successive outcomes on one design."""
 
 from __future__ import annotations
 
@@ -9,34 +9,25 @@ import numpy as np
 from ..errors import EstimationError
 from ..parallel import checkpoint
 from .compiling import aligned, writable
-from .effects import Effects
-from .interior import BorderedDesign, absorbing_quantile
 from .regression import Regression
 from .simplex import LANES, MANY_ROWS, PINNED, Basis, DesignRows, Queue, Sides, Working, advance
 
 
-class QuantileSolver:
+class SimplexSolver:
     """Each regression starts from the one before, so similar outcomes belong side by side.
 
     Within a call the basis carries over, and between calls the side that each row lies on. The
     order and the guesses affect only the speed.
-
-    Where a whole face of planes is optimal, it takes the lowest corner, or the `highest`.
     """
 
-    def __init__(self, design: Regression, tau: float, highest: bool = False) -> None:
+    def __init__(self, design: Regression, tau: float, highest: bool) -> None:
         self.design, self.tau = design, float(tau)
         self._corner = 1 if highest else -1
 
     def solve(self, outcomes: np.ndarray, guesses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The coefficients and the residuals for each row of `outcomes`."""
-        if self.design.effects is not None:
-            return self._absorbing(self.design.effects, outcomes, guesses)
         if not self.design.ncols:
             return guesses, outcomes
-        return self._pivoting(writable(outcomes), guesses)
-
-    def _pivoting(self, outcomes: np.ndarray, guesses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        outcomes = writable(outcomes)
         design, storage = self.design, self.design.storage
         weights, sides, basis = writable(design.weights), self._sides, self._pinned_basis()
         data = DesignRows(
@@ -91,20 +82,6 @@ class QuantileSolver:
         tile = aligned(ncols, min(width, storage.dense_room))
         return Working(rows, tile, gaps, rates, moves), Queue(keys, masses, owners)
 
-    def _absorbing(
-        self, effects: Effects, outcomes: np.ndarray, guesses: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        # This solver ends at the lowest corner, so for the highest it gets the mirror image.
-        sign, tau = (1, self.tau) if self._corner < 0 else (-1, 1 - self.tau)
-        coefs, resids, head = sign * guesses, np.empty_like(outcomes), len(effects.recode)
-        rows = BorderedDesign(self.design.border, effects.groups, self.design.weights)
-        coefs[:, :head] = coefs[:, :head] @ effects.recode.T
-        for at, outcome in enumerate(outcomes):
-            coefs[at], left = absorbing_quantile(rows, effects, sign * outcome, tau, coefs[at])
-            resids[at] = left + effects.room_below(left, rows.weights, tau)[effects.groups]
-        coefs[:, :head] = np.linalg.solve(effects.recode, coefs[:, :head].T).T
-        return sign * coefs, sign * resids
-
     def _newton(self, outcome: np.ndarray, coef: np.ndarray) -> np.ndarray:
         """A better guess. With many rows the loss is nearly smooth, and far pivots are slow."""
         design, tau = self.design, self.tau
@@ -125,23 +102,3 @@ class QuantileSolver:
             if np.count_nonzero(scores != before) < 3 * np.sqrt(design.nobs * design.ncols):
                 break
         return coef
-
-
-def first_guess(design: Regression, outcome: np.ndarray, tau: float) -> np.ndarray:
-    """A starting plane: least squares, lifted to the quantile of its residuals."""
-    coefs, rank = design.least_squares(outcome), int(tau * design.nobs)
-    lift = np.partition(outcome - design.matrix @ coefs, rank)[rank]
-    return coefs + lift * np.linalg.solve(design.metric, design.means)
-
-
-def quantile_fit(
-    design: Regression,
-    outcome: np.ndarray,
-    tau: float,
-    guess: np.ndarray | None = None,
-    highest: bool = False,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The coefficients and the residuals of one regression."""
-    start = first_guess(design, outcome, tau) if guess is None else guess
-    coefs, resids = QuantileSolver(design, tau, highest).solve(outcome[None], start[None])
-    return coefs[0], resids[0]

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from .effects import Effects
+from .effects import NO_EFFECTS, Effects
 from .gram import dense_gram, sparse_grams
 from .storage import Storage
 
@@ -19,7 +19,7 @@ class Regression:
     """
 
     def __init__(
-        self, matrix: sparse.csr_array, weights: np.ndarray, effects: Effects | None = None
+        self, matrix: sparse.csr_array, weights: np.ndarray, effects: Effects = NO_EFFECTS
     ) -> None:
         self.matrix, self.weights, self.effects = matrix, weights, effects
         self.storage, (self.nobs, self.ncols) = Storage(matrix), matrix.shape
@@ -36,10 +36,7 @@ class Regression:
     @cached_property
     def leverage(self) -> np.ndarray:
         """w' (W' diag(weights) W)⁻¹ w for each row: about 1 / m in a category of m rows."""
-        out = self.quadratic_forms(np.linalg.inv(self.cross))
-        if self.effects is not None:
-            out += 1 / self.effects.totals(self.weights)[self.effects.groups]
-        return out
+        return self.quadratic_forms(np.linalg.inv(self.cross)) + self.effects.leverage(self.weights)
 
     def quadratic_forms(self, middle: np.ndarray) -> np.ndarray:
         """w' middle w for each row, with `middle` positive semidefinite."""
@@ -55,7 +52,7 @@ class Regression:
     @property
     def rank(self) -> int:
         """The number of coefficients, absorbed ones included."""
-        return self.ncols + (0 if self.effects is None else len(self.effects.sizes))
+        return self.ncols + self.effects.count
 
     def reweighted(self, weights: np.ndarray) -> Regression:
         other = Regression(self.matrix, weights / weights.mean(), self.effects)
@@ -65,19 +62,12 @@ class Regression:
     def take(self, rows: np.ndarray, weights: np.ndarray | None = None) -> Regression:
         """The design of some rows, with their own weights unless others are given."""
         weights = self.weights[rows] if weights is None else weights
-        return Regression(self.matrix[rows], weights, self.effects and self.effects.take(rows))
+        return Regression(self.matrix[rows], weights, self.effects.take(rows))
 
     def within(self, weights: np.ndarray) -> Regression:
         """The design for a regression with other weights: any effects are taken out under those."""
-        if self.effects is None:
-            return self
-        dense = self.effects.demeaned(self.storage.array, weights)
-        dense[dense == 0] = 1e-150  # A stored zero would mark the end of its row.
-        places = np.tile(np.arange(self.ncols, dtype=np.int32), self.nobs)
-        starts = np.arange(self.nobs + 1, dtype=np.int32) * self.ncols
-        return Regression(
-            sparse.csr_array((dense.ravel(), places, starts), dense.shape), self.weights
-        )
+        matrix = self.effects.demeaned_design(self.storage, weights)
+        return self if matrix is self.matrix else Regression(matrix, self.weights)
 
     @cached_property
     def metric(self) -> np.ndarray:
@@ -130,10 +120,3 @@ class Regression:
             moments = self.transposed @ (self.weights * left.T).T
             coefs[used] += np.linalg.solve(self.cross[used, used], moments[used])
         return coefs
-
-    @cached_property
-    def border(self) -> sparse.csr_array:
-        """The design as the solver for absorbed effects reads it, with the dummies still sparse."""
-        assert self.effects is not None
-        parts = [self.effects.dummies, self.matrix[:, self.effects.dummies.shape[1] :]]
-        return sparse.csr_array(sparse.hstack(parts, format="csr"))

@@ -5,9 +5,9 @@ from models import PAPER, SAVINGS, reference
 
 from ivqrformula import IVQR
 from ivqrformula.estimation.density import kernel_density, quantiles, spread
-from ivqrformula.solver import quantile
+from ivqrformula.solver import pivoting
 from ivqrformula.solver.conditioning import condition
-from ivqrformula.solver.quantile import QuantileSolver
+from ivqrformula.solver.quantile import quantile_solver
 from ivqrformula.solver.quartiles import sd_and_quartiles
 from ivqrformula.solver.regression import Regression
 from ivqrformula.solver.simplex import advance
@@ -18,7 +18,7 @@ def solve(columns, outcomes, tau, weights=None):
     conditioned = condition([columns])
     weights = np.ones(len(columns)) if weights is None else weights / weights.mean()
     solver, guesses = (
-        QuantileSolver(Regression(conditioned.matrix, weights), tau),
+        quantile_solver(Regression(conditioned.matrix, weights), tau),
         np.zeros((len(outcomes), len(conditioned.kept))),
     )
     # Three at a time, so that warm starts are tried both within a call and between calls.
@@ -127,7 +127,7 @@ def test_a_spoiled_basis_is_given_up(monkeypatch):
         verdicts.append(found[1])
         return found
 
-    monkeypatch.setattr(quantile, "advance", one_at_a_time)
+    monkeypatch.setattr(pivoting, "advance", one_at_a_time)
     coefs = solve(columns, outcomes, 0.3)[1]
     assert any(verdicts)
     np.testing.assert_allclose(coefs, highs(columns, outcomes[1], 0.3), atol=1e-9)
@@ -142,9 +142,9 @@ def test_the_working_set_keeps_a_row_along_a_fine_grid(monkeypatch):
         shares.append(share)
         return share, is_stale
 
-    monkeypatch.setattr(quantile, "advance", watched)
+    monkeypatch.setattr(pivoting, "advance", watched)
     design = Regression(condition([rng.standard_normal((100, 3))]).matrix, np.ones(100))
-    QuantileSolver(design, 0.3).solve(
+    quantile_solver(design, 0.3).solve(
         np.tile(rng.standard_normal(100), (300, 1)), np.zeros((300, 3))
     )
     assert min(shares) == 1 / 100
