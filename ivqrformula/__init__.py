@@ -23,11 +23,11 @@ from .errors import (
     IVQRWarning,
     OptionError,
 )
-from .fit_options import FitKeywords
+from .fit_options import FitOptions
 from .kinds import Context, DensityName, Frame, PerRow
 from .model import IVQR
+from .report.confidence_set import ConfidenceSet
 from .results.comparison import IVQRComparison
-from .results.confidence_set import ConfidenceSet
 from .results.first_stage import QuantileFirstStage
 from .results.fit import IVQRResults
 from .results.process import IVQRProcess
@@ -65,7 +65,7 @@ def explore(
     weights: PerRow | None = None,
     context: Context | None = None,
     density: DensityName = "window",
-    **fit_options: Unpack[FitKeywords],
+    **fit_options: Unpack[FitOptions],
 ) -> Explorer:
     """A notebook widget that re-estimates the model as its tau slider is dragged.
 

@@ -2,41 +2,32 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Literal
 
 import numpy as np
 import pandas as pd
 from linearmodels.iv import IV2SLS
 from linearmodels.iv.data import IVData
-from numpy.typing import ArrayLike
 from typing_extensions import Unpack
 
 from . import options
+from .diagnostics.checks import sample_notes
 from .errors import DataError, DataWarning, OptionError, users_names, warn
-from .fit_options import FitKeywords, FitOptions
+from .fit_options import FitOptions, lists_fit_options
+from .fit_plan import plan_fit
 from .formula.specification import Specification, from_arrays, from_formula
 from .kinds import (
-    Bandwidth,
-    BootstrapErrors,
     Columns,
     Context,
-    CovDensity,
-    CovType,
     DensityName,
     Frame,
-    Grid,
-    Method,
     Names,
     PerRow,
-    Projection,
-    Seed,
-    WeightingName,
 )
 from .results.comparison import IVQRComparison
 from .results.fit import IVQRResults
-from .results.notes import data_cautions
 from .results.process import IVQRProcess
 from .results.record import Record, fit_records
 
@@ -72,8 +63,8 @@ class IVQR:
         weights: PerRow | None = None,
     ) -> None:
         inputs = {"dependent": dependent, "exog": exog, "endog": endog, "instruments": instruments}
-        # from_formula hands over a finished design.
-        self._design = (
+        # from_formula hands over a finished specification.
+        self._spec = (
             dependent if isinstance(dependent, Specification) else from_arrays(inputs, weights)
         )
 
@@ -122,76 +113,62 @@ class IVQR:
         return cls(from_formula(formula, data, weights, context, _absorb(absorb)))
 
     def __repr__(self) -> str:
-        design = self._design
-        return f"<IVQR: {self.formula or design.dependent.columns[0]}, {len(design.index):,} rows>"
+        spec = self._spec
+        return f"<IVQR: {self.formula or spec.dependent.columns[0]}, {len(spec.index):,} rows>"
 
     @property
     def formula(self) -> str | None:
         """The formula, if the model came from one."""
-        return self._design.source.formula
+        return self._spec.source.formula
 
     @cached_property
     def dependent(self) -> IVData:
         """The outcome on the rows used. As in linearmodels, see `.pandas` and `.cols`."""
-        return IVData(self._design.dependent.copy())
+        return IVData(self._spec.dependent.copy())
 
     @cached_property
     def exog(self) -> IVData:
         """The controls."""
-        return IVData(self._design.listed_exog())
+        return IVData(self._spec.listed_exog())
 
     @cached_property
     def endog(self) -> IVData:
         """The endogenous regressors."""
-        return IVData(self._design.endog.copy())
+        return IVData(self._spec.endog.copy())
 
     @cached_property
     def instruments(self) -> IVData:
         """The excluded instruments."""
-        return IVData(self._design.instruments.copy())
+        return IVData(self._spec.instruments.copy())
 
     @cached_property
     def weights(self) -> IVData:
         """The sampling weights, scaled to a mean of one."""
         return IVData(
-            pd.DataFrame({"weights": self._design.problem.weights}, self._design.index, copy=True)
+            pd.DataFrame({"weights": self._spec.problem.weights}, self._spec.index, copy=True)
         )
 
     @property
     def isnull(self) -> np.ndarray:
         """A mask of the input rows that are dropped."""
-        return ~self._design.kept
+        return ~self._spec.kept
 
     @property
     def has_constant(self) -> bool:
         """Whether the controls span a constant."""
-        return self._design.problem.has_constant
+        return self._spec.problem.has_constant
 
     @property
     def notnull(self) -> np.ndarray:
         """A mask of the input rows that are used."""
-        return self._design.kept.copy()
+        return self._spec.kept.copy()
 
     @options.known_keywords
+    @lists_fit_options
     def fit(
         self,
         tau: float = 0.5,
-        *,
-        method: Method = "inverse",
-        grid: Grid | None = None,
-        weighting: WeightingName | ArrayLike = "robust",
-        project_instruments: Projection = None,
-        bandwidth: Bandwidth = None,
-        cov_type: CovType = "robust",
-        cov_density: CovDensity = "window",
-        cov_bandwidth: float | None = None,
-        bootstrap_errors: BootstrapErrors = "iqr",
-        clusters: PerRow | None = None,
-        reps: int = 200,
-        seed: Seed = 0,
-        n_jobs: int | None = None,
-        progress: bool = True,
-        debiased: Literal[False] = False,
+        **fit_options: Unpack[FitOptions],
     ) -> IVQRResults:
         """Estimate the model at one quantile.
 
@@ -248,27 +225,11 @@ class IVQR:
         >>> print(mod.fit(0.25).params["educ"].round(2))
         0.3
         """
-        given = FitOptions(
-            method=method,
-            grid=grid,
-            weighting=weighting,
-            project_instruments=project_instruments,
-            bandwidth=bandwidth,
-            cov_type=cov_type,
-            cov_density=cov_density,
-            cov_bandwidth=cov_bandwidth,
-            bootstrap_errors=bootstrap_errors,
-            clusters=clusters,
-            reps=reps,
-            seed=seed,
-            n_jobs=n_jobs,
-            progress=progress,
-            debiased=debiased,
-        )
-        return IVQRResults(self, self._records([options.fraction(tau, "tau")], given)[0])
+        return IVQRResults(self, self._records([options.fraction(tau, "tau")], fit_options)[0])
 
+    @lists_fit_options
     def fit_process(
-        self, taus: Sequence[float] | None = None, **fit_options: Unpack[FitKeywords]
+        self, taus: Sequence[float] | None = None, **fit_options: Unpack[FitOptions]
     ) -> IVQRProcess:
         """Estimate the model at several quantiles, for plots, uniform bands and process tests.
 
@@ -287,16 +248,16 @@ class IVQR:
         >>> mod.fit_process([0.25, 0.5, 0.75]).test("no_effect").pval < 0.01
         True
         """
-        given = FitOptions.from_keywords(fit_options)
-        return IVQRProcess(self, self._records(_quantiles(taus), given))
+        return IVQRProcess(self, self._records(_quantiles(taus), fit_options))
 
+    @lists_fit_options
     def compare(
         self,
         taus: Sequence[float] = (0.25, 0.5, 0.75),
         *,
         controls: bool | Names = True,
         density: DensityName = "window",
-        **fit_options: Unpack[FitKeywords],
+        **fit_options: Unpack[FitOptions],
     ) -> IVQRComparison:
         """2SLS beside IVQR at each quantile, with both stages.
 
@@ -318,25 +279,22 @@ class IVQR:
         >>> mod.compare([0.25, 0.75], controls=False).to_frame().shape
         (3, 9)
         """
-        known = list(self._design.exog.columns)
+        known = list(self._spec.exog.columns)
         if isinstance(controls, bool | np.bool_):
             shown = known if controls else []
         else:
             names = controls if isinstance(controls, list | tuple | pd.Index) else [controls]
-            shown = [options.choice(name, "controls", self._design.control_names) for name in names]
-        records = self._records(_quantiles(taus), FitOptions.from_keywords(fit_options))
+            shown = [options.choice(name, "controls", self._spec.control_names) for name in names]
+        records = self._records(_quantiles(taus), fit_options)
         return IVQRComparison(self, records, shown, density)
 
     def to_2sls(self) -> IV2SLS:
         """linearmodels' IV2SLS on the same rows, columns and weights. Effects become dummies."""
-        design = self._design
-        exog = design.listed_exog()
-        if design.absorbed is not None and design.listed_names is None:
-            exog = design.absorbed.beside(exog)
-        blocks = (design.dependent, exog, design.endog, design.instruments)
+        spec = self._spec
+        blocks = (spec.dependent, spec.exog_with_dummies(), spec.endog, spec.instruments)
         frames = [block.copy() if block.shape[1] else None for block in blocks]
         try:
-            return IV2SLS(*frames, weights=design.weights)  # type: ignore[arg-type]
+            return IV2SLS(*frames, weights=spec.weights)  # type: ignore[arg-type]
         except ValueError as error:
             raise DataError(
                 f"linearmodels refuses these columns ({error}), as it does when their scales are "
@@ -344,9 +302,10 @@ class IVQR:
             ) from None
 
     def _records(self, taus: list[float], given: FitOptions) -> list[Record]:
-        records = fit_records(self._design, taus, given)
-        for caution in dict.fromkeys(each for record in records for each in data_cautions(record)):
-            warn(caution, DataWarning)
+        records = fit_records(self._spec, taus, plan_fit(self._spec, given))
+        notes = [sample_notes(record.uncertainty, self._spec.labels) for record in records]
+        for note in dict.fromkeys(itertools.chain(*notes)):
+            warn(str(note), DataWarning)
         return records
 
 
@@ -364,5 +323,5 @@ def _quantiles(taus: Sequence[float] | None) -> list[float]:
 
 
 def specification_of(model: IVQR) -> Specification:
-    """A model's design, for the explorer."""
-    return model._design  # noqa: SLF001
+    """A model's specification, for the explorer."""
+    return model._spec  # noqa: SLF001

@@ -91,11 +91,12 @@ def test_released_members_exist(example):
     assert lacking == []
 
 
-def test_every_way_to_fit_has_the_same_options_and_defaults():
-    given = inspect.signature(ivqrformula.IVQR.fit).parameters.values()
-    defaults = {each.name: each.default for each in given if each.kind is each.KEYWORD_ONLY}
-    assert defaults == vars(ivqrformula.fit_options.FitOptions())
-    assert set(defaults) == set(ivqrformula.fit_options.FitKeywords.__annotations__)
+def test_options_keep_their_defaults():
+    expected = {"method": "inverse", "weighting": "robust", "cov_type": "robust", "reps": 200}
+    expected |= {"cov_density": "window", "bootstrap_errors": "iqr", "seed": 0, "progress": True}
+    for name in ("fit", "fit_process", "compare"):
+        given = inspect.signature(getattr(ivqrformula.IVQR, name)).parameters
+        assert {key: given[key].default for key in expected} == expected
 
 
 def test_arguments_give_the_released_numbers(example, card):

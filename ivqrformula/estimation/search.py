@@ -5,10 +5,13 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import chdtri
 
+from ..sampling.independent import INDEPENDENT
+from ..sampling.scheme import Sampling
+from ..solver.matrices import wald_statistic
 from ..solver.quantile import quantile_fit
 from .problem import Problem
 from .profile import Profile
-from .scores import quantile_score, score_variance, wald_statistic
+from .scores import quantile_score
 from .search_line import RIVAL_GAP, search_line
 from .search_range import SearchRange, search_range_for
 from .search_space import search_space
@@ -30,12 +33,12 @@ def search(
     problem: Problem,
     tau: float,
     weighting: Weighting = "robust",
-    clusters: np.ndarray | None = None,
+    sampling: Sampling = INDEPENDENT,
 ) -> tuple[WaldProfile, SearchRange]:
     """The profile, evaluated wherever its minimum could be, and the range that was searched."""
     search_range = search_range_for(problem, tau)
     while True:
-        profile = WaldProfile(problem, tau, weighting, clusters)
+        profile = WaldProfile(problem, tau, weighting, sampling)
         minimise(profile, search_range)
         points = profile.points
         contenders = points.values <= points.values.min() + RIVAL_GAP * points.noise
@@ -70,6 +73,6 @@ def is_mirage(profile: WaldProfile, at: int, size: float = FLATLY) -> bool:
     )[1]
     scores, partial = quantile_score(resids, tau), np.linalg.inv(design.cross)[k:]
     moments = partial @ (design.transposed @ (design.weights * scores))
-    variance = score_variance(design, scores, profile.clusters, partial.T)
+    variance = profile.sampling.score_variance(design, scores, partial.T)
     bar = max(chdtri(problem.ninstr, size), 2 * points.values[at] / points.noise[at])
     return bool(wald_statistic(moments, variance) > bar)

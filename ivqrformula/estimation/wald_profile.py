@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..sampling.independent import INDEPENDENT
+from ..sampling.scheme import Sampling
 from ..solver.quantile import first_guess, quantile_solver
 from .density import hall_sheather, inside_unit_interval, kernel_bandwidth, kernel_density, spread
 from .problem import Problem
 from .profile import Profile, ridged
-from .scores import has_known_variance, quantile_score, score_variance
+from .scores import quantile_score
 
 Weighting = str | np.ndarray
 
@@ -21,10 +23,10 @@ class WaldProfile(Profile):
         problem: Problem,
         tau: float,
         weighting: Weighting = "robust",
-        clusters: np.ndarray | None = None,
+        sampling: Sampling = INDEPENDENT,
     ) -> None:
         super().__init__(problem, tau, problem.design)
-        self.weighting, self.clusters = weighting, clusters
+        self.weighting, self.sampling = weighting, sampling
 
     def on_pilot(self) -> WaldProfile:
         return WaldProfile(self.problem.pilot, self.tau)
@@ -51,9 +53,9 @@ class WaldProfile(Profile):
         design = design.within(density[0])
         picker = np.eye(design.ncols)[None, :, self.problem.nexog :]
         bread = np.linalg.solve(ridged(design.gram(density)), picker)
-        if has_known_variance(design, self.clusters):
+        if self.sampling.knows_variance(design):
             return ridged(bread.transpose(0, 2, 1) @ (tau * (1 - tau) * design.cross) @ bread)
-        return ridged(score_variance(design, quantile_score(resids, tau), self.clusters, bread))
+        return ridged(self.sampling.score_variance(design, quantile_score(resids, tau), bread))
 
     def _iid_variances(self, resids: np.ndarray) -> np.ndarray:
         """The gamma block of tau (1 - tau) s² (W'W)⁻¹, with s the Siddiqui sparsity."""

@@ -108,10 +108,12 @@ def fit_blocks(frames: dict[str, pd.DataFrame], usable: np.ndarray) -> tuple[Blo
         name: columns.precision(values) for each in blocks.values() for name, values in each.items()
     }
     cautions: list[Caution] = [
-        (DataWarning, text) for each in levels.items() for text in near_twins(*each)
+        (DataWarning, "near-twin-levels", text)
+        for each in levels.items()
+        for text in near_twins(*each)
     ]
     cautions += [
-        (DataWarning, text)
+        (DataWarning, "missing-value-code", text)
         for block in blocks.values()
         for name, values in block.items()
         for text in missing_value_codes(str(name), values.to_numpy())

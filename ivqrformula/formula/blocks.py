@@ -10,7 +10,7 @@ import pandas as pd
 from ..errors import IVQRWarning
 from .absorbed import Absorbed
 
-Caution = tuple[type[IVQRWarning], str]
+Caution = tuple[type[IVQRWarning], str, str]  # The warning, the code of its note, and its words.
 
 
 class Blocks(NamedTuple):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from ..diagnostics.note import Note
 from ..errors import CollinearityWarning, DataError, DataWarning, FormulaWarning, listing, warn
 from ..estimation.problem import Problem
 from ..solver.conditioning import condition, is_negligible
@@ -17,7 +18,7 @@ from .columns import VALUE_LABELS
 from .groups import group_sizes, typical_group_size
 
 
-def checked(blocks: Blocks, weights: np.ndarray | None) -> tuple[Blocks, Problem, list[str]]:
+def checked(blocks: Blocks, weights: np.ndarray | None) -> tuple[Blocks, Problem, list[Note]]:
     """The columns that stay, their arrays, and notes. Warns of what is dropped."""
     dependent, exog, endog, instruments, kept = blocks[:5]
     _check_shapes(blocks)
@@ -73,14 +74,15 @@ def checked(blocks: Blocks, weights: np.ndarray | None) -> tuple[Blocks, Problem
     notes = []
     if missing := int((~kept).sum()) - blocks.singletons:
         cause = "a missing value" if weights is None else "a missing value or zero weight"
-        notes.append(f"Dropped {missing:,} of {len(kept):,} rows for {cause}.")
-    if blocks.singletons:
         notes.append(
-            f"Dropped {blocks.singletons:,} singleton rows, each alone in an absorbed level."
+            Note(f"Dropped {missing:,} of {len(kept):,} rows for {cause}.", "dropped-rows")
         )
-    for category, message in _cautions(blocks, redundant, own_instruments):
+    if blocks.singletons:
+        text = f"Dropped {blocks.singletons:,} singleton rows, each alone in an absorbed level."
+        notes.append(Note(text, "dropped-singletons"))
+    for category, code, message in _cautions(blocks, redundant, own_instruments):
         warn(message, category)
-        notes.append(message)
+        notes.append(Note(message, code))
     return blocks._replace(exog=exog, instruments=instruments, absorbed=absorbed), problem, notes
 
 
@@ -164,13 +166,13 @@ def _cautions(blocks: Blocks, redundant: list[str], own_instruments: list[str]) 
             else "the absorbed effects or earlier columns"
         )
         message = f"Dropped as collinear with {others}: {listing(redundant)}."
-        cautions.append((CollinearityWarning, message))
+        cautions.append((CollinearityWarning, "collinear", message))
     for name in own_instruments:
         message = (
             f"{name!r} is its own instrument: the instruments determine it exactly, so it is "
             "treated as exogenous, as in plain quantile regression."
         )
-        cautions.append((FormulaWarning, message))
+        cautions.append((FormulaWarning, "own-instrument", message))
     singles = list(blocks.single_rows)
     for frame in (blocks.exog, blocks.endog, blocks.instruments):
         counts = np.count_nonzero(frame.to_numpy(), axis=0)
@@ -180,5 +182,5 @@ def _cautions(blocks: Blocks, redundant: list[str], own_instruments: list[str]) 
             f"Categories with a single row ({len(singles):,}): {listing(singles)}. Such a row is "
             "fitted exactly, and its coefficient's standard error means nothing."
         )
-        cautions.append((DataWarning, message))
+        cautions.append((DataWarning, "single-row-category", message))
     return cautions

@@ -315,24 +315,33 @@ class Encoder:
     def _cautions(
         self, data: UserFrame, complete: Complete, named: dict[Term, list[str]]
     ) -> Iterator[Caution]:
-        yield from ((FormulaWarning, text) for text in dict.fromkeys(self.parts.pitfalls))
+        yield from (
+            (FormulaWarning, "formula-pitfall", text) for text in dict.fromkeys(self.parts.pitfalls)
+        )
         for term, names in named.items():
             if not names:
                 cause = "it has one category in the rows used, or other terms span it"
-                yield DataWarning, f"{self.parts.term_label(term)!r} gives no column: {cause}."
+                yield (
+                    DataWarning,
+                    "empty-term",
+                    f"{self.parts.term_label(term)!r} gives no column: {cause}.",
+                )
         for code, each in self.expressions.items():
             yield from (
-                (DataWarning, text) for text in near_twins(each.label, self.levels.get(code, ()))
+                (DataWarning, "near-twin-levels", text)
+                for text in near_twins(each.label, self.levels.get(code, ()))
             )
             if each.crosses_units:
                 yield (
                     FormulaWarning,
+                    "lag-crosses-units",
                     f"{each.label!r} runs from one unit into the next. In a panel, write "
                     "lag(x, unit=firm, period=year).",
                 )
             if not each.steps and columns.is_partly_labelled(data.column(each.inputs[code])):
                 yield (
                     DataWarning,
+                    "partly-labelled",
                     f"{each.label!r} mixes numbers and text, so each value gets a dummy. "
                     + columns.VALUE_LABELS,
                 )
@@ -340,10 +349,14 @@ class Encoder:
             values = columns.clean(data.column(name))
             if values.dtype == float:
                 used = values.to_numpy()[complete.kept]
-                yield from ((DataWarning, text) for text in missing_value_codes(name, used))
+                yield from (
+                    (DataWarning, "missing-value-code", text)
+                    for text in missing_value_codes(name, used)
+                )
         for label, count in complete.invalid.items():
             yield (
                 DataWarning,
+                "invalid-values",
                 f"{label!r} is undefined in {count:,} rows that have data. They were dropped.",
             )
 

@@ -10,14 +10,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..errors import DataError, OptionError
-from ..estimation.clusters import coarsest
+from .. import options
+from ..diagnostics.note import Labels, Note
+from ..errors import OptionError, listing
 from ..estimation.problem import Problem
 from . import arrays, columns
 from .absorbed import Absorbed, EffectSet
 from .blocks import Blocks
 from .checks import checked
-from .data import UserFrame, as_pandas, per_row
+from .data import UserFrame, per_row
 from .encoding import Encoder
 from .size_limits import MAX_COLUMNS, refuse_oversized
 
@@ -53,7 +54,7 @@ class Specification:
     kept: np.ndarray  # A mask over the user's rows.
     source: Source
     problem: Problem
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
     absorbed: Absorbed | None = None
 
     @property
@@ -77,9 +78,15 @@ class Specification:
         return self.exog.columns.tolist() + self.endog.columns.tolist()
 
     @property
-    def first_stage_names(self) -> list[str]:
-        """Of the columns of W, hidden ones too."""
-        return [*[""] * self.nhidden, *self.exog.columns, *self.instruments.columns]
+    def labels(self) -> Labels:
+        exog = [*[""] * self.nhidden, *self.exog.columns]
+        return Labels(self.outcome_name, exog, self.endog_names, self.instrument_names)
+
+    @property
+    def effect_levels(self) -> dict[str, int]:
+        """The number of levels of each absorbed set."""
+        sets = [] if self.absorbed is None else self.absorbed.sets
+        return {each.label: len(each.levels) for each in sets}
 
     @property
     def nhidden(self) -> int:
@@ -116,11 +123,6 @@ class Specification:
         columns = np.hstack([*hidden, self.exog.to_numpy(), self.endog.to_numpy()])
         return self.problem.effects.means(columns, self.problem.weights)
 
-    @property
-    def is_estimated(self) -> np.ndarray:
-        """A mask of the controls that are columns, and not an absorbed dummy."""
-        return np.isin(self.control_names, self.exog.columns)
-
     def listed_exog(self) -> pd.DataFrame:
         """A copy of the controls, with those dummies."""
         if (names := self.listed_names) is None or self.absorbed is None:
@@ -132,6 +134,38 @@ class Specification:
         values[:, 0], values[:, is_own] = 1, self.exog
         return pd.DataFrame(values, self.index, names, copy=False)
 
+    def exog_with_dummies(self) -> pd.DataFrame:
+        """A copy of the controls, with a dummy for every absorbed effect."""
+        if self.absorbed is None or self.listed_names is not None:
+            return self.listed_exog()
+        return self.absorbed.beside(self.exog)
+
+    def endog_column(self, name: str | None) -> int:
+        """Which endogenous column is meant."""
+        return self.endog_names.index(options.one_of(name, self.endog_names, "endog"))
+
+    def instrument_positions(self, instruments: Any = None) -> np.ndarray:
+        """Where the named instruments (by default, all) stand among the columns of W."""
+        known = self.instrument_names
+        if instruments is None:
+            instruments = known
+        elif isinstance(instruments, str) or not np.iterable(instruments):
+            instruments = [instruments]
+        # A term's name stands for all its columns, and spaces in it do not matter.
+        groups = {**self.instrument_terms, **{name: [name] for name in known}}
+        unspaced = {name.replace(" ", ""): name for name in self.instrument_terms}
+        found: set[str] = set()
+        for name in instruments:
+            if isinstance(name, str) and name not in groups:
+                name = unspaced.get(name.replace(" ", ""), name)
+            found.update(groups[options.choice(name, "instrument", list(groups))])
+        if not found:
+            raise OptionError(f"Name at least one instrument of: {listing(known)}.")
+        return self.problem.nexog + np.array(sorted(map(known.index, found)))
+
+    def instruments_at(self, positions: np.ndarray) -> list[str]:
+        return [self.instrument_names[at - self.problem.nexog] for at in positions]
+
     def instrumented(self, what: str) -> Problem:
         """The problem, if it has the endogenous regressor that `what` needs."""
         if not self.problem.nendog:
@@ -141,29 +175,6 @@ class Specification:
     def per_row(self, values: Any, what: str) -> pd.Series:
         """A column name or an array, as one value for each row used."""
         return per_row(values, what, self.source.data, self.kept)
-
-    def cluster_codes(self, clusters: Any) -> np.ndarray | None:
-        """The cluster of each row used, numbered from zero; with two ways, a column for each."""
-        if clusters is None:
-            return None
-        codes = [self._codes(way) for way in _ways(clusters, len(self.index))]
-        for way in codes:
-            if missing := int((way < 0).sum()):
-                raise DataError(
-                    f"clusters is missing in {missing:,} of the rows used. Drop those rows."
-                )
-            if way.max() == 0:
-                raise DataError("All rows are in one cluster. Cluster on something that varies.")
-        return codes[0] if len(codes) == 1 else coarsest(*codes)
-
-    def _codes(self, way: Any) -> np.ndarray:
-        """One way's clusters, with -1 where they are missing. `a^b` has one for each pair."""
-        parts = self.source.data.interacted(way) if isinstance(way, str) else [way]
-        codes, *others = (pd.factorize(self.per_row(part, "clusters"))[0] for part in parts)
-        for other in others:
-            pairs = np.where((codes < 0) | (other < 0), np.nan, codes * (other.max() + 1) + other)
-            codes = pd.factorize(pairs)[0]
-        return codes
 
     def new_regressors(
         self, exog: Any, endog: Any, data: Any
@@ -246,26 +257,6 @@ def _design(blocks: Blocks, source: Source) -> Specification:
         tuple(notes),
         blocks.absorbed,
     )
-
-
-def _ways(clusters: Any, nobs: int) -> list[Any]:
-    """One or two ways of clustering: names, arrays, or the columns of a frame."""
-    clusters, ways = as_pandas(clusters), [clusters]
-    if isinstance(clusters, pd.DataFrame):
-        ways = [clusters.iloc[:, at] for at in range(clusters.shape[1])]
-    elif isinstance(clusters, np.ndarray) and clusters.ndim == 2:
-        ways = list(clusters.T)
-    elif (
-        isinstance(clusters, list | tuple)
-        and 0 < len(clusters) < nobs
-        and all(isinstance(each, str) or np.ndim(each) == 1 for each in clusters)
-    ):
-        ways = list(clusters)
-    if len(ways) not in (1, 2):
-        raise OptionError(
-            f"clusters has length {len(ways)}. Give one or two ways, or a value for each row."
-        )
-    return ways
 
 
 def _sampling_weights(weights: Any, data: UserFrame) -> tuple[np.ndarray | None, np.ndarray]:

@@ -5,57 +5,100 @@ Reweighting keeps every row in every draw, so no draw can lose a rare category a
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
 from scipy.stats import rankdata
 
 from ..errors import EstimationError
-from ..estimation.clusters import ways
-from ..estimation.estimate import Estimate, estimate
+from ..estimation.estimator import Estimate
 from ..estimation.problem import Problem
 from ..parallel import in_jobs
+from ..sampling.scheme import Sampling
+from .fit import Fit
+from .sandwich import joint_sandwich
+from .uncertainty import Measured
 
 _DRAWS_PER_TASK = 5
+_ROWS_AT_ONCE = 10_000  # Each takes a number for every draw.
 _NORMAL_IQR = 2 * ndtri(0.75)
 
 
-def bootstrap_draws(
-    problem: Problem,
-    fits: list[Estimate],
-    clusters: np.ndarray | None,
-    seeds: list[np.random.SeedSequence],
-    n_jobs: int | None,
-    progress: bool,
-) -> np.ndarray:
-    """Estimates by draw, quantile and parameter; NaN where a draw failed. Each has its own seed."""
-    batches = [seeds[at : at + _DRAWS_PER_TASK] for at in range(0, len(seeds), _DRAWS_PER_TASK)]
-    tasks = [(problem, fits, clusters, batch) for batch in batches]
-    draws = np.concatenate(in_jobs(_draws, tasks, n_jobs, "Bootstrap" if progress else None))
-    solved = np.isfinite(draws).all(axis=(1, 2))
-    if solved.sum() < max(2, len(draws) / 2):
-        raise EstimationError(
-            f"Only {solved.sum()} of {len(draws)} bootstrap draws could be estimated. With "
-            "method='smoothed' use a larger bandwidth; otherwise use cov_type='robust'."
-        )
-    return draws
+@dataclass(frozen=True)
+class Resampling:
+    """How to draw. Each draw has a seed of its own, and serves all the quantiles."""
+
+    seeds: Sequence[np.random.SeedSequence]
+    errors: str  # "iqr" or "sd".
+    n_jobs: int | None
+    progress: bool
+
+    def __call__(self, fits: Sequence[Fit]) -> list[Bootstrap]:
+        draws = self.draws(fits)
+        solved = np.flatnonzero(np.isfinite(draws).all(axis=(1, 2)))
+        kept = replace(self, seeds=[self.seeds[at] for at in solved.tolist()])
+        failed = len(draws) - len(solved)
+        return [Bootstrap(fit, kept, draws[solved, at], failed) for at, fit in enumerate(fits)]
+
+    def draws(self, fits: Sequence[Fit]) -> np.ndarray:
+        """Estimates by draw, quantile and parameter; NaN where a draw failed."""
+        thorough = self.errors == "sd"  # It rests on the far draws, so each searches everywhere.
+        shared = fits[0].problem, [fit.estimate for fit in fits], fits[0].sampling, thorough
+        firsts = range(0, len(self.seeds), _DRAWS_PER_TASK)
+        tasks = [(*shared, self.seeds[at : at + _DRAWS_PER_TASK]) for at in firsts]
+        label = "Bootstrap" if self.progress else None
+        draws = np.concatenate(in_jobs(_refits, tasks, self.n_jobs, label))
+        solved = np.isfinite(draws).all(axis=(1, 2)).sum()
+        if solved < max(2, len(draws) / 2):
+            raise EstimationError(
+                f"Only {solved} of {len(draws)} bootstrap draws could be estimated. With "
+                "method='smoothed' use a larger bandwidth; otherwise use cov_type='robust'."
+            )
+        return draws
 
 
-def bootstrap_scale(
-    sandwich: Callable[[np.ndarray], np.ndarray], rows: np.ndarray, clusters: np.ndarray | None
-) -> np.ndarray:
-    """What the draws of each combination in `rows` must be multiplied by.
+class Bootstrap(Measured):
+    """`draws` has a row of (beta, alpha) for each seed of the `resampling`."""
 
-    No weights have the variance V1 + V2 - V12 of two ways. Ours have (V1 + V2) / 2, and the
-    sandwich supplies the ratio of the two, in which the density cancels.
-    """
-    if clusters is None or clusters.ndim == 1:
-        return np.ones(rows.shape[0])
-    wanted, first, second = (
-        (rows * (rows @ sandwich(each))).sum(axis=1) for each in (clusters, *clusters.T)
-    )
-    return np.sqrt(np.maximum(wanted, 0) / np.maximum((first + second) / 2, 1e-300))
+    def __init__(self, fit: Fit, resampling: Resampling, draws: np.ndarray, failed: int) -> None:
+        super().__init__(fit)
+        self.resampling, self.draws, self.failed = resampling, draws, failed
+
+    @property
+    def cov_config(self) -> dict[str, Any]:
+        return {"reps": len(self.draws)}
+
+    @property
+    def tuning(self) -> dict[str, float]:
+        return {"Bootstrap Draws": len(self.draws)}
+
+    def slope_cov(self, rows: np.ndarray) -> np.ndarray:
+        return drawn_cov(self._combined(rows), self.resampling.errors)
+
+    def slope_variances(self, rows: np.ndarray) -> np.ndarray:
+        parts = np.array_split(rows, 1 + len(rows) // _ROWS_AT_ONCE)
+        errors = [drawn_errors(self._combined(part), self.resampling.errors) for part in parts]
+        return np.concatenate(errors) ** 2
+
+    def joint_cov(
+        self, process: Sequence[Bootstrap], rows: np.ndarray, change: np.ndarray
+    ) -> np.ndarray:
+        sandwich = partial(joint_sandwich, [each.fit for each in process], rows)
+        draws = np.hstack([each.draws @ rows.T for each in process]) @ change.T
+        draws *= self.fit.sampling.bootstrap_scale(sandwich, change)
+        return drawn_cov(draws, self.resampling.errors)
+
+    def repeated(self, fits: Sequence[Fit]) -> list[Bootstrap]:
+        draws = self.resampling.draws(fits)
+        return [Bootstrap(fit, self.resampling, draws[:, at], 0) for at, fit in enumerate(fits)]
+
+    def _combined(self, rows: np.ndarray) -> np.ndarray:
+        scale = self.fit.sampling.bootstrap_scale(lambda each: self.fit.influence.cov(each), rows)
+        return self.draws @ rows.T * scale
 
 
 def drawn_errors(draws: np.ndarray, errors: str) -> np.ndarray:
@@ -79,26 +122,19 @@ def drawn_cov(draws: np.ndarray, errors: str) -> np.ndarray:
     return scores.T @ scores
 
 
-def _draws(
+def _refits(
     problem: Problem,
-    fits: list[Estimate],
-    clusters: np.ndarray | None,
-    seeds: list[np.random.SeedSequence],
+    estimates: list[Estimate],
+    sampling: Sampling,
+    thorough: bool,
+    seeds: Sequence[np.random.SeedSequence],
 ) -> np.ndarray:
-    units = ways(np.arange(problem.nobs) if clusters is None else clusters)
-    out = np.full((len(seeds), len(fits), problem.nexog + problem.nendog), np.nan)
+    draws = np.full((len(seeds), len(estimates), problem.nexog + problem.nendog), np.nan)
     for at, seed in enumerate(seeds):
-        rng = np.random.default_rng(seed)
-        # With two ways each gives half, so a row's weight is still exponential.
-        factors = [rng.gamma(1 / len(units), size=way.max() + 1)[way] for way in units]
-        drawn = problem.reweighted(np.sum(factors, axis=0))
+        weights = sampling.bootstrap_weights(problem.nobs, np.random.default_rng(seed))
+        drawn = problem.reweighted(weights)
         try:
-            out[at] = [
-                estimate(
-                    drawn, fit.tau, fit.settings._replace(bandwidth=fit.bandwidth), fit.trace
-                ).params
-                for fit in fits
-            ]
+            draws[at] = [each.refit(drawn, thorough) for each in estimates]
         except EstimationError:
             continue  # Left as NaN, and counted by the caller.
-    return out
+    return draws

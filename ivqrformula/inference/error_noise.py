@@ -7,37 +7,50 @@ quantile estimate has a jitter of its own, which stands out in a difference betw
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from ..estimation.problem import Problem
-from .influence import Influence
+from ..sampling.independent import INDEPENDENT
+from .fit import Fit
 from .window import Window, mid_ranks
 
 _JITTER = 2 / 3  # Theory gives the order only. This constant fits simulations at 1,000 rows.
 
 
-def jitter(influence: Influence, tau: float) -> np.ndarray:
+def process_noise(
+    fits: Sequence[Fit], rows: np.ndarray, cov: np.ndarray, change: np.ndarray
+) -> Noise:
+    """For `change @` the combinations `rows` of each fit, whose covariance is `cov`."""
+    square = fits[0].sampling.variance(np.hstack([error_noise(fit, rows) for fit in fits]))
+    jitters = np.concatenate([jitter(fit, rows) for fit in fits])
+    return Noise(change * jitters @ change.T, noise_cov(square, cov, change))
+
+
+def jitter(fit: Fit, rows: np.ndarray) -> np.ndarray:
     """The variance of the Bahadur remainder, whose share falls as the root of the rows."""
-    return _JITTER * np.diag(influence.cov()) / np.sqrt(influence.design.nobs * tau * (1 - tau))
+    variances = np.diag(fit.influence.of(rows).cov(INDEPENDENT))
+    return _JITTER * variances / np.sqrt(fit.problem.nobs * fit.tau * (1 - fit.tau))
 
 
-def error_noise(
-    problem: Problem, influence: Influence, window: Window, resids: np.ndarray, rows: np.ndarray
-) -> np.ndarray:
+def error_noise(fit: Fit, rows: np.ndarray) -> np.ndarray:
     """What each row takes off the log standard error of each combination in `rows`.
 
     That error is inversely proportional to the mean density, which counts the rows within h of
     tau, and to the window's Jacobian in the combination's own direction.
     """
+    problem, influence, resids = fit.problem, fit.influence, fit.resids
+    window = Window(problem.design, fit.tau, fit.density.width)
     weights, h = problem.weights, window.spacing
     counted = weights * (
         np.abs(mid_ranks(resids, weights, window.tau - h, window.tau + h) - window.tau) <= h
     )
     shape = weights * window.relative_density(resids)
-    moves = np.column_stack([problem.structural_fit(step) for step in rows @ influence.cov()])
-    jacobian = shape[:, None] * moves * (influence.design.matrix @ (rows @ influence.loadings).T)
+    moves = np.column_stack(
+        [problem.structural_fit(step) for step in rows @ influence.cov(INDEPENDENT)]
+    )
+    jacobian = shape[:, None] * moves * (influence.design.matrix @ (rows @ influence.bread).T)
     mean_density = counted / max(counted.sum(), 1) - weights / problem.nobs
     return (
         jacobian / (jacobian.sum(axis=0) + 1e-300) + (mean_density - shape / shape.sum())[:, None]

@@ -3,150 +3,145 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
-from ..errors import EstimationError
-from ..estimation.clusters import clustered_square
-from ..estimation.density import kernel_density, quantiles
+from ..estimation.density import kernel_bandwidth
 from ..estimation.problem import Problem
-from ..estimation.scores import inverse_root, without_own_cluster
-from ..solver.conditioning import supported_columns
-from .influence import FirstStep, Influence
-from .window import rank_score
-
-_EXACT = 1e-9  # A first-stage residual below this share of D's spread is rounding.
-
-
-class WeightedFit(NamedTuple):
-    """mu = (W'FW)⁻¹ W'F d for each endogenous column, on the user's columns."""
-
-    params: np.ndarray  # A column per endogenous regressor.
-    influences: list[Influence]
-    supported: np.ndarray  # The columns that the rows with weight can tell apart.
-    gram: np.ndarray  # W'FW, on the conditioned columns.
-    coefs: np.ndarray
-    resids: np.ndarray
-    exact: np.ndarray  # The endogenous columns that are fitted without error, as a constant is.
+from ..sampling.laws import CHI_SQUARE, Law, TestStatistic
+from ..sampling.scheme import Sampling
+from ..solver.matrices import wald_statistic
+from .fit import Fit
+from .relevance import relevance_statistic
+from .sparsity import Sparsity, capped
+from .weighted_regression import (
+    WeightedRegression,
+    allowing_for_second_stage,
+    effective_sample_size,
+    recentred_kernel,
+    weighted_regression,
+)
+from .window import Window
 
 
-def weighted_fit(problem: Problem, density: np.ndarray) -> WeightedFit:
-    """Weighted least squares of D on W, with the influence that gives the HC0 sandwich."""
-    design, spread = problem.design, problem.weights @ problem.endog_variation**2
-    needed = design.ncols + np.count_nonzero(problem.effects.totals(density))
-    if (count := np.count_nonzero(density)) <= needed:
-        raise EstimationError(
-            f"Only {count} rows get a positive first-stage weight, too few for {needed} "
-            "columns. Try density='window' with a larger bandwidth, or a tau that is nearer the "
-            "median and away from any mass point."
-        )
-    density = density / density.mean()
-    problem = problem.within(density)
-    design, weights = problem.design, problem.weights * density
-    gram = design.gram(weights)
-    supported = supported_columns(gram)
-    inverse, block = np.zeros_like(gram), np.ix_(supported, supported)
-    inverse[block] = np.linalg.inv(gram[block])
-    coefs, resids = np.zeros((design.ncols, problem.nendog)), problem.net_endog
-    for _ in range(2):  # The second pass recovers digits lost to a large mean.
-        coefs += inverse @ (design.transposed @ (resids * weights[:, None]))
-        resids = problem.net_endog - design.matrix @ coefs
-    loadings = problem.transform @ inverse
-    influences = [Influence(design, loadings, density * resid) for resid in resids.T]
-    exact = weights @ resids**2 <= _EXACT**2 * spread
-    return WeightedFit(problem.transform @ coefs, influences, supported, gram, coefs, resids, exact)
+@dataclass(frozen=True, eq=False)
+class FirstStage:
+    """The weighted regression of each endogenous column on [X Z].
 
-
-def recentred_kernel(
-    resids: np.ndarray, weights: np.ndarray, tau: float, width: float
-) -> Callable[[np.ndarray, float], np.ndarray]:
-    """The Gaussian kernel of `resids`, as a function that follows a quantile of other residuals."""
-
-    def place(values: np.ndarray, level: float) -> float:
-        return quantiles(values[None], weights, np.array([level])).item()
-
-    start = place(resids, tau)
-    return lambda values, level: kernel_density(values - (place(values, level) - start), width)
-
-
-def allowing_for_second_stage(
-    problem: Problem,
-    fit: WeightedFit,
-    weigh: Callable[[np.ndarray, float], np.ndarray],
-    resids: np.ndarray,
-    second_stage: Influence,
-    tau: float,
-    clusters: np.ndarray | None,
-) -> WeightedFit:
-    """Add G times the influence of the two estimates that place the weights.
-
-    One is alpha, with beta moving along its regression on alpha. The other is the residuals' own
-    tau quantile, which stands a little off the population's. G is the central difference of mu over
-    one standard error of each. `weigh(resids, level)` gives weights centred on that quantile.
+    Its tests take `positions` among the columns of W, and the endogenous `column`.
     """
-    k, cov = problem.nexog, second_stage.cov(clusters)
-    whitener = inverse_root(cov[k:, k:])
-    alpha_rows = second_stage.contributions(np.arange(k, k + problem.nendog)) @ whitener
-    shifts = [problem.structural_fit(step) for step in (cov[:, k:] @ whitener).T]
-    ends = [(weigh(resids - shift, tau), weigh(resids + shift, tau)) for shift in shifts]
 
-    rank_rows = problem.weights * rank_score(resids, problem.weights, tau) / problem.nobs
-    step = min(
-        np.sqrt(clustered_square(rank_rows[:, None], clusters)).item() or 1.0,
-        tau / 2,
-        (1 - tau) / 2,
-    )
-    ends.append((weigh(resids, tau + step), weigh(resids, tau - step)))
+    problem: Problem
+    sampling: Sampling
+    tau: float
+    density: str  # "window", "kernel", "sparsity" or "given".
+    weights: np.ndarray
+    regression: WeightedRegression
+    adjusted: bool  # Whether it allows for the second stage and for few clusters.
+    bandwidth: float | None = None
+    cap: float | None = None
+    at_edge: bool = False  # Whether a fit behind the weights ended at the edge of its search.
+    _robust_tests: dict[tuple[int, ...], TestStatistic] = field(default_factory=dict)
 
-    moves = np.array([_move(problem, fit, up) - _move(problem, fit, down) for up, down in ends])
-    slopes, rows = problem.transform @ moves / 2, np.column_stack([alpha_rows, rank_rows / step])
-    density, design = weigh(resids, tau), problem.design
-    influences = []
-    for at, influence in enumerate(fit.influences):
-        scores = without_own_cluster(design, influence.scores, density, clusters)
-        first_step = FirstStep(slopes[:, :, at].T, rows)
-        influences.append(influence._replace(scores=scores, first_step=first_step, adjusted=True))
-    return fit._replace(influences=influences)
+    @cached_property
+    def params(self) -> np.ndarray:
+        """A column for each endogenous regressor; NaN where the weighted rows cannot tell."""
+        return np.where(self.regression.supported[:, None], self.regression.params, np.nan)
+
+    @cached_property
+    def covs(self) -> list[np.ndarray]:
+        """NaN for a column that is fitted without error, whose sandwich would be zero."""
+        pairs = zip(self.regression.influences, self.regression.exact, strict=True)
+        return [
+            influence.cov(self.sampling) + (0 if self.is_resolved and not exact else np.nan)
+            for influence, exact in pairs
+        ]
+
+    @cached_property
+    def law(self) -> Law:
+        """It counts only the clusters with a row that has weight."""
+        return self.sampling.among(self.weights > 0).law if self.adjusted else CHI_SQUARE
+
+    @property
+    def is_resolved(self) -> bool:
+        """Weights that are given do not rest on the fit."""
+        return self.density == "given" or self.problem.resolves(self.tau)
+
+    @cached_property
+    def effective_nobs(self) -> float:
+        return effective_sample_size(self.weights * self.problem.weights)
+
+    @property
+    def crossing_share(self) -> float:
+        return float(np.mean(self.weights == 0)) if self.density == "sparsity" else 0.0
+
+    def lacks_instruments(self, tested: int) -> bool:
+        """Whether a test of that many instruments leaves out too few to identify the model."""
+        return self.problem.ninstr - tested < self.problem.nendog
+
+    def needs_robust_test(self, tested: int) -> bool:
+        is_local = self.density in ("window", "kernel")
+        return is_local and self.adjusted and self.lacks_instruments(tested)
+
+    def wald_test(self, positions: np.ndarray, column: int) -> TestStatistic:
+        if not self.law.can_test(len(positions)):  # Its covariance is singular.
+            return TestStatistic(np.nan, len(positions))
+        cov = self.covs[column][np.ix_(positions, positions)]
+        stat = wald_statistic(self.params[positions, column], cov)
+        return TestStatistic(stat, len(positions), self.law)
+
+    def robust_test(self, positions: np.ndarray, column: int) -> TestStatistic:
+        key, problem, law = (column, *positions), self.problem, self.sampling.law
+        df = problem.ninstr + len(positions) - problem.nendog
+        if not (problem.resolves(self.tau) and law.can_test(df)):
+            return TestStatistic(np.nan, df)
+        if key not in self._robust_tests:
+            stat = relevance_statistic(problem, self.tau, self.sampling, positions, column)
+            self._robust_tests[key] = TestStatistic(stat, df, law)
+        return self._robust_tests[key]
+
+    def trusted_test(self, positions: np.ndarray, column: int) -> TestStatistic:
+        test = self.robust_test if self.needs_robust_test(len(positions)) else self.wald_test
+        return test(positions, column)
 
 
-def _move(problem: Problem, fit: WeightedFit, density: np.ndarray) -> np.ndarray:
-    """How the coefficients change under other weights. What those cannot identify stays put."""
-    problem = problem.within(density)
-    design, weights = problem.design, problem.weights * density / (density.mean() or 1.0)
-    resids = problem.net_endog - design.matrix @ fit.coefs
-    gram = design.gram(weights) + 1e-9 * design.cross
-    return np.linalg.solve(gram, design.transposed @ (resids * weights[:, None]))
+def given_stage(fit: Fit, weights: np.ndarray, adjust: bool = True) -> FirstStage:
+    """The first stage with weights that are taken as known."""
+    regression = weighted_regression(fit.problem, weights)
+    return FirstStage(fit.problem, fit.sampling, fit.tau, "given", weights, regression, adjust)
 
 
-def r_squareds(problem: Problem, density: np.ndarray, fit: WeightedFit) -> np.ndarray:
-    """The weighted R², partial R² and Shea's R² of each endogenous column, as three rows."""
-    problem = problem.within(density)
-    matrix, endog = problem.design.matrix, problem.net_endog
-    weights = problem.weights * density / density.mean()
+def mean_stage(problem: Problem, sampling: Sampling) -> FirstStage:
+    """The first stage of 2SLS, which is the one with constant weights."""
+    ones = np.ones(problem.nobs)
+    regression = weighted_regression(problem, ones)
+    return FirstStage(problem, sampling, np.nan, "given", ones, regression, adjusted=False)
 
-    def cross(columns: np.ndarray) -> np.ndarray:
-        return columns.T @ (columns * weights[:, None])
 
-    controls = np.flatnonzero(fit.supported[: problem.nexog])
-    short = np.zeros_like(fit.coefs)
-    short[controls] = np.linalg.solve(
-        fit.gram[np.ix_(controls, controls)], fit.gram[controls] @ fit.coefs
-    )
-    left, partial_total = cross(endog - matrix @ fit.coefs), cross(endog - matrix @ short)
-    centre = weights @ endog / weights.sum() if problem.has_constant else 0
-    with np.errstate(divide="ignore", invalid="ignore"):  # D can be constant on the weighted rows.
-        unit = np.outer(endog.std(axis=0), endog.std(axis=0)) + 1e-300
-        explained = np.linalg.pinv((partial_total - left) / unit)
-        return np.array(
-            [
-                1 - np.diag(left) / np.diag(cross(endog - centre)),
-                1 - np.diag(left) / np.diag(partial_total),
-                np.diag(np.linalg.pinv(partial_total / unit)) / np.diag(explained),
-            ]
+def local_stage(fit: Fit, density: str, bandwidth: float | None, adjust: bool) -> FirstStage:
+    """The first stage among the rows whose residuals lie near the quantile."""
+    problem, tau, resids = fit.problem, fit.tau, fit.resids
+    weigh: Callable[[np.ndarray, float], np.ndarray]
+    if density == "window":
+        window = Window(problem.design, tau, bandwidth)
+        weigh, width = window.weights, window.width
+    else:
+        width = bandwidth or kernel_bandwidth(resids[None], problem.weights, tau).item()
+        weigh = recentred_kernel(resids, problem.weights, tau, width)
+    stage = given_stage(fit, weigh(resids, tau), adjust)
+    regression = stage.regression
+    if adjust and fit.is_resolved:
+        regression = allowing_for_second_stage(
+            problem, regression, weigh, resids, fit.influence, tau, fit.sampling
         )
+    return replace(stage, density=density, regression=regression, bandwidth=width)
 
 
-def effective_sample_size(weights: np.ndarray) -> float:
-    """(sum f)² / sum f²."""
-    return float(weights.sum() ** 2 / (weights**2).sum())
+def sparsity_stage(fit: Fit, found: Sparsity, cap: float | None, adjust: bool) -> FirstStage:
+    """The first stage with the paper's weights."""
+    stage = given_stage(fit, capped(found.values, fit.problem.weights, cap), adjust)
+    return replace(
+        stage, density="sparsity", bandwidth=found.bandwidth, cap=cap, at_edge=found.at_edge
+    )

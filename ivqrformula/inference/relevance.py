@@ -9,9 +9,10 @@ from __future__ import annotations
 import numpy as np
 
 from ..estimation.problem import Problem
-from ..estimation.scores import score_variance
 from ..estimation.search import minimise
 from ..estimation.search_range import search_range_for
+from ..sampling.independent import INDEPENDENT
+from ..sampling.scheme import Sampling
 from .score import ScoreProfile
 
 _EXACT = 1e-6  # A first-stage residual is at least this share of D's spread, so F is never 0 / 0.
@@ -25,15 +26,17 @@ class RelevanceProfile(ScoreProfile):
         self,
         problem: Problem,
         tau: float,
-        clusters: np.ndarray | None,
+        sampling: Sampling,
         positions: np.ndarray,
         column: int,
     ) -> None:
-        super().__init__(problem, tau, clusters)
+        super().__init__(problem, tau, sampling)
         self.positions, self.column = positions, column
 
     def on_pilot(self) -> RelevanceProfile:
-        return RelevanceProfile(self.problem.pilot, self.tau, None, self.positions, self.column)
+        return RelevanceProfile(
+            self.problem.pilot, self.tau, INDEPENDENT, self.positions, self.column
+        )
 
     def moments(
         self, local: Problem, resids: np.ndarray, densities: np.ndarray, grams: np.ndarray
@@ -46,7 +49,7 @@ class RelevanceProfile(ScoreProfile):
         tested = self.problem.transform[self.positions]
         tested = tested / np.linalg.norm(tested, axis=1, keepdims=True) / endog.std()
         bread = inverses @ tested.T
-        cov = score_variance(design, densities * left, self.clusters, bread)
+        cov = self.sampling.score_variance(design, densities * left, bread)
         cov += (_EXACT * endog.std()) ** 2 * tested @ bread
 
         scores, score_variances = super().moments(local, resids, densities, grams)
@@ -59,9 +62,8 @@ class RelevanceProfile(ScoreProfile):
 
 
 def relevance_statistic(
-    problem: Problem, tau: float, clusters: np.ndarray | None, positions: np.ndarray, column: int
-) -> tuple[float, int]:
-    """T, and its degrees of freedom p + q - r."""
-    profile = RelevanceProfile(problem, tau, clusters, positions, column)
-    df = problem.ninstr + len(positions) - problem.nendog
-    return minimise(profile, search_range_for(problem, tau)), df
+    problem: Problem, tau: float, sampling: Sampling, positions: np.ndarray, column: int
+) -> float:
+    """T, which has p + q - r degrees of freedom."""
+    profile = RelevanceProfile(problem, tau, sampling, positions, column)
+    return minimise(profile, search_range_for(problem, tau))

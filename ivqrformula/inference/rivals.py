@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..estimation.estimate import Trace
+from ..estimation.inverse import Trace
 from ..estimation.problem import Problem
-from ..estimation.scores import inverse_root
 from ..estimation.search_line import RIVAL_GAP
+from ..solver.matrices import inverse_root
 from .score import ScoreProfile
 
 _MOST = 8  # Basins that are looked at.

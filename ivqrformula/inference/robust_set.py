@@ -6,11 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..estimation.problem import Problem
 from ..estimation.profile import Profile
-from ..estimation.search import NEAR, is_mirage, minimise, search
+from ..estimation.search import NEAR, is_mirage
 from ..estimation.search_line import predicted_minima
-from ..estimation.search_range import SearchRange, search_range_for
+from ..estimation.search_range import SearchRange
 from ..estimation.wald_profile import WaldProfile
 from .score import ScoreProfile
 
@@ -33,23 +32,6 @@ class Care(NamedTuple):
 
 _WALD = Care(5, False, 0, 0, 0)  # Its search has already found the dips.
 _SCORE = Care(8, True, 0.03, 5e-3, 1e-4)  # It jumps, so it has no exact root to close in on.
-
-
-def lowest_statistic(
-    problem: Problem, tau: float, clusters: np.ndarray | None, statistic: str
-) -> float:
-    if statistic == "wald":
-        return float(search(problem, tau, "robust", clusters)[0].points.values.min())
-    return minimise(ScoreProfile(problem, tau, clusters), search_range_for(problem, tau))
-
-
-def robust_curve(
-    problem: Problem, tau: float, clusters: np.ndarray | None, statistic: str, seen: np.ndarray
-) -> RobustCurve:
-    """The Wald statistic needs its search, which keeps clear of mirages. The score needs none."""
-    if statistic == "wald":
-        return RobustCurve(*search(problem, tau, "robust", clusters), seen)
-    return RobustCurve(ScoreProfile(problem, tau, clusters), search_range_for(problem, tau), seen)
 
 
 class RobustCurve:

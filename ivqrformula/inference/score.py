@@ -7,16 +7,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..estimation.clusters import cluster_count
 from ..estimation.problem import Problem
 from ..estimation.profile import Profile, ridged
-from ..estimation.scores import (
-    degrees_of_freedom_factor,
-    has_known_variance,
-    rank_scores,
-    score_variance,
-    without_own_cluster,
-)
+from ..estimation.scores import degrees_of_freedom_factor, rank_scores
+from ..sampling.independent import INDEPENDENT
+from ..sampling.scheme import Sampling
 from .window import Window
 
 _FLOOR = 1e-9  # Of the usual variance. In a tiny sample the scores can all vanish.
@@ -26,9 +21,9 @@ class ScoreProfile(Profile):
     """S(alpha) = a'Z (tau (1 - tau) Z'Z)⁻¹ Z'a, with a the rank scores of y - D alpha on X, and Z
     what the window-weighted regression on X leaves of the instruments."""
 
-    def __init__(self, problem: Problem, tau: float, clusters: np.ndarray | None = None) -> None:
+    def __init__(self, problem: Problem, tau: float, sampling: Sampling = INDEPENDENT) -> None:
         super().__init__(problem, tau, problem.controls)
-        self.clusters, self.window = clusters, Window(problem.design, tau)
+        self.sampling, self.window = sampling, Window(problem.design, tau)
 
     def on_pilot(self) -> ScoreProfile:
         return ScoreProfile(self.problem.pilot, self.tau)
@@ -54,15 +49,9 @@ class ScoreProfile(Profile):
         scores = rank_scores(self.design, resids, tau)
         moments = summed(scores)
         known = partial.transpose(0, 2, 1) @ (tau * (1 - tau) * design.cross) @ partial
-        if has_known_variance(design, self.clusters):
+        if self.sampling.knows_variance(design):
             return moments, known * degrees_of_freedom_factor(self.design, densities)[:, None, None]
         pairs = zip(scores, densities, strict=True)
-        scores = np.array(
-            [without_own_cluster(self.design, *pair, self.clusters) for pair in pairs]
-        )
-        variances = score_variance(design, scores, self.clusters, partial) + _FLOOR * known
-        if self.clusters is not None and self.clusters.ndim == 1:
-            # Hotelling's law is for sums taken about their mean.
-            totals = summed(scores)
-            variances -= totals[:, :, None] * totals[:, None] / cluster_count(self.clusters)
-        return moments, variances
+        scores = np.array([self.sampling.leave_out_scores(self.design, *each) for each in pairs])
+        variances = self.sampling.score_variance(design, scores, partial) + _FLOOR * known
+        return moments, self.sampling.about_the_mean(variances, summed(scores))

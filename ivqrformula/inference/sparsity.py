@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..estimation.density import hall_sheather, inside_unit_interval, quantiles, spread
-from ..estimation.estimate import Estimate, estimate
+from ..estimation.estimator import Estimate
+from ..estimation.inverse import ended_at_edge
 from ..estimation.problem import Problem
 from ..parallel import in_threads
 
@@ -24,14 +25,12 @@ class Sparsity(NamedTuple):
 
 def sparsity_weights(problem: Problem, fit: Estimate, bandwidth: float | None = None) -> Sparsity:
     """The difference quotient of two full IVQR fits at tau ± H (the paper's equation for f)."""
-    tau, settings = fit.tau, fit.settings.as_asked()
+    tau, estimator = fit.tau, fit.estimator.as_asked()
     wide = inside_unit_interval(tau, bandwidth or 2 * hall_sheather(tau, problem.nobs))
-    low, high = in_threads(
-        lambda level: estimate(problem, level, settings), [tau - wide, tau + wide]
-    )
+    low, high = in_threads(lambda level: estimator.fit(problem, level), [tau - wide, tau + wide])
     gaps = low.inner_residuals(problem) - high.inner_residuals(problem)
     scale = spread(fit.inner_residuals(problem)[None], problem.weights).item()
-    at_edge = any(each.trace is not None and each.trace.at_edge for each in (low, high))
+    at_edge = ended_at_edge(low) or ended_at_edge(high)
     return Sparsity(sparsity_density(gaps, wide, scale), wide, at_edge)
 
 

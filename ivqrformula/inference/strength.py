@@ -5,10 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from ..estimation.problem import Problem
-from ..estimation.scores import inverse_root, score_variance, wald_statistic
+from ..sampling.scheme import Sampling
+from ..solver.matrices import inverse_root, wald_statistic
 
 
-def first_stage_f(problem: Problem, density: np.ndarray, clusters: np.ndarray | None) -> float:
+def first_stage_f(problem: Problem, density: np.ndarray, sampling: Sampling) -> float:
     """The instruments' robust Wald statistic in the weighted first stage, over p - r + 1.
 
     With several endogenous columns it is for the combination that the instruments move least.
@@ -21,6 +22,6 @@ def first_stage_f(problem: Problem, density: np.ndarray, clusters: np.ndarray | 
     explained = coefs[k:].T @ np.linalg.solve(inverse[k:, k:], coefs[k:])
     whitener = inverse_root(explained + resids.T @ (resids * weights[:, None]))
     weakest = whitener @ np.linalg.eigh(whitener.T @ explained @ whitener)[1][:, 0]
-    cov = score_variance(design, density * (resids @ weakest), clusters, inverse[k:].T)
+    cov = sampling.score_variance(design, density * (resids @ weakest), inverse[k:].T)
     wald = wald_statistic(coefs[k:] @ weakest, cov)
     return wald / (problem.ninstr - problem.nendog + 1)

@@ -6,15 +6,49 @@ each, and the root of the block's Wald statistic stands in for |t|.
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import linalg
 
-from ..estimation.clusters import cluster_count
-from ..estimation.scores import inverse_root
+from ..errors import EstimationError
+from ..sampling.laws import Law
+from ..solver.matrices import inverse_root
 from .error_noise import Noise
-from .reference import spare_clusters
 
-_FEW_CLUSTERS = 200  # With more, the noise in the standard errors is too small to matter.
+REPS = 10_000
+
+
+class JointEstimates(NamedTuple):
+    """`size` values for each quantile in turn: the source of every uniform band and sup test."""
+
+    values: np.ndarray
+    cov: np.ndarray
+    law: Law
+    size: int = 1
+    noise: Noise | None = None
+
+    def largest_t(self, one_sided: bool = False) -> float:
+        white = whitener(self.cov, self.size)
+        if not np.allclose(np.diag(white.T @ self.cov @ white), 1, atol=1e-3):
+            raise EstimationError(
+                "The covariance of these estimates is singular, so they cannot be tested. Test "
+                "fewer columns, or use more clusters or bootstrap draws."
+            )
+        return float(_largest(self.values @ white, self.size, one_sided))
+
+    def null_draws(
+        self, reps: int, seed: np.random.SeedSequence, one_sided: bool = False
+    ) -> np.ndarray:
+        """Draws of `largest_t` where the true values are zero."""
+        white, rng = whitener(self.cov, self.size), np.random.default_rng(seed)
+        root = _root(white.T @ self.cov @ white)
+        draws = rng.standard_normal((reps, len(root))) @ root
+        draws /= self.law.error_draws(root, self.size, reps, rng)
+        if self.noise is not None:
+            draws += rng.standard_normal(draws.shape) @ _root(white.T @ self.noise.jitter @ white)
+            draws *= np.exp(rng.standard_normal(draws.shape) @ _root(self.noise.log_errors))
+        return _largest(draws, self.size, one_sided)
 
 
 def whitener(cov: np.ndarray, size: int) -> np.ndarray:
@@ -23,41 +57,11 @@ def whitener(cov: np.ndarray, size: int) -> np.ndarray:
     return linalg.block_diag(*(inverse_root(cov[block, block]) for block in blocks))
 
 
-def largest_t(ratios: np.ndarray, size: int, one_sided: bool) -> np.ndarray:
+def _largest(ratios: np.ndarray, size: int, one_sided: bool) -> np.ndarray:
     """The largest statistic along the last axis of whitened values."""
     if one_sided:
         return np.maximum(ratios.max(axis=-1), 0)
     return np.linalg.norm(ratios.reshape(*ratios.shape[:-1], -1, size), axis=-1).max(axis=-1)
-
-
-def largest_t_draws(
-    cov: np.ndarray,
-    clusters: np.ndarray | None,
-    reps: int,
-    seed: np.random.SeedSequence,
-    size: int = 1,
-    one_sided: bool = False,
-    noise: Noise | None = None,
-) -> np.ndarray:
-    """Draws of the largest statistic of a normal path with mean zero and covariance `cov`.
-
-    With few clusters each draw is divided by a draw of its own standard errors, so that every
-    block follows Hotelling's law.
-    """
-    white = whitener(cov, size)
-    root, rng = _root(white.T @ cov @ white), np.random.default_rng(seed)
-    draws = rng.standard_normal((reps, len(cov))) @ root
-    if clusters is not None and (count := cluster_count(clusters)) <= _FEW_CLUSTERS * size:
-        firsts = root if size == 1 else np.linalg.qr(root[:, ::size], mode="r")
-        squares = sum(
-            (rng.standard_normal((reps, len(firsts))) @ firsts) ** 2
-            for _ in range(spare_clusters(clusters, size))
-        )
-        draws /= np.repeat(np.sqrt(squares / count) + 1e-300, size, axis=1)
-    if noise is not None:
-        draws += rng.standard_normal(draws.shape) @ _root(white.T @ noise.jitter @ white)
-        draws *= np.exp(rng.standard_normal(draws.shape) @ _root(noise.log_errors))
-    return largest_t(draws, size, one_sided)
 
 
 def _root(cov: np.ndarray) -> np.ndarray:

@@ -7,22 +7,23 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 from linearmodels.iv.results import OLSResults
-from linearmodels.shared.hypotheses import WaldTestStatistic
+from linearmodels.shared.hypotheses import InvalidTestStatistic, WaldTestStatistic
 
 from .. import options
-from ..errors import EstimationError
-from ..estimation.clusters import renumbered
-from ..inference.first_stage import r_squareds
+from ..diagnostics.checks import first_stage_notes
+from ..diagnostics.first_stage import USE_ROBUST
+from ..diagnostics.sample import unresolved_words
+from ..errors import listing
+from ..inference.first_stage import FirstStage
+from ..inference.weighted_regression import r_squareds
 from ..kinds import Names
-from ..tables.cells import Entry, Name, Number, percent
-from ..tables.summary import Summarised, Summary, Table
-from . import stage_notes
+from ..report.summaries import first_stage_summary
+from ..report.tables.summary import Summarised, Summary
 from .counterparts import PointsToCounterparts
-from .fit_summary import absorbed_lines
 from .linearmodels_adapter import regression_results
-from .stage import Stage, endog_column, instrument_positions
-from .tidy import wide_rows
-from .wald import WaldResults
+from .record import Record
+from .snapshots import stage_coefficients, stage_estimates, stage_snapshot
+from .statistics import wald_test
 
 
 class QuantileFirstStage(Summarised, PointsToCounterparts):
@@ -42,11 +43,13 @@ class QuantileFirstStage(Summarised, PointsToCounterparts):
     and kernel errors also allow for the estimated second stage. Sampling weights multiply `f`.
     """
 
-    def __init__(self, stage: Stage) -> None:
-        self._stage, self._design = stage, stage.design
+    def __init__(self, record: Record, stage: FirstStage) -> None:
+        self._record, self._spec, self._stage = record, record.spec, stage
         self.tau, self.density, self.cap = stage.tau, stage.density, stage.cap
         self.bandwidth = stage.bandwidth
-        self.notes = stage_notes.first_stage_notes(stage)
+        self.notes = [
+            note for note in first_stage_notes(stage, record.spec.labels) if note.is_doubt
+        ]
 
     @cached_property
     def params(self) -> pd.DataFrame:
@@ -66,12 +69,13 @@ class QuantileFirstStage(Summarised, PointsToCounterparts):
     @property
     def weights(self) -> pd.Series:
         """The density weight of each row, after the cap and before any sampling weight."""
-        return pd.Series(self._stage.weights, self._design.index, name="weight", copy=True)
+        return pd.Series(self._stage.weights, self._spec.index, name="weight", copy=True)
 
     @options.known_keywords
     def conf_int(self, level: float = 0.95, *, endog: str | None = None) -> pd.DataFrame:
         """Pointwise confidence intervals for one endogenous regressor's first stage."""
-        return self._stage.frame(endog_column(self._design, endog), level)[["lower", "upper"]]
+        estimates = stage_estimates(self._spec, self._stage, self._spec.endog_column(endog))
+        return estimates.frame(level)[["lower", "upper"]]
 
     @options.known_keywords
     def test(
@@ -83,12 +87,15 @@ class QuantileFirstStage(Summarised, PointsToCounterparts):
         stage when there are several. The instruments left out must identify the model; if they
         may not, use `robust_test`.
         """
-        design = self._design
-        positions, column = instrument_positions(design, instruments), endog_column(design, endog)
-        lacking = self.density != "given" and self._stage.lacks_instruments(len(positions))
-        return self._stage.wald_test(
-            positions, column, f"\nNote: {stage_notes.USE_ROBUST}" if lacking else ""
+        positions, column = (
+            self._spec.instrument_positions(instruments),
+            self._spec.endog_column(endog),
         )
+        title = f"First-stage Wald test at tau = {self.tau:g}"
+        if self.density != "given" and self._stage.lacks_instruments(len(positions)):
+            title += f"\nNote: {USE_ROBUST}"
+        test = self._stage.wald_test(positions, column)
+        return wald_test(test, self._null(positions, column), title)
 
     @options.known_keywords
     def robust_test(
@@ -103,16 +110,27 @@ class QuantileFirstStage(Summarised, PointsToCounterparts):
         chi2(p + q - r), for q of p instruments and r endogenous columns. It uses neither the
         point estimate nor this stage's weights.
         """
-        design = self._design
-        positions, column = instrument_positions(design, instruments), endog_column(design, endog)
-        return self._stage.robust_test(positions, column)
+        positions, column = (
+            self._spec.instrument_positions(instruments),
+            self._spec.endog_column(endog),
+        )
+        problem, title = (
+            self._spec.problem,
+            f"Identification-robust first-stage test at tau = {self.tau:g}",
+        )
+        if not problem.resolves(self.tau):
+            return InvalidTestStatistic(unresolved_words(problem), name=title)
+        with self._record.threads():
+            test = self._stage.robust_test(positions, column)
+        self._stage.sampling.law.require(test.df)
+        return wald_test(test, self._null(positions, column), title)
 
     @cached_property
     def diagnostics(self) -> pd.DataFrame:
         """linearmodels' first-stage diagnostics, plus ``eff.nobs`` and ``crossing.share``."""
         tests = [self.test(endog=name) for name in self.params]
         plain, partial, shea = r_squareds(
-            self._design.problem, self._stage.weights, self._stage.fit
+            self._spec.problem, self._stage.weights, self._stage.regression
         )
         columns = {
             "rsquared": plain,
@@ -129,20 +147,22 @@ class QuantileFirstStage(Summarised, PointsToCounterparts):
     @cached_property
     def individual(self) -> dict[str, OLSResults]:
         """Each weighted regression as a linearmodels result, on the rows that have weight."""
-        names = enumerate(self._design.endog_names)
+        names = enumerate(self._spec.endog_names)
         return {name: self._regression(column) for column, name in names}
 
     def _regression(self, column: int) -> OLSResults:
-        stage, design, effects = self._stage, self._design, self._design.problem.effects
+        stage, spec, effects = self._stage, self._spec, self._spec.problem.effects
         params = self.params.iloc[:, column].dropna()
-        weights, outcome = stage.weights * design.problem.weights, design.endog.iloc[:, column]
-        regressors = pd.concat([design.listed_exog(), design.instruments], axis=1)[params.index]
-        if effects.count and design.listed_names is None:  # It is of what the effects leave.
+        weights, outcome = stage.weights * spec.problem.weights, spec.endog.iloc[:, column]
+        regressors = pd.concat([spec.listed_exog(), spec.instruments], axis=1)[params.index]
+        if effects.count and spec.listed_names is None:  # It is of what the effects leave.
             regressors = pd.DataFrame(
-                effects.demeaned(regressors.to_numpy(), weights), design.index, params.index
+                effects.demeaned(regressors.to_numpy(), weights), spec.index, params.index
             )
-            outcome = (regressors @ params + stage.fit.resids[:, column]).rename(outcome.name)
-        each, groups = stage.coefficients(column)
+            outcome = (regressors @ params + stage.regression.resids[:, column]).rename(
+                outcome.name
+            )
+        each, groups = stage_coefficients(spec, stage, column)
         cov = each.slopes @ stage.covs[column] @ each.slopes.T + each.group_cov(groups, groups)
         rows, shown = weights > 0, self.params.index.isin(params.index)
         return regression_results(
@@ -151,58 +171,27 @@ class QuantileFirstStage(Summarised, PointsToCounterparts):
             weights[rows],
             params.to_numpy(),
             cov[np.ix_(shown, shown)],
-            None if stage.clusters is None else renumbered(stage.clusters[rows]),
-            OLSResults if stage.reference_clusters is None else WaldResults,
+            stage.sampling.among(rows).cov_config,
+            stage.law,
         )
 
     @property
     def summary(self) -> Summary:
         """The diagnostics and coefficients, with `as_text`, `as_html`, `as_latex` and `as_csv`."""
-        stage, design, diagnostics = self._stage, self._design, self.diagnostics
-        facts: list[list[Entry]] = [
-            ["Partial R-squared", *map(Number, diagnostics["partial.rsquared"])],
-            ["Shea's R-squared", *map(Number, diagnostics["shea.rsquared"])],
-            *self._joint_tests(),
-            ["Effective sample size", *(f"{size:,.1f}" for size in diagnostics["eff.nobs"])],
-        ]
-        if self.density == "sparsity":
-            facts.append(["Crossing share", *map(percent, diagnostics["crossing.share"])])
-        rows: list[list[Entry]] = []
-        for column, endog in enumerate(design.endog_names):
-            frame = stage.trusted_frame(column).loc[[*design.instruments, *design.exog]]
-            rows += [
-                [Name(endog, "First stage of {}")],
-                *(row[:5] for row in wide_rows(frame, endog)),
-            ]
-        weights = f"Weights: {self.density}"
-        weights += f", bandwidth {self.bandwidth:.4g}" if self.bandwidth else ""
-        weights += f", capped at {self.cap:g} times the median" if self.cap else ""
-        errors = "robust" if stage.clusters is None else "clustered"
-        lines = [f"{weights}. Standard errors: {errors}. Rows: {design.problem.nobs:,}."]
-        tables = [
-            Table(
-                facts, ["", *map(Name, self.params)], f"Quantile First Stage at tau = {self.tau:g}"
-            ),
-            Table(rows, ["", "Parameter", "Std. Err.", "T-stat", "P-value"]),
-        ]
-        lines += [*absorbed_lines(design), *stage_notes.reading_guide(stage)]
-        return Summary(tables, lines + [f"Note: {note}" for note in self.notes])
+        spec, stage = self._spec, self._stage
+        # A test of all instruments leaves none out to identify the model.
+        test = stage.wald_test if self.density == "given" else stage.robust_test
+        with self._record.threads():
+            joint = [test(spec.instrument_positions(), at) for at in range(spec.problem.nendog)]
+            return first_stage_summary(stage_snapshot(spec, stage), self.diagnostics, joint)
 
-    def _joint_tests(self) -> list[list[Entry]]:
-        """Rows for the test of all instruments, which leaves none out to identify the model."""
-        label, test = "Robust test", self.robust_test
-        if self.density == "given":
-            label, test = "Wald", self.test
-        try:
-            tests = [test(endog=name) for name in self._design.endog_names]
-        except EstimationError:  # More instruments than clusters.
-            return []
-        return [
-            [f"{label}, all instruments", *(Number(each.stat) for each in tests)],
-            ["P-value", *(Number(each.pval) for each in tests)],
-            ["Distribution", *(each.dist_name for each in tests)],
-        ]
+    def _null(self, positions: np.ndarray, column: int) -> str:
+        names = listing(self._spec.instruments_at(positions))
+        return f"No effect on {self._spec.endog_names[column]} of {names}"
 
     def _by_endog(self, statistic: str) -> pd.DataFrame:
-        names = enumerate(self._design.endog_names)
-        return pd.DataFrame({name: self._stage.frame(at)[statistic] for at, name in names})
+        frames = {
+            name: stage_estimates(self._spec, self._stage, column).frame()[statistic]
+            for column, name in enumerate(self._spec.endog_names)
+        }
+        return pd.DataFrame(frames)

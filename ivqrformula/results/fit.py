@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Mapping
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Literal, get_args
+from typing import TYPE_CHECKING, Literal, get_args
 
 import numpy as np
 import pandas as pd
@@ -13,27 +13,29 @@ from linearmodels.shared.hypotheses import InvalidTestStatistic, WaldTestStatist
 from numpy.typing import ArrayLike
 
 from .. import options
+from ..diagnostics import instruments
+from ..diagnostics.note import Note
+from ..diagnostics.sample import unresolved_words
 from ..errors import EstimationError, OptionError
-from ..estimation.estimate import fitted_problem
-from ..estimation.wald_profile import WaldProfile
+from ..estimation.inverse import SearchedEstimate
 from ..formula.columns import nonnegative_numbers
-from ..inference.sparsity import DEFAULT_CAP, Sparsity, sparsity_weights
+from ..formula.combinations import named_effects, predictions
+from ..formula.restrictions import Combinations, read_combinations, read_effects
+from ..inference import robust
+from ..inference.first_stage import given_stage
+from ..inference.sparsity import DEFAULT_CAP
 from ..kinds import Columns, DensityName, Frame, Statistic
-from ..parallel import limited
-from ..tables.summary import Summarised, Summary
-from . import notes, robust
-from .confidence_set import ConfidenceSet
+from ..report.confidence_set import ConfidenceSet
+from ..report.maketables import MaketablesPlugin
+from ..report.snapshot import Snapshot
+from ..report.summaries import fit_summary
+from ..report.tables.summary import Summarised, Summary
 from .counterparts import PointsToCounterparts
-from .effects import fixed_effects
 from .first_stage import QuantileFirstStage
-from .fit_summary import estimator_name, fit_summary
 from .linearmodels_adapter import result_fields
-from .maketables import MaketablesPlugin
-from .prediction import predicted, rows_to_predict
-from .record import Record, coefficients, objective_curve
-from .resolution import unresolved
-from .restrictions import Combinations, read_combinations
-from .stage import given_stage, local_stage, sparsity_stage
+from .record import Record, measured
+from .snapshots import estimator_name, fit_snapshot
+from .statistics import wald_test
 from .wald import WaldResults
 
 if TYPE_CHECKING:
@@ -49,20 +51,18 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
     """
 
     def __init__(self, model: object, record: Record) -> None:
-        self._record, self._design, self._fit = record, record.design, record.estimate
-        self._sparsities: dict[float | None, Sparsity] = {}
-        self._robust_sets: dict[tuple[float, str], robust.RobustSet] = {}
-        config: dict[str, Any] = {"debiased": False}
-        if record.draws is not None:
-            config["reps"] = len(record.draws)
-        if record.clusters is not None:
-            config["clusters"] = record.clusters.copy()
-        method = estimator_name(record)
-        each = coefficients(self._design)
-        params = pd.Series(record.values_of(each), self._design.all_names, name="parameter")
-        cov = record.cov_of(each)
-        cov_type, index = record.options.cov_kind, self._design.source.index
-        super().__init__(result_fields(params, cov, cov_type, config, method, index), model)
+        self._record, self._spec, self._fit = record, record.spec, record.fit
+        uncertainty, sampling = record.uncertainty, record.fit.sampling
+        values, cov = uncertainty.values(record.coefficients), uncertainty.cov(record.coefficients)
+        fields = result_fields(
+            pd.Series(values, self._spec.all_names, name="parameter"),
+            cov,
+            record.plan.cov_type,
+            {"debiased": False, **uncertainty.cov_config, **sampling.cov_config},
+            estimator_name(record),
+            self._spec.source.index,
+        )
+        super().__init__(fields, model, sampling.law)
 
     @property
     def tau(self) -> float:
@@ -70,24 +70,24 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
         return self._fit.tau
 
     @property
-    def notes(self) -> list[str]:
-        """What the user should know about this fit."""
-        return list(self._notes)
+    def notes(self) -> list[Note]:
+        """What you should know about this fit. Each is a str, with a `code` and `is_doubt`."""
+        return list(self._record.notes)
 
     @property
     def bandwidth(self) -> float | None:
         """The bandwidth of the smoothed equations; None for the inverse method."""
-        return self._fit.bandwidth
+        return self._fit.estimate.tuning.get("Bandwidth")
 
     @property
     def nobs(self) -> int:
         """The number of rows used."""
-        return self._design.problem.nobs
+        return self._spec.problem.nobs
 
     @property
     def df_model(self) -> int:
         """The number of coefficients, absorbed effects included."""
-        problem = self._design.problem
+        problem = self._spec.problem
         return problem.design.rank - problem.ninstr + problem.nendog
 
     @property
@@ -103,18 +103,18 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
     @cached_property
     def resids(self) -> pd.Series:
         """y - D alpha - X beta."""
-        values = self._fit.residuals(self._design.problem)
-        return pd.Series(values, self._design.index, name="residual")
+        values = self._fit.estimate.residuals(self._spec.problem)
+        return pd.Series(values, self._spec.index, name="residual")
 
     @cached_property
     def wresids(self) -> pd.Series:
         """The residuals times the sampling weights, which is how the check loss weights them."""
-        return (self.resids * self._design.problem.weights).rename("weighted residual")
+        return (self.resids * self._spec.problem.weights).rename("weighted residual")
 
     @cached_property
     def fitted_values(self) -> pd.DataFrame:  # type: ignore[override]
         """D alpha + X beta, as a one-column frame like linearmodels'."""
-        return (self._design.dependent.to_numpy()[:, 0] - self.resids).to_frame("fitted_values")
+        return (self._fit.problem.outcome - self.resids).to_frame("fitted_values")
 
     @cached_property
     def fixed_effects(self) -> dict[str, pd.Series]:
@@ -122,24 +122,23 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
 
         The largest set holds the constant. The others are relative to their first level.
         """
-        return fixed_effects(self._record)
+        return named_effects(self._spec, self._fit.estimate.params, self._fit.group_fits)
 
     @cached_property
     def instrument_params(self) -> pd.Series:
         """gamma: the instruments' coefficients in the quantile regression of y - D alpha."""
-        design, coefs = self._design, self._fit.coefs
-        problem = fitted_problem(design.problem, self._fit.settings.as_asked())
-        if problem.nendog and (self._fit.bandwidth is not None or self._fit.settings.automatic):
-            coefs = WaldProfile(problem, self.tau).evaluate(self._record.alpha[None]).coefs[0]
-        names = design.instruments.columns
-        if problem is not design.problem:
-            names = design.endog.columns + ".fitted"
-        return pd.Series((problem.transform @ coefs)[problem.nexog :], names, name="gamma")
+        names = self._spec.instruments.columns
+        if self._fit.estimate.estimator.projection.as_asked().kind != "none":
+            names = self._spec.endog.columns + ".fitted"
+        return pd.Series(self._fit.instrument_params(), names, name="gamma")
 
     @cached_property
     def profile(self) -> pd.Series:
         """The objective at every trial value of alpha."""
-        return objective_curve(self._record)
+        trace, names = self._searched.trace, self._spec.endog_names
+        index = pd.MultiIndex.from_arrays(list(trace.alphas.T), names=names)
+        labels = index.get_level_values(0) if len(names) == 1 else index
+        return pd.Series(trace.values, labels, name="objective", copy=True)
 
     @options.known_keywords
     def predict(
@@ -168,8 +167,8 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
         level : float, optional
             Add `lower` and `upper`: a confidence interval for that quantile, not for an outcome.
         """
-        rows = rows_to_predict(self._design, exog, endog, data)
-        values = predicted(self._record, rows, level)
+        rows = predictions(self._spec, exog, endog, data)
+        values = self._record.predicted(rows, level)
         if exog is None and endog is None and data is None:
             values = values.rename(columns={"predictions": "fitted_values"})
             values["fitted_values"] = self.fitted_values.to_numpy()[:, 0]
@@ -194,12 +193,14 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
         >>> list(res.lincom(["educ", "educ + educ:black"]).index)
         ['educ', 'educ + educ:black']
         """
-        return self._record.combined(read_combinations(combination, self._design.all_names), level)
+        linear = read_combinations(combination, self._spec.all_names)
+        return self._record.combined(linear).frame(level)
 
     @cached_property
     def first_stage(self) -> QuantileFirstStage:
         """The quantile first stage with its default weights, computed on first use."""
-        return self.fit_first_stage()
+        self._spec.instrumented("a first stage")
+        return QuantileFirstStage(self._record, self._record.default_stage("window"))
 
     @options.known_keywords
     def fit_first_stage(
@@ -227,7 +228,7 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
             Allow for the estimated second stage, and for few clusters. False gives the plain
             sandwich and chi-square tests of a weighted regression in linearmodels.
         """
-        record, problem = self._record, self._design.instrumented("a first stage")
+        self._spec.instrumented("a first stage")
         bandwidth, adjust = options.positive(bandwidth, "bandwidth"), options.flag(adjust, "adjust")
         has_cap = not (isinstance(cap, str) and cap == "default")
         limit = options.positive(cap, "cap") if has_cap else DEFAULT_CAP
@@ -236,21 +237,15 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
         name = "given"
         if isinstance(density, str):
             name = options.choice(density, "density", get_args(DensityName))
-        if name == "sparsity":
-            if bandwidth not in self._sparsities:
-                with limited(record.single_threaded):
-                    self._sparsities[bandwidth] = sparsity_weights(problem, self._fit, bandwidth)
-            return QuantileFirstStage(
-                sparsity_stage(record, self._sparsities[bandwidth], limit, adjust)
-            )
-        if limit not in (None, DEFAULT_CAP):
+        if name != "sparsity" and limit not in (None, DEFAULT_CAP):
             raise OptionError("cap applies to density='sparsity' only. Leave it out.")
         if name != "given":
-            return QuantileFirstStage(local_stage(record, name, bandwidth, adjust))
-        values = nonnegative_numbers(self._design.per_row(density, "density"), "density weights")
-        if np.isnan(values).any() or bandwidth is not None:
+            stage = self._record.first_stage(name, bandwidth, limit, adjust)
+            return QuantileFirstStage(self._record, stage)
+        values = nonnegative_numbers(self._spec.per_row(density, "density"), "density weights")
+        if np.isnan(values).any() or bandwidth:
             raise OptionError("Your own density needs a weight in every row, and no bandwidth.")
-        return QuantileFirstStage(given_stage(record, values, adjust))
+        return QuantileFirstStage(self._record, given_stage(self._fit, values, adjust))
 
     @options.known_keywords
     def robust_conf_set(
@@ -258,7 +253,7 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
     ) -> ConfidenceSet:
         """The effects that `robust_test` does not reject, whatever gave the point estimate."""
         level = options.fraction(level, "level")
-        return ConfidenceSet(list(self._robust(level, statistic).intervals), level)
+        return ConfidenceSet(list(self._record.robust_set(level, statistic).intervals), level)
 
     @options.known_keywords
     def robust_test(
@@ -275,7 +270,15 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
             their quantile given X. "wald" is Chernozhukov and Hansen's (2008) test of gamma = 0,
             which needs a density and holds its level less well.
         """
-        return robust.robust_test(self._record, value, statistic)
+        self._spec.instrumented("robust inference")
+        statistic = options.choice(statistic, "statistic", get_args(Statistic))
+        alpha = read_effects(value, self._spec.endog_names, self._spec.all_names)
+        title = f"Weak-instrument-robust {'score' if statistic == 'score' else 'Wald'} test"
+        if not self._fit.is_resolved:
+            return InvalidTestStatistic(unresolved_words(self._fit.problem), name=title)
+        pairs = zip(self._spec.endog_names, alpha, strict=True)
+        null = ", ".join(f"{name} = {each:g}" for name, each in pairs)
+        return wald_test(robust.robust_test(self._fit, alpha, statistic), null, title)
 
     @cached_property
     def j_stat(self) -> WaldTestStatistic:
@@ -285,8 +288,17 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
     @options.known_keywords
     def j_test(self, *, statistic: Statistic = "score") -> WaldTestStatistic:
         """`j_stat`, with a choice of the statistic that is minimised."""
-        with limited(self._record.single_threaded):
-            return robust.j_test(self._record, statistic)
+        problem, title = self._fit.problem, "Over-identification test"
+        statistic = options.choice(statistic, "statistic", get_args(Statistic))
+        if problem.ninstr == problem.nendog:
+            return InvalidTestStatistic(
+                "It needs more instruments than endogenous columns.", name=title
+            )
+        if not self._fit.is_resolved:
+            return InvalidTestStatistic(unresolved_words(problem), name=title)
+        with self._record.threads():
+            test = robust.overidentification_test(self._fit, statistic)
+        return wald_test(test, "The over-identifying restrictions hold", title)
 
     @options.known_keywords
     def plot_profile(
@@ -302,38 +314,39 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
         ``statistic="objective"`` plots what the estimate minimised instead. So do models with
         several endogenous regressors, as the points searched against `endog`.
         """
-        from ..plots.profile import plot_profile
-        from .profile_view import profile_view
+        from ..report.plots.profile import objective_view, plot_profile, robust_view
 
-        problem, level = self._design.instrumented("a profile"), options.fraction(level, "level")
-        name = options.one_of(endog, self._design.endog_names, "endog")
+        problem, level = self._spec.instrumented("a profile"), options.fraction(level, "level")
+        name = options.one_of(endog, self._spec.endog_names, "endog")
         options.choice(statistic, "statistic", [*get_args(Statistic), "objective"])
-        has_set = problem.nendog == 1 and statistic != "objective"
-        found = self._robust(level, statistic) if has_set and self._record.is_resolved else None
-        return plot_profile(ax, profile_view(self._record, found, level, name))
+        if problem.nendog > 1 or statistic == "objective" or not self._fit.is_resolved:
+            whole = self._searched.estimator.grid is not None
+            return plot_profile(ax, objective_view(self._snapshot, self.profile, name, whole))
+        fit = fit_snapshot(
+            self._record, robust_set=self.robust_conf_set(level, statistic=statistic)
+        )
+        found = self._record.robust_set(level, statistic)
+        curve = pd.Series(found.values, pd.Index(found.alphas, name=name))
+        return plot_profile(ax, robust_view(fit, curve, found.critical))
 
     @property
     def summary(self) -> Summary:
         """The estimates, with `as_text`, `as_html`, `as_latex` and `as_csv`."""
-        found = None
-        if self._design.problem.nendog == 1 and notes.WEAK in self._notes:
+        found, codes = None, [note.code for note in self._record.notes]
+        if self._fit.problem.nendog == 1 and instruments.weak.code in codes:
             with contextlib.suppress(EstimationError):  # More instruments than clusters.
                 found = self.robust_conf_set()
-        return fit_summary(self._record, self._notes, found)
+        return fit_summary(fit_snapshot(self._record, robust_set=found))
 
     @cached_property
-    def _notes(self) -> list[str]:
-        with limited(self._record.single_threaded):
-            return notes.fit_notes(self._record)
+    def _snapshot(self) -> Snapshot:
+        return fit_snapshot(self._record)
+
+    @property
+    def _searched(self) -> SearchedEstimate:
+        if not isinstance(self._fit.estimate, SearchedEstimate):
+            raise OptionError("Only method='inverse' with an endogenous regressor has a profile.")
+        return self._fit.estimate
 
     def _cov_of(self, rows: np.ndarray) -> np.ndarray:
-        if not self._record.is_resolved:
-            raise EstimationError(unresolved(self._design))
-        return self._record.cov_of(coefficients(self._design).combined(rows))
-
-    def _robust(self, level: float, statistic: str) -> robust.RobustSet:
-        key = (level, options.choice(statistic, "statistic", get_args(Statistic)))
-        if key not in self._robust_sets:
-            with limited(self._record.single_threaded):
-                self._robust_sets[key] = robust.robust_set(self._record, *key)
-        return self._robust_sets[key]
+        return measured([self._record])[0].cov(self._record.coefficients.combined(rows))

@@ -11,7 +11,9 @@ from linearmodels.iv import IV2SLS
 from linearmodels.iv.results import OLSResults
 from linearmodels.shared.hypotheses import WaldTestStatistic
 
-from ..estimation.scores import wald_statistic
+from ..sampling.laws import CHI_SQUARE, Law
+from ..solver.matrices import wald_statistic
+from .wald import WaldResults
 
 
 def result_fields(
@@ -43,15 +45,13 @@ def regression_results(
     weights: np.ndarray,
     params: np.ndarray,
     cov: np.ndarray,
-    clusters: np.ndarray | None,
-    kind: type[OLSResults],
+    config: dict[str, Any],
+    law: Law,
 ) -> OLSResults:
     """A weighted regression that is already computed, as linearmodels' own result."""
-    config: dict[str, Any] = {"debiased": False}
-    if clusters is not None:
-        config["clusters"] = clusters
     model = _CheckedOLS(outcome, regressors, None, None, weights=weights)
-    return kind(model.fields(params[:, None], cov, config), model)
+    fields = model.fields(params[:, None], cov, {"debiased": False, **config})
+    return OLSResults(fields, model) if law == CHI_SQUARE else WaldResults(fields, model, law)
 
 
 class _CheckedOLS(IV2SLS):

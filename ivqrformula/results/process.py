@@ -11,8 +11,14 @@ import numpy as np
 import pandas as pd
 
 from .. import options
-from ..errors import EstimationError, OptionError, listing
+from ..diagnostics.first_stage import USE_ROBUST
+from ..errors import OptionError, listing
+from ..formula.combinations import predictions
+from ..formula.restrictions import Linear, read_combinations
 from ..formula.size_limits import MAX_CELLS
+from ..inference.first_stage import mean_stage
+from ..inference.process import process_cov
+from ..inference.uniform import REPS
 from ..kinds import (
     Columns,
     DensityName,
@@ -22,26 +28,13 @@ from ..kinds import (
     ProcessHypothesis,
     Seed,
 )
-from ..tables.cells import Entry, Name, Number
-from ..tables.summary import Summarised, Summary, Table
-from . import notes, stage_notes
+from ..report.summaries import process_summary
+from ..report.tables.summary import Summarised, Summary
+from .bands import band, joint_effects, joint_first_stages, sup_test
 from .fit import IVQRResults
-from .fit_summary import absorbed_lines
-from .paths import (
-    REPS,
-    JointEstimates,
-    about_the_mean,
-    first_stage_path,
-    joint_parameter_cov,
-    parameter_path,
-)
-from .prediction import predicted, rows_to_predict
-from .record import Record, exogenous_twins
-from .resolution import unresolved
-from .restrictions import Linear, read_combinations
-from .stage import Stage, default_stages, endog_column, instrument_positions, mean_stage
+from .record import Record, default_stages, measured
+from .snapshots import fit_snapshot, mean_snapshot, stage_estimates, stage_snapshot
 from .statistics import SupTestStatistic
-from .tidy import mean_second_stage
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -65,15 +58,11 @@ class IVQRProcess(Summarised):
     """
 
     def __init__(self, model: object, records: list[Record]) -> None:
-        self._records, self._design, self._clusters = (
-            records,
-            records[0].design,
-            records[0].clusters,
-        )
+        self._records, self._spec = records, records[0].spec
         self._fits = fits = [IVQRResults(model, record) for record in records]
-        self._stages: dict[str, list[Stage]] = {}
         self.taus = [fit.tau for fit in fits]
         self._index = pd.Index(self.taus, name="tau")
+        self._resolved = self._index[[record.fit.is_resolved for record in records]]
         self.params, self.std_errors, self.pvalues = (
             pd.DataFrame([getattr(fit, name) for fit in fits], self._index)
             for name in ("params", "std_errors", "pvalues")
@@ -107,7 +96,7 @@ class IVQRProcess(Summarised):
         `conf_band` take a combination too.
         """
         linear = self._linear(combination)
-        frame = pd.concat([record.combined(linear, level) for record in self._records])
+        frame = pd.concat([record.combined(linear).frame(level) for record in self._records])
         frame.index = self._index
         return frame.assign(**self.conf_band(level, param=combination)) if uniform else frame
 
@@ -128,8 +117,8 @@ class IVQRProcess(Summarised):
         Galichon 2010). With a `level`, the columns come in three blocks: `predictions`, `lower`
         and `upper`. The other arguments are those of `IVQRResults.predict`.
         """
-        rows = rows_to_predict(self._design, exog, endog, data)
-        frames, blocks = [predicted(record, rows, level) for record in self._records], {}
+        rows = predictions(self._spec, exog, endog, data)
+        frames, blocks = [record.predicted(rows, level) for record in self._records], {}
         for name in frames[0]:
             values = np.column_stack([frame[name] for frame in frames])
             values = np.sort(values) if options.flag(rearrange, "rearrange") else values
@@ -141,7 +130,7 @@ class IVQRProcess(Summarised):
     @cached_property
     def cov(self) -> pd.DataFrame:
         """The joint covariance of all estimates, indexed by (tau, parameter)."""
-        names = pd.Index(self._design.all_names, name="parameter")
+        names = pd.Index(self._spec.all_names, name="parameter")
         index = pd.MultiIndex.from_product([self._index, names])
         if len(index) ** 2 > MAX_CELLS:
             raise OptionError(
@@ -149,9 +138,11 @@ class IVQRProcess(Summarised):
                 "hold. Fit fewer quantiles, or ask for what you need with lincom or conf_band."
             )
         cov = np.full((len(index), len(index)), np.nan)
-        known = np.repeat([record.is_resolved for record in self._records], len(names))
+        known = np.repeat(self._index.isin(self._resolved), len(names))
         if known.any():
-            cov[np.ix_(known, known)] = joint_parameter_cov(self._resolved)
+            cov[np.ix_(known, known)] = process_cov(
+                measured(self._records), self._records[0].coefficients
+            )
         return pd.DataFrame(cov, index, index)
 
     @options.known_keywords
@@ -162,8 +153,8 @@ class IVQRProcess(Summarised):
 
         `param` defaults to the endogenous regressor. `reps` and `seed` are for the multipliers.
         """
-        path = parameter_path(self._resolved, self._linear(param))
-        return path.band(level, reps, seed, self._resolved_index).reindex(self._index)
+        joint = joint_effects(self._records, self._linear(param))
+        return band(joint, level, reps, seed, self._resolved).reindex(self._index)
 
     @options.known_keywords
     def test(
@@ -186,14 +177,12 @@ class IVQRProcess(Summarised):
         """
         hypothesis = options.choice(hypothesis, "hypothesis", get_args(ProcessHypothesis))
         self._check_enough_quantiles(hypothesis)
-        endog, names = self._design.endog_names, self._design.all_names
+        endog, names = self._spec.endog_names, self._spec.all_names
         linear = read_combinations(endog, names) if param is None and endog else self._linear(param)
-        path, null = (
-            self._under_null(hypothesis, linear),
-            _NULLS[hypothesis].format(listing(linear.labels)),
-        )
+        joint = joint_effects(self._records, linear, hypothesis)
+        null = _NULLS[hypothesis].format(listing(linear.labels))
         title = f"Kolmogorov-Smirnov test over {len(self._resolved)} quantiles"
-        return path.test(reps, seed, null, title, hypothesis == "dominance")
+        return sup_test(joint, reps, seed, null, title, hypothesis == "dominance")
 
     @options.known_keywords
     def first_stage_band(
@@ -207,13 +196,12 @@ class IVQRProcess(Summarised):
         seed: Seed = 0,
     ) -> pd.DataFrame:
         """One instrument's first-stage coefficient, with a band that holds at all the quantiles."""
-        name = options.one_of(instrument, list(self._design.instruments.columns), "instrument")
-        positions = instrument_positions(self._design, name)
-        column = endog_column(self._design, endog)
-        stages, index = self._first_stages(density), self._resolved_index
-        path = first_stage_path([each for each in stages if each.is_resolved], positions, column)
-        band = path.band(level, reps, seed, index).reindex(self._index)
-        return band.assign(estimate=[each.params[positions[0], column] for each in stages])
+        name = options.one_of(instrument, list(self._spec.instruments.columns), "instrument")
+        positions, column = self._spec.instrument_positions(name), self._spec.endog_column(endog)
+        stages = default_stages(self._records, density)
+        joint = joint_first_stages(self._spec, stages, positions, column)
+        frame = band(joint, level, reps, seed, self._resolved).reindex(self._index)
+        return frame.assign(estimate=[each.params[positions[0], column] for each in stages])
 
     @options.known_keywords
     def first_stage_test(
@@ -240,21 +228,20 @@ class IVQRProcess(Summarised):
         reps, seed
             The number of draws from the null distribution, and their seed.
         """
-        design, stages = self._design, self._first_stages(density)
+        spec, stages = self._spec, default_stages(self._records, density)
         hypothesis = options.choice(hypothesis, "hypothesis", get_args(FirstStageHypothesis))
         self._check_enough_quantiles(hypothesis)
         if instrument is None:
-            instrument = options.one_of(None, list(design.instrument_terms), "instrument")
-        positions, column = instrument_positions(design, instrument), endog_column(design, endog)
+            instrument = options.one_of(None, list(spec.instrument_terms), "instrument")
+        positions, column = spec.instrument_positions(instrument), spec.endog_column(endog)
         title = f"First-stage sup test over {len(self._resolved)} quantiles"
         if hypothesis == "irrelevant" and stages[0].lacks_instruments(len(positions)):
-            title += f"\nNote: {stage_notes.USE_ROBUST}"
+            title += f"\nNote: {USE_ROBUST}"
         names = instrument if isinstance(instrument, str) else listing(instrument)
         claim = "zero" if hypothesis == "irrelevant" else "the same"
         null = f"The first-stage coefficient of {names} is {claim} at every quantile"
-        stages = [each for each in stages if each.is_resolved]
-        path = first_stage_path(stages, positions, column, hypothesis == "constant")
-        return path.test(reps, seed, null, title)
+        joint = joint_first_stages(spec, stages, positions, column, hypothesis == "constant")
+        return sup_test(joint, reps, seed, null, title)
 
     @options.known_keywords
     def plot(
@@ -266,17 +253,16 @@ class IVQRProcess(Summarised):
         uniform: bool = False,
     ) -> Axes:
         """Plot a coefficient or a combination across tau against 2SLS, with its intervals."""
-        from ..plots.curves import plot_effect
+        from ..report.plots.curves import plot_effect
 
         if ax is None and hasattr(param, "plot"):
             param, ax = None, param  # type: ignore[assignment]
-        linear, design = self._linear(param), self._design
+        linear, spec = self._linear(param), self._spec
         curve = self.lincom(linear.labels[0], level, uniform=uniform).drop(columns="pvalue")
-        mean = (
-            linear.rows @ mean_second_stage(design, None)["estimate"].to_numpy() + linear.constants
-        )
+        mean = linear.rows @ mean_snapshot(spec, self._records[0].plan.sampling).estimates.values
+        mean += linear.constants
         return plot_effect(
-            ax, curve, linear.labels[0], mean.item(), level, uniform, bool(design.endog_names)
+            ax, curve, linear.labels[0], mean.item(), level, uniform, bool(spec.endog_names)
         )
 
     @options.known_keywords
@@ -291,87 +277,46 @@ class IVQRProcess(Summarised):
         uniform: bool = False,
     ) -> Axes:
         """Plot the instruments' first-stage coefficients across tau against those of 2SLS."""
-        from ..plots.curves import plot_first_stage
+        from ..report.plots.curves import first_stage_curves, plot_first_stage
 
         if ax is None and hasattr(instruments, "plot"):
             instruments, ax = None, instruments  # type: ignore[assignment]
-        design, stages = self._design, self._first_stages(density)
-        column = endog_column(design, endog)
-        endog, points = design.endog_names[column], []
-        for stage in () if uniform else stages:
-            frame = stage.trusted_frame(column, level)
-            points.append(frame.assign(significant=frame["pvalue"] < 1 - level))
-        curves = {
-            name: self.first_stage_band(name, level, endog=endog, density=density)
-            if uniform
-            else pd.DataFrame([point.loc[name] for point in points], self._index)
-            for name in pd.Index(design.first_stage_names)[
-                instrument_positions(design, instruments)
-            ]
-        }
-        means = mean_stage(design, self._clusters).frame(column)["estimate"]
+        spec, stages = self._spec, default_stages(self._records, density)
+        column = spec.endog_column(endog)
+        endog = spec.endog_names[column]
+        names = spec.instruments_at(spec.instrument_positions(instruments))
+        if uniform:
+            curves = {
+                name: self.first_stage_band(name, level, endog=endog, density=density)
+                for name in names
+            }
+        else:
+            terms = {name: spec.instrument_positions(name) for name in names}
+            with self._records[0].threads():
+                snapshots = [stage_snapshot(spec, stage, terms, endog) for stage in stages]
+            curves = first_stage_curves(snapshots, endog, level)
+        mean = mean_stage(spec.problem, self._records[0].plan.sampling)
+        means = stage_estimates(spec, mean, column).frame()["estimate"]
         return plot_first_stage(ax, curves, endog, means, level, uniform)
 
     @property
     def summary(self) -> Summary:
         """The effects of interest by quantile, with `as_text`, `as_html`, `as_latex`, `as_csv`."""
-        names = list(self._design.endog.columns) or self._design.param_names
-        rows: list[list[Entry]] = [[f"{tau:g}"] for tau in self.taus]
-        for row, fit in zip(rows, self._fits, strict=True):
-            for name in names:
-                row.append(Number(fit.params[name], name, fit.pvalues[name]))
-                row.append(Number(fit.std_errors[name], name, is_error=True))
-        header: list[Entry] = [
-            "tau",
-            *(cell for name in names for cell in (Name(name), "Std. Err.")),
-        ]
-        title = Name(self._design.outcome_name, "Quantile process for {}")
-        lines = notes.by_quantile(((fit.tau, fit.notes) for fit in self), len(self))
-        return Summary(
-            [Table(rows, header, title)],
-            ["Each quantile is tested on its own.", *absorbed_lines(self._design), *lines],
-            starred=True,
-        )
-
-    @property
-    def _resolved(self) -> list[Record]:
-        """The fits that bands and tests speak of."""
-        if records := [record for record in self._records if record.is_resolved]:
-            return records
-        raise EstimationError(unresolved(self._design))
-
-    @property
-    def _resolved_index(self) -> pd.Index:
-        return pd.Index([record.tau for record in self._resolved], name="tau")
+        return process_summary([fit_snapshot(record) for record in self._records])
 
     def _check_enough_quantiles(self, hypothesis: str) -> None:
-        if len(self._resolved) < 2 and hypothesis == "constant":
+        if len(measured(self._records)) < 2 and hypothesis == "constant":
             raise OptionError("A constant effect is a claim about several quantiles. Fit more.")
 
     def _linear(self, param: str | None) -> Linear:
         """A coefficient or a combination; by default, the one of interest."""
-        names = self._design.all_names
+        names = self._spec.all_names
         if param is None:
-            slopes = [each for each in self._design.param_names if each != "Intercept"] or [
+            slopes = [each for each in self._spec.param_names if each != "Intercept"] or [
                 "Intercept"
             ]
-            param = options.one_of(None, self._design.endog_names or slopes, "param")
+            param = options.one_of(None, self._spec.endog_names or slopes, "param")
         linear = read_combinations(param, names)
         if len(linear.rows) > 1:
             raise OptionError(f"Give one coefficient or combination at a time, not {param!r}.")
         return linear
-
-    def _under_null(self, hypothesis: str, linear: Linear) -> JointEstimates:
-        """The path that the null says is zero, or not positive."""
-        records, size = self._resolved, len(linear.rows)
-        change = np.eye(len(records) * size)
-        if hypothesis == "constant":
-            change = about_the_mean(len(records), size)
-        elif hypothesis == "exogeneity":
-            records, change = records + exogenous_twins(records), np.hstack([change, -change])
-        return parameter_path(records, linear, -change if hypothesis == "dominance" else change)
-
-    def _first_stages(self, density: str) -> list[Stage]:
-        if str(density) not in self._stages:
-            self._stages[density] = default_stages(self._records, density)
-        return self._stages[density]

@@ -1,219 +1,138 @@
-"""The record of a fit: what results, processes, comparisons and the explorer all read."""
+"""The record of a fit: its model, its options and its numbers, which every result reads."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import get_args
 
-import numpy as np
 import pandas as pd
 
 from .. import options
-from ..errors import OptionError
-from ..estimation.estimate import Estimate, Settings, estimate
-from ..estimation.problem import Problem
-from ..fit_options import FitOptions
+from ..diagnostics.checks import fit_notes
+from ..diagnostics.note import Note
+from ..diagnostics.sample import unresolved_words
+from ..errors import EstimationError, OptionError
+from ..fit_plan import FitPlan
+from ..formula.combinations import Predictions, coefficients
+from ..formula.restrictions import Linear
 from ..formula.specification import Specification
-from ..inference.bootstrap import bootstrap_draws, bootstrap_scale, drawn_cov, drawn_errors
-from ..inference.groups import NO_GROUPS, Combination, GroupFits, dummy_coefficients
-from ..inference.influence import (
-    Influence,
-    centred_residuals,
-    exact_residuals,
-    influence_of,
-    thinned_window,
-)
-from ..inference.strength import first_stage_f
-from ..inference.window import Window
-from ..parallel import in_jobs
-from .restrictions import Linear
-from .tidy import tidy
-
-_ROWS_AT_ONCE = 10_000  # Each takes a number for every bootstrap draw.
+from ..inference import robust
+from ..inference.first_stage import FirstStage, local_stage, sparsity_stage
+from ..inference.fit import Fit
+from ..inference.groups import Combination
+from ..inference.sparsity import DEFAULT_CAP, Sparsity, sparsity_weights
+from ..inference.uncertainty import Measured, Uncertainty, uncertainties
+from ..kinds import DensityName, Statistic
+from ..parallel import in_jobs, limited
+from ..report.snapshot import Estimates
 
 
 @dataclass(frozen=True, eq=False)
 class Record:
-    """One fit at one quantile. What follows from its fields is computed on first use."""
+    """One fit at one quantile. It keeps whatever was costly to find."""
 
-    design: Specification
-    estimate: Estimate
-    options: FitOptions
-    clusters: np.ndarray | None = None
-    draws: np.ndarray | None = None  # The bootstrap's estimates, a row for each draw.
-    seeds: tuple[np.random.SeedSequence, ...] = ()  # Of those draws.
+    spec: Specification
+    plan: FitPlan
+    uncertainty: Uncertainty
+    sparsities: dict[float | None, Sparsity] = field(default_factory=dict)  # By bandwidth.
+    _stages: dict[str, FirstStage] = field(default_factory=dict)
+    _robust_sets: dict[tuple[float, str], robust.RobustSet] = field(default_factory=dict)
 
     @property
-    def problem(self) -> Problem:
-        return self.design.problem
+    def fit(self) -> Fit:
+        return self.uncertainty.fit
 
     @property
     def tau(self) -> float:
-        return self.estimate.tau
-
-    @property
-    def params(self) -> np.ndarray:
-        """The coefficients that have names."""
-        return self.estimate.params[self.design.nhidden :]
-
-    @property
-    def alpha(self) -> np.ndarray:
-        return self.estimate.alpha(self.problem)
-
-    @property
-    def is_resolved(self) -> bool:
-        """If not, nothing has an error."""
-        return self.design.problem.resolves(self.tau)
-
-    @property
-    def single_threaded(self) -> bool:
-        """Whether work on this fit must keep to one thread."""
-        return self.options.n_jobs == 1
+        return self.fit.tau
 
     @cached_property
-    def centred(self) -> tuple[np.ndarray, bool]:
-        """The residuals that densities are taken from, and whether they were recentred."""
-        return centred_residuals(self.problem, self.estimate)
+    def coefficients(self) -> Combination:
+        return coefficients(self.spec)
 
     @cached_property
-    def influence(self) -> Influence:
-        density, width = self.options.cov_density, self.options.cov_bandwidth
-        return influence_of(
-            self.problem, self.estimate, self.centred[0], density, width, self.clusters
-        )
+    def notes(self) -> tuple[Note, ...]:
+        with self.threads():
+            return (*self.spec.notes, *fit_notes(self.uncertainty, self.spec.labels))
 
-    @cached_property
-    def cov(self) -> np.ndarray:
-        """Of `params`."""
-        return self._whole_cov[self.design.nhidden :, self.design.nhidden :]
+    def threads(self) -> AbstractContextManager[None]:
+        """Work in this block uses no more threads than the fit was allowed."""
+        return limited(single_threaded=self.plan.n_jobs == 1)
 
-    @cached_property
-    def _whole_cov(self) -> np.ndarray:
-        if not self.is_resolved:
-            return np.full((len(self.estimate.params),) * 2, np.nan)
-        if self.draws is not None:
-            return self._drawn_cov(np.eye(self.draws.shape[1]))
-        return self.influence.cov(self.clusters)
+    def estimates(self, combination: Combination, names: Sequence[object]) -> Estimates:
+        values, errors = self.uncertainty.values(combination), self.uncertainty.errors(combination)
+        return Estimates(names, values, errors, self.fit.sampling.law)
 
-    @cached_property
-    def strength(self) -> float:
-        """The first-stage F statistic of the estimator's instruments, among the rows near tau."""
-        # A least-squares fit overstates its own strength. A jackknifed one does not.
-        is_honest = self.estimate.settings.projection == "jackknife"
-        shape = Window(self.problem.design, self.tau).relative_density(self.centred[0])
-        problem = self.problem.jackknifed if is_honest else self.problem
-        return first_stage_f(problem, shape, self.clusters)
+    def combined(self, linear: Linear) -> Estimates:
+        found = self.estimates(self.coefficients.combined(linear.rows), linear.labels)
+        return found._replace(values=found.values + linear.constants)
 
-    @cached_property
-    def group_fits(self) -> GroupFits:
-        """Their errors take the rows as independent, and their density as the common one."""
-        effects, weights, tau = self.problem.effects, self.problem.weights, self.tau
-        means = effects.means(self.design.dependent.to_numpy()[:, 0], weights)
-        whole, exact = exact_residuals(self.problem, self.estimate)
-        density = thinned_window(whole, exact, tau).mean_density(exact)
-        variances = tau * (1 - tau) * effects.totals((weights * effects.leverage(weights)) ** 2)
-        return GroupFits(means + self.estimate.effects, np.sqrt(variances) / density)
+    def predicted(self, rows: Predictions, level: float | None) -> pd.DataFrame:
+        """The column `predictions`, and with a `level`, its `lower` and `upper` bounds."""
+        if level is None:
+            return pd.DataFrame({"predictions": self.uncertainty.values(rows.combination)})
+        frame = self.estimates(rows.combination, range(rows.kept.sum())).frame(level)
+        return frame[["estimate", "lower", "upper"]].rename(columns={"estimate": "predictions"})
 
-    def groups_in(self, combination: Combination) -> GroupFits:
-        return self.group_fits if combination.groups.shape[1] else NO_GROUPS
+    def robust_set(self, level: float, statistic: str = "score") -> robust.RobustSet:
+        key = level, options.choice(statistic, "statistic", get_args(Statistic))
+        if self.spec.instrumented("robust inference").nendog > 1:
+            raise OptionError(
+                "With several endogenous regressors the robust set is not a union of intervals. "
+                "Test the values that interest you with robust_test()."
+            )
+        measured([self])
+        if key not in self._robust_sets:
+            with self.threads():
+                self._robust_sets[key] = robust.robust_set(self.fit, *key)
+        return self._robust_sets[key]
 
-    def values_of(self, combination: Combination) -> np.ndarray:
-        slopes, groups = combination
-        return slopes @ self.estimate.params + groups @ self.groups_in(combination).values
+    def first_stage(
+        self, density: str, bandwidth: float | None, cap: float | None, adjust: bool
+    ) -> FirstStage:
+        if density != "sparsity":
+            return local_stage(self.fit, density, bandwidth, adjust)
+        if bandwidth not in self.sparsities:
+            with self.threads():
+                found = sparsity_weights(self.fit.problem, self.fit.estimate, bandwidth)
+            self.sparsities[bandwidth] = found
+        return sparsity_stage(self.fit, self.sparsities[bandwidth], cap, adjust)
 
-    def cov_of(self, combination: Combination) -> np.ndarray:
-        rows, groups = combination.slopes, self.groups_in(combination)
-        if self.draws is not None and self.is_resolved:
-            return self._drawn_cov(rows) + combination.group_cov(groups, groups)
-        return rows @ self._whole_cov @ rows.T + combination.group_cov(groups, groups)
-
-    def _drawn_cov(self, rows: np.ndarray) -> np.ndarray:
-        assert self.draws is not None
-        scale = bootstrap_scale(lambda each: self.influence.cov(each), rows, self.clusters)
-        return drawn_cov(self.draws @ rows.T * scale, self.options.bootstrap_errors)
-
-    def errors_of(self, combination: Combination) -> np.ndarray:
-        rows, added = combination.slopes, combination.group_variances(self.groups_in(combination))
-        if self.draws is None or not self.is_resolved:
-            variances = np.einsum("nk,nk->n", rows @ self._whole_cov, rows)
-            return np.sqrt(np.maximum(variances, 0) + added)
-        parts = np.array_split(rows, 1 + len(rows) // _ROWS_AT_ONCE)
-        scale = bootstrap_scale(lambda each: self.influence.cov(each), rows, self.clusters)
-        errors = scale * np.concatenate(
-            [drawn_errors(self.draws @ part.T, self.options.bootstrap_errors) for part in parts]
-        )
-        return np.sqrt(errors**2 + added)
-
-    def combined(self, linear: Linear, level: float = 0.95) -> pd.DataFrame:
-        """The tidy frame of linear combinations of the coefficients."""
-        combination = coefficients(self.design).combined(linear.rows)
-        values = self.values_of(combination) + linear.constants
-        return tidy(values, self.errors_of(combination), linear.labels, self.clusters, level)
-
-    def frame(self, level: float = 0.95) -> pd.DataFrame:
-        """The tidy frame of the coefficients."""
-        each, names = coefficients(self.design), self.design.all_names
-        return tidy(self.values_of(each), self.errors_of(each), names, self.clusters, level)
+    def default_stage(self, density: str) -> FirstStage:
+        if density not in self._stages:
+            self._stages[density] = self.first_stage(density, None, DEFAULT_CAP, adjust=True)
+        return self._stages[density]
 
 
-def coefficients(design: Specification) -> Combination:
-    """Each coefficient that has a name."""
-    if design.listed_names is None:
-        count = design.nhidden + len(design.param_names)
-        return Combination.of_slopes(np.eye(count)[design.nhidden :])
-    is_slope = np.isin(design.all_names, design.param_names)
-    return dummy_coefficients(is_slope, design.group_means)
+def fit_records(spec: Specification, taus: Sequence[float], plan: FitPlan) -> list[Record]:
+    """Estimate the model at each quantile."""
+    label = "Quantiles" if plan.progress and len(taus) > 1 else None
+    tasks = [(spec.problem, tau) for tau in taus]
+    estimates = in_jobs(plan.estimator.fit, tasks, plan.n_jobs, label)
+    fits = [Fit(spec.problem, each, plan.sampling, plan.density) for each in estimates]
+    return [Record(spec, plan, each) for each in uncertainties(fits, plan.measurement)]
 
 
-def fit_records(design: Specification, taus: list[float], given: FitOptions) -> list[Record]:
-    """Estimate the model at each quantile. A bootstrap draws once for all of them."""
-    problem, settings = design.problem, given.settings(design.endog_names, design.instrument_names)
-    clusters, seed = design.cluster_codes(given.clusters), options.seed_sequence(given.seed)
-    tasks = [(problem, tau, settings) for tau in taus]
-    label = "Quantiles" if given.progress and len(taus) > 1 else None
-    fits = in_jobs(estimate, tasks, given.n_jobs, label)
-    records = [Record(design, fit, given, clusters) for fit in fits]
-    if given.cov_kind != "bootstrap":
-        return records
-    seeds = seed.spawn(given.reps)
-    resolved = [each for each in records if each.is_resolved]
-    if not resolved:
-        return records
-    draws = _draws(resolved, seeds)
-    solved = np.flatnonzero(np.isfinite(draws).all(axis=(1, 2)))
-    kept = tuple(seeds[at] for at in solved)
-    by_tau = {each.tau: draws[solved, at] for at, each in enumerate(resolved)}
-    return [replace(each, draws=by_tau.get(each.tau), seeds=kept) for each in records]
+def default_stages(records: Sequence[Record], density: str) -> list[FirstStage]:
+    """Each fit's first stage. The further fits behind sparsity weights are spread over workers."""
+    problem, plan = records[0].spec.instrumented("a first stage"), records[0].plan
+    if options.choice(density, "density", get_args(DensityName)) == "sparsity":
+        lacking = [record for record in records if None not in record.sparsities]
+        tasks = [(problem, record.fit.estimate) for record in lacking]
+        label = "First stages" if plan.progress else None
+        for record, found in zip(
+            lacking, in_jobs(sparsity_weights, tasks, plan.n_jobs, label), strict=True
+        ):
+            record.sparsities[None] = found
+    return [record.default_stage(density) for record in records]
 
 
-def exogenous_twins(records: Sequence[Record]) -> list[Record]:
-    """Plain quantile regressions of y on [X D], with the same options and bootstrap weights."""
-    design = records[0].design
-    design, twins = replace(design, problem=design.instrumented("an exogeneity test").exogenous), []
-    for record in records:
-        settings = Settings(record.estimate.settings.method, bandwidth=record.estimate.bandwidth)
-        fit = estimate(design.problem, record.tau, settings)
-        twins.append(Record(design, fit, record.options, record.clusters))
-    if not records[0].seeds:
-        return twins
-    draws = _draws(twins, list(records[0].seeds))
-    return [replace(twin, draws=draws[:, at]) for at, twin in enumerate(twins)]
-
-
-def _draws(records: Sequence[Record], seeds: list[np.random.SeedSequence]) -> np.ndarray:
-    first, fits = records[0], [record.estimate for record in records]
-    if first.options.bootstrap_errors == "sd":  # It rests on the far draws, so each searches all.
-        fits = [replace(fit, trace=None) for fit in fits]
-    n_jobs, progress = first.options.n_jobs, first.options.progress
-    return bootstrap_draws(first.problem, fits, first.clusters, seeds, n_jobs, progress)
-
-
-def objective_curve(record: Record) -> pd.Series:
-    """The objective at every trial value of alpha."""
-    trace, names = record.estimate.trace, record.design.endog_names
-    if trace is None:
-        raise OptionError("Only method='inverse' with an endogenous regressor has a profile.")
-    index = pd.MultiIndex.from_arrays(list(trace.alphas.T), names=names)
-    labels = index.get_level_values(0) if len(names) == 1 else index
-    return pd.Series(trace.values, labels, name="objective", copy=True)
+def measured(records: Sequence[Record]) -> list[Measured]:
+    """Of the fits that have errors, which are the ones that bands and tests speak of."""
+    found = [each.uncertainty for each in records if isinstance(each.uncertainty, Measured)]
+    if not found:
+        raise EstimationError(unresolved_words(records[0].spec.problem))
+    return found

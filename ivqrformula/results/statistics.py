@@ -5,16 +5,11 @@ from __future__ import annotations
 import numpy as np
 from linearmodels.shared.hypotheses import WaldTestStatistic
 
-from ..inference.reference import spare_clusters
+from ..sampling.laws import TestStatistic
 
 
-def wald_test(
-    stat: float, null: str, df: int, clusters: np.ndarray | None, name: str
-) -> WaldTestStatistic:
-    if clusters is None:
-        return WaldTestStatistic(stat, null, df, name=name)
-    spare = spare_clusters(clusters, df)
-    return WaldTestStatistic(stat * spare / (df * (spare + df)), null, df, spare, name=name)
+def wald_test(test: TestStatistic, null: str, name: str) -> WaldTestStatistic:
+    return WaldTestStatistic(test.printed, null, test.df, test.denominator_df, name=name)
 
 
 class SupTestStatistic(WaldTestStatistic):

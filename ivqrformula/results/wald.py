@@ -13,14 +13,19 @@ from numpy.typing import ArrayLike
 
 from .. import options
 from ..errors import EstimationError, OptionError, listing
-from ..estimation.scores import wald_statistic
-from .restrictions import Combinations, read_combinations
+from ..formula.restrictions import Combinations, read_combinations
+from ..report.snapshot import Estimates
+from ..sampling.laws import Law, TestStatistic
+from ..solver.matrices import wald_statistic
 from .statistics import wald_test
-from .tidy import tidy
 
 
 class WaldResults(OLSResults):
-    """With G clusters the reference is Hotelling's law; without, the normal."""
+    """Its p-values, intervals and tests follow the `law`."""
+
+    def __init__(self, results: dict[str, Any], model: Any, law: Law) -> None:
+        super().__init__(results, model)
+        self._law = law
 
     @cached_property
     def pvalues(self) -> pd.Series:
@@ -51,7 +56,7 @@ class WaldResults(OLSResults):
         if np.linalg.matrix_rank(rows / (np.abs(rows).max(axis=0) + 1e-300)) < len(rows):
             raise OptionError("These restrictions repeat each other. Write distinct ones.")
         null, name = "Linear equality constraint is valid", "Linear Equality Hypothesis Test"
-        test = wald_test(stat, null, len(rows), self._cluster_codes, name)
+        test = wald_test(TestStatistic(stat, len(rows), self._law), null, name)
         if np.isnan(stat):
             raise EstimationError(
                 f"The covariance of these {len(rows)} restrictions is singular, so they cannot be "
@@ -77,10 +82,6 @@ class WaldResults(OLSResults):
     def _cov_of(self, rows: np.ndarray) -> np.ndarray:
         return rows @ self.cov.to_numpy() @ rows.T
 
-    @property
-    def _cluster_codes(self) -> np.ndarray | None:
-        return self.cov_config.get("clusters")
-
     def _tidy(self, level: float) -> pd.DataFrame:
         values, errors = self.params.to_numpy(), self.std_errors.to_numpy()
-        return tidy(values, errors, self.params.index, self._cluster_codes, level)
+        return Estimates(self.params.index, values, errors, self._law).frame(level)

@@ -11,14 +11,15 @@ from typing_extensions import Unpack
 
 from .. import options
 from ..errors import EstimationError, OptionError
-from ..fit_options import FitOptions, SharedKeywords
+from ..fit_options import SharedOptions
+from ..fit_plan import plan_fit
 from ..formula.specification import from_formula
+from ..inference.first_stage import mean_stage
 from ..kinds import Seed
 from ..parallel import in_jobs
 from ..results.first_stage import QuantileFirstStage
 from ..results.fit import IVQRResults
 from ..results.record import fit_records
-from ..results.stage import mean_stage
 from .design import Design
 
 _ESTIMATED: dict[str, dict[str, Any]] = {
@@ -41,7 +42,7 @@ def rejection_rates(
     seed: Seed = 0,
     n_jobs: int | None = None,
     progress: bool = True,
-    **fit_options: Unpack[SharedKeywords],
+    **fit_options: Unpack[SharedOptions],
 ) -> pd.DataFrame:
     """How often each first-stage test rejects, over repeated samples from a design.
 
@@ -97,7 +98,7 @@ def _pvalues(
     nobs: int,
     taus: list[float],
     tests: list[str],
-    fit_options: SharedKeywords,
+    fit_options: SharedOptions,
     seeds: list[np.random.SeedSequence],
 ) -> np.ndarray:
     """P-values by draw, quantile and test; NaN where the estimate does not exist."""
@@ -107,7 +108,7 @@ def _pvalues(
         built = from_formula(design.formula, data, None, {})
         for tau, row in zip(taus, pvalues, strict=True):
             try:
-                record = fit_records(built, [tau], FitOptions.from_keywords(fit_options))[0]
+                record = fit_records(built, [tau], plan_fit(built, fit_options))[0]
                 fit = IVQRResults(None, record)
             except EstimationError:
                 continue
@@ -116,7 +117,9 @@ def _pvalues(
                     if name in design.known_weights:
                         stage = fit.fit_first_stage(design.known_weights[name](data, tau))
                     elif name == "2sls":
-                        stage = QuantileFirstStage(mean_stage(built, record.clusters))
+                        stage = QuantileFirstStage(
+                            record, mean_stage(built.problem, record.plan.sampling)
+                        )
                     else:
                         stage = fit.fit_first_stage(**_ESTIMATED.get(name, {}))
                     test = stage.robust_test if name == "robust" else stage.test

@@ -8,9 +8,9 @@ from typing import Any
 
 import altair as alt
 
-from ..plots.palette import COLOURS, GREY, INK
-from ..tables.cells import percent
-from . import report
+from ..report.plots.palette import COLOURS, GREY, INK
+from ..wording import percent
+from . import sentences
 from .marks import legend_name, limits, marks
 from .view import View
 
@@ -56,10 +56,10 @@ def still_spec(view: View, with_slider: bool = False) -> Spec:
     rows = marks(view)
     words: list[Spec] = []
     for point in view.points():
-        head = textwrap.wrap(report.sentence(view, point), _LINE_WIDTH - 15)
+        head = textwrap.wrap(sentences.sentence(view, point), _LINE_WIDTH - 15)
         notes = [
             line
-            for note in report.doubts(point)
+            for note in sentences.doubts(point)
             for line in textwrap.wrap(f"Note: {note}", _LINE_WIDTH)
         ]
         words.append(
@@ -119,7 +119,7 @@ def description(view: View) -> str:
     """Alternative text."""
     point = view.nearest()
     chart = f"The first stage and the effect of {view.endog} across quantiles, beside 2SLS."
-    return chart if point is None else f"{chart} {report.sentence(view, point)}"
+    return chart if point is None else f"{chart} {sentences.sentence(view, point)}"
 
 
 def _top_level(ink: str, paper: str, body: Spec, params: list[Spec]) -> Spec:

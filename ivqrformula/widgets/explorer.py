@@ -17,12 +17,12 @@ from IPython.display import DisplayHandle, display
 
 from .. import options
 from ..errors import OptionError
-from ..fit_options import FitKeywords
+from ..fit_options import DEFAULTS
 from ..formula.data import UserFrame
 from ..kinds import DensityName
 from ..model import IVQR, specification_of
 from ..results.fit import IVQRResults
-from . import chart, export, report
+from . import chart, export, sentences
 from .altair_adapter import LiveChart
 from .controls import Controls
 from .marks import limits, marks
@@ -64,7 +64,7 @@ class Explorer(widgets.VBox):
         self._session: Session | None = None
         self._failures: dict[tuple[Any, ...], str] = {}
         self._taus = options.quantiles([n / 20 for n in range(1, 20)] if taus is None else taus)
-        options.refuse_unknown(fit_options, [*FitKeywords.__annotations__, "density"])
+        options.refuse_unknown(fit_options, [*DEFAULTS, "density"])
         self._fit_options = dict(fit_options)
         self._build = _builder(model, data, weights, context)
         self._to_load: IVQR | str | None = model
@@ -83,7 +83,7 @@ class Explorer(widgets.VBox):
         self._message, self._details = widgets.HTML(), widgets.HTML()
         self._headline = widgets.HTML(array_columns={"min_height": "36px"})
         self._css_class = f"ivqr-still-{self._chart.model_id}"
-        css = f"{report.STYLE}<style>.{self._css_class} {{display: none !important}}</style>"
+        css = f"{sentences.STYLE}<style>.{self._css_class} {{display: none !important}}</style>"
         style = widgets.HTML(css, array_columns={"display": "none"})
         super().__init__(
             [style, *controls.rows, self._message, self._headline, self._chart, self._details]
@@ -178,7 +178,7 @@ class Explorer(widgets.VBox):
         session, controls = session or self._session, self._controls
         if session is None:
             return None
-        names, density = session.design.endog_names, controls.density.value
+        names, density = session.spec.endog_names, controls.density.value
         column = names.index(controls.endog.value) if controls.endog.value in names else 0
         choices = Choices(density, controls.window.value if density == "window" else 0.0, column)
         level = round(1 - controls.size.value, 12)
@@ -224,7 +224,7 @@ class Explorer(widgets.VBox):
         if self._session is not None and (view := self._view(session)):
             session.add_point(view.tau, view.choices)
         self._session, self._failures = session, {}
-        self._controls.offer(session.design.endog_names)
+        self._controls.offer(session.spec.endog_names)
 
     def _renew_still(self, view: View) -> None:
         assert self._still is not None
@@ -256,14 +256,14 @@ class Explorer(widgets.VBox):
                     problems.append(f"At tau = {self.tau:g}: {self._failures[job.key]}")
                 elif job.key in self._failures and job.key[1] != "point":
                     problems.append(self._failures[job.key])
-            self._message.value = "".join(report.problem(text) for text in problems if text)
+            self._message.value = "".join(sentences.problem(text) for text in problems if text)
             self._message.array_columns.display = None if self._message.value else "none"
             to_fit = {job.key for job in lacking if job.key[1] == "point"} - set(self._failures)
             self._controls.progress.value = len(self._taus) - len(to_fit)
             self._controls.progress.array_columns.visibility = None if to_fit else "hidden"
             if view and (point := view.nearest()):
                 self._controls.window.disabled = view.choices.density != "window"
-                self._headline.value = report.headline(view, point)
+                self._headline.value = sentences.headline(view, point)
                 # Moving tau over fitted quantiles changes no mark, and the browser redraws less.
                 session = view.session
                 drawn = (view._replace(tau=0.0), len(session.points), len(session.bands))
@@ -271,7 +271,7 @@ class Explorer(widgets.VBox):
                     self._drawn, rows = drawn, marks(view)
                     self._chart.picture = {"marks": rows, "limits": limits(rows)}
                     self._chart.spec = chart.live_spec(view)
-                self._details.value = report.details(view, point)
+                self._details.value = sentences.details(view, point)
                 self._chart.description = chart.description(view)
             self._drawn_at = time.monotonic()
 

@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from ..tables.cells import fixed, number
-from .session import Point, Reading
+from ..wording import fixed, number
+from .point import Point, Reading
 from .view import View
 
 Mark = dict[str, Any]
@@ -27,17 +27,17 @@ def legend_name(name: str) -> str:
 
 def marks(view: View) -> list[Mark]:
     session, rows = view.session, []
-    mean_terms, mean_effect = session.means[view.choices.column]
+    mean = session.means[view.choices.column]
     bands = session.bands.get((view.choices, view.level), {}) if view.uniform else {}
     for point in view.points():
         for name, reading in point.terms.items():
-            reach = bands.get(name) or session.critical(view.level, point.stage)
-            rows.append(_mark(view, point, "first", name, reading, mean_terms[name], reach))
-        reach = bands.get(None) or session.critical(view.level)
-        rows.append(_mark(view, point, "effect", view.endog, point.effect, mean_effect, reach))
+            reach = bands.get(name) or point.stage_estimates.reach(view.level)
+            rows.append(_mark(view, point, "first", name, reading, mean.terms[name], reach))
+        reach = bands.get(None) or point.fit.estimates.reach(view.level)
+        rows.append(_mark(view, point, "effect", view.endog, point.effect, mean.effect, reach))
     for point in view.points(view.sparsity) if view.sparsity else ():
         rows += [
-            _mark(view, point, "sparsity", name, each, mean_terms[name], 0)
+            _mark(view, point, "sparsity", name, each, mean.terms[name], 0)
             for name, each in point.terms.items()
         ]
     return rows
@@ -48,7 +48,7 @@ def _mark(
 ) -> Mark:
     is_test = panel != "effect" and view.session.shows_tests
     value, margin = (reading.test, 0.0) if is_test else (reading.value, reach * reading.error)
-    is_doubtful = point.effect_doubts if panel == "effect" else point.stage_doubts
+    is_doubtful = point.fit.doubts if panel == "effect" else point.fit.first_stage_doubts
     state = "significant" if reading.pvalue < 1 - view.level else "not significant"
     numbers = {
         "value": value,

@@ -6,7 +6,8 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
-from .session import Choices, Point, Session
+from .point import Point
+from .session import Choices, Session
 
 _PAINT = 0.1  # Seconds that the browser needs to draw a new fit.
 
@@ -31,7 +32,7 @@ class View(NamedTuple):
 
     @property
     def endog(self) -> str:
-        return self.session.design.endog_names[self.choices.column]
+        return self.session.spec.endog_names[self.choices.column]
 
     @property
     def sparsity(self) -> Choices | None:
@@ -67,8 +68,8 @@ class View(NamedTuple):
                 (session, "bands", self.choices, level),
                 partial(session.add_bands, self.taus, self.choices, level),
             )
-        has_set = session.design.problem.nendog == 1 and (tau, self.choices) in session.points
-        if has_set and session.design.problem.resolves(tau) and (tau, level) not in session.sets:
+        has_set = session.spec.problem.nendog == 1 and (tau, self.choices) in session.points
+        if has_set and session.spec.problem.resolves(tau) and (tau, level) not in session.sets:
             yield Job(
                 (session, "set", tau, level),
                 partial(session.add_set, tau, level),

@@ -241,15 +241,18 @@ def test_bootstrap_errors_ignore_wild_draws(example):
     options = {"cov_type": "bootstrap", "reps": 60, "progress": False}
     fits = example.fit_process([0.5, 0.75], **options)
     assert 0.6 < fits.std_errors.educ[0.75] / example.fit(0.75).std_errors.educ < 1.6
-    draws = fits[0.75]._record.draws[:, -1]
+    draws = fits[0.75]._record.uncertainty.draws[:, -1]
     assert fits.std_errors.educ[0.75] == pytest.approx(
         np.ptp(np.quantile(draws, [0.25, 0.75])) / 1.349, 1e-4
     )
     searched = example.fit(0.75, bootstrap_errors="sd", **options)
-    assert searched.std_errors.educ == pytest.approx(searched._record.draws[:, -1].std(ddof=1))
+    assert searched.std_errors.educ == pytest.approx(
+        searched._record.uncertainty.draws[:, -1].std(ddof=1)
+    )
     # A draw that is searched near the estimate lands where a global search would.
     assert (
-        np.median(np.abs(searched._record.draws[:, -1] - draws)) < 0.15 * fits.std_errors.educ[0.75]
+        np.median(np.abs(searched._record.uncertainty.draws[:, -1] - draws))
+        < 0.15 * fits.std_errors.educ[0.75]
     )
 
 

@@ -1,14 +1,13 @@
 """Two-way clusters, against plain formulas."""
 
-from functools import partial
-
 import by_hand
 import numpy as np
 import pytest
 from models import SIMPLE, simulate_panel
 
 from ivqrformula import IVQR
-from ivqrformula.estimation.clusters import clustered_square, over_clusters
+from ivqrformula.sampling.clustered import Clustered
+from ivqrformula.sampling.two_way import TwoWay
 
 TWO_WAY = {"cov_type": "clustered", "clusters": ["a", "b"]}
 
@@ -32,9 +31,10 @@ def test_scores_are_those_of_a_fit_without_the_rows_clusters(ways):
 def test_no_variance_is_less_than_either_ways():
     first, second = np.divmod(np.arange(16), 4)
     rows = ((-1.0) ** (first + second) + 0.6 * (first == 0) + (first == 1))[:, None]
-    clusters, one_way = np.column_stack([first, second]), partial(clustered_square, rows)
-    assert 0 < over_clusters(one_way, clusters) < 0.6 * one_way(first)
-    assert over_clusters(one_way, clusters, floored=True) == pytest.approx(one_way(first))
+    ways = TwoWay(Clustered(first), Clustered(second))
+    assert 0 < ways.variance(rows) < 0.6 * ways.first.variance(rows)
+    floored = ways.over_ways(lambda way: way.variance(rows), floored=True)
+    assert floored == pytest.approx(ways.first.variance(rows))
 
 
 def test_a_negative_direction_gets_the_mean_of_the_two_ways():
@@ -42,7 +42,7 @@ def test_a_negative_direction_gets_the_mean_of_the_two_ways():
     first, second = np.divmod(np.arange(16), 4)
     board = (-1.0) ** (first + second) + 0.1 * (first == 0)
     sums = np.r_[np.bincount(first, board), np.bincount(second, board)]
-    found = clustered_square(board[:, None], np.column_stack([first, second]))
+    found = TwoWay(Clustered(first), Clustered(second)).variance(board[:, None])
     assert found.item() == pytest.approx(sums @ sums / 2)
 
 

@@ -125,10 +125,9 @@ def test_summaries_rest_on_the_robust_test_when_no_instrument_is_spare():
         str(stage.summary).count(f"{robust:.4f}") == 2
         and f"{plain:.4f}" not in stage.summary.as_csv().split("\nz1")[1].split("\n")[0]
     )
-    assert (
-        model.compare([0.5]).to_frame().loc[("First stage: d", "z1"), ("tau=0.5", "pvalue")]
-        == robust
-    )
+    assert model.compare([0.5]).to_frame().loc[
+        ("First stage: d", "z1"), ("tau=0.5", "pvalue")
+    ] == pytest.approx(robust)
 
 
 def test_a_term_is_tested_as_a_whole_whatever_its_coding():

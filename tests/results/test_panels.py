@@ -39,7 +39,7 @@ def test_the_loss_is_that_of_highs_on_dummies(seed):
     ).to_numpy(float)
     outcome, w = (used.y - alpha * used.d).to_numpy(), used.w.to_numpy()
     best = by_hand.check_loss(outcome - columns @ by_hand.highs(columns, outcome, tau, w), tau, w)
-    ours = fit._record.estimate.inner_residuals(fit._record.problem)
+    ours = fit._fit.estimate.inner_residuals(fit._fit.problem)
     assert by_hand.check_loss(ours, tau, w) == pytest.approx(best, rel=1e-9)
     assert (
         np.abs(

@@ -182,7 +182,7 @@ def test_repeated_rows_become_cells_only_if_they_are_equal(blur):
     outcome, weights = columns.sum(axis=1) + rng.standard_normal(1500), rng.random((9, 1500))
     design = Regression(condition([columns]).matrix, np.ones(1500))
     dense = design.matrix.toarray()
-    assert len(design.layout.cells.starts) - 1 == (1500 if blur else 27)
+    assert len(design.storage.cells.starts) - 1 == (1500 if blur else 27)
     np.testing.assert_allclose(design.gram(weights), [dense.T * w @ dense for w in weights])
     found = solve(columns, outcome[None], 0.3, weights[0])[0]
     np.testing.assert_allclose(found, highs(columns, outcome, 0.3, weights[0]), atol=1e-9)

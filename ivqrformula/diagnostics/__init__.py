@@ -1,0 +1,1 @@
+"""Each note on a fit: its code, its check and its words, in one place."""

@@ -1,0 +1,55 @@
+"""Which checks run, in the order that their notes are printed."""
+
+from __future__ import annotations
+
+from ..inference.first_stage import FirstStage
+from ..inference.uncertainty import Uncertainty
+from . import bootstrap, estimators, first_stage, instruments, sample
+from .note import Labels, Note, run
+
+SAMPLE_CHECKS = [  # They bear on both stages, and each is also a warning.
+    sample.unresolved,
+    sample.mass_point,
+    sample.thin_tail,
+    sample.few_clusters,
+    sample.short_panel,
+]
+FIT_CHECKS = [
+    estimators.minimum_at_edge,
+    estimators.rival_value,
+    instruments.many,
+    instruments.weak,
+    instruments.disagree,
+    estimators.smoothed_off_quantile,
+    bootstrap.failed_draws,
+    bootstrap.few_draws,
+    bootstrap.wild_draws,
+    instruments.off_centre,
+    instruments.combined,
+]
+FIRST_STAGE_CHECKS = [
+    first_stage.few_effective_rows,
+    first_stage.crossing,
+    first_stage.weights_at_edge,
+    first_stage.unidentified_columns,
+    first_stage.fitted_exactly,
+    first_stage.sparsity_guide,
+    first_stage.robust_guide,
+]
+
+
+def sample_notes(uncertainty: Uncertainty, labels: Labels) -> list[Note]:
+    return run(SAMPLE_CHECKS, [uncertainty], labels)
+
+
+def fit_notes(uncertainty: Uncertainty, labels: Labels) -> list[Note]:
+    """Everything to know about one fit."""
+    subjects = [uncertainty, uncertainty.fit]
+    return run([*SAMPLE_CHECKS, *FIT_CHECKS], subjects, labels)
+
+
+def first_stage_notes(stage: FirstStage, labels: Labels) -> list[Note]:
+    """Why a first stage may not be trustworthy, and how to read it."""
+    if not stage.is_resolved:
+        return [Note(sample.unresolved_words(stage.problem), sample.unresolved.code, True)]
+    return run(FIRST_STAGE_CHECKS, [stage], labels)

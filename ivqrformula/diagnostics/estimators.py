@@ -1,0 +1,65 @@
+"""What can go wrong with each estimator."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..errors import listing
+from ..estimation.inverse import SearchedEstimate
+from ..estimation.smoothed import SmoothedEstimate
+from ..inference.rivals import rival_points
+from ..inference.uncertainty import Measured
+from ..wording import number, percent
+from .note import Labels, check
+
+
+@check("minimum-at-edge", Measured)
+def minimum_at_edge(subject: Measured, labels: Labels) -> str | None:
+    estimate = subject.fit.estimate
+    if not (isinstance(estimate, SearchedEstimate) and estimate.trace.at_edge):
+        return None
+    if estimate.estimator.grid is not None:
+        return "The minimum is at the edge of the grid. Widen the grid, or leave it out."
+    return (
+        "The minimum is at the edge of the search: the objective keeps falling as the effect "
+        "grows, so the instruments do not pin it down at this quantile."
+    )
+
+
+@check("rival-value", Measured)
+def rival_value(subject: Measured, labels: Labels) -> str | None:
+    estimate, problem = subject.fit.estimate, subject.fit.problem
+    if not isinstance(estimate, SearchedEstimate):
+        return None
+    trace, cov = estimate.trace, subject.slope_cov(np.eye(len(estimate.params))[problem.nexog :])
+    rivals = rival_points(estimate.instrumented(problem), estimate.tau, trace, cov)
+    if not rivals:
+        return None
+
+    def place(at: int) -> str:
+        pairs = zip(labels.endog, trace.alphas[at], strict=True)
+        return " with ".join(f"{name} = {number(value)}" for name, value in pairs)
+
+    return (
+        f"A rival value fits the data about as well as the estimate, {place(trace.best)}, yet "
+        f"lies outside its interval: {listing(map(place, rivals), 3)}. The standard error "
+        "describes only the estimate's neighbourhood, so report weak-instrument-robust "
+        f"inference. In code: {'robust_conf_set' if problem.nendog == 1 else 'robust_test'}()."
+    )
+
+
+@check("smoothed-off-quantile", Measured)
+def smoothed_off_quantile(subject: Measured, labels: Labels) -> str | None:
+    fit = subject.fit
+    estimate, problem, tau = fit.estimate, fit.problem, fit.tau
+    if not isinstance(estimate, SmoothedEstimate) or estimate.estimator.is_default:
+        return None
+    share = problem.weights @ (fit.resids < 0) / problem.nobs
+    chance = 2 * np.sqrt(tau * (1 - tau) / problem.nobs) + problem.design.rank / problem.nobs
+    if abs(share - tau) <= max(chance, 0.05 * min(tau, 1 - tau)):
+        return None
+    return (
+        f"With bandwidth {number(estimate.bandwidth)}, {percent(share)} of the residuals are "
+        f"negative, not {percent(tau)}: smoothing has moved the fit off its quantile. Use a "
+        "smaller bandwidth."
+    )

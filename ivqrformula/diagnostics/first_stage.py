@@ -1,0 +1,93 @@
+"""Why a first stage may not be trustworthy, and how to read it."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..errors import listing
+from ..inference.first_stage import FirstStage
+from ..wording import percent
+from .note import Labels, Note, check
+
+USE_ROBUST = Note(
+    "This test leaves out too few instruments to identify the model, so it can reject too often. "
+    "Use the identification-robust test at each quantile. In code: first_stage.robust_test().",
+    "test-lacks-instruments",
+    is_doubt=True,
+)
+_FEW_EFFECTIVE, _SMALL_EFFECTIVE_SHARE, _MUCH_CROSSING = 50, 0.05, 0.1
+
+
+@check("few-effective-rows", FirstStage)
+def few_effective_rows(stage: FirstStage, labels: Labels) -> str | None:
+    effective, nobs = stage.effective_nobs, stage.problem.nobs
+    # A window is meant to hold a small share of a large sample. Only sparsity weights are not.
+    share = _SMALL_EFFECTIVE_SHARE if stage.density in ("sparsity", "given") else 0
+    if effective >= max(min(_FEW_EFFECTIVE, nobs / 2), share * nobs):
+        return None
+    advice = {
+        "sparsity": "Lower the cap" if stage.cap else "Cap the weights",
+        "given": "Use weights that are more even",
+    }.get(stage.density, "Use a larger bandwidth")
+    return (
+        f"The effective sample size is only {effective:,.1f} of {nobs:,} rows: a few rows carry "
+        f"the weight, so these tests are not trustworthy. {advice}."
+    )
+
+
+@check("crossing-quantiles", FirstStage)
+def crossing(stage: FirstStage, labels: Labels) -> str | None:
+    if stage.crossing_share <= _MUCH_CROSSING:
+        return None
+    return (
+        f"The fitted quantiles cross in {percent(stage.crossing_share)} of rows, which get no "
+        "weight. Do not trust these tests unless window weights agree."
+    )
+
+
+@check("weights-at-edge", FirstStage)
+def weights_at_edge(stage: FirstStage, labels: Labels) -> str | None:
+    if not stage.at_edge:
+        return None
+    return "A fit at tau ± bandwidth, behind the weights, ended at the edge of its search."
+
+
+@check("unidentified-columns", FirstStage)
+def unidentified_columns(stage: FirstStage, labels: Labels) -> str | None:
+    pairs = zip(labels.exog + labels.instruments, stage.regression.supported, strict=True)
+    names = [name for name, is_supported in pairs if name and not is_supported]
+    return f"The rows with weight cannot identify: {listing(names)}." if names else None
+
+
+@check("fitted-exactly", FirstStage)
+def fitted_exactly(stage: FirstStage, labels: Labels) -> str | None:
+    sentences = []
+    for column in np.flatnonzero(stage.regression.exact):
+        is_constant = np.ptp(stage.problem.endog[stage.weights > 0, column]) == 0
+        state = "constant" if is_constant else "determined exactly by the other columns"
+        sentences.append(
+            f"{labels.endog[column]} is {state} among the rows near this quantile, so its first "
+            "stage has no standard errors."
+        )
+    return " ".join([*sentences, "A larger bandwidth takes in more rows."]) if sentences else None
+
+
+@check("sparsity-weights", FirstStage, is_doubt=False)
+def sparsity_guide(stage: FirstStage, labels: Labels) -> str | None:
+    if stage.density != "sparsity":
+        return None
+    return (
+        "Sparsity weights measure how tightly the fitted quantiles are packed. They do not pick "
+        "out the rows near tau, so with an endogenous regressor this is close to an average first "
+        "stage over all quantiles."
+    )
+
+
+@check("robust-pvalues", FirstStage, is_doubt=False)
+def robust_guide(stage: FirstStage, labels: Labels) -> str | None:
+    if not stage.needs_robust_test(1):
+        return None
+    return (
+        "No instrument can be spared, so the instruments' first-stage p-values are from the "
+        "identification-robust test, not from their standard errors."
+    )

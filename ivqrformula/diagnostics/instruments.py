@@ -1,0 +1,74 @@
+"""Instruments that are many, weak, at odds with each other, or far from zero."""
+
+from __future__ import annotations
+
+from ..estimation.projection import has_many_instruments
+from ..inference.fit import Fit
+from ..inference.robust import overidentification_test, robust_test
+from ..inference.uncertainty import Measured
+from ..wording import percent
+from .note import Labels, check
+
+_WEAK_F = 10
+_DISAGREEMENT = 0.01  # A process has many quantiles, and at 5% one of them would often reject.
+
+
+@check("many-instruments", Measured)
+def many(subject: Measured, labels: Labels) -> str | None:
+    problem, projection = subject.fit.problem, subject.fit.estimate.estimator.projection
+    if not has_many_instruments(problem) or projection.kind != "none":
+        return None
+    return (
+        f"With {problem.ninstr} instruments the estimate can be biased and its interval too short. "
+        "Combine them first. In code: project_instruments='jackknife'."
+    )
+
+
+@check("weak-instruments", Measured)
+def weak(subject: Measured, labels: Labels) -> str | None:
+    if not (labels.endog and subject.fit.strength < _WEAK_F):
+        return None
+    return (
+        "The instruments are weak at this quantile: among the rows near it, the first-stage F is "
+        f"below {_WEAK_F}. Standard errors and p-values can mislead, so report "
+        "weak-instrument-robust inference. In code: robust_conf_set() or robust_test()."
+    )
+
+
+@check("instruments-disagree", Measured)
+def disagree(subject: Measured, labels: Labels) -> str | None:
+    fit, problem = subject.fit, subject.fit.problem
+    spare = problem.ninstr - problem.nendog
+    if not spare or not fit.sampling.law.can_test(problem.ninstr):
+        return None
+    # The statistic at the estimate bounds its minimum, which mostly spares the search.
+    bound = robust_test(fit, fit.alpha)._replace(df=spare)
+    if not (bound.pvalue < _DISAGREEMENT and overidentification_test(fit).pvalue < _DISAGREEMENT):
+        return None
+    return (
+        "The instruments disagree about the effect: the over-identifying restrictions are rejected "
+        f"at {percent(_DISAGREEMENT)}. One may be invalid, or the model may be misspecified at "
+        "this quantile. In code: j_stat."
+    )
+
+
+@check("instruments-off-centre", Fit, is_doubt=False)
+def off_centre(fit: Fit, labels: Labels) -> str | None:
+    if not fit.is_off_centre:
+        return None
+    return (
+        "The controls' coefficients absorb part of the instruments' fitted effect, enough to move "
+        "the fitted values off the quantile. The endogenous effects are not affected. Subtracting "
+        "the mean from each instrument usually cures it."
+    )
+
+
+@check("instruments-combined", Fit, is_doubt=False)
+def combined(fit: Fit, labels: Labels) -> str | None:
+    if not fit.estimate.estimator.projection.automatic:
+        return None
+    return (
+        f"The {fit.problem.ninstr} instruments are combined by a jackknife least-squares "
+        "projection, because using so many one by one biases the estimate and shrinks its "
+        "standard error. In code: project_instruments=False keeps them apart."
+    )

@@ -1,0 +1,83 @@
+"""Features of the data that undermine inference at a quantile."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ..estimation.problem import Problem
+from ..inference.uncertainty import Measured, Unresolved
+from ..wording import percent
+from .note import Labels, check
+
+_MASS_POINT, _FEW_IN_TAIL, _FEW_CLUSTERS = 0.1, 10, 20
+_SHORT_PANEL = 20  # Rows in a group. Below it, simulated intervals miss too often.
+_FEW_GROUPS = 5  # With fewer, that bias is small beside the errors.
+
+
+def unresolved_words(problem: Problem) -> str:
+    size = problem.group_size
+    subject = "The sample" if size == problem.nobs else "The typical group"
+    advice = f"Only quantiles strictly between {1 / size:.3g} and {1 - 1 / size:.3g} are supported."
+    return (
+        f"{subject} has only {size} rows, too few to resolve this quantile: the fit runs along the "
+        "lowest or highest row, as it would for any more extreme one. So there are no standard "
+        "errors, tests or bands. "
+        + (advice if size > 2 else "No quantile is supported; use larger groups.")
+    )
+
+
+@check("unresolved-quantile", Unresolved)
+def unresolved(subject: Unresolved, labels: Labels) -> str:
+    return unresolved_words(subject.fit.problem)
+
+
+@check("mass-point", Measured)
+def mass_point(subject: Measured, labels: Labels) -> str | None:
+    outcome, tau = subject.fit.problem.outcome, subject.fit.tau
+    rank = max(0, math.ceil(tau * len(outcome)) - 1)
+    value = np.partition(outcome, rank)[rank]
+    ties = int((outcome == value).sum())
+    if ties < max(5, _MASS_POINT * len(outcome)):
+        return None
+    return (
+        f"{labels.outcome!r} has a mass point at its {tau:g} quantile: {ties:,} rows "
+        f"({percent(ties / len(outcome))}) equal {value:g}. The theory needs a continuous outcome, "
+        "so standard errors and tests there are unreliable."
+    )
+
+
+@check("thin-tail", Measured)
+def thin_tail(subject: Measured, labels: Labels) -> str | None:
+    design, tau = subject.fit.problem.design, subject.fit.tau
+    beyond = design.nobs * min(tau, 1 - tau)
+    if beyond >= max(_FEW_IN_TAIL, design.ncols):
+        return None
+    return (
+        f"Only about {beyond:.0f} rows lie beyond tau = {tau:g}, for {design.ncols} columns. So "
+        "few rows make standard errors unreliable; use a less extreme tau."
+    )
+
+
+@check("few-clusters", Measured)
+def few_clusters(subject: Measured, labels: Labels) -> str | None:
+    count = min(subject.fit.sampling.cluster_counts, default=_FEW_CLUSTERS)
+    if count >= _FEW_CLUSTERS:
+        return None
+    return (
+        f"There are only {count} clusters. With so few, clustered standard errors are too small "
+        "and tests reject too often."
+    )
+
+
+@check("short-panel", Measured)
+def short_panel(subject: Measured, labels: Labels) -> str | None:
+    problem = subject.fit.problem
+    if problem.group_size >= min(_SHORT_PANEL, problem.nobs / _FEW_GROUPS):
+        return None
+    return (
+        f"The typical group has only {problem.group_size} rows. Each effect is then a noisy "
+        "quantile, which mixes neighbouring quantiles into both stages: where they vary with tau, "
+        "estimates are biased and intervals cover too seldom."
+    )

@@ -1,0 +1,95 @@
+"""What every estimator answers: an estimate, and the bread and scores of its sandwich."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..solver.regression import Regression
+from .influence import Influence
+from .problem import Problem
+from .projection import Projection
+
+
+class ErrorDensity(NamedTuple):
+    """The density of each row's error at the quantile, and how it was found."""
+
+    values: np.ndarray
+    resids: np.ndarray  # y - D alpha - X beta.
+    reach: float  # The bandwidth, in the outcome's units.
+    is_kernel: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Estimator(ABC):
+    """Everything but the data and the quantile that decides a point estimate."""
+
+    projection: Projection
+
+    @abstractmethod
+    def fit(self, problem: Problem, tau: float) -> Estimate: ...
+
+    def as_asked(self) -> Estimator:
+        """The same, without a projection that the user did not ask for."""
+        return replace(self, projection=self.projection.as_asked())
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate(ABC):
+    """A point estimate. It holds nothing as long as the data, so it travels cheaply."""
+
+    estimator: Estimator
+    tau: float
+    params: np.ndarray  # (beta, alpha), on the user's columns.
+    coefs: np.ndarray  # (beta, gamma), on the conditioned columns of `instrumented`.
+    effects: np.ndarray  # The absorbed ones, of the demeaned outcome.
+
+    @property
+    def title(self) -> str:
+        """How it is printed, with {} for IVQR(tau)."""
+        return "{}"
+
+    @property
+    def tuning(self) -> dict[str, float]:
+        """Constants that were chosen for it, by name."""
+        return {}
+
+    @abstractmethod
+    def influence(self, problem: Problem, density: ErrorDensity, scores: np.ndarray) -> Influence:
+        """That of (beta, alpha), given the rank scores of y - D alpha on `moment_design`."""
+
+    @abstractmethod
+    def refit(self, problem: Problem, thorough: bool) -> np.ndarray:
+        """`params` for a bootstrap draw. Unless `thorough`, it may stay near this estimate."""
+
+    @abstractmethod
+    def exogenous_estimator(self) -> Estimator:
+        """The matching one for a model with nothing endogenous."""
+
+    def moment_design(self, problem: Problem) -> Regression:
+        """The columns that the estimator makes orthogonal to its scores."""
+        return self.instrumented(problem).design
+
+    def instrumented(self, problem: Problem) -> Problem:
+        """The problem with the instruments that the estimator uses."""
+        return self.estimator.projection.applied(problem)
+
+    def alpha(self, problem: Problem) -> np.ndarray:
+        return self.params[problem.nexog :]
+
+    def inner_residuals(self, problem: Problem) -> np.ndarray:
+        """y - D alpha - X beta - Z gamma."""
+        return self._residuals(self.instrumented(problem), self.coefs)
+
+    def residuals(self, problem: Problem) -> np.ndarray:
+        """u = y - D alpha - X beta."""
+        problem = self.instrumented(problem)
+        return self._residuals(problem, problem.without_instruments(self.coefs))
+
+    def _residuals(self, problem: Problem, coefs: np.ndarray) -> np.ndarray:
+        resids = problem.residuals(self.alpha(problem), coefs)
+        resids -= problem.effects.by_row(self.effects)
+        return resids

@@ -1,0 +1,176 @@
+"""Check a fit's options against a model, and choose one kind of each thing that varies."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, get_args
+
+import numpy as np
+import pandas as pd
+
+from .errors import OptionError, listing
+from .estimation.estimator import Estimator
+from .estimation.inverse import InverseEstimator
+from .estimation.projection import Projection, has_many_instruments
+from .estimation.smoothed import SmoothedEstimator
+from .fit_options import FitOptions, with_defaults
+from .formula.clusters import read_sampling
+from .formula.specification import Specification
+from .inference.bootstrap import Resampling
+from .inference.error_density import DensityRule, KernelDensity, WindowDensity
+from .inference.sandwich import sandwiches
+from .inference.uncertainty import Measurement
+from .kinds import BootstrapErrors, WeightingName
+from .options import choice, count, flag, floats, positive, seed_sequence, workers
+from .sampling.scheme import Sampling
+
+_MAX_GRID_POINTS = 1_000_000
+_SYNONYMS = {
+    **dict.fromkeys(["heteroskedastic", "hccm", "HeteroskedasticCovariance"], "robust"),
+    **dict.fromkeys(["one-way", "OneWayClusteredCovariance", "ClusteredCovariance"], "clustered"),
+}
+_NOT_OFFERED = {
+    **dict.fromkeys(
+        ["unadjusted", "homoskedastic", "homo"],
+        "the error density varies with an endogenous regressor, so use 'robust'.",
+    ),
+    "kernel": "there are no HAC errors. Cluster by period. For a kernel density, see cov_density.",
+}
+
+
+class FitPlan(NamedTuple):
+    estimator: Estimator
+    sampling: Sampling
+    density: DensityRule
+    measurement: Measurement
+    cov_type: str
+    n_jobs: int | None
+    progress: bool
+
+
+def plan_fit(spec: Specification, keywords: Mapping[str, Any]) -> FitPlan:
+    given = with_defaults(keywords)
+    if flag(given["debiased"], "debiased"):
+        raise OptionError("Quantile errors have no debiased form. Leave out debiased.")
+    n_jobs, progress = workers(given["n_jobs"]), flag(given["progress"], "progress")
+    estimator = _ESTIMATORS[choice(given["method"], "method", list(_ESTIMATORS))](spec, given)
+    density = _DENSITIES[choice(given["cov_density"], "cov_density", list(_DENSITIES))]
+    width = positive(given["cov_bandwidth"], "cov_bandwidth")
+
+    cov_type, sampling = _cov_type(given["cov_type"]), read_sampling(spec, given["clusters"])
+    if cov_type == "clustered" and sampling.name != cov_type:
+        raise OptionError("cov_type='clustered' needs clusters=, a column name or an array.")
+    if cov_type == "robust" and sampling.name != cov_type:
+        raise OptionError("clusters= needs cov_type='clustered' or cov_type='bootstrap'.")
+    seed, reps = seed_sequence(given["seed"]), count(given["reps"], "reps", 2)
+    errors = choice(given["bootstrap_errors"], "bootstrap_errors", get_args(BootstrapErrors))
+    measurement: Measurement = sandwiches
+    if cov_type == "bootstrap":
+        measurement = Resampling(seed.spawn(reps), errors, n_jobs, progress)
+    return FitPlan(estimator, sampling, density(width), measurement, cov_type, n_jobs, progress)
+
+
+def _inverse(spec: Specification, given: FitOptions) -> Estimator:
+    if given["bandwidth"] is not None:
+        raise OptionError(
+            "bandwidth belongs to method='smoothed'. For the standard errors' bandwidth, use "
+            "cov_bandwidth; for the first stage's, fit_first_stage(bandwidth=...)."
+        )
+    projection, names = _projection(spec, given), spec.instrument_names
+    if projection.kind != "none":
+        names = [f"{name}.fitted" for name in spec.endog_names]
+    weighting = _weighting(given["weighting"], names)
+    return InverseEstimator(projection, weighting, _grid(given["grid"], spec.endog_names))
+
+
+def _smoothed(spec: Specification, given: FitOptions) -> Estimator:
+    if given["grid"] is not None or not _is(given["weighting"], "robust"):
+        raise OptionError("method='smoothed' has no grid and no weighting. Leave them out.")
+    rule = given["bandwidth"]
+    bandwidth = rule if _is(rule, "plug-in") else positive(rule, "bandwidth")
+    return SmoothedEstimator(_projection(spec, given), bandwidth)
+
+
+_ESTIMATORS = {"inverse": _inverse, "smoothed": _smoothed}
+_DENSITIES: dict[str, type[DensityRule]] = {"window": WindowDensity, "kernel": KernelDensity}
+
+
+def _projection(spec: Specification, given: FitOptions) -> Projection:
+    asked = given["project_instruments"]
+    if asked is None:
+        is_needed = _is(given["weighting"], "robust") and has_many_instruments(spec.problem)
+        return Projection("jackknife", automatic=True) if is_needed else Projection()
+    if _is(asked, "jackknife"):
+        return Projection("jackknife")
+    projects = flag(asked, "project_instruments, unless it is 'jackknife',")
+    return Projection("least squares" if projects else "none")
+
+
+def _cov_type(name: Any) -> str:
+    """The kind of covariance, under any of linearmodels' names."""
+    if str(name) in _NOT_OFFERED:
+        raise OptionError(f"cov_type cannot be {name!r}: {_NOT_OFFERED[name]}")
+    return choice(_SYNONYMS.get(str(name), name), "cov_type", ["robust", "clustered", "bootstrap"])
+
+
+def _is(value: object, name: str) -> bool:
+    return isinstance(value, str) and value == name
+
+
+def _weighting(value: Any, names: Sequence[str]) -> str | np.ndarray:
+    size = len(names)
+    if isinstance(value, pd.DataFrame):
+        for axis, labels in enumerate(value.axes):
+            if not labels.equals(pd.RangeIndex(len(labels))):
+                if sorted(map(str, labels)) != sorted(names):
+                    raise OptionError(f"Label weighting's rows and columns with: {listing(names)}.")
+                value = value.set_axis(labels.map(str), axis=axis).reindex(names, axis=axis)
+            elif not value.axes[1 - axis].equals(labels):
+                raise OptionError("Label both the rows and the columns of weighting, or neither.")
+    if isinstance(value, str):
+        name = choice(value, "weighting", get_args(WeightingName))
+        return np.eye(size) if name == "identity" else name
+    matrix = np.atleast_2d(floats(value, "weighting"))
+    if matrix.shape == (size, size) and (np.diag(matrix) > 0).all():
+        scale = np.sqrt(np.diag(matrix))
+        unit = matrix / scale / scale[:, None]
+        if np.allclose(unit, unit.T) and np.linalg.eigvalsh(unit)[0] > 1e-12:
+            return (matrix + matrix.T) / 2
+    raise OptionError(
+        f"A weighting matrix must be {size} x {size} (a row per instrument), symmetric and "
+        "positive definite."
+    )
+
+
+def _is_list_of_axes(value: Any, size: int) -> bool:
+    """A nested list holds points. Only where it cannot, it may hold each column's values."""
+    is_nested = isinstance(value, list | tuple) and len(value) == size > 1
+    return is_nested and any(np.size(each) != size for each in value)
+
+
+def _grid(value: Any, endog: Sequence[str]) -> np.ndarray | None:
+    """Trial values with a row per point and a column per endogenous regressor."""
+    if value is None:
+        return None
+    if not endog:
+        raise OptionError("The model has nothing endogenous to search over. Leave out grid.")
+    if isinstance(value, Mapping | pd.DataFrame):
+        if sorted(map(str, value)) != sorted(endog):
+            raise OptionError(f"grid must have one entry for each of: {listing(endog)}.")
+        axes = [floats(value[name], "grid").ravel() for name in endog]
+        if isinstance(value, pd.DataFrame):
+            return np.column_stack(axes)
+    elif _is_list_of_axes(value, len(endog)):
+        axes = [floats(axis, "grid").ravel() for axis in value]
+    else:
+        points = floats(value, "grid")
+        points = points[:, None] if points.ndim == 1 and len(endog) == 1 else points
+        if points.ndim == 2 and points.shape[1] == len(endog) and len(points) <= _MAX_GRID_POINTS:
+            return points
+        raise OptionError(
+            f"grid must list up to {_MAX_GRID_POINTS:,} trial values for {listing(endog)}, such as "
+            "numpy.linspace(0, 1, 251), or be a dict with such a list for each endogenous column."
+        )
+    if np.prod([float(len(axis)) for axis in axes]) > _MAX_GRID_POINTS:
+        raise OptionError(f"grid has more than {_MAX_GRID_POINTS:,} points. Use fewer values.")
+    return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(endog))

@@ -1,0 +1,70 @@
+"""The two estimates of the error density that a sandwich can rest on."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..estimation.density import kernel_bandwidth, kernel_density
+from ..estimation.estimator import ErrorDensity
+from ..estimation.influence import Influence
+from ..estimation.scores import degrees_of_freedom_factor
+from ..sampling.scheme import Sampling
+from ..solver.regression import Regression
+from .window import Window, row_counts
+
+
+class Plane(NamedTuple):
+    """An exact quantile regression, which passes through as many rows as it has coefficients."""
+
+    design: Regression
+    resids: np.ndarray
+    tau: float
+
+
+@dataclass(frozen=True)
+class WindowDensity:
+    """The default, which comes with allowances for small samples."""
+
+    width: float | None = None
+
+    def estimate(self, plane: Plane, resids: np.ndarray) -> ErrorDensity:
+        window = self._window(plane)
+        mean = window.mean_density(plane.resids)
+        values = mean * window.relative_density(plane.resids)
+        return ErrorDensity(values, resids, window.width / mean, is_kernel=False)
+
+    def mean(self, plane: Plane) -> float:
+        return self._window(plane).mean_density(plane.resids)
+
+    def adjusted(self, influence: Influence, design: Regression, sampling: Sampling) -> Influence:
+        if influence.indicator_tau is not None and sampling.knows_variance(design):
+            factor = degrees_of_freedom_factor(design, influence.density)
+            return influence._replace(bread=influence.bread * np.sqrt(factor), adjusted=True)
+        scores = sampling.leave_out_scores(design, influence.scores, influence.density)
+        return influence._replace(scores=scores, adjusted=True)
+
+    def _window(self, plane: Plane) -> Window:
+        counts = row_counts(plane.resids, plane.design.rank)
+        return Window(plane.design, plane.tau, self.width, counts)
+
+
+@dataclass(frozen=True)
+class KernelDensity:
+    """Powell's Gaussian kernel, with the textbook sandwich."""
+
+    width: float | None = None
+
+    def estimate(self, plane: Plane, resids: np.ndarray) -> ErrorDensity:
+        width = self.width or kernel_bandwidth(resids[None], plane.design.weights, plane.tau).item()
+        # The floor keeps J invertible when every row of a small category is far from the plane.
+        values = kernel_density(resids, width) + 1e-12 / width
+        return ErrorDensity(values, resids, width, is_kernel=True)
+
+    def adjusted(self, influence: Influence, design: Regression, sampling: Sampling) -> Influence:
+        return influence
+
+
+DensityRule = WindowDensity | KernelDensity

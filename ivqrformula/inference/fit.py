@@ -1,0 +1,109 @@
+"""An estimate with its data: the residuals, influence and strength that inference rests on."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..estimation.density import kernel_bandwidth
+from ..estimation.estimator import Estimate
+from ..estimation.influence import Influence
+from ..estimation.problem import Problem
+from ..estimation.scores import rank_scores
+from ..sampling.scheme import Sampling
+from ..solver.quantile import quantile_fit
+from .error_density import DensityRule, Plane, WindowDensity
+from .groups import GroupFits
+from .strength import first_stage_f
+from .window import Window
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """One fit at one quantile. What follows from its fields is computed on first use."""
+
+    problem: Problem
+    estimate: Estimate
+    sampling: Sampling
+    density: DensityRule
+
+    @property
+    def tau(self) -> float:
+        return self.estimate.tau
+
+    @property
+    def alpha(self) -> np.ndarray:
+        return self.estimate.alpha(self.problem)
+
+    @property
+    def is_resolved(self) -> bool:
+        """If not, nothing has an error."""
+        return self.problem.resolves(self.tau)
+
+    @property
+    def resids(self) -> np.ndarray:
+        """u = y - D alpha - X beta, recentred if it `is_off_centre`."""
+        return self._centred[0]
+
+    @property
+    def is_off_centre(self) -> bool:
+        """beta absorbs whatever X explains of Z gamma. With an instrument far from zero, such as a
+        year, that can move u out from under the kernel."""
+        return self._centred[1]
+
+    @cached_property
+    def influence(self) -> Influence:
+        """Of (beta, alpha)."""
+        plane = self._plane()
+        scores = rank_scores(plane.design, plane.resids[None], self.tau)[0]
+        density = self.density.estimate(plane, self.resids)
+        influence = self.estimate.influence(self.problem, density, scores)
+        return self.density.adjusted(influence, plane.design, self.sampling)
+
+    @cached_property
+    def strength(self) -> float:
+        """The first-stage F statistic of the estimator's instruments, among the rows near tau."""
+        density = Window(self.problem.design, self.tau).relative_density(self.resids)
+        # A least-squares fit overstates its own strength. A jackknifed one does not.
+        is_jackknifed = self.estimate.estimator.projection.kind == "jackknife"
+        problem = self.estimate.instrumented(self.problem) if is_jackknifed else self.problem
+        return first_stage_f(problem, density, self.sampling)
+
+    @cached_property
+    def group_fits(self) -> GroupFits:
+        """Their errors take the rows as independent, and their density as the common one."""
+        effects, weights, tau = self.problem.effects, self.problem.weights, self.tau
+        values = effects.means(self.problem.outcome, weights) + self.estimate.effects
+        variances = tau * (1 - tau) * effects.totals((weights * effects.leverage(weights)) ** 2)
+        return GroupFits(values, np.sqrt(variances) / WindowDensity().mean(self._plane()))
+
+    def instrument_params(self) -> np.ndarray:
+        """gamma, for the instruments that the user asked for."""
+        problem = self.estimate.estimator.as_asked().projection.applied(self.problem)
+        outcome, highest = problem.shifted_outcomes(self.alpha), problem.is_right_skewed
+        coefs = quantile_fit(problem.design, outcome, self.tau, highest=highest)[0]
+        return (problem.transform @ coefs)[problem.nexog :]
+
+    def exogenous(self) -> Fit:
+        """The plain quantile regression of y on [X D], by the same method."""
+        problem = self.problem.exogenous
+        estimate = self.estimate.exogenous_estimator().fit(problem, self.tau)
+        return Fit(problem, estimate, self.sampling, self.density)
+
+    @cached_property
+    def _centred(self) -> tuple[np.ndarray, bool]:
+        problem, resids = self.problem, self.estimate.residuals(self.problem)
+        offset = problem.explained_by_exog(resids - self.estimate.inner_residuals(problem))
+        bandwidth = kernel_bandwidth((resids - offset)[None], problem.weights, self.tau).item()
+        if problem.weights @ offset**2 / problem.nobs > (bandwidth / 2) ** 2:
+            return resids - offset, True
+        return resids, False
+
+    def _plane(self) -> Plane:
+        """The quantile regression of y - D alpha, however the estimate was found."""
+        design = self.estimate.moment_design(self.problem)
+        outcome, start = self.estimate.inner_residuals(self.problem), np.zeros(design.ncols)
+        resids = quantile_fit(design, outcome, self.tau, start, self.problem.is_right_skewed)[1]
+        return Plane(design, resids, self.tau)

@@ -1,0 +1,74 @@
+"""Estimates along the quantiles, of either stage, with their joint covariance."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+
+from ..estimation.influence import brownian_bridge
+from .first_stage import FirstStage
+from .groups import Combination
+from .uncertainty import Measured
+from .uniform import JointEstimates
+
+
+def process_cov(process: Sequence[Measured], combination: Combination) -> np.ndarray:
+    """The covariance of the combinations of each fit in turn."""
+    unchanged = sparse.eye_array(len(combination.slopes) * len(process)).tocsr()
+    slopes = process[0].joint_cov(process, combination.slopes, unchanged)
+    return slopes + _group_cov(process, combination)
+
+
+def under_null(
+    process: Sequence[Measured], combination: Combination, constants: np.ndarray, hypothesis: str
+) -> JointEstimates:
+    """The values that a hypothesis says are zero, or for "dominance" not positive."""
+    size = len(combination.slopes)
+    change = np.eye(len(process) * size)
+    if hypothesis == "constant":
+        change = _about_the_mean(len(process), size)
+    elif hypothesis == "dominance":
+        change = -change
+    elif hypothesis == "exogeneity":
+        process = [*process, *process[0].repeated([each.fit.exogenous() for each in process])]
+        change = np.hstack([change, -change])
+    first, rows = process[0], combination.slopes
+    values = np.concatenate([each.values(combination) + constants for each in process])
+    cov = first.joint_cov(process, rows, change)
+    cov += change @ _group_cov(process, combination) @ change.T
+    noise = first.noise(process, rows, change)
+    return JointEstimates(change @ values, cov, first.fit.sampling.law, noise=noise)
+
+
+def first_stage_process(
+    stages: Sequence[FirstStage], positions: np.ndarray, column: int, centred: bool = False
+) -> JointEstimates:
+    """The first-stage coefficients at `positions`, less their mean over tau if `centred`."""
+    sampling = stages[0].sampling
+    values = np.array([stage.params[positions, column] for stage in stages])
+    picker = np.eye(len(stages[0].params))[positions]
+    rows = [stage.regression.influences[column].of(picker).contributions() for stage in stages]
+    blocks = (stage.covs[column][np.ix_(positions, positions)] for stage in stages)
+    cov = sampling.with_blocks(sampling.variance(np.hstack(rows)), blocks)
+    change = _about_the_mean(*values.shape) if centred else np.eye(values.size)
+    return JointEstimates(change @ values.ravel(), change @ cov @ change, sampling.law, len(picker))
+
+
+def _about_the_mean(count: int, size: int) -> np.ndarray:
+    """The matrix that takes from each of `count` blocks the mean of them all."""
+    return np.kron(np.eye(count) - 1 / count, np.eye(size))
+
+
+def _group_cov(process: Sequence[Measured], combination: Combination) -> np.ndarray:
+    """What absorbed effects add. Each is a sample quantile, correlated over tau as those are."""
+    size = len(combination.slopes)
+    cov = np.zeros((len(process), size, len(process), size))
+    if combination.groups.nnz:
+        bridge = brownian_bridge(np.array([each.fit.tau for each in process]))
+        correlation = bridge / np.sqrt(np.outer(np.diag(bridge), np.diag(bridge)))
+        for one, other in np.ndindex(bridge.shape):
+            pair = process[one].fit.group_fits, process[other].fit.group_fits
+            cov[one, :, other] = correlation[one, other] * combination.group_cov(*pair)
+    return cov.reshape(len(process) * size, -1)

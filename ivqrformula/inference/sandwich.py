@@ -1,0 +1,57 @@
+"""Analytic covariances, from the influence function."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from ..estimation.influence import joint_cov
+from ..sampling.scheme import Sampling
+from .error_density import WindowDensity
+from .error_noise import Noise, process_noise
+from .fit import Fit
+from .uncertainty import Measured
+
+
+class Sandwich(Measured):
+    @cached_property
+    def _cov(self) -> np.ndarray:
+        return self.fit.influence.cov(self.fit.sampling)
+
+    def slope_cov(self, rows: np.ndarray) -> np.ndarray:
+        return rows @ self._cov @ rows.T
+
+    def slope_variances(self, rows: np.ndarray) -> np.ndarray:
+        return np.maximum(np.einsum("nk,nk->n", rows @ self._cov, rows), 0)
+
+    def joint_cov(
+        self, process: Sequence[Sandwich], rows: np.ndarray, change: np.ndarray
+    ) -> np.ndarray:
+        fits = [each.fit for each in process]
+        return change @ joint_sandwich(fits, rows, self.fit.sampling) @ change.T
+
+    def repeated(self, fits: Sequence[Fit]) -> list[Sandwich]:
+        return sandwiches(fits)
+
+    def noise(
+        self, process: Sequence[Sandwich], rows: np.ndarray, change: np.ndarray
+    ) -> Noise | None:
+        # One estimate is left to its ordinary interval.
+        if len(change) == 1 or not isinstance(self.fit.density, WindowDensity):
+            return None
+        fits = [each.fit for each in process]
+        return process_noise(fits, rows, joint_sandwich(fits, rows, self.fit.sampling), change)
+
+
+def sandwiches(fits: Sequence[Fit]) -> list[Sandwich]:
+    return [Sandwich(fit) for fit in fits]
+
+
+def joint_sandwich(fits: Sequence[Fit], rows: np.ndarray, sampling: Sampling) -> np.ndarray:
+    """The covariance of the combinations `rows` of each fit in turn."""
+    joint = joint_cov([fit.influence.of(rows) for fit in fits], sampling)
+    return sampling.with_blocks(
+        joint, (rows @ fit.influence.cov(sampling) @ rows.T for fit in fits)
+    )

@@ -1,0 +1,109 @@
+"""The summaries of a fit, of a first stage and of a process."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import pandas as pd
+
+from ..errors import listing
+from ..sampling.laws import TestStatistic
+from ..wording import number, percent
+from .rows import absorbed_lines, notes_by_quantile, wide_rows
+from .snapshot import Snapshot, StageSnapshot
+from .tables.cells import Entry, Name, Number
+from .tables.summary import Summary, Table
+
+_MOST_NAMES = 30
+_HUGE_F = 1e9  # As where a regressor is its own instrument.
+_COLUMNS: list[Entry] = ["", "Parameter", "Std. Err.", "T-stat", "P-value", "Lower CI", "Upper CI"]
+
+
+def fit_summary(fit: Snapshot) -> Summary:
+    model = fit.model
+    roles = [("Endogenous", model.endog), ("Instruments", model.instruments)]
+    lines = [f"{role}: {listing(names, _MOST_NAMES)}" for role, names in roles if names]
+    lines += absorbed_lines(model)
+    if fit.robust_set is not None:
+        lines.append(f"{fit.robust_set!r}.")
+    if model.cluster_counts:
+        spare = min(model.cluster_counts) - 1
+        lines.append(f"P-values and intervals allow for few clusters: t({spare}).")
+    title = f"{'IVQR' if model.endog else 'Quantile Regression'} Estimation Summary"
+    rows = wide_rows(fit.estimates.frame().loc[model.controls + model.endog])
+    tables = [Table(_facts(fit), title=title), Table(rows, _COLUMNS[:], "Parameter Estimates")]
+    return Summary(tables, lines + [f"Note: {note}" for note in fit.notes])
+
+
+def _facts(fit: Snapshot) -> list[list[Entry]]:
+    model = fit.model
+    facts: list[list[Entry]] = [
+        ["Dep. Variable", Name(model.outcome)],
+        ["Estimator", fit.estimator],
+        ["Quantile (tau)", f"{fit.tau:g}"],
+        ["No. Observations", f"{model.nobs:,}"],
+        ["Cov. Estimator", fit.cov_type],
+    ]
+    if model.cluster_counts:
+        facts.append(["No. Clusters", " and ".join(f"{each:,}" for each in model.cluster_counts)])
+    facts += [[name, number(value)] for name, value in fit.tuning.items()]
+    if fit.strength < _HUGE_F:
+        facts.append(["First-stage F near tau", f"{fit.strength:,.1f}"])
+    if model.is_weighted:
+        facts.append(["Sampling Weights", "yes"])
+    return facts
+
+
+def first_stage_summary(
+    stage: StageSnapshot, diagnostics: pd.DataFrame, joint_tests: Sequence[TestStatistic]
+) -> Summary:
+    """`diagnostics` and `joint_tests`, of all instruments, have an entry for each regressor."""
+    model, count = stage.model, len(stage.model.endog)
+    facts: list[list[Entry]] = [
+        ["Partial R-squared", *map(Number, diagnostics["partial.rsquared"])],
+        ["Shea's R-squared", *map(Number, diagnostics["shea.rsquared"])],
+    ]
+    if any(pd.notna(each.value) for each in joint_tests):
+        label = "Wald" if stage.density == "given" else "Robust test"
+        facts += [
+            [f"{label}, all instruments", *(Number(each.printed) for each in joint_tests)],
+            ["P-value", *(Number(each.pvalue) for each in joint_tests)],
+            ["Distribution", *(each.distribution for each in joint_tests)],
+        ]
+    facts.append(["Effective sample size", *[f"{stage.effective_nobs:,.1f}"] * count])
+    if stage.density == "sparsity":
+        facts.append(["Crossing share", *[percent(stage.crossing_share)] * count])
+    rows: list[list[Entry]] = []
+    for endog, equation in stage.equations.items():
+        frame = equation.frame().loc[model.instruments + model.controls]
+        rows += [[Name(endog, "First stage of {}")], *(row[:5] for row in wide_rows(frame, endog))]
+
+    weights = f"Weights: {stage.density}"
+    weights += f", bandwidth {stage.bandwidth:.4g}" if stage.bandwidth else ""
+    weights += f", capped at {stage.cap:g} times the median" if stage.cap else ""
+    errors = "clustered" if model.cluster_counts else "robust"
+    lines = [f"{weights}. Standard errors: {errors}. Rows: {model.nobs:,}.", *absorbed_lines(model)]
+    lines += [note for note in stage.notes if not note.is_doubt]
+    lines += [f"Note: {note}" for note in stage.notes if note.is_doubt]
+    title = f"Quantile First Stage at tau = {stage.tau:g}"
+    return Summary(
+        [Table(facts, ["", *map(Name, model.endog)], title), Table(rows, _COLUMNS[:5])], lines
+    )
+
+
+def process_summary(fits: Sequence[Snapshot]) -> Summary:
+    model = fits[0].model
+    names = model.endog or model.controls
+    header: list[Entry] = ["tau"]
+    for name in names:
+        header += [Name(name), "Std. Err."]
+    rows = []
+    for fit in fits:
+        row: list[Entry] = [f"{fit.tau:g}"]
+        for name, value, error, pvalue, *_ in fit.estimates.frame().loc[names].itertuples():
+            row += [Number(value, name, pvalue), Number(error, name, is_error=True)]
+        rows.append(row)
+    lines = ["Each quantile is tested on its own.", *absorbed_lines(model)]
+    lines += notes_by_quantile(((fit.tau, fit.notes) for fit in fits), len(fits))
+    title = Name(model.outcome, "Quantile process for {}")
+    return Summary([Table(rows, header, title)], lines, starred=True)

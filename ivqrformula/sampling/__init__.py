@@ -1,0 +1,1 @@
+"""What is independent of what: each scheme gives variances, a law, and what is left out."""

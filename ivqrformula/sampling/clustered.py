@@ -1,0 +1,94 @@
+"""One way of clustering."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ..solver.matrices import inverse_gram
+from ..solver.regression import Regression
+from .laws import Hotelling, Law
+from .scheme import OneWay
+
+_ENTRIES_AT_ONCE = 10**6
+
+
+class Clustered(OneWay):
+    """Rows with the same label may depend on each other."""
+
+    name = "clustered"
+
+    def __init__(self, labels: np.ndarray) -> None:
+        distinct, self.codes = np.unique(labels, return_inverse=True)
+        self.count = len(distinct)
+
+    @property
+    def law(self) -> Law:
+        return Hotelling(self.count)
+
+    @property
+    def cluster_counts(self) -> tuple[int, ...]:
+        return (self.count,)
+
+    @property
+    def cov_config(self) -> dict[str, Any]:
+        return {"clusters": self.codes.copy()}
+
+    def among(self, rows: np.ndarray) -> Clustered:
+        return Clustered(self.codes[rows])
+
+    def totals(self, rows: np.ndarray) -> np.ndarray:
+        return self._adder(np.ones(len(rows))) @ rows
+
+    def by_row(self, totals: np.ndarray) -> np.ndarray:
+        return totals[self.codes]
+
+    def design_totals(self, design: Regression, summands: np.ndarray) -> sparse.csr_array:
+        """Each cluster's sum of summand_i * row_i."""
+        return self._adder(summands) @ design.matrix
+
+    def meat(self, design: Regression, scores: np.ndarray) -> np.ndarray:
+        totals = self.design_totals(design, design.weights * scores)
+        return (totals.T @ totals).toarray()
+
+    def about_the_mean(self, variances: np.ndarray, totals: np.ndarray) -> np.ndarray:
+        return variances - totals[:, :, None] * totals[:, None] / self.count
+
+    def leave_out_scores(
+        self, design: Regression, scores: np.ndarray, density: np.ndarray
+    ) -> np.ndarray:
+        return jackknife_scores([(1, self)], design, scores, density)
+
+    def bootstrap_weights(self, nobs: int, rng: np.random.Generator) -> np.ndarray:
+        return self.by_row(rng.exponential(size=self.count))
+
+    def _adder(self, weights: np.ndarray) -> sparse.csr_array:
+        return sparse.csr_array((weights, (self.codes, np.arange(len(weights)))))
+
+
+def jackknife_scores(
+    ways: Sequence[tuple[int, Clustered]],
+    design: Regression,
+    scores: np.ndarray,
+    density: np.ndarray,
+) -> np.ndarray:
+    """Each row's score one Newton step towards the fit that leaves out its clusters (CR3).
+
+    A cluster draws the fit towards itself and so hides part of its own score. In a tail, where a
+    few clusters hold most of the rows, that part is large. Each of the `ways` comes with its sign.
+    """
+    weights, summands = design.weights * density, design.weights * scores
+    local = design.within(weights)
+    inverse = inverse_gram(local.gram(weights))
+    shifts, step = np.zeros(design.nobs), max(256, _ENTRIES_AT_ONCE // (design.ncols + 1))
+    for sign, way in ways:
+        totals = way.design_totals(local, summands)
+        for first in range(0, design.nobs, step):
+            rows = slice(first, first + step)
+            products = totals[way.codes[rows]].multiply(local.matrix[rows] @ inverse)
+            shifts[rows] += sign * products.sum(axis=1)
+        shifts += sign * design.effects.cluster_shift(summands, weights, way.codes)
+    return scores + density * shifts

@@ -1,0 +1,67 @@
+"""Independent rows."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ..solver.matrices import inverse_gram
+from ..solver.regression import Regression
+from .laws import CHI_SQUARE, Law
+from .scheme import OneWay, Sampling
+
+
+class Independent(OneWay):
+    """Each row is a unit of its own."""
+
+    name = "robust"
+
+    @property
+    def law(self) -> Law:
+        return CHI_SQUARE
+
+    @property
+    def cluster_counts(self) -> tuple[int, ...]:
+        return ()
+
+    @property
+    def cov_config(self) -> dict[str, Any]:
+        return {}
+
+    def among(self, rows: np.ndarray) -> Sampling:
+        return self
+
+    def totals(self, rows: np.ndarray) -> np.ndarray:
+        return rows
+
+    def by_row(self, totals: np.ndarray) -> np.ndarray:
+        return totals
+
+    def meat(self, design: Regression, scores: np.ndarray) -> np.ndarray:
+        return design.gram((design.weights * scores) ** 2)
+
+    def score_variance(
+        self, design: Regression, scores: np.ndarray, onto: np.ndarray
+    ) -> np.ndarray:
+        return onto.swapaxes(-1, -2) @ self.meat(design, scores) @ onto
+
+    def knows_variance(self, design: Regression) -> bool:
+        """Sampling weights may depend on the outcome, and then the scores themselves are needed."""
+        return not design.is_weighted
+
+    def leave_out_scores(
+        self, design: Regression, scores: np.ndarray, density: np.ndarray
+    ) -> np.ndarray:
+        """HC2 (MacKinnon and White 1985), with the leverage of the density-weighted fit."""
+        weights = design.weights * density
+        local = design.within(weights)
+        leverage = local.quadratic_forms(inverse_gram(local.gram(weights)))
+        leverage = weights * (leverage + design.effects.leverage(weights))
+        return scores / np.sqrt(np.where(leverage < 1 - 1e-9, 1 - leverage, np.inf))
+
+    def bootstrap_weights(self, nobs: int, rng: np.random.Generator) -> np.ndarray:
+        return rng.exponential(size=nobs)
+
+
+INDEPENDENT = Independent()
