@@ -81,10 +81,10 @@ class Explorer(widgets.VBox):
         self._chart = LiveChart(start)
         self._chart.add_class("ivqr-chart")
         self._message, self._details = widgets.HTML(), widgets.HTML()
-        self._headline = widgets.HTML(array_columns={"min_height": "36px"})
+        self._headline = widgets.HTML(layout={"min_height": "36px"})
         self._css_class = f"ivqr-still-{self._chart.model_id}"
         css = f"{sentences.STYLE}<style>.{self._css_class} {{display: none !important}}</style>"
-        style = widgets.HTML(css, array_columns={"display": "none"})
+        style = widgets.HTML(css, layout={"display": "none"})
         super().__init__(
             [style, *controls.rows, self._message, self._headline, self._chart, self._details]
         )
@@ -257,10 +257,10 @@ class Explorer(widgets.VBox):
                 elif job.key in self._failures and job.key[1] != "point":
                     problems.append(self._failures[job.key])
             self._message.value = "".join(sentences.problem(text) for text in problems if text)
-            self._message.array_columns.display = None if self._message.value else "none"
+            self._message.layout.display = None if self._message.value else "none"
             to_fit = {job.key for job in lacking if job.key[1] == "point"} - set(self._failures)
             self._controls.progress.value = len(self._taus) - len(to_fit)
-            self._controls.progress.array_columns.visibility = None if to_fit else "hidden"
+            self._controls.progress.layout.visibility = None if to_fit else "hidden"
             if view and (point := view.nearest()):
                 self._controls.window.disabled = view.choices.density != "window"
                 self._headline.value = sentences.headline(view, point)
