@@ -10,14 +10,15 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 
-class PolarsFrame(Protocol):
-    """A Polars DataFrame or LazyFrame, named without importing Polars."""
+class OtherFrame(Protocol):
+    """A Polars frame or an Arrow table, named without importing either."""
 
-    def lazy(self) -> object: ...
+    @property
+    def schema(self) -> object: ...
 
 
-Frame: TypeAlias = pd.DataFrame | PolarsFrame | Mapping[str, ArrayLike] | np.ndarray
-Columns: TypeAlias = pd.DataFrame | pd.Series | PolarsFrame | ArrayLike
+Frame: TypeAlias = pd.DataFrame | OtherFrame | Mapping[str, ArrayLike] | np.ndarray
+Columns: TypeAlias = pd.DataFrame | pd.Series | OtherFrame | ArrayLike
 PerRow: TypeAlias = str | pd.Series | pd.DataFrame | ArrayLike  # A name, or a value for each row.
 Names: TypeAlias = str | Sequence[str]
 Grid: TypeAlias = ArrayLike | Mapping[str, ArrayLike] | pd.DataFrame

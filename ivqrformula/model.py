@@ -89,7 +89,7 @@ class IVQR:
         ----------
         formula : str
         data : DataFrame
-            pandas or Polars. It is never changed.
+            pandas, Polars or Arrow. It is never changed.
         weights : str or array_like, optional
             Sampling weights: a column name, or a value for each row of `data`.
         context : mapping, optional

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
+import narwhals.stable.v1 as nw
 import numpy as np
 import pandas as pd
 
@@ -16,7 +17,7 @@ _TITLE_ROWS = 10  # How far down a misplaced header is looked for.
 
 
 class UserFrame:
-    """A pandas or Polars frame. Index levels can be read as columns."""
+    """A pandas frame, or any that narwhals reads. Index levels can be read as columns."""
 
     def __init__(self, given: Any) -> None:
         if isinstance(given, Mapping) or getattr(getattr(given, "dtype", None), "names", None):
@@ -24,16 +25,17 @@ class UserFrame:
                 given = pd.DataFrame(given)
             except ValueError as error:
                 raise DataError(f"Give every column of data the same length: {error}") from None
-        if _is_polars(given) and hasattr(given, "lazy"):
-            self._frame = given.collect() if hasattr(given, "collect") else given.clone()
-            self.index = pd.RangeIndex(len(self._frame))
+        self._frame: Any = _foreign(given)
+        if isinstance(self._frame, nw.DataFrame):
+            self._frame, self.index = self._frame.clone(), pd.RangeIndex(len(self._frame))
         elif isinstance(given, pd.DataFrame):
             # A shallow copy would still follow edits to the arrays that the frame was built on.
             self._frame = given.copy(deep=True)
             self._frame.index = self.index = given.index.copy(deep=True)
         else:
             raise DataError(
-                f"data must be a pandas or Polars DataFrame, not {type(given).__name__}."
+                f"data must be a pandas or Polars DataFrame or an Arrow table, not "
+                f"{type(given).__name__}."
             )
         self.names = [str(name) for name in self._frame.columns]
         self.levels = {
@@ -56,8 +58,8 @@ class UserFrame:
             )
         if name not in self.names:
             return pd.Series(self.index.get_level_values(self.levels[name]), self.index, name=name)
-        if _is_polars(self._frame):
-            return as_pandas(self._frame.get_column(name))
+        if isinstance(self._frame, nw.DataFrame):
+            return _series(self._frame.get_column(name))
         return self._frame.iloc[:, self.names.index(name)].rename(name)
 
     def interacted(self, name: str) -> list[str]:
@@ -80,9 +82,10 @@ class UserFrame:
                     f"Read it with sep={spelled}."
                 )
         head = self._frame.head(_TITLE_ROWS)
-        rows = (
-            head.rows() if _is_polars(head) else head.reset_index(allow_duplicates=True).to_numpy()
-        )
+        if isinstance(head, nw.DataFrame):
+            rows = head.rows()
+        else:
+            rows = head.reset_index(allow_duplicates=True).to_numpy().tolist()
         for number, row in enumerate(rows):
             if any(isinstance(cell, str) and cell.strip() == name for cell in row):
                 return (
@@ -96,28 +99,36 @@ def _fields(text: str, separator: str) -> list[str]:
     return [each.strip(' "') for each in text.split(separator)] if separator in text else []
 
 
-def _is_polars(data: Any) -> bool:
-    return type(data).__module__.split(".")[0] == "polars"
+def _foreign(data: Any) -> Any:
+    """Another library's frame or series in narwhals' wrapper, or None."""
+    if isinstance(data, pd.DataFrame | pd.Series):
+        return None
+    wrapped = nw.from_native(data, allow_series=True, pass_through=True)
+    if isinstance(wrapped, nw.LazyFrame):
+        return wrapped.collect()
+    return wrapped if isinstance(wrapped, nw.DataFrame | nw.Series) else None
 
 
 def as_pandas(data: Any) -> Any:
-    """Polars frames and series as pandas ones; anything else as it is."""
-    if not _is_polars(data):
-        return data
-    if hasattr(data, "collect"):
-        data = data.collect()
-    if hasattr(data, "get_columns"):
-        return pd.DataFrame({column.name: as_pandas(column) for column in data.get_columns()})
-    kind = type(data.dtype).__name__
-    if kind == "Enum":
-        values: Any = pd.Categorical(data.to_list(), data.dtype.categories.to_list())
-    elif kind.endswith("Int128"):
-        values = np.array(data.to_list(), dtype=object)
-    elif data.dtype.is_integer() and data.null_count():  # As floats, large ids would merge.
-        values = pd.arrays.IntegerArray(data.fill_null(0).to_numpy(), data.is_null().to_numpy())
+    """Another library's frame or series as pandas'; anything else as it is."""
+    wrapped = _foreign(data)
+    if isinstance(wrapped, nw.DataFrame):
+        return pd.DataFrame({name: _series(wrapped.get_column(name)) for name in wrapped.columns})
+    return data if wrapped is None else _series(wrapped)
+
+
+def _series(column: nw.Series[Any]) -> pd.Series:
+    """narwhals' own to_pandas needs pyarrow, and turns large ids beside a null into floats."""
+    values: Any
+    if column.dtype == nw.Enum:
+        values = pd.Categorical(column.to_list(), column.cat.get_categories().to_list())
+    elif column.dtype in (nw.Int128, nw.UInt128, nw.Categorical):
+        values = np.array(column.to_list(), dtype=object)
+    elif column.dtype.is_integer() and column.null_count():
+        values = pd.arrays.IntegerArray(column.fill_null(0).to_numpy(), column.is_null().to_numpy())
     else:
-        values = data.to_numpy()
-    return pd.Series(values if values.ndim == 1 else list(values), name=data.name)
+        values = column.to_numpy()
+    return pd.Series(values if values.ndim == 1 else list(values), name=column.name or None)
 
 
 def per_row(given: Any, what: str, data: UserFrame, kept: np.ndarray | None) -> pd.Series:

@@ -7,6 +7,7 @@ import formulaic
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 from models import SIMPLE, TWO, simulate
 
@@ -240,6 +241,20 @@ def test_polars_ids_stay_exact_and_unused_columns_are_not_read(data):
         frame = frame.with_columns(unused=pl.lit(1, pl.Int128))
     fit = IVQR.from_formula(SIMPLE, frame).fit(cov_type="clustered", clusters="c")
     assert fit.cov_config["clusters"].max() + 1 == 30
+
+
+def test_categories_from_polars_and_arrow(data):
+    kinds = np.array(["low", "mid", "high", "top"])[data.g]
+    ordered = pd.Categorical(kinds, ["low", "mid", "high", "top"])
+    enum = pl.from_pandas(data).with_columns(k=pl.Series(kinds, dtype=pl.Enum(ordered.categories)))
+    table = pa.Table.from_pandas(data.assign(k=ordered))
+    for other, same in ((enum, ordered), (table, kinds)):
+        ours, theirs = (
+            IVQR.from_formula("y ~ k + x", each) for each in (other, data.assign(k=same))
+        )
+        pd.testing.assert_frame_equal(ours.exog.pandas, theirs.exog.pandas)
+    model = IVQR(table["y"], table.select(["x"]), weights=pa.chunked_array([1.0 + data.g]))
+    assert model.exog.cols == ["x"] and model.weights.ndarray.max() == 1.6
 
 
 def test_later_edits_do_not_reach_the_clusters():

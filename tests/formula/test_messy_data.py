@@ -5,6 +5,7 @@ from decimal import Decimal
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 from models import SIMPLE, simulate
 
@@ -48,6 +49,7 @@ VARIANTS = {
     "decimals": lambda f: f.assign(y=f.y.map(Decimal)),
     "sparse": lambda f: f.astype({"flag": "Sparse[float]"}),
     "polars": lambda f: pl.from_pandas(with_empty_rows(f)),
+    "arrow": lambda f: pa.Table.from_pandas(with_empty_rows(f)),
     "polars lazy": lambda f: pl.from_pandas(f).with_columns(pl.col("flag") > 0).lazy(),
     "dict": lambda f: {name: f[name].to_numpy() for name in f},
     "repeated index": lambda f: with_empty_rows(f).set_axis([7] * 800),
@@ -100,7 +102,7 @@ def test_very_different_scales(clean):
 def test_a_calendar_year_and_its_square(clean, method):
     near, far = (
         IVQR.from_formula("y ~ t + I(t**2) + [d ~ z1 + z2]", clean.assign(t=clean.g + start)).fit(
-            0.405, method=method
+            0.4037, method=method
         )
         for start in (0, 2017)
     )
