@@ -114,9 +114,9 @@ def window_density(model, resids, tau):
     order, leverage = np.argsort(resids), (np.linalg.qr(w)[0] ** 2).sum(axis=1)
     middles = np.cumsum(counted[order]) - counted[order] / 2
     places = middles[0] + np.array([tau - h, tau + h]) * np.ptp(middles)
-    mass = np.ptp(norm.ppf([tau - h, tau + h])) * norm.pdf(norm.ppf(tau))
     return (
         ((1 - leverage) * shape + leverage)
-        * mass
+        * 2
+        * h
         / np.ptp(np.interp(places, middles, resids[order]))
     )

@@ -10,7 +10,6 @@ import numpy as np
 from ..estimation.density import kernel_bandwidth, kernel_density
 from ..estimation.estimator import ErrorDensity
 from ..estimation.influence import Influence
-from ..estimation.scores import degrees_of_freedom_factor
 from ..sampling.scheme import Sampling
 from ..solver.regression import Regression
 from .window import Window, row_counts
@@ -41,8 +40,7 @@ class WindowDensity:
 
     def adjusted(self, influence: Influence, design: Regression, sampling: Sampling) -> Influence:
         if influence.indicator_tau is not None and sampling.knows_variance(design):
-            factor = degrees_of_freedom_factor(design, influence.density)
-            return influence._replace(bread=influence.bread * np.sqrt(factor), adjusted=True)
+            return influence
         scores = sampling.leave_out_scores(design, influence.scores, influence.density)
         return influence._replace(scores=scores, adjusted=True)
 

@@ -1,14 +1,12 @@
-"""Two kinds of noise that the influence function leaves out, and that a sup test would find.
+"""The sampling error of the standard errors themselves, by the delta method.
 
 At 1,000 rows and tau = 0.1 the window leaves a standard error uncertain by a sixth. One interval
-hardly suffers. The largest of 17 t ratios finds the error that came out smallest. And a
-quantile estimate has a jitter of its own, which stands out in a difference between close estimates.
+hardly suffers. The largest of 17 t ratios finds the error that came out smallest.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -16,22 +14,13 @@ from ..sampling.independent import INDEPENDENT
 from .fit import Fit
 from .window import Window, mid_ranks
 
-_JITTER = 2 / 3  # Theory gives the order only. This constant fits simulations at 1,000 rows.
-
 
 def process_noise(
     fits: Sequence[Fit], rows: np.ndarray, cov: np.ndarray, change: np.ndarray
-) -> Noise:
-    """For `change @` the combinations `rows` of each fit, whose covariance is `cov`."""
+) -> np.ndarray:
+    """The covariance of the log errors of `change @` the combinations `rows` of each fit."""
     square = fits[0].sampling.variance(np.hstack([error_noise(fit, rows) for fit in fits]))
-    jitters = np.concatenate([jitter(fit, rows) for fit in fits])
-    return Noise(change * jitters @ change.T, noise_cov(square, cov, change))
-
-
-def jitter(fit: Fit, rows: np.ndarray) -> np.ndarray:
-    """The variance of the Bahadur remainder, whose share falls as the root of the rows."""
-    variances = np.diag(fit.influence.of(rows).cov(INDEPENDENT))
-    return _JITTER * variances / np.sqrt(fit.problem.nobs * fit.tau * (1 - fit.tau))
+    return noise_cov(square, cov, change)
 
 
 def error_noise(fit: Fit, rows: np.ndarray) -> np.ndarray:
@@ -55,13 +44,6 @@ def error_noise(fit: Fit, rows: np.ndarray) -> np.ndarray:
     return (
         jacobian / (jacobian.sum(axis=0) + 1e-300) + (mean_density - shape / shape.sum())[:, None]
     )
-
-
-class Noise(NamedTuple):
-    """What the null distribution of a path allows for, as covariances."""
-
-    jitter: np.ndarray  # Of the values.
-    log_errors: np.ndarray
 
 
 def noise_cov(square: np.ndarray, cov: np.ndarray, change: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ import numpy as np
 from ..estimation.influence import joint_cov
 from ..sampling.scheme import Sampling
 from .error_density import WindowDensity
-from .error_noise import Noise, process_noise
+from .error_noise import process_noise
 from .fit import Fit
 from .uncertainty import Measured
 
@@ -37,7 +37,7 @@ class Sandwich(Measured):
 
     def noise(
         self, process: Sequence[Sandwich], rows: np.ndarray, change: np.ndarray
-    ) -> Noise | None:
+    ) -> np.ndarray | None:
         # One estimate is left to its ordinary interval.
         if len(change) == 1 or not isinstance(self.fit.density, WindowDensity):
             return None

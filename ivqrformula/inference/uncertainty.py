@@ -8,7 +8,6 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from .error_noise import Noise
 from .fit import Fit
 from .groups import NO_GROUPS, Combination, GroupFits
 
@@ -73,7 +72,9 @@ class Measured(Uncertainty):
     def repeated(self, fits: Sequence[Fit]) -> Sequence[Measured]:
         """The same measurement of other fits on these rows, so that it can be joined to this."""
 
-    def noise(self, process: Sequence[Any], rows: np.ndarray, change: np.ndarray) -> Noise | None:
+    def noise(
+        self, process: Sequence[Any], rows: np.ndarray, change: np.ndarray
+    ) -> np.ndarray | None:
         """What a sup test must allow for beyond `joint_cov`."""
         return None
 

@@ -14,7 +14,6 @@ from scipy import linalg
 from ..errors import EstimationError
 from ..sampling.laws import Law
 from ..solver.matrices import inverse_root
-from .error_noise import Noise
 
 REPS = 10_000
 
@@ -26,7 +25,7 @@ class JointEstimates(NamedTuple):
     cov: np.ndarray
     law: Law
     size: int = 1
-    noise: Noise | None = None
+    noise: np.ndarray | None = None  # The covariance of the log standard errors.
 
     def largest_t(self, one_sided: bool = False) -> float:
         white = whitener(self.cov, self.size)
@@ -46,8 +45,7 @@ class JointEstimates(NamedTuple):
         draws = rng.standard_normal((reps, len(root))) @ root
         draws /= self.law.error_draws(root, self.size, reps, rng)
         if self.noise is not None:
-            draws += rng.standard_normal(draws.shape) @ _root(white.T @ self.noise.jitter @ white)
-            draws *= np.exp(rng.standard_normal(draws.shape) @ _root(self.noise.log_errors))
+            draws *= np.exp(rng.standard_normal(draws.shape) @ _root(self.noise))
         return _largest(draws, self.size, one_sided)
 
 

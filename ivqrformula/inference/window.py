@@ -9,7 +9,6 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
 
 from ..estimation.density import hall_sheather, inside_unit_interval, quantiles
 from ..estimation.scores import rounding
@@ -146,20 +145,13 @@ class Window:
         )
 
     def mean_density(self, resids: np.ndarray) -> float:
-        """About 2h over the gap between the residuals' quantiles at tau ± h.
-
-        The 2h is measured in normal scores, which takes out the bias of a wide h in the tails.
-        """
-        tau, h, least = self.tau, self.spacing, rounding(resids).item()
-        mass = (
-            np.ptp(ndtri([tau - h, tau + h])) * np.exp(-(ndtri(tau) ** 2) / 2) / np.sqrt(2 * np.pi)
-        )
+        """Siddiqui's quotient: 2h over the gap between the residuals' quantiles at tau ± h."""
+        h, least = self.spacing, rounding(resids).item()
         while True:  # It widens only to get off a mass point.
-            levels = np.clip([tau - h, tau + h], 0, 1)
-            gap = np.ptp(self._quantiles(resids, levels))
+            gap = np.ptp(self._quantiles(resids, np.clip([self.tau - h, self.tau + h], 0, 1)))
             if gap > least or h > 1:
-                return float(mass / max(gap, 1e-100))
-            h, mass = 2 * h, 2 * mass
+                return float(2 * h / max(gap, 1e-100))
+            h *= 2
 
     def _quantiles(self, resids: np.ndarray, levels: np.ndarray) -> np.ndarray:
         """A value stands at the middle of its weight, and levels run from the first to the last."""
