@@ -53,11 +53,12 @@ def plan_fit(spec: Specification, keywords: Mapping[str, Any]) -> FitPlan:
     if flag(given["debiased"], "debiased"):
         raise OptionError("Quantile errors have no debiased form. Leave out debiased.")
     n_jobs, progress = workers(given["n_jobs"]), flag(given["progress"], "progress")
-    estimator = _ESTIMATORS[choice(given["method"], "method", list(_ESTIMATORS))](spec, given)
+    cov_type, sampling = _cov_type(given["cov_type"]), read_sampling(spec, given["clusters"])
+    method = _ESTIMATORS[choice(given["method"], "method", list(_ESTIMATORS))]
+    estimator = method(spec, given, _projection(spec, given, sampling))
     density = _DENSITIES[choice(given["cov_density"], "cov_density", list(_DENSITIES))]
     width = positive(given["cov_bandwidth"], "cov_bandwidth")
 
-    cov_type, sampling = _cov_type(given["cov_type"]), read_sampling(spec, given["clusters"])
     if cov_type == "clustered" and sampling.name != cov_type:
         raise OptionError("cov_type='clustered' needs clusters=, a column name or an array.")
     if cov_type == "robust" and sampling.name != cov_type:
@@ -70,39 +71,41 @@ def plan_fit(spec: Specification, keywords: Mapping[str, Any]) -> FitPlan:
     return FitPlan(estimator, sampling, density(width), measurement, cov_type, n_jobs, progress)
 
 
-def _inverse(spec: Specification, given: FitOptions) -> Estimator:
+def _inverse(spec: Specification, given: FitOptions, projection: Projection) -> Estimator:
     if given["bandwidth"] is not None:
         raise OptionError(
             "bandwidth belongs to method='smoothed'. For the standard errors' bandwidth, use "
             "cov_bandwidth; for the first stage's, fit_first_stage(bandwidth=...)."
         )
-    projection, names = _projection(spec, given), spec.instrument_names
+    names = spec.instrument_names
     if projection.kind != "none":
         names = [f"{name}.fitted" for name in spec.endog_names]
     weighting = _weighting(given["weighting"], names)
     return InverseEstimator(projection, weighting, _grid(given["grid"], spec.endog_names))
 
 
-def _smoothed(spec: Specification, given: FitOptions) -> Estimator:
+def _smoothed(spec: Specification, given: FitOptions, projection: Projection) -> Estimator:
     if given["grid"] is not None or not _is(given["weighting"], "robust"):
         raise OptionError("method='smoothed' has no grid and no weighting. Leave them out.")
     rule = given["bandwidth"]
     bandwidth = rule if _is(rule, "plug-in") else positive(rule, "bandwidth")
-    return SmoothedEstimator(_projection(spec, given), bandwidth)
+    return SmoothedEstimator(projection, bandwidth)
 
 
 _ESTIMATORS = {"inverse": _inverse, "smoothed": _smoothed}
 _DENSITIES: dict[str, type[DensityRule]] = {"window": WindowDensity, "kernel": KernelDensity}
 
 
-def _projection(spec: Specification, given: FitOptions) -> Projection:
+def _projection(spec: Specification, given: FitOptions, sampling: Sampling) -> Projection:
     asked = given["project_instruments"]
     if asked is None:
         is_needed = _is(given["weighting"], "robust") and has_many_instruments(spec.problem)
-        return Projection("jackknife", automatic=True) if is_needed else Projection()
+        return Projection("jackknife", sampling, automatic=True) if is_needed else Projection()
     if _is(asked, "jackknife"):
+        return Projection("jackknife", sampling)
+    if _is(asked, "row-jackknife"):
         return Projection("jackknife")
-    projects = flag(asked, "project_instruments, unless it is 'jackknife',")
+    projects = flag(asked, "project_instruments, unless it is 'jackknife' or 'row-jackknife',")
     return Projection("least squares" if projects else "none")
 
 

@@ -184,10 +184,11 @@ class IVQR:
             several endogenous columns: a dict of values for each, or a 2-D array of points.
         weighting : {"robust", "iid", "identity"} or array_like
             The matrix A in the objective.
-        project_instruments : bool or "jackknife", optional
-            Replace the instruments by the least-squares fit of D on [X Z]; "jackknife" leaves each
-            row out of its own fit. The default is "jackknife" above ten instruments, unless you
-            choose a `weighting`, and otherwise False.
+        project_instruments : bool, "jackknife" or "row-jackknife", optional
+            Replace the instruments by the least-squares fit of D on [X Z]. "jackknife" leaves each
+            row out of its own fit, together with its cluster; "row-jackknife" leaves out the row
+            alone. The default is "jackknife" above ten instruments, unless you choose a
+            `weighting`, and otherwise False.
         bandwidth : float or "plug-in", optional
             For ``method="smoothed"``, in the outcome's units. The default is the smaller of Kaplan
             and Sun's plug-in rule and Silverman's; "plug-in" is the first alone.

@@ -17,7 +17,7 @@ def inside_unit_interval(tau: float, bandwidth: float) -> float:
     return bandwidth
 
 
-def hall_sheather(tau: float, nobs: int) -> float:
+def hall_sheather(tau: float, nobs: float) -> float:
     """The Hall-Sheather bandwidth h(tau), in quantile units."""
     z = ndtri(tau)
     squared_density = np.exp(-z * z) / (2 * np.pi)

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from ..errors import EstimationError
+from ..sampling.scheme import Sampling
 from ..solver.effects import Effects
 from ..solver.regression import Regression
 
@@ -83,16 +84,26 @@ class Problem:
         design, transform = self._exog_beside(fitted)
         return replace(self, design=design, transform=transform)
 
-    @cached_property
-    def jackknifed(self) -> Problem:
-        """The same, with each row's own part taken out of its fit.
+    def jackknifed(self, sampling: Sampling) -> Problem:
+        """The same, with the part of its own row or cluster taken out of each row's fit.
 
         With many instruments that part carries enough of the row's error to bias the estimate.
         """
-        own = self.weights * (self.design.leverage - self.controls.leverage)
-        fitted = self.design.matrix @ self.mean_first_stage - own[:, None] * self.endog_variation
-        design, transform = self._exog_beside(fitted)
-        return replace(self, design=design, transform=transform)
+        last = self._last_jackknife.get(sampling)
+        if last is None:
+            weights, fitted = self.weights, self.design.matrix @ self.mean_first_stage
+            for column, summands in zip(fitted.T, self.endog_variation.T * weights, strict=True):
+                column -= sampling.own_fit(self.design, summands, weights)
+                column += sampling.own_fit(self.controls, summands, weights)
+            design, transform = self._exog_beside(fitted)
+            last = replace(self, design=design, transform=transform)
+            self._last_jackknife.clear()
+            self._last_jackknife[sampling] = last
+        return last
+
+    @cached_property
+    def _last_jackknife(self) -> dict[Sampling, Problem]:
+        return {}
 
     @cached_property
     def exogenous(self) -> Problem:

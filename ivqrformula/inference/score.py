@@ -52,6 +52,6 @@ class ScoreProfile(Profile):
         if self.sampling.knows_variance(design):
             return moments, known * degrees_of_freedom_factor(self.design, densities)[:, None, None]
         pairs = zip(scores, densities, strict=True)
-        scores = np.array([self.sampling.leave_out_scores(self.design, *each) for each in pairs])
-        variances = self.sampling.score_variance(design, scores, partial) + _FLOOR * known
-        return moments, self.sampling.about_the_mean(variances, summed(scores))
+        unbiased = [self.sampling.leave_out_scores(self.design, *each, step=0.5) for each in pairs]
+        variances = self.sampling.score_variance(design, np.array(unbiased), partial, centred=True)
+        return moments, variances + _FLOOR * known

@@ -19,7 +19,7 @@ _WIDTH = 3  # The half-width, in Hall-Sheather bandwidths.
 _ROWS_OF_A_CATEGORY = 5  # A rare category's window widens until it should hold this many.
 
 
-def half_width(tau: float, nobs: int) -> float:
+def half_width(tau: float, nobs: float) -> float:
     """H = min(3h, tau, 1 - tau), in quantile units."""
     return min(_WIDTH * hall_sheather(tau, nobs), tau, 1 - tau)
 
@@ -111,7 +111,7 @@ class Window:
         row_counts: np.ndarray | float = 1.0,
     ) -> None:
         self.design, self.tau, self._counted = design, tau, design.weights * row_counts
-        self.width = self._reach = width or half_width(tau, design.nobs)
+        self.width = self._reach = width or half_width(tau, design.effective_nobs)
         widths: np.ndarray | float = self.width
         # A category of m rows has leverage 1 / m, and 2Hm of them fall in the window.
         if width is None and _ROWS_OF_A_CATEGORY / 2 * design.leverage.max() > self.width:
@@ -139,7 +139,7 @@ class Window:
     @property
     def spacing(self) -> float:
         """h: Hall and Sheather's bandwidth, scaled as the window's own width is."""
-        tau, nobs = self.tau, self.design.nobs
+        tau, nobs = self.tau, self.design.effective_nobs
         return inside_unit_interval(
             tau, hall_sheather(tau, nobs) * self.width / half_width(tau, nobs)
         )

@@ -54,41 +54,23 @@ class Clustered(OneWay):
         totals = self.design_totals(design, design.weights * scores)
         return (totals.T @ totals).toarray()
 
-    def about_the_mean(self, variances: np.ndarray, totals: np.ndarray) -> np.ndarray:
-        return variances - totals[:, :, None] * totals[:, None] / self.count
+    def own_fit(self, design: Regression, summands: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        local = design.within(weights)
+        inverse, totals = inverse_gram(local.gram(weights)), self.design_totals(local, summands)
+        fitted, step = np.empty(design.nobs), max(256, _ENTRIES_AT_ONCE // (design.ncols + 1))
+        for first in range(0, design.nobs, step):
+            rows = slice(first, first + step)
+            products = totals[self.codes[rows]].multiply(local.matrix[rows] @ inverse)
+            fitted[rows] = products.sum(axis=1)
+        return fitted + design.effects.cluster_shift(summands, weights, self.codes)
 
-    def leave_out_scores(
-        self, design: Regression, scores: np.ndarray, density: np.ndarray
-    ) -> np.ndarray:
-        return jackknife_scores([(1, self)], design, scores, density)
+    def effective_count(self, shares: np.ndarray) -> float:
+        """G / (1 + the squared coefficient of variation) (Carter, Schnepel and Steigerwald)."""
+        totals = self.totals(shares)
+        return float(totals.sum() ** 2 / (totals @ totals))
 
     def bootstrap_weights(self, nobs: int, rng: np.random.Generator) -> np.ndarray:
         return self.by_row(rng.exponential(size=self.count))
 
     def _adder(self, weights: np.ndarray) -> sparse.csr_array:
         return sparse.csr_array((weights, (self.codes, np.arange(len(weights)))))
-
-
-def jackknife_scores(
-    ways: Sequence[tuple[int, Clustered]],
-    design: Regression,
-    scores: np.ndarray,
-    density: np.ndarray,
-) -> np.ndarray:
-    """Each row's score one Newton step towards the fit that leaves out its clusters (CR3).
-
-    A cluster draws the fit towards itself and so hides part of its own score. In a tail, where a
-    few clusters hold most of the rows, that part is large. Each of the `ways` comes with its sign.
-    """
-    weights, summands = design.weights * density, design.weights * scores
-    local = design.within(weights)
-    inverse = inverse_gram(local.gram(weights))
-    shifts, step = np.zeros(design.nobs), max(256, _ENTRIES_AT_ONCE // (design.ncols + 1))
-    for sign, way in ways:
-        totals = way.design_totals(local, summands)
-        for first in range(0, design.nobs, step):
-            rows = slice(first, first + step)
-            products = totals[way.codes[rows]].multiply(local.matrix[rows] @ inverse)
-            shifts[rows] += sign * products.sum(axis=1)
-        shifts += sign * design.effects.cluster_shift(summands, weights, way.codes)
-    return scores + density * shifts

@@ -42,7 +42,7 @@ class Independent(OneWay):
         return design.gram((design.weights * scores) ** 2)
 
     def score_variance(
-        self, design: Regression, scores: np.ndarray, onto: np.ndarray
+        self, design: Regression, scores: np.ndarray, onto: np.ndarray, centred: bool = False
     ) -> np.ndarray:
         return onto.swapaxes(-1, -2) @ self.meat(design, scores) @ onto
 
@@ -50,14 +50,20 @@ class Independent(OneWay):
         """Sampling weights may depend on the outcome, and then the scores themselves are needed."""
         return not design.is_weighted
 
-    def leave_out_scores(
-        self, design: Regression, scores: np.ndarray, density: np.ndarray
-    ) -> np.ndarray:
-        """HC2 (MacKinnon and White 1985), with the leverage of the density-weighted fit."""
-        weights = design.weights * density
+    def own_fit(self, design: Regression, summands: np.ndarray, weights: np.ndarray) -> np.ndarray:
         local = design.within(weights)
         leverage = local.quadratic_forms(inverse_gram(local.gram(weights)))
-        leverage = weights * (leverage + design.effects.leverage(weights))
+        return summands * (leverage + design.effects.leverage(weights))
+
+    def effective_count(self, shares: np.ndarray) -> float:
+        return np.inf
+
+    def leave_out_scores(
+        self, design: Regression, scores: np.ndarray, density: np.ndarray, step: float = 1.0
+    ) -> np.ndarray:
+        """For single rows the unbiased variance has a closed form: HC2."""
+        weights = design.weights * density
+        leverage = self.own_fit(design, weights, weights)
         return scores / np.sqrt(np.where(leverage < 1 - 1e-9, 1 - leverage, np.inf))
 
     def bootstrap_weights(self, nobs: int, rng: np.random.Generator) -> np.ndarray:

@@ -43,10 +43,13 @@ class Sampling(ABC):
         """A covariance from its one-way form. If `floored`, no variance is below one way's."""
 
     @abstractmethod
-    def leave_out_scores(
-        self, design: Regression, scores: np.ndarray, density: np.ndarray
-    ) -> np.ndarray:
-        """The scores, with what the fit on `design` took from them by leaning on their rows."""
+    def own_fit(self, design: Regression, summands: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """The part of row_i' (W' diag(weights) W)⁻¹ sum(summand_j * row_j) that comes from the
+        rows j on which row i may depend, itself included. A jackknife leaves those out together."""
+
+    @abstractmethod
+    def effective_count(self, shares: np.ndarray) -> float:
+        """How many equal clusters would spread the rows' `shares` as evenly."""
 
     @abstractmethod
     def bootstrap_weights(self, nobs: int, rng: np.random.Generator) -> np.ndarray:
@@ -66,9 +69,16 @@ class Sampling(ABC):
         """Whether quantile scores sum to a variance of tau (1 - tau) W'W."""
         return False
 
-    def about_the_mean(self, variances: np.ndarray, totals: np.ndarray) -> np.ndarray:
-        """A stack of variances as `law` expects them, given the sums that they are of."""
-        return variances
+    def leave_out_scores(
+        self, design: Regression, scores: np.ndarray, density: np.ndarray, step: float = 1.0
+    ) -> np.ndarray:
+        """Each row's score, one Newton step towards the fit that leaves out its cluster.
+
+        A cluster draws the fit towards itself and so hides part of its own score. To first order a
+        whole `step` gives the jackknife variance (CR3), and half a step the unbiased one (CR2).
+        """
+        shifts = self.own_fit(design, design.weights * scores, design.weights * density)
+        return scores + step * density * shifts
 
     def variance(self, rows: np.ndarray) -> np.ndarray:
         """The covariance of the column sums of `rows`."""
@@ -80,14 +90,22 @@ class Sampling(ABC):
         return self.over_ways(one_way)
 
     def score_variance(
-        self, design: Regression, scores: np.ndarray, onto: np.ndarray
+        self, design: Regression, scores: np.ndarray, onto: np.ndarray, centred: bool = False
     ) -> np.ndarray:
-        """The variance of onto' sum(w_i * row_i * score_i). Stacks give a stack."""
+        """The variance of onto' sum(w_i * row_i * score_i). Stacks give a stack.
+
+        If `centred`, the clusters' sums are taken about their mean, as Hotelling's law expects.
+        """
         if scores.ndim == 2:
-            return np.array(
-                [self.score_variance(design, *each) for each in zip(scores, onto, strict=True)]
-            )
-        return self.over_ways(lambda way: onto.T @ way.meat(design, scores) @ onto)
+            layers = zip(scores, onto, strict=True)
+            return np.array([self.score_variance(design, *each, centred) for each in layers])
+        total = centred * (design.transposed @ (design.weights * scores)) @ onto
+
+        def one_way(way: OneWay) -> np.ndarray:
+            square = onto.T @ way.meat(design, scores) @ onto
+            return square - np.outer(total, total) / way.cluster_counts[0]
+
+        return self.over_ways(one_way)
 
 
 class OneWay(Sampling):

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..solver.regression import Regression
-from .clustered import Clustered, jackknife_scores
+from .clustered import Clustered
 from .laws import Hotelling, Law
 from .scheme import OneWay, Sampling
 
@@ -72,11 +72,14 @@ class TwoWay(Sampling):
             first += len(block)
         return np.vstack(rows) @ np.vstack(rows).T
 
-    def leave_out_scores(
-        self, design: Regression, scores: np.ndarray, density: np.ndarray
-    ) -> np.ndarray:
-        ways = [(1, self.first), (1, self.second), (-1, self.cells)]
-        return jackknife_scores(ways, design, scores, density)
+    def own_fit(self, design: Regression, summands: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        first, second, both = (
+            way.own_fit(design, summands, weights) for way in (self.first, self.second, self.cells)
+        )
+        return first + second - both
+
+    def effective_count(self, shares: np.ndarray) -> float:
+        return min(self.first.effective_count(shares), self.second.effective_count(shares))
 
     def bootstrap_weights(self, nobs: int, rng: np.random.Generator) -> np.ndarray:
         """Each way gives half, so a row's weight is still exponential."""

@@ -34,6 +34,11 @@ class Regression:
         return self.storage.transposed
 
     @cached_property
+    def effective_nobs(self) -> float:
+        """(sum w)² / sum w²: how many equally weighted rows would be as informative."""
+        return float(self.weights.sum() ** 2 / np.einsum("n,n", self.weights, self.weights))
+
+    @cached_property
     def leverage(self) -> np.ndarray:
         """w' (W' diag(weights) W)⁻¹ w for each row: about 1 / m in a category of m rows."""
         return self.quadratic_forms(np.linalg.inv(self.cross)) + self.effects.leverage(self.weights)
