@@ -80,9 +80,12 @@ def _absorbing_quantile(
         part = BorderedDesign(border[np.flatnonzero(near)], groups[near], weights[near])
         moved = _interior_point(part, resids[near], tau, held_sums, held @ resids)
         if moved is not None:
-            coefs, resids = coefs + moved[0], resids - border @ moved[0] - moved[1][groups]
-            if not (held * resids < 0).any():
-                solved = resids
+            left = resids - border @ moved[0] - moved[1][groups]
+            if not (held * left < 0).any():
+                solved = left
+            # With no working row in a category its dummy can fly off, and spoil the next start.
+            if solved is not None or _loss(left, weights, tau) < _loss(resids, weights, tau):
+                coefs = coefs + moved[0]
         elif share >= 1:
             raise EstimationError(
                 "The quantile regression did not reach its optimum. Look for extreme values and "
@@ -91,6 +94,10 @@ def _absorbing_quantile(
         share *= _GROWTH
     solved[np.abs(solved) < _ON_PLANE * np.median(sizes) + 1e-11 * sizes.mean()] = 0
     return coefs, solved
+
+
+def _loss(resids: np.ndarray, weights: np.ndarray, tau: float) -> float:
+    return float(np.einsum("n,n,n", weights, resids, tau - (resids < 0)))
 
 
 def _interior_point(

@@ -49,6 +49,17 @@ def test_the_loss_is_that_of_highs_on_dummies(seed):
     )
 
 
+@short
+def test_a_period_with_no_row_near_the_plane_does_not_derail_the_solver():
+    data = simulate_panel(16, 24).query("year < 24 - 2 * (firm % 4)").sample(frac=1, random_state=0)
+    data["w"] = np.random.default_rng(0).uniform(0.5, 2, len(data))
+    data = data[data.year >= 12 - data.firm % 4]
+    fit = IVQR.from_formula("y ~ x + d", data, weights="w", absorb=["firm", "year"]).fit(0.4)
+    columns = pd.get_dummies(data[["x", "d", "firm", "year"]], columns=["firm", "year"])
+    expected = by_hand.highs(columns.to_numpy(float), data.y, 0.4, data.w.to_numpy())[:2]
+    np.testing.assert_allclose(fit.params, expected, rtol=1e-6)
+
+
 @pytest.mark.parametrize("options", [{}, {"method": "smoothed", "bandwidth": 1.5}])
 def test_estimates_effects_and_predictions_are_those_of_dummies(panel, options):
     ours, theirs = (
