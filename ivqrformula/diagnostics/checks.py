@@ -15,6 +15,7 @@ SAMPLE_CHECKS = [  # They bear on both stages, and each is also a warning.
     sample.short_panel,
 ]
 FIT_CHECKS = [
+    sample.few_rows_near_quantile,
     estimators.minimum_at_edge,
     estimators.rival_value,
     instruments.many,

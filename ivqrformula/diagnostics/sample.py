@@ -8,6 +8,8 @@ import numpy as np
 
 from ..estimation.problem import Problem
 from ..inference.uncertainty import Measured, Unresolved
+from ..inference.weighted_regression import effective_sample_size
+from ..inference.window import Window
 from ..wording import percent
 from .note import Labels, check
 
@@ -51,24 +53,51 @@ def mass_point(subject: Measured, labels: Labels) -> str | None:
 @check("thin-tail", Measured)
 def thin_tail(subject: Measured, labels: Labels) -> str | None:
     design, tau = subject.fit.problem.design, subject.fit.tau
-    beyond = design.nobs * min(tau, 1 - tau)
+    beyond = design.effective_nobs * min(tau, 1 - tau)
     if beyond >= max(_FEW_IN_TAIL, design.ncols):
         return None
+    rows = "rows, allowing for their uneven weights," if design.is_weighted else "rows"
     return (
-        f"Only about {beyond:.0f} rows lie beyond tau = {tau:g}, for {design.ncols} columns. So "
+        f"Only about {beyond:.0f} {rows} lie beyond tau = {tau:g}, for {design.ncols} columns. So "
         "few rows make standard errors unreliable; use a less extreme tau."
+    )
+
+
+@check("few-rows-near-quantile", Measured)
+def few_rows_near_quantile(subject: Measured, labels: Labels) -> str | None:
+    """With equal weights `thin_tail` has the count. Otherwise it depends on the heavy rows."""
+    fit, design = subject.fit, subject.fit.problem.design
+    if not design.is_weighted:
+        return None
+    count = effective_sample_size(design.weights * Window(design, fit.tau).weights(fit.resids))
+    if count >= 2 * max(_FEW_IN_TAIL, design.ncols):
+        return None
+    return (
+        f"A few rows hold most of the sampling weight near this quantile. Together they are as "
+        f"informative as {count:.0f} equally weighted rows, for {design.ncols} columns, so "
+        "standard errors are unreliable. Compare with a bootstrap, or with an unweighted fit."
     )
 
 
 @check("few-clusters", Measured)
 def few_clusters(subject: Measured, labels: Labels) -> str | None:
-    count = min(subject.fit.sampling.cluster_counts, default=_FEW_CLUSTERS)
-    if count >= _FEW_CLUSTERS:
+    problem, sampling = subject.fit.problem, subject.fit.sampling
+    if not sampling.cluster_counts:
         return None
-    return (
-        f"There are only {count} clusters. With so few, clustered standard errors are too small "
-        "and tests reject too often."
-    )
+    count, advice = min(sampling.cluster_counts), "errors and tests are only approximate."
+    if count < _FEW_CLUSTERS:
+        return f"There are only {count} clusters. With so few, clustered {advice}"
+    moved = problem.design.matrix @ problem.design.least_squares(problem.endog_variation)
+    shares = {"the rows' weight": problem.weights}
+    for name, column in zip(labels.endog, moved.T, strict=True):
+        shares[f"the variation that the instruments give {name}"] = problem.weights * column**2
+    for what, each in shares.items():
+        if (effective := sampling.effective_count(each)) < _FEW_CLUSTERS / 2:
+            return (
+                f"A few of the {count:,} clusters hold most of {what}, so there are in effect only "
+                f"{effective:.0f}. With so few, clustered {advice}"
+            )
+    return None
 
 
 @check("short-panel", Measured)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -67,7 +66,7 @@ class Clustered(OneWay):
     def effective_count(self, shares: np.ndarray) -> float:
         """G / (1 + the squared coefficient of variation) (Carter, Schnepel and Steigerwald)."""
         totals = self.totals(shares)
-        return float(totals.sum() ** 2 / (totals @ totals))
+        return float(totals.sum() ** 2 / max(totals @ totals, 1e-300))
 
     def bootstrap_weights(self, nobs: int, rng: np.random.Generator) -> np.ndarray:
         return self.by_row(rng.exponential(size=self.count))

@@ -1,7 +1,9 @@
 import pickle
 import re
+import warnings
 from pathlib import Path
 
+import numpy as np
 import pytest
 from models import SIMPLE, simulate
 
@@ -28,3 +30,26 @@ def test_the_manual_lists_every_code(pattern):
     manual = (Path(__file__).parents[2] / "docs" / "notes.md").read_text("utf-8")
     codes = re.findall(pattern, source)
     assert len(codes) > 8 and [code for code in codes if f"`{code}`" not in manual] == []
+
+
+def codes(data, tau=0.5, weights=None, **options):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ivqrformula.DataWarning)
+        fit = IVQR.from_formula(SIMPLE, data, weights=weights).fit(tau, **options)
+    return [note.code for note in fit.notes]
+
+
+def test_rows_are_counted_by_their_weight():
+    data = simulate(2000)
+    assert codes(data, 0.1, weights=1 + data.g % 3) == []
+    assert "thin-tail" in codes(data, 0.1, weights=np.where(data.g < 40, 100, 1))
+    is_central = (data.y - data.x - data.d - 1).abs().rank() <= 8
+    assert "few-rows-near-quantile" in codes(data, weights=np.where(is_central, 400, 1))
+
+
+def test_clusters_are_counted_by_their_weight_and_their_instruments():
+    data, options = simulate(2000, clusters=50), {"cov_type": "clustered", "clusters": "g"}
+    assert "few-clusters" not in codes(data, **options)
+    assert "few-clusters" in codes(data.assign(g=data.g.where(data.g < 25, 25)), **options)
+    treated = data.assign(z1=data.z1 * (data.g < 4), z2=data.z2 * (data.g < 4))
+    assert "few-clusters" in codes(treated, **options)

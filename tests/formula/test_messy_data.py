@@ -49,7 +49,7 @@ VARIANTS = {
     "decimals": lambda f: f.assign(y=f.y.map(Decimal)),
     "sparse": lambda f: f.astype({"flag": "Sparse[float]"}),
     "polars": lambda f: pl.from_pandas(with_empty_rows(f)),
-    "arrow": lambda f: pa.Table.from_pandas(with_empty_rows(f)),
+    "arrow table": lambda f: pa.Table.from_pandas(with_empty_rows(f)),
     "polars lazy": lambda f: pl.from_pandas(f).with_columns(pl.col("flag") > 0).lazy(),
     "dict": lambda f: {name: f[name].to_numpy() for name in f},
     "repeated index": lambda f: with_empty_rows(f).set_axis([7] * 800),

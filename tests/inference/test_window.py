@@ -76,6 +76,15 @@ def test_integer_weights_are_repeated_rows(data):
     np.testing.assert_allclose(weighted.params, repeated.params, rtol=1e-9)
 
 
+def test_effective_rows_set_the_width(data):
+    weights = np.where(data.g == 0, 10, 1)
+    effective = weights.sum() ** 2 / (weights**2).sum()
+    large = IVQR.from_formula(SIMPLE, simulate(4000), weights=np.tile(weights, 10)).fit()
+    assert large.first_stage.bandwidth == pytest.approx(
+        3 * by_hand.hall_sheather(0.5, 10 * effective)
+    )
+
+
 def test_several_endogenous_regressors_in_either_order():
     data = simulate(1500, interaction=0.5)
     one, other = (
