@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from .errors import OptionError
 from .kinds import (
     Bandwidth,
+    BiasCorrection,
     BootstrapErrors,
     CovDensity,
     CovType,
@@ -34,6 +35,8 @@ class SharedOptions(TypedDict, total=False):
     weighting: Annotated[WeightingName | ArrayLike, "robust"]
     project_instruments: Annotated[ProjectInstruments, None]
     bandwidth: Annotated[Bandwidth, None]
+    bias_correction: Annotated[BiasCorrection, None]
+    periods: Annotated[PerRow | None, None]
     cov_type: Annotated[CovType, "robust"]
     cov_density: Annotated[CovDensity, "window"]
     cov_bandwidth: Annotated[float | None, None]

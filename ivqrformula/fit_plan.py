@@ -13,8 +13,10 @@ from .estimation.estimator import Estimator
 from .estimation.inverse import InverseEstimator
 from .estimation.projection import Projection, has_many_instruments
 from .estimation.smoothed import SmoothedEstimator
+from .estimation.split_panel import SplitPanel
 from .fit_options import FitOptions, with_defaults
 from .formula.clusters import read_sampling
+from .formula.periods import early_rows
 from .formula.specification import Specification
 from .inference.bootstrap import Resampling
 from .inference.error_density import DensityRule, KernelDensity, WindowDensity
@@ -55,7 +57,7 @@ def plan_fit(spec: Specification, keywords: Mapping[str, Any]) -> FitPlan:
     n_jobs, progress = workers(given["n_jobs"]), flag(given["progress"], "progress")
     cov_type, sampling = _cov_type(given["cov_type"]), read_sampling(spec, given["clusters"])
     method = _ESTIMATORS[choice(given["method"], "method", list(_ESTIMATORS))]
-    estimator = method(spec, given, _projection(spec, given, sampling))
+    estimator = _corrected(spec, given, method(spec, given, _projection(spec, given, sampling)))
     density = _DENSITIES[choice(given["cov_density"], "cov_density", list(_DENSITIES))]
     width = positive(given["cov_bandwidth"], "cov_bandwidth")
 
@@ -94,6 +96,15 @@ def _smoothed(spec: Specification, given: FitOptions, projection: Projection) ->
 
 _ESTIMATORS = {"inverse": _inverse, "smoothed": _smoothed}
 _DENSITIES: dict[str, type[DensityRule]] = {"window": WindowDensity, "kernel": KernelDensity}
+
+
+def _corrected(spec: Specification, given: FitOptions, estimator: Estimator) -> Estimator:
+    if given["bias_correction"] is None:
+        if given["periods"] is not None:
+            raise OptionError("periods belongs to bias_correction='split-panel'. Add that too.")
+        return estimator
+    choice(given["bias_correction"], "bias_correction", ["split-panel"])
+    return SplitPanel(estimator.projection, estimator, early_rows(spec, given["periods"]))
 
 
 def _projection(spec: Specification, given: FitOptions, sampling: Sampling) -> Projection:

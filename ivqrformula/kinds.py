@@ -32,6 +32,7 @@ CovDensity = Literal["window", "kernel"]
 BootstrapErrors = Literal["iqr", "sd"]
 ProjectInstruments: TypeAlias = bool | Literal["jackknife", "row-jackknife"] | None
 Bandwidth: TypeAlias = float | Literal["plug-in"] | None
+BiasCorrection: TypeAlias = Literal["split-panel"] | None
 Statistic = Literal["score", "wald"]
 DensityName = Literal["window", "kernel", "sparsity"]
 FirstStageHypothesis = Literal["irrelevant", "constant"]

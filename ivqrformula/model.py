@@ -192,6 +192,11 @@ class IVQR:
         bandwidth : float or "plug-in", optional
             For ``method="smoothed"``, in the outcome's units. The default is the smaller of Kaplan
             and Sun's plug-in rule and Silverman's; "plug-in" is the first alone.
+        bias_correction : "split-panel", optional
+            With absorbed effects, take out the bias of a short panel from both stages, by Dhaene
+            and Jochmans' jackknife. It fits the early and the late half of each group's periods.
+        periods : str or array_like, optional
+            For that split: a column, an index level, or a value for each row.
         cov_type : {"robust", "clustered", "bootstrap"}
         cov_density : {"window", "kernel"}
             The estimate of the error density behind the sandwich.

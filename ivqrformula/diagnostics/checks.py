@@ -27,6 +27,7 @@ FIT_CHECKS = [
     bootstrap.wild_draws,
     instruments.off_centre,
     instruments.combined,
+    estimators.split_panel,
 ]
 FIRST_STAGE_CHECKS = [
     first_stage.few_effective_rows,

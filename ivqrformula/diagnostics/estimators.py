@@ -7,6 +7,7 @@ import numpy as np
 from ..errors import listing
 from ..estimation.inverse import SearchedEstimate
 from ..estimation.smoothed import SmoothedEstimate
+from ..estimation.split_panel import SplitPanelEstimate
 from ..inference.rivals import rival_points
 from ..inference.uncertainty import Measured
 from ..wording import number, percent
@@ -15,7 +16,7 @@ from .note import Labels, check
 
 @check("minimum-at-edge", Measured)
 def minimum_at_edge(subject: Measured, labels: Labels) -> str | None:
-    estimate = subject.fit.estimate
+    estimate = subject.fit.estimate.uncorrected
     if not (isinstance(estimate, SearchedEstimate) and estimate.trace.at_edge):
         return None
     if estimate.estimator.grid is not None:
@@ -28,7 +29,7 @@ def minimum_at_edge(subject: Measured, labels: Labels) -> str | None:
 
 @check("rival-value", Measured)
 def rival_value(subject: Measured, labels: Labels) -> str | None:
-    estimate, problem = subject.fit.estimate, subject.fit.problem
+    estimate, problem = subject.fit.estimate.uncorrected, subject.fit.problem
     if not isinstance(estimate, SearchedEstimate):
         return None
     trace, cov = estimate.trace, subject.slope_cov(np.eye(len(estimate.params))[problem.nexog :])
@@ -50,7 +51,7 @@ def rival_value(subject: Measured, labels: Labels) -> str | None:
 
 @check("smoothed-off-quantile", Measured)
 def smoothed_off_quantile(subject: Measured, labels: Labels) -> str | None:
-    fit = subject.fit
+    fit = subject.fit.uncorrected
     estimate, problem, tau = fit.estimate, fit.problem, fit.tau
     if not isinstance(estimate, SmoothedEstimate) or estimate.estimator.is_default:
         return None
@@ -62,4 +63,14 @@ def smoothed_off_quantile(subject: Measured, labels: Labels) -> str | None:
         f"With bandwidth {number(estimate.bandwidth)}, {percent(share)} of the residuals are "
         f"negative, not {percent(tau)}: smoothing has moved the fit off its quantile. Use a "
         "smaller bandwidth."
+    )
+
+
+@check("split-panel", Measured, is_doubt=False)
+def split_panel(subject: Measured, labels: Labels) -> str | None:
+    if not isinstance(subject.fit.estimate, SplitPanelEstimate):
+        return None
+    return (
+        "The estimates, and the first stage under window or kernel weights, are corrected for the "
+        "short panel by the split-panel jackknife. Identification-robust tests and sets are not."
     )

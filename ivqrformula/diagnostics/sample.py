@@ -7,15 +7,21 @@ import math
 import numpy as np
 
 from ..estimation.problem import Problem
+from ..estimation.split_panel import SplitPanelEstimate
 from ..inference.uncertainty import Measured, Unresolved
 from ..inference.weighted_regression import effective_sample_size
 from ..inference.window import Window
 from ..wording import percent
-from .note import Labels, check
+from .note import Labels, Note, check
 
 _MASS_POINT, _FEW_IN_TAIL, _FEW_CLUSTERS = 0.1, 10, 20
 _SHORT_PANEL = 20  # Rows in a group. Below it, simulated intervals miss too often.
 _FEW_GROUPS = 5  # With fewer, that bias is small beside the errors.
+CAUTIOUS_EXOGENEITY = Note(
+    "With few clusters this test rejects too seldom: with 50, under 1% of true nulls at the 5% "
+    "level. A rejection can be trusted, but a large p-value is weak evidence of exogeneity.",
+    "cautious-test",
+)
 
 
 def unresolved_words(problem: Problem) -> str:
@@ -103,10 +109,13 @@ def few_clusters(subject: Measured, labels: Labels) -> str | None:
 @check("short-panel", Measured)
 def short_panel(subject: Measured, labels: Labels) -> str | None:
     problem = subject.fit.problem
-    if problem.group_size >= min(_SHORT_PANEL, problem.nobs / _FEW_GROUPS):
+    is_long = problem.group_size >= min(_SHORT_PANEL, problem.nobs / _FEW_GROUPS)
+    if is_long or isinstance(subject.fit.estimate, SplitPanelEstimate):
         return None
     return (
         f"The typical group has only {problem.group_size} rows. Each effect is then a noisy "
         "quantile, which mixes neighbouring quantiles into both stages: where they vary with tau, "
-        "estimates are biased and intervals cover too seldom."
+        "estimates are biased and intervals cover too seldom. The split-panel jackknife takes out "
+        "most of that bias, where half a group can still resolve tau. In code: absorb the effects, "
+        "and pass bias_correction='split-panel' with periods=."
     )

@@ -23,6 +23,15 @@ class ErrorDensity(NamedTuple):
     is_kernel: bool
 
 
+class Part(NamedTuple):
+    """One of the fits that an estimate is a weighted sum of."""
+
+    weight: float
+    rows: np.ndarray  # A mask.
+    problem: Problem
+    estimate: Estimate
+
+
 @dataclass(frozen=True, eq=False)
 class Estimator(ABC):
     """Everything but the data and the quantile that decides a point estimate."""
@@ -31,6 +40,11 @@ class Estimator(ABC):
 
     @abstractmethod
     def fit(self, problem: Problem, tau: float) -> Estimate: ...
+
+    def among(self, rows: np.ndarray) -> Estimator:
+        """The same, for some of the rows."""
+        sampling = self.projection.sampling.among(rows)
+        return replace(self, projection=self.projection._replace(sampling=sampling))
 
     def as_asked(self) -> Estimator:
         """The same, without a projection that the user did not ask for."""
@@ -68,6 +82,15 @@ class Estimate(ABC):
     @abstractmethod
     def exogenous_estimator(self) -> Estimator:
         """The matching one for a model with nothing endogenous."""
+
+    @property
+    def uncorrected(self) -> Estimate:
+        """The one fit of all the rows that is behind this estimate."""
+        return self
+
+    def parts(self, problem: Problem) -> list[Part]:
+        """The fits that it combines, with `uncorrected` first. None, if it is a single fit."""
+        return []
 
     def moment_design(self, problem: Problem) -> Regression:
         """The columns that the estimator makes orthogonal to its scores."""

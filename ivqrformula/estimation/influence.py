@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from ..sampling.scheme import OneWay, Sampling
 from ..solver.regression import Regression
@@ -79,3 +80,20 @@ def joint_cov(influences: Sequence[Influence], sampling: Sampling) -> np.ndarray
 def brownian_bridge(taus: np.ndarray) -> np.ndarray:
     """min(s, t) - s t: the covariance of one row's scores at two quantiles."""
     return np.minimum.outer(taus, taus) - np.outer(taus, taus)
+
+
+def summed_influence(
+    parts: Sequence[tuple[float, np.ndarray, Influence]], shared: int
+) -> Influence:
+    """That of a weighted sum of fits, each on a mask of the rows. The first has them all.
+
+    Only the last `shared` estimates are summed. The others are the first fit's.
+    """
+    whole = parts[0][2]
+    rows = whole.contributions()
+    rows[:, -shared:] *= parts[0][0]
+    for weight, mask, influence in parts[1:]:
+        rows[mask, -shared:] += weight * influence.contributions()[:, -shared:]
+    ones = np.ones(len(rows))
+    design = Regression(sparse.csr_array(rows), ones)
+    return Influence(design, np.eye(design.ncols), ones, whole.density, adjusted=whole.adjusted)

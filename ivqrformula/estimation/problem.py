@@ -229,3 +229,10 @@ def solve_identified(jacobian: np.ndarray, right: np.ndarray) -> np.ndarray:
             "quantile, so their effect is not identified. Try another tau or other instruments."
         )
     return solution
+
+
+def typical_group_size(sizes: np.ndarray, weights: np.ndarray) -> int:
+    """The size of the median row's group."""
+    distinct, codes = np.unique(sizes, return_inverse=True)
+    shares = np.cumsum(np.bincount(codes, weights)) / weights.sum()
+    return int(distinct[np.searchsorted(shares, 0.5 - 1e-9)])

@@ -7,7 +7,7 @@ import pandas as pd
 
 from ..diagnostics.note import Note
 from ..errors import CollinearityWarning, DataError, DataWarning, FormulaWarning, listing, warn
-from ..estimation.problem import Problem
+from ..estimation.problem import Problem, typical_group_size
 from ..solver.conditioning import condition, is_negligible
 from ..solver.effects import NO_EFFECTS, Effects
 from ..solver.group_effects import GroupEffects
@@ -15,7 +15,7 @@ from ..solver.regression import Regression
 from .absorbed import Absorbed
 from .blocks import Blocks, Caution
 from .columns import VALUE_LABELS
-from .groups import group_sizes, typical_group_size
+from .groups import group_sizes
 
 
 def checked(blocks: Blocks, weights: np.ndarray | None) -> tuple[Blocks, Problem, list[Note]]:

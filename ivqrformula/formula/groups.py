@@ -21,13 +21,6 @@ def group_sizes(exog: np.ndarray, absorbed: Absorbed | None) -> np.ndarray:
     return sizes
 
 
-def typical_group_size(sizes: np.ndarray, weights: np.ndarray) -> int:
-    """The size of the median row's group."""
-    distinct, codes = np.unique(sizes, return_inverse=True)
-    shares = np.cumsum(np.bincount(codes, weights)) / weights.sum()
-    return int(distinct[np.searchsorted(shares, 0.5 - 1e-9)])
-
-
 def _is_dummy(column: np.ndarray) -> bool:
     """Sum contrasts mark their base category with -1."""
     return bool(((column == 0) | (np.abs(column) == 1)).all())

@@ -91,7 +91,7 @@ class Specification:
     @property
     def nhidden(self) -> int:
         """The leading columns of X that stand for smaller sets of absorbed effects."""
-        return 0 if self.absorbed is None else self.absorbed.dummies.shape[1]
+        return self.problem.effects.columns
 
     @property
     def listed_names(self) -> list[str] | None:

@@ -19,7 +19,9 @@ def process_noise(
     fits: Sequence[Fit], rows: np.ndarray, cov: np.ndarray, change: np.ndarray
 ) -> np.ndarray:
     """The covariance of the log errors of `change @` the combinations `rows` of each fit."""
-    square = fits[0].sampling.variance(np.hstack([error_noise(fit, rows) for fit in fits]))
+    square = fits[0].sampling.variance(
+        np.hstack([error_noise(fit.uncorrected, rows) for fit in fits])
+    )
     return noise_cov(square, cov, change)
 
 

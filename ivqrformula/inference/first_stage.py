@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from ..estimation.density import kernel_bandwidth
+from ..estimation.influence import summed_influence
 from ..estimation.problem import Problem
 from ..sampling.laws import CHI_SQUARE, Law, TestStatistic
 from ..sampling.scheme import Sampling
@@ -122,6 +123,9 @@ def mean_stage(problem: Problem, sampling: Sampling) -> FirstStage:
 
 def local_stage(fit: Fit, density: str, bandwidth: float | None, adjust: bool) -> FirstStage:
     """The first stage among the rows whose residuals lie near the quantile."""
+    if fit.parts:
+        stages = [local_stage(part, density, bandwidth, adjust) for _, _, part in fit.parts]
+        return _summed(fit, stages)
     problem, tau, resids = fit.problem, fit.tau, fit.resids
     weigh: Callable[[np.ndarray, float], np.ndarray]
     if density == "window":
@@ -137,6 +141,23 @@ def local_stage(fit: Fit, density: str, bandwidth: float | None, adjust: bool) -
             problem, regression, weigh, resids, fit.influence, tau, fit.sampling
         )
     return replace(stage, density=density, regression=regression, bandwidth=width)
+
+
+def _summed(fit: Fit, stages: list[FirstStage]) -> FirstStage:
+    """The first stages of a fit's parts, combined as their estimates are."""
+    whole, shared = stages[0].regression, len(stages[0].params) - fit.problem.effects.columns
+    pairs = list(zip(fit.parts, (stage.regression for stage in stages), strict=True))
+    params, supported = whole.params.copy(), whole.supported.copy()
+    params[-shared:] = sum(weight * each.params[-shared:] for (weight, _, _), each in pairs)
+    supported[-shared:] = np.all([each.supported[-shared:] for _, each in pairs], axis=0)
+    influences = [
+        summed_influence(
+            [(weight, rows, each.influences[at]) for (weight, rows, _), each in pairs], shared
+        )
+        for at in range(fit.problem.nendog)
+    ]
+    regression = whole._replace(params=params, influences=influences, supported=supported)
+    return replace(stages[0], regression=regression)
 
 
 def sparsity_stage(fit: Fit, found: Sparsity, cap: float | None, adjust: bool) -> FirstStage:

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..estimation.density import kernel_bandwidth
 from ..estimation.estimator import Estimate
-from ..estimation.influence import Influence
+from ..estimation.influence import Influence, summed_influence
 from ..estimation.problem import Problem
 from ..estimation.scores import rank_scores
 from ..sampling.scheme import Sampling
@@ -54,8 +54,23 @@ class Fit:
         return self._centred[1]
 
     @cached_property
+    def parts(self) -> list[tuple[float, np.ndarray, Fit]]:
+        """The weight, the rows and the fit of each that a corrected estimate combines."""
+        return [
+            (weight, rows, Fit(problem, estimate, self.sampling.among(rows), self.density))
+            for weight, rows, problem, estimate in self.estimate.parts(self.problem)
+        ]
+
+    @property
+    def uncorrected(self) -> Fit:
+        return self.parts[0][2] if self.parts else self
+
+    @cached_property
     def influence(self) -> Influence:
         """Of (beta, alpha)."""
+        if self.parts:
+            parts = [(weight, rows, fit.influence) for weight, rows, fit in self.parts]
+            return summed_influence(parts, len(self.estimate.params) - self.problem.effects.columns)
         plane = self._plane()
         scores = rank_scores(plane.design, plane.resids[None], self.tau)[0]
         density = self.density.estimate(plane, self.resids)

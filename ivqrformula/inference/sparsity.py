@@ -25,6 +25,7 @@ class Sparsity(NamedTuple):
 
 def sparsity_weights(problem: Problem, fit: Estimate, bandwidth: float | None = None) -> Sparsity:
     """The difference quotient of two full IVQR fits at tau ± H (the paper's equation for f)."""
+    fit = fit.uncorrected
     tau, estimator = fit.tau, fit.estimator.as_asked()
     wide = inside_unit_interval(tau, bandwidth or 2 * hall_sheather(tau, problem.nobs))
     low, high = in_threads(lambda level: estimator.fit(problem, level), [tau - wide, tau + wide])

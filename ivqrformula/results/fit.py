@@ -344,9 +344,10 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
 
     @property
     def _searched(self) -> SearchedEstimate:
-        if not isinstance(self._fit.estimate, SearchedEstimate):
+        estimate = self._fit.estimate.uncorrected
+        if not isinstance(estimate, SearchedEstimate):
             raise OptionError("Only method='inverse' with an endogenous regressor has a profile.")
-        return self._fit.estimate
+        return estimate
 
     def _cov_of(self, rows: np.ndarray) -> np.ndarray:
         return measured([self._record])[0].cov(self._record.coefficients.combined(rows))

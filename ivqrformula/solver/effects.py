@@ -24,6 +24,11 @@ class Effects(ABC):
     def count(self) -> int:
         """How many parameters the effects use."""
 
+    @property
+    def columns(self) -> int:
+        """How many of the design's first columns stand for smaller sets of effects."""
+        return 0
+
     @abstractmethod
     def take(self, rows: np.ndarray) -> Effects:
         """The effects of some rows."""

@@ -36,6 +36,10 @@ class GroupEffects(Effects):
     def count(self) -> int:
         return len(self.sizes)
 
+    @property
+    def columns(self) -> int:
+        return self.dummies.shape[1]
+
     def take(self, rows: np.ndarray) -> GroupEffects:
         groups = np.unique(self.groups[rows], return_inverse=True)[1]
         return GroupEffects(groups, self.dummies[rows], self.recode)

@@ -15,6 +15,7 @@ OPTIONS = {
     "sampling": ["independent", "one-way", "two-way"],
     "endog": ["d", "d + d2"],
     "instruments": [3, 12],
+    "correction": ["uncorrected", "split-panel"],
     "tau": [0.2, 0.85],  # With 20 rows a group, each group's quantile is an interval.
 }
 CLUSTERS = {"independent": None, "one-way": "firm", "two-way": ["firm", "year"]}
@@ -27,6 +28,7 @@ class Cell(NamedTuple):
     sampling: str
     endog: str
     instruments: int
+    correction: str
     tau: float
 
     def __str__(self):
@@ -58,15 +60,16 @@ class Cell(NamedTuple):
     def options(self):
         clusters = CLUSTERS[self.sampling]
         cov_type = "robust" if clusters is None else "clustered"
-        return {
-            "method": self.method,
-            "cov_type": cov_type,
-            "clusters": clusters,
-            "progress": False,
-        }
+        options = {"method": self.method, "cov_type": cov_type, "clusters": clusters}
+        if self.correction == "split-panel":
+            options |= {"bias_correction": "split-panel", "periods": "year"}
+        return options | {"progress": False}
 
 
 EVERY_CELL = [Cell(*values) for values in itertools.product(*OPTIONS.values())]
+EVERY_CELL = [
+    each for each in EVERY_CELL if each.correction == "uncorrected" or each.effects == "absorbed"
+]
 
 
 def pairs(cell):

@@ -103,7 +103,7 @@ def order_and_units(cell):
 
 
 def absorbed_or_dummies(cell):
-    if cell.effects == "pooled":
+    if cell.effects == "pooled" or cell.correction == "split-panel":
         return {}
     one, other = (original(cell._replace(effects=each)) for each in ("absorbed", "dummies"))
     found = gaps(one.estimates(), other.estimates(), 0.15, 0.1)

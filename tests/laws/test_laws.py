@@ -7,10 +7,10 @@ from laws.cells import EVERY_CELL, Cell, covering_every_pair, pairs
 # A search over two effects among dozens of dummies is slow, and no pair needs it.
 QUICK = [cell for cell in EVERY_CELL if cell.method == "smoothed" or cell.endog == "d"]
 CELLS = covering_every_pair(
-    QUICK, [Cell("inverse", "unweighted", "pooled", "one-way", "d + d2", 3, 0.2)]
+    QUICK, [Cell("inverse", "unweighted", "pooled", "one-way", "d + d2", 3, "uncorrected", 0.2)]
 )
 
-SEVERAL_ROOTS = Cell("smoothed", "unweighted", "dummies", "two-way", "d", 3, 0.85)
+SEVERAL_ROOTS = Cell("smoothed", "unweighted", "dummies", "two-way", "d", 3, "uncorrected", 0.85)
 
 
 def test_the_cells_cover_every_pair():
@@ -28,8 +28,8 @@ def test_the_same_problem_gives_the_same_numbers(cell):
 @pytest.mark.parametrize(
     "cell",
     [
-        Cell("inverse", "weighted", "pooled", "two-way", "d", 3, 0.85),
-        Cell("smoothed", "unweighted", "dummies", "one-way", "d", 12, 0.2),
+        Cell("inverse", "weighted", "pooled", "two-way", "d", 3, "uncorrected", 0.85),
+        Cell("smoothed", "unweighted", "dummies", "one-way", "d", 12, "uncorrected", 0.2),
     ],
     ids=str,
 )

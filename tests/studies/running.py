@@ -8,9 +8,13 @@ import joblib
 import numpy as np
 import pandas as pd
 
-from ivqrformula import IVQR, DataWarning
+from ivqrformula import IVQR, DataWarning, IVQRResults
+from ivqrformula.inference.sandwich import Sandwich
+from ivqrformula.results.record import Record
 
 CLUSTERED = {"cov_type": "clustered", "clusters": "g"}
+
+SPLIT_PANEL = {"bias_correction": "split-panel", "periods": "year"}
 
 
 class Study(dict):
@@ -68,3 +72,10 @@ def sampled_model(design, nobs, seed, weighted=False):
     chance = np.where(data.y < data.y.median(), 1, 1 / 3)
     data = data.assign(w=1 / chance)[rng.random(len(data)) < chance]
     return IVQR.from_formula(design.formula, data, weights="w")
+
+
+def uncorrected(fit):
+    """The whole-sample fit behind a corrected one, which spares fitting it again."""
+    return IVQRResults(
+        fit.model, Record(fit._spec, fit._record.plan, Sandwich(fit._fit.uncorrected))
+    )

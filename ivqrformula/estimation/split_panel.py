@@ -1,0 +1,138 @@
+"""The split-panel jackknife (Dhaene and Jochmans 2015), around any estimator.
+
+Effects that rest on T rows bias an estimate by about B / T, and a half's by 2B / T.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import linalg
+
+from ..errors import EstimationError
+from ..solver.conditioning import condition
+from ..solver.group_effects import GroupEffects
+from ..solver.regression import Regression
+from .estimator import ErrorDensity, Estimate, Estimator, Part
+from .influence import Influence
+from .problem import Problem, typical_group_size
+
+_WEIGHTS = (2, -0.5, -0.5)  # Of the whole panel and its halves.
+_EXPLAINED = 1e-7  # What the effects may leave of a column of unit size that they explain.
+
+
+@dataclass(frozen=True, eq=False)
+class SplitPanel(Estimator):
+    base: Estimator
+    is_early: np.ndarray  # Whether a row lies in the first half of its group's periods.
+
+    def fit(self, problem: Problem, tau: float) -> Estimate:
+        halves = self.halves(problem)
+        size = min(half.group_size for _, half in halves)
+        if not all(half.resolves(tau) for _, half in halves):
+            advice = f"Use quantiles strictly between {1 / size:.3g} and {1 - 1 / size:.3g}"
+            raise EstimationError(
+                f"The split-panel correction fits each half of the panel, where the typical group "
+                f"has {size} rows: too few to resolve tau = {tau:g}. "
+                f"{advice if size > 2 else 'Use a longer panel'}, or leave out bias_correction."
+            )
+        whole = self.base.fit(problem, tau)
+        fits = (whole, *(self.base.among(rows).fit(half, tau) for rows, half in halves))
+        params = jackknifed(problem, [each.params for each in fits])
+
+        # The fitted plane follows the corrected slopes, and the effects follow the plane.
+        problem, k, coefs = whole.instrumented(problem), problem.nexog, whole.coefs.copy()
+        if k:
+            shift = (params - whole.params)[:k]
+            coefs[:k] += linalg.solve_triangular(problem.transform[:k, :k], shift)
+        resids = problem.residuals(params[k:], coefs)
+        effects = problem.effects.quantiles(resids, problem.weights, tau)
+        return SplitPanelEstimate(self, tau, params, coefs, effects, fits)
+
+    def halves(self, problem: Problem) -> list[tuple[np.ndarray, Problem]]:
+        return [(rows, half_of(problem, rows)) for rows in (self.is_early, ~self.is_early)]
+
+
+@dataclass(frozen=True, eq=False)
+class SplitPanelEstimate(Estimate):
+    estimator: SplitPanel
+    fits: tuple[Estimate, ...]  # Of the whole panel and its halves.
+
+    @property
+    def title(self) -> str:
+        return f"{self.uncorrected.title}, split-panel"
+
+    @property
+    def tuning(self) -> dict[str, float]:
+        return self.uncorrected.tuning
+
+    @property
+    def uncorrected(self) -> Estimate:
+        return self.fits[0]
+
+    def parts(self, problem: Problem) -> list[Part]:
+        samples = [(np.ones(problem.nobs, dtype=bool), problem), *self.estimator.halves(problem)]
+        return [
+            Part(weight, *sample, fit)
+            for weight, sample, fit in zip(_WEIGHTS, samples, self.fits, strict=True)
+        ]
+
+    def influence(self, problem: Problem, density: ErrorDensity, scores: np.ndarray) -> Influence:
+        """To first order only. That of its `parts` also has the noise that the halves add."""
+        return self.uncorrected.influence(problem, density, scores)
+
+    def refit(self, problem: Problem, thorough: bool) -> np.ndarray:
+        parts = self.parts(problem)
+        return jackknifed(problem, [part.estimate.refit(part.problem, thorough) for part in parts])
+
+    def exogenous_estimator(self) -> Estimator:
+        base = self.uncorrected.exogenous_estimator()
+        return replace(self.estimator, projection=base.projection, base=base)
+
+
+def jackknifed(problem: Problem, estimates: list[np.ndarray]) -> np.ndarray:
+    """2 whole - (first + second) / 2. The smaller sets of effects stay as the whole has them."""
+    corrected, count = estimates[0].copy(), len(estimates[0]) - problem.effects.columns
+    corrected[-count:] = sum(
+        weight * each[-count:] for weight, each in zip(_WEIGHTS, estimates, strict=True)
+    )
+    return corrected
+
+
+def half_of(problem: Problem, rows: np.ndarray) -> Problem:
+    """The model on those rows, with effects of their own."""
+    assert isinstance(problem.effects, GroupEffects)
+    effects, head = problem.effects.take(np.flatnonzero(rows)), problem.effects.columns
+    weights = problem.weights[rows] / problem.weights[rows].mean()
+    own = problem.design.matrix[np.flatnonzero(rows)][:, head:].toarray()
+    endog = effects.demeaned(problem.net_endog[rows], weights)
+
+    # D goes last, only to learn whether anything of it is left.
+    blocks = [effects.dummies.toarray(), own, endog / problem.net_endog.std(axis=0)]
+    blocks = [effects.demeaned(block, weights) for block in blocks]
+    blocks = [block * (block.std(axis=0) > _EXPLAINED) for block in blocks]
+    conditioned = condition(blocks[:2])
+    kept = conditioned.kept[conditioned.kept < head]
+    if len(conditioned.kept) - len(kept) < own.shape[1] or not blocks[2].any(axis=0).all():
+        raise EstimationError(
+            "In half of the panel a regressor or an instrument has no variation left, as happens "
+            "to dummies for periods. Absorb those (... | firm + year), drop the column, or leave "
+            "out bias_correction."
+        )
+    count = len(kept)
+    effects = GroupEffects(
+        effects.groups, effects.dummies[:, kept], conditioned.transform[:count, :count]
+    )
+    transform = conditioned.transform.copy()
+    transform[count:] = problem.transform[head:, head:] @ transform[count:]
+    return Problem(
+        outcome=problem.outcome[rows],
+        endog=problem.endog[rows],
+        net_outcome=effects.demeaned(problem.net_outcome[rows], weights),
+        net_endog=endog,
+        design=Regression(conditioned.matrix, weights, effects),
+        transform=transform,
+        nexog=problem.nexog - head + count,
+        group_size=typical_group_size(effects.by_row(effects.sizes), weights),
+    )
