@@ -36,9 +36,8 @@ def under_null(
         change = np.hstack([change, -change])
     first, rows = process[0], combination.slopes
     values = np.concatenate([each.values(combination) + constants for each in process])
-    cov = first.joint_cov(process, rows, change)
+    cov, noise = first.for_sup_test(process, rows, change)
     cov += change @ _group_cov(process, combination) @ change.T
-    noise = first.noise(process, rows, change)
     return JointEstimates(change @ values, cov, first.fit.sampling.law, noise=noise)
 
 

@@ -12,6 +12,7 @@ from ..sampling.scheme import Sampling
 from .error_density import WindowDensity
 from .error_noise import process_noise
 from .fit import Fit
+from .remainder import with_remainders
 from .uncertainty import Measured
 
 
@@ -35,14 +36,15 @@ class Sandwich(Measured):
     def repeated(self, fits: Sequence[Fit]) -> list[Sandwich]:
         return sandwiches(fits)
 
-    def noise(
+    def for_sup_test(
         self, process: Sequence[Sandwich], rows: np.ndarray, change: np.ndarray
-    ) -> np.ndarray | None:
+    ) -> tuple[np.ndarray, np.ndarray | None]:
         # One estimate is left to its ordinary interval.
         if len(change) == 1 or not isinstance(self.fit.density, WindowDensity):
-            return None
+            return super().for_sup_test(process, rows, change)
         fits = [each.fit for each in process]
-        return process_noise(fits, rows, joint_sandwich(fits, rows, self.fit.sampling), change)
+        cov = with_remainders(joint_sandwich(fits, rows, self.fit.sampling), fits, rows)
+        return change @ cov @ change.T, process_noise(fits, rows, cov, change)
 
 
 def sandwiches(fits: Sequence[Fit]) -> list[Sandwich]:

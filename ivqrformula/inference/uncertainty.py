@@ -72,11 +72,11 @@ class Measured(Uncertainty):
     def repeated(self, fits: Sequence[Fit]) -> Sequence[Measured]:
         """The same measurement of other fits on these rows, so that it can be joined to this."""
 
-    def noise(
+    def for_sup_test(
         self, process: Sequence[Any], rows: np.ndarray, change: np.ndarray
-    ) -> np.ndarray | None:
-        """What a sup test must allow for beyond `joint_cov`."""
-        return None
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """`joint_cov`, and the covariance of its log standard errors where those are noisy."""
+        return self.joint_cov(process, rows, change), None
 
 
 class Measurement(Protocol):

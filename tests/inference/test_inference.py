@@ -1,12 +1,14 @@
 import by_hand
 import numpy as np
+import pandas as pd
 import pytest
-from models import PAPER_GRID, SAVINGS, SIMPLE, TWO, reference, simulate
+from models import PAPER_GRID, SAVINGS, SIMPLE, TWO, reference, simulate, simulate_panel
 from scipy.stats import chi2, norm, t
 from studies import inference
 from studies.running import sampled_model
 
 from ivqrformula import IVQR, ConfidenceSet, EstimationError, OptionError, simulation
+from ivqrformula.inference.remainder import remainder_share
 
 
 def test_robust_set_is_the_acceptance_region_of_quantreg(paper):
@@ -237,6 +239,45 @@ def test_many_instruments_are_combined_by_the_jackknife(method):
     assert not sampled_model(simulation.many(count=10, strength=1), 600, 0).fit(method=method).notes
 
 
+def test_the_jackknife_leaves_out_the_whole_cluster():
+    design = simulation.many(30, count=12, strength=0.3)
+    data = design.draw(600, np.random.default_rng(0))
+    model, options = (
+        IVQR.from_formula(design.formula, data),
+        {"cov_type": "clustered", "clusters": "g"},
+    )
+    _, d, x, w = by_hand.matrices(model)
+    hats = [each @ np.linalg.pinv(each) for each in (w, x)]
+    others = np.not_equal.outer(*[data.g.to_numpy()] * 2)
+    data["fitted"] = ((hats[0] - hats[1]) * others) @ (d - hats[1] @ d)
+    ours, direct = (
+        model.fit(**options),
+        IVQR.from_formula("y ~ x + [d ~ fitted]", data).fit(**options),
+    )
+    np.testing.assert_allclose(ours.params.d, direct.params.d, rtol=1e-6)
+    by_row = model.fit(project_instruments="row-jackknife", **options)
+    assert by_row.params.equals(model.fit().params) and abs(by_row.params.d - ours.params.d) > 0.01
+
+
+@pytest.mark.parametrize("ways", [["a"], ["a", "b"]])
+def test_the_clustered_score_statistic_follows_its_formula(ways):
+    """Its variance is CR2, of the clusters' sums about their mean."""
+    data, tau = simulate_panel(40, 25, shocks=True), 0.303
+    model = IVQR.from_formula(SIMPLE, data)
+    y, d, x, w = by_hand.matrices(model)
+    scores, resids = by_hand.rank_scores(x, y - d[:, 0], tau)
+    density = by_hand.window_shape(w, resids, tau)
+    left = w[:, 2:] - x @ by_hand.least_squares(x, w[:, 2:], density)
+    fellows = np.any([np.equal.outer(*[data[way].to_numpy()] * 2) for way in ways], axis=0)
+    hat = x @ np.linalg.solve(x.T * density @ x, x.T)
+    rows = pd.DataFrame(left * (scores + density * ((hat * fellows) @ scores) / 2)[:, None])
+    sums = [rows.groupby([data[way] for way in by]).sum() for by in (ways[:1], ways[-1:], ways)]
+    first, second, both = (len(each) * each.cov(ddof=0).to_numpy() for each in sums)
+    stat = scores @ left @ np.linalg.solve(first + second - both, left.T @ scores)
+    test = model.fit(tau, grid=[1.0], cov_type="clustered", clusters=ways).robust_test(1)
+    assert test.stat == pytest.approx(stat * 48 / (2 * 50))
+
+
 def test_bootstrap_errors_ignore_wild_draws(example):
     options = {"cov_type": "bootstrap", "reps": 60, "progress": False}
     fits = example.fit_process([0.5, 0.75], **options)
@@ -270,6 +311,25 @@ def test_errors_bands_and_tests_share_one_variance(options):
     )
     np.testing.assert_allclose(np.diag(fits.cov), fits.std_errors.to_numpy().ravel() ** 2)
     assert fits.test("exogeneity").stat > 1.5
+    assert ("too seldom" in str(fits.test("exogeneity"))) == ("clusters" in options)
+
+
+def test_the_remainder_is_that_of_a_sample_quantile():
+    """The median less its linear term, in 4,000 uniform samples, against the share that we use."""
+    draws = np.random.default_rng(0).uniform(size=(4000, 3601))
+    medians = np.median(draws, axis=1) - 0.5
+    remainders = medians - (0.5 - (draws < 0.5).mean(axis=1))
+    fit = IVQR.from_formula("y ~ 1", {"y": draws[0]}).fit()
+    share = remainder_share(fit._fit, np.eye(1), fit.std_errors.to_numpy() ** 2)
+    assert share.item() == pytest.approx(remainders.var() / medians.var(), rel=0.08)
+
+
+def test_close_quantiles_each_have_a_remainder_of_their_own():
+    fits = IVQR.from_formula(SIMPLE, simulate(400)).fit_process([0.5, 0.51])
+    gap, cov = np.ptp(fits.params.d), fits.cov.to_numpy()[2::3, 2::3]
+    share = np.sqrt(2 / np.pi / 100)
+    expected = gap / np.sqrt(np.trace(cov) - 2 * (1 - share) * cov[0, 1])
+    assert fits.test("constant").stat == pytest.approx(expected, rel=1e-3)
 
 
 def test_a_singular_covariance_is_refused(example):

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ivqrformula import IVQR, IVQRProcess, IVQRResults
-from ivqrformula.inference import error_density, error_noise, window
+from ivqrformula.inference import error_density, sandwich, window
 from ivqrformula.inference.fit import Fit
 from ivqrformula.inference.sandwich import Sandwich
 from ivqrformula.results.record import Record
@@ -42,7 +42,8 @@ SWITCHES = {
 }
 PROCESS_SWITCHES = {
     "all on": None,
-    "no noise": (Sandwich, "noise", lambda *_: None),
+    "no noise": (sandwich, "process_noise", lambda *_: None),
+    "no remainder": (sandwich, "with_remainders", lambda cov, *_: cov),
 }
 
 
