@@ -39,7 +39,7 @@ class QuantileFirstStage(Summarised, PointsToCounterparts):
 
     Notes
     -----
-    ``mu = (W'FW)^-1 W'F d`` with ``F = diag(f)``, and the HC0 or clustered sandwich. Window
+    ``mu = (W'FW)^-1 W'F d`` with ``F = diag(f)``, and the robust or clustered sandwich. Window
     and kernel errors also allow for the estimated second stage. Sampling weights multiply `f`.
     """
 

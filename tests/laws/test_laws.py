@@ -29,7 +29,7 @@ def test_the_same_problem_gives_the_same_numbers(cell):
     "cell",
     [
         Cell("inverse", "weighted", "pooled", "two-way", "d", 3, "uncorrected", 0.85),
-        Cell("smoothed", "unweighted", "dummies", "one-way", "d", 12, "uncorrected", 0.2),
+        Cell("smoothed", "unweighted", "pooled", "one-way", "d", 12, "uncorrected", 0.2),
     ],
     ids=str,
 )
