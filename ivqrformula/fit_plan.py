@@ -55,7 +55,8 @@ def plan_fit(spec: Specification, keywords: Mapping[str, Any]) -> FitPlan:
     if flag(given["debiased"], "debiased"):
         raise OptionError("Quantile errors have no debiased form. Leave out debiased.")
     n_jobs, progress = workers(given["n_jobs"]), flag(given["progress"], "progress")
-    cov_type, sampling = _cov_type(given["cov_type"]), read_sampling(spec, given["clusters"])
+    cov_type = _cov_type(given["cov_type"])
+    sampling = read_sampling(spec, given["clusters"])
     method = _ESTIMATORS[choice(given["method"], "method", list(_ESTIMATORS))]
     estimator = _corrected(spec, given, method(spec, given, _projection(spec, given, sampling)))
     density = _DENSITIES[choice(given["cov_density"], "cov_density", list(_DENSITIES))]

@@ -127,7 +127,10 @@ class _Progress:
     """A bar that is made only when the work turns out to be long."""
 
     def __init__(self, label: str | None, total: int) -> None:
-        self._label, self._total, self._count, self._start = label, total, 0, time.monotonic()
+        self._label = label
+        self._total = total
+        self._count = 0
+        self._start = time.monotonic()
         self._bar: Any = None
 
     def advance(self) -> None:

@@ -65,7 +65,8 @@ class InverseEstimator(Estimator):
         return self._estimate(profile, points, best, bool(at_edge), search_range)
 
     def _on_grid(self, problem: Problem, tau: float, grid: np.ndarray) -> Estimate:
-        profile, order = WaldProfile(problem, tau, self.weighting), np.lexsort(grid.T[::-1])
+        profile = WaldProfile(problem, tau, self.weighting)
+        order = np.lexsort(grid.T[::-1])
         points = profile.evaluate(grid[order]).take(np.argsort(order))
         best = best_point(points)
         low, high = grid.min(axis=0), grid.max(axis=0)
@@ -123,7 +124,9 @@ def ended_at_edge(estimate: Estimate) -> bool:
 
 def inverse_bread(problem: Problem, density: np.ndarray, weighting: np.ndarray) -> np.ndarray:
     """M in (beta, alpha) - truth ≈ M sum(w_i (tau - 1{u_i < 0}))."""
-    design, k, weights = problem.design, problem.nexog, problem.weights * density
+    design = problem.design
+    k = problem.nexog
+    weights = problem.weights * density
     inverse_jacobian = np.linalg.inv(design.gram(weights))
     first_stage = inverse_jacobian @ (design.transposed @ (problem.net_endog * weights[:, None]))
     delta = first_stage[k:]

@@ -88,7 +88,8 @@ class Profile(ABC):
     def _walk(self, solver: QuantileSolver, alphas: np.ndarray) -> Iterator[Points]:
         """Yield the points of successive batches, each corrected by the last one's miss."""
         nobs, ncols = self.problem.design.matrix.shape
-        size, miss = max(1, _BATCH_CELLS // max(nobs, ncols**2)), np.zeros(self.design.ncols)
+        size = max(1, _BATCH_CELLS // max(nobs, ncols**2))
+        miss = np.zeros(self.design.ncols)
         size -= size % 16 if size > 16 else 0  # Whole vector registers in the Gram matrices.
         if not self.design.effects.stacks:
             size = 1

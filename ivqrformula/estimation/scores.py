@@ -36,7 +36,8 @@ def rank_scores(design: Regression, resids: np.ndarray, tau: float) -> np.ndarra
     weights = on_plane * met.weights
     scores[0, rows] -= design.effects.imbalance(scores[0], design.weights, rows)  # A stack of one.
     if design.ncols:
-        gaps, met = (design.transposed @ (scores * design.weights).T).T, met.within(met.weights)
+        gaps = (design.transposed @ (scores * design.weights).T).T
+        met = met.within(met.weights)
         grams = met.gram(weights) + _RIDGE / design.nobs * design.cross
         steps = np.linalg.solve(grams, gaps[..., None])[..., 0]
         scores[:, rows] -= on_plane * (met.matrix @ steps.T).T

@@ -75,7 +75,8 @@ def best_point(points: Points, centre: np.ndarray | None = None) -> int:
 
 def _plausible_angles(rough: Points, search_range: SearchRange) -> np.ndarray:
     """What a subsample cannot reject of the scan, its ends, and the subsample's minimum."""
-    angles, distance = search_range.angles(rough.alphas)[:, 0], np.sqrt(rough.values)
+    angles = search_range.angles(rough.alphas)[:, 0]
+    distance = np.sqrt(rough.values)
     kept = angles[distance <= distance.min() + _PILOT_REJECTS]
     near = np.abs(_SCAN[:, None] - kept).min(axis=1) <= (_SCAN[1] - _SCAN[0]) / 2
     best = angles[distance.argmin()]
@@ -122,7 +123,8 @@ def _refine(
     for number in range(rounds):
         points = profile.points
         angles = search_range.angles(points.alphas)[:, 0]
-        widths, noise = np.diff(angles), np.sqrt(np.minimum(points.noise[:-1], points.noise[1:]))
+        widths = np.diff(angles)
+        noise = np.sqrt(np.minimum(points.noise[:-1], points.noise[1:]))
         shares, predicted, travel = predicted_minima(points)
         best = np.sqrt(points.values.min())
         promise = (best - predicted) / noise
@@ -170,7 +172,8 @@ def predicted_minima(points: Points) -> tuple[np.ndarray, ...]:
     matrices, step = (points.matrices[:-1] + points.matrices[1:]) / 2, end - start
 
     pushed_start, pushed_step = (np.einsum("apq,aq->ap", matrices, each) for each in (start, step))
-    level, cross = (start * pushed_start).sum(axis=1), (step * pushed_start).sum(axis=1)
+    level = (start * pushed_start).sum(axis=1)
+    cross = (step * pushed_start).sum(axis=1)
     curve = (step * pushed_step).sum(axis=1)
     shares = np.clip(-cross / np.maximum(curve, 1e-300), 0, 1)
     lowest = (start + shares[:, None] * step) * (pushed_start + shares[:, None] * pushed_step)

@@ -93,7 +93,8 @@ class SplitPanelEstimate(Estimate):
 
 def jackknifed(problem: Problem, estimates: list[np.ndarray]) -> np.ndarray:
     """2 whole - (first + second) / 2. The smaller sets of effects stay as the whole has them."""
-    corrected, count = estimates[0].copy(), len(estimates[0]) - problem.effects.columns
+    corrected = estimates[0].copy()
+    count = len(estimates[0]) - problem.effects.columns
     corrected[-count:] = sum(
         weight * each[-count:] for weight, each in zip(_WEIGHTS, estimates, strict=True)
     )

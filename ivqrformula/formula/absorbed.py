@@ -97,7 +97,8 @@ class Absorbed:
         return listing(f"{each.label} ({len(each.levels):,})" for each in self.sets)
 
     def refuse_oversized(self) -> None:
-        count, nobs = sum(len(each.levels) for each in self.others), len(self.groups.codes)
+        count = sum(len(each.levels) for each in self.others)
+        nobs = len(self.groups.codes)
         if count > MAX_OTHER_LEVELS or count * nobs > MAX_CELLS / 4:
             limit = min(MAX_OTHER_LEVELS, MAX_CELLS // 4 // nobs)
             raise DataError(

@@ -129,10 +129,8 @@ def new_regressors(
     """The columns `names` for new rows of the fit's inputs; the complete rows; and all labels."""
     frames, index = labelled_frames({"exog": exog, "endog": endog})
     for role in ("exog", "endog"):
-        wanted, given = (
-            array_columns.inputs.get(role, []),
-            frames.get(role, pd.DataFrame(index=index)),
-        )
+        wanted = array_columns.inputs.get(role, [])
+        given = frames.get(role, pd.DataFrame(index=index))
         unlabelled = all(name.split(".")[0] == role for name in given)
         if unlabelled and given.shape[1] == len(wanted):
             given = given.set_axis(wanted, axis=1)

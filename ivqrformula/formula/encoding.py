@@ -81,11 +81,9 @@ class Encoder:
 
     def fit(self, data: UserFrame, usable: np.ndarray) -> Blocks:
         """The four blocks of columns, on the `usable` rows that have no missing value."""
-        parts, complete, singleton_count = (
-            self.parts,
-            complete_rows(self.expressions, data, usable),
-            0,
-        )
+        parts = self.parts
+        complete = complete_rows(self.expressions, data, usable)
+        singleton_count = 0
         if self.effects and (dropped := singletons(self._sets(complete.values))).any():
             if dropped.all():
                 raise DataError(
@@ -104,10 +102,8 @@ class Encoder:
         if absorbed is not None:
             absorbed.refuse_oversized()
         values, nobs = self._encoded(complete.values), int(complete.kept.sum())
-        outcome, outcome_name = (
-            values[parts.outcome.factors[0].expr],
-            parts.term_label(parts.outcome),
-        )
+        outcome = values[parts.outcome.factors[0].expr]
+        outcome_name = parts.term_label(parts.outcome)
         if isinstance(outcome, Categories) or len(outcome.values) != 1:
             raise DataError(
                 f"The outcome {outcome_name!r} must be one column of numbers. "
@@ -142,10 +138,8 @@ class Encoder:
             ]
         dependent = pd.DataFrame({outcome_name: next(iter(outcome.values.values()))})
         named[parts.outcome] = [outcome_name]
-        precisions, cautions = (
-            self._precisions(data, named),
-            list(self._cautions(data, complete, named)),
-        )
+        precisions = self._precisions(data, named)
+        cautions = list(self._cautions(data, complete, named))
         return Blocks(
             dependent,
             exog,
@@ -274,10 +268,8 @@ class Encoder:
         def width(factor: Factor) -> int:
             return len(self.levels.get(factor.expr) or values[factor.expr].values)
 
-        terms, label = (
-            self.parts.exog + self.parts.endog + self.parts.instruments,
-            self.parts.term_label,
-        )
+        terms = self.parts.exog + self.parts.endog + self.parts.instruments
+        label = self.parts.term_label
         widths = {term: math.prod(map(width, variable_factors(term))) for term in terms}
         refuse_oversized(nobs, {label(term): size for term, size in widths.items()})
         for term in self.parts.endog + self.parts.instruments:

@@ -47,10 +47,8 @@ class Evaluation:
 
     def result(self, rows: np.ndarray | None = None) -> Categories | Numbers:
         """The factor's values on all rows, or on `rows`."""
-        expression, index = (
-            self.expression,
-            self.data.index if rows is None else self.data.index[rows],
-        )
+        expression = self.expression
+        index = self.data.index if rows is None else self.data.index[rows]
         inputs = {source: self.values[name] for name, source in expression.inputs.items()}
         with self._explained():
             if not expression.steps:
@@ -61,7 +59,8 @@ class Evaluation:
 
     def _take(self, step: Step) -> None:
         reads = [] if step.shifts else step.reads
-        absent, undefined = self._any(self._absent, reads), self._any(self._undefined, reads)
+        absent = self._any(self._absent, reads)
+        undefined = self._any(self._undefined, reads)
         rows = ~undefined if step.learns else None
         value = self._run(step, rows)
         index = self.data.index

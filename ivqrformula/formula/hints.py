@@ -118,7 +118,8 @@ def _from_r(text: str) -> tuple[str, str] | None:
         effects = [name for part in others[:at] for name in split(part, "+") if name not in "01"]
         if not all(map(_EFFECT.fullmatch, effects)):
             raise _Unsure
-        endog, instruments = _terms(blocks[at][0].replace("|", "+")), _terms(blocks[at][1])
+        endog = _terms(blocks[at][0].replace("|", "+"))
+        instruments = _terms(blocks[at][1])
         clusters = [name for part in others[at + 1 :] for name in split(part, "+") if name != "0"]
         given = repr(clusters[0] if len(clusters) == 1 else clusters)
         more = f", fitted with cov_type='clustered', clusters={given}" if clusters else ""

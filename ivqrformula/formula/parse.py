@@ -131,10 +131,8 @@ def _fill(parts: Parts, text: str, spare: Sequence[str]) -> None:
         parts.instruments = _terms(parts, text[middle + 1 : end], "right side of the bracket block")
         if not parts.endog or "1" in parts.endog:
             raise FormulaError("Name the endogenous variables, and no constant, in [... ~ z].")
-        right, elsewhere = (
-            f"{text[tilde + 1 : start]} {_BLOCK} {text[end + 1 :]}",
-            elsewhere + text[start:end],
-        )
+        right = f"{text[tilde + 1 : start]} {_BLOCK} {text[end + 1 :]}"
+        elsewhere = elsewhere + text[start:end]
 
     parts.outcome = _outcome(parts, text[:tilde])
     right = _expand_dot(parts, right, elsewhere, spare)
@@ -196,7 +194,9 @@ def _expand_dot(parts: Parts, text: str, elsewhere: str, spare: Sequence[str]) -
 
 
 def _check_brackets(text: str) -> None:
-    bare, closers, expected = _QUOTED.sub("", text), {"(": ")", "[": "]", "{": "}"}, []
+    bare = _QUOTED.sub("", text)
+    closers = {"(": ")", "[": "]", "{": "}"}
+    expected = []
     for character in bare:
         if character in closers:
             expected.append(closers[character])

@@ -21,7 +21,9 @@ def operator_pitfalls(tokens: list[Token]) -> Iterator[str]:
     texts = [token.text for token in tokens]
     variables = [token.text if token.kind in ("name", "python") else None for token in tokens]
     for at in range(1, len(tokens) - 1):
-        operator, left, right = texts[at], variables[at - 1], texts[at + 1]
+        operator = texts[at]
+        left = variables[at - 1]
+        right = texts[at + 1]
         if texts[max(at - 3, 0) : at : 2] == ["(", ")"]:
             left = variables[at - 2]
         if left is None:

@@ -48,7 +48,11 @@ def _pieces(text: str, names: Sequence[str]) -> list[tuple[str, str]]:
     token = re.compile(
         rf"\s*(?:(?P<name>{longest})(?=\s*[-+*/),=])|(?P<plain>{_NUMBER}|[-+*/()])|(?P<mark>==?|,))"
     )
-    pieces, code, start, at, text = [], "", 0, 0, text.strip() + ","
+    pieces = []
+    code = ""
+    start = 0
+    at = 0
+    text = text.strip() + ","
     while at < len(text):
         if not (match := token.match(text, at)):
             word = re.split(r"\s*[-+*/=,]\s*", text[at:].strip())[0]

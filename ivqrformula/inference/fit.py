@@ -119,6 +119,7 @@ class Fit:
     def _plane(self) -> Plane:
         """The quantile regression of y - D alpha, however the estimate was found."""
         design = self.estimate.moment_design(self.problem)
-        outcome, start = self.estimate.inner_residuals(self.problem), np.zeros(design.ncols)
+        outcome = self.estimate.inner_residuals(self.problem)
+        start = np.zeros(design.ncols)
         resids = quantile_fit(design, outcome, self.tau, start, self.problem.is_right_skewed)[1]
         return Plane(design, resids, self.tau)

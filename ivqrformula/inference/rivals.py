@@ -21,10 +21,8 @@ def rival_points(problem: Problem, tau: float, trace: Trace, alpha_cov: np.ndarr
     which puts it at least two of them away. The objective's scale rests on a kernel and can be
     far off, so the score statistic must agree that the point fits.
     """
-    alphas, excess = (
-        trace.alphas,
-        np.maximum(trace.values - trace.values[trace.best], 0) / trace.noise,
-    )
+    alphas = trace.alphas
+    excess = np.maximum(trace.values - trace.values[trace.best], 0) / trace.noise
     whitened, found = (alphas - alphas[trace.best]) @ inverse_root(alpha_cov), [trace.best]
     for at in np.argsort(excess, kind="stable"):
         if excess[at] > RIVAL_GAP or len(found) > _MOST:

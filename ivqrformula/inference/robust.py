@@ -29,7 +29,9 @@ class RobustSet(NamedTuple):
 
 
 def robust_test(fit: Fit, alpha: np.ndarray, statistic: str = "score") -> TestStatistic:
-    problem, tau, sampling = _tested(fit, statistic), fit.tau, fit.sampling
+    problem = _tested(fit, statistic)
+    tau = fit.tau
+    sampling = fit.sampling
     if statistic == "wald":
         points = WaldProfile(problem, tau, "robust", sampling).evaluate(alpha[None])
     else:
@@ -39,7 +41,9 @@ def robust_test(fit: Fit, alpha: np.ndarray, statistic: str = "score") -> TestSt
 
 def robust_set(fit: Fit, level: float, statistic: str = "score") -> RobustSet:
     """The Wald statistic needs its search, which keeps clear of mirages. The score needs none."""
-    problem, tau, sampling = _tested(fit, statistic), fit.tau, fit.sampling
+    problem = _tested(fit, statistic)
+    tau = fit.tau
+    sampling = fit.sampling
     if statistic == "wald":
         curve = RobustCurve(*search(problem, tau, "robust", sampling), fit.alpha)
     else:

@@ -79,7 +79,8 @@ class RobustCurve:
         for _ in range(self._care.rounds):
             points = self.profile.points
             angles = self.search_range.angles(points.alphas)[:, 0]
-            height, widths = np.sqrt(points.values) - np.sqrt(critical), np.diff(angles)
+            height = np.sqrt(points.values) - np.sqrt(critical)
+            widths = np.diff(angles)
             # Minus the log chance that a Brownian bridge between the two heights touches zero.
             safety = height[:-1] * height[1:] / (roughness**2 * widths + 1e-300)
             finest = max(_FINEST_SPLIT, self._care.sliver * self._width(height))
@@ -100,10 +101,8 @@ class RobustCurve:
         """Where the moments pass close to zero between two rejected points."""
         points = self.profile.points
         shares, lowest, _ = predicted_minima(points)
-        is_rejected, angles = (
-            points.values > critical,
-            self.search_range.angles(points.alphas)[:, 0],
-        )
+        is_rejected = points.values > critical
+        angles = self.search_range.angles(points.alphas)[:, 0]
         at = np.flatnonzero(is_rejected[:-1] & is_rejected[1:] & (lowest**2 < critical))
         return self.search_range.alphas(
             angles[at] + shares[at].clip(0.1, 0.9) * np.diff(angles)[at]

@@ -15,7 +15,9 @@ def first_stage_f(problem: Problem, density: np.ndarray, sampling: Sampling) -> 
     With several endogenous columns it is for the combination that the instruments move least.
     """
     problem = problem.within(density)
-    design, k, weights = problem.design, problem.nexog, problem.weights * density
+    design = problem.design
+    k = problem.nexog
+    weights = problem.weights * density
     inverse, endog = np.linalg.inv(design.gram(weights)), problem.endog_variation
     coefs = inverse @ (design.transposed @ (endog * weights[:, None]))
     resids = endog - design.matrix @ coefs

@@ -100,7 +100,8 @@ def allowing_for_second_stage(
     ends.append((weigh(resids, tau + step), weigh(resids, tau - step)))
 
     moves = np.array([_move(problem, fit, up) - _move(problem, fit, down) for up, down in ends])
-    slopes, rows = problem.transform @ moves / 2, np.column_stack([alpha_rows, rank_rows / step])
+    slopes = problem.transform @ moves / 2
+    rows = np.column_stack([alpha_rows, rank_rows / step])
     influences = []
     for at, influence in enumerate(fit.influences):
         scores = sampling.leave_out_scores(problem.design, influence.scores, influence.density)
@@ -132,7 +133,8 @@ def r_squareds(problem: Problem, density: np.ndarray, fit: WeightedRegression) -
     short[controls] = np.linalg.solve(
         fit.gram[np.ix_(controls, controls)], fit.gram[controls] @ fit.coefs
     )
-    left, partial_total = cross(endog - matrix @ fit.coefs), cross(endog - matrix @ short)
+    left = cross(endog - matrix @ fit.coefs)
+    partial_total = cross(endog - matrix @ short)
     centre = weights @ endog / weights.sum() if problem.has_constant else 0
     with np.errstate(divide="ignore", invalid="ignore"):  # D can be constant on the weighted rows.
         unit = np.outer(endog.std(axis=0), endog.std(axis=0)) + 1e-300

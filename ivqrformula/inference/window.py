@@ -35,7 +35,8 @@ class SortedRows(NamedTuple):
 def sorted_rows(resids: np.ndarray, weights: np.ndarray, low: float, high: float) -> SortedRows:
     """In a large sample a subsample says where those ranks lie, which spares sorting the rest."""
     if (stride := len(resids) // _SUBSAMPLE) > 2:
-        levels, room = np.array([low - _MARGIN, high + _MARGIN]), 10 * rounding(resids).item()
+        levels = np.array([low - _MARGIN, high + _MARGIN])
+        room = 10 * rounding(resids).item()
         first, last = quantiles(resids[None, ::stride], weights[::stride], levels.clip(0, 1))[0]
         first = first - room if levels[0] > 0 else -np.inf
         last = last + room if levels[1] < 1 else np.inf
@@ -110,7 +111,9 @@ class Window:
         width: float | None = None,
         row_counts: np.ndarray | float = 1.0,
     ) -> None:
-        self.design, self.tau, self._counted = design, tau, design.weights * row_counts
+        self.design = design
+        self.tau = tau
+        self._counted = design.weights * row_counts
         self.width = self._reach = width or half_width(tau, design.effective_nobs)
         widths: np.ndarray | float = self.width
         # A category of m rows has leverage 1 / m, and 2Hm of them fall in the window.
@@ -123,7 +126,8 @@ class Window:
 
     def weights(self, resids: np.ndarray, centre: float | None = None) -> np.ndarray:
         """k for each row, which is 1 at the rank `centre`, by default tau."""
-        weights, (rows, kernel) = np.zeros(len(resids)), self._near(resids, centre or self.tau)
+        weights = np.zeros(len(resids))
+        (rows, kernel) = self._near(resids, centre or self.tau)
         weights[rows] = kernel
         return weights
 
@@ -158,7 +162,8 @@ class Window:
         weights = self._counted
         order, upto, _ = sorted_rows(resids, weights, levels[0], levels[1])
         middles = upto - weights[order] / 2
-        first, last = weights[resids.argmin()] / 2, weights.sum() - weights[resids.argmax()] / 2
+        first = weights[resids.argmin()] / 2
+        last = weights.sum() - weights[resids.argmax()] / 2
         return np.interp(first + levels * (last - first), middles, resids[order])
 
     def relative_density(self, resids: np.ndarray) -> np.ndarray:

@@ -50,7 +50,8 @@ class ConfidenceSet:
         if self.is_empty:
             return "empty"
         low, high = self.hull
-        left, right = "(" if math.isinf(low) else "[", ")" if math.isinf(high) else "]"
+        left = "(" if math.isinf(low) else "["
+        right = ")" if math.isinf(high) else "]"
         text = f"{left}{number(low)}, {number(high)}{right}"
         finite = [end for interval in self.intervals for end in interval if math.isfinite(end)]
         gaps = [

@@ -28,7 +28,9 @@ class IVQRComparison(Summarised):
         self, model: object, records: list[Record], controls: list[str], density: str
     ) -> None:
         self.process = IVQRProcess(model, records)
-        self._records, self._controls, self._stages = records, controls, list[FirstStage]()
+        self._records = records
+        self._controls = controls
+        self._stages = list[FirstStage]()
         problem, sampling = records[0].spec.problem, records[0].plan.sampling
         if problem.nendog:
             self._stages = [mean_stage(problem, sampling), *default_stages(records, density)]

@@ -87,10 +87,8 @@ class QuantileFirstStage(Summarised, PointsToCounterparts):
         stage when there are several. The instruments left out must identify the model; if they
         may not, use `robust_test`.
         """
-        positions, column = (
-            self._spec.instrument_positions(instruments),
-            self._spec.endog_column(endog),
-        )
+        positions = self._spec.instrument_positions(instruments)
+        column = self._spec.endog_column(endog)
         title = f"First-stage Wald test at tau = {self.tau:g}"
         if self.density != "given" and self._stage.lacks_instruments(len(positions)):
             title += f"\nNote: {USE_ROBUST}"
@@ -110,14 +108,10 @@ class QuantileFirstStage(Summarised, PointsToCounterparts):
         chi2(p + q - r), for q of p instruments and r endogenous columns. It uses neither the
         point estimate nor this stage's weights.
         """
-        positions, column = (
-            self._spec.instrument_positions(instruments),
-            self._spec.endog_column(endog),
-        )
-        problem, title = (
-            self._spec.problem,
-            f"Identification-robust first-stage test at tau = {self.tau:g}",
-        )
+        positions = self._spec.instrument_positions(instruments)
+        column = self._spec.endog_column(endog)
+        problem = self._spec.problem
+        title = f"Identification-robust first-stage test at tau = {self.tau:g}"
         if not problem.resolves(self.tau):
             return InvalidTestStatistic(unresolved_words(problem), name=title)
         with self._record.threads():

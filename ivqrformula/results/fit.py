@@ -53,7 +53,8 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
     def __init__(self, model: object, record: Record) -> None:
         self._record, self._spec, self._fit = record, record.spec, record.fit
         uncertainty, sampling = record.uncertainty, record.fit.sampling
-        values, cov = uncertainty.values(record.coefficients), uncertainty.cov(record.coefficients)
+        values = uncertainty.values(record.coefficients)
+        cov = uncertainty.cov(record.coefficients)
         fields = result_fields(
             pd.Series(values, self._spec.all_names, name="parameter"),
             cov,
@@ -229,7 +230,8 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
             sandwich and chi-square tests of a weighted regression in linearmodels.
         """
         self._spec.instrumented("a first stage")
-        bandwidth, adjust = options.positive(bandwidth, "bandwidth"), options.flag(adjust, "adjust")
+        bandwidth = options.positive(bandwidth, "bandwidth")
+        adjust = options.flag(adjust, "adjust")
         has_cap = not (isinstance(cap, str) and cap == "default")
         limit = options.positive(cap, "cap") if has_cap else DEFAULT_CAP
         if density is None:
@@ -316,7 +318,8 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
         """
         from ..report.plots.profile import objective_view, plot_profile, robust_view
 
-        problem, level = self._spec.instrumented("a profile"), options.fraction(level, "level")
+        problem = self._spec.instrumented("a profile")
+        level = options.fraction(level, "level")
         name = options.one_of(endog, self._spec.endog_names, "endog")
         options.choice(statistic, "statistic", [*get_args(Statistic), "objective"])
         if problem.nendog > 1 or statistic == "objective" or not self._fit.is_resolved:

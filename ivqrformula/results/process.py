@@ -200,7 +200,8 @@ class IVQRProcess(Summarised):
     ) -> pd.DataFrame:
         """One instrument's first-stage coefficient, with a band that holds at all the quantiles."""
         name = options.one_of(instrument, list(self._spec.instruments.columns), "instrument")
-        positions, column = self._spec.instrument_positions(name), self._spec.endog_column(endog)
+        positions = self._spec.instrument_positions(name)
+        column = self._spec.endog_column(endog)
         stages = default_stages(self._records, density)
         joint = joint_first_stages(self._spec, stages, positions, column)
         frame = band(joint, level, reps, seed, self._resolved).reindex(self._index)
@@ -236,7 +237,8 @@ class IVQRProcess(Summarised):
         self._check_enough_quantiles(hypothesis)
         if instrument is None:
             instrument = options.one_of(None, list(spec.instrument_terms), "instrument")
-        positions, column = spec.instrument_positions(instrument), spec.endog_column(endog)
+        positions = spec.instrument_positions(instrument)
+        column = spec.endog_column(endog)
         title = f"First-stage sup test over {len(self._resolved)} quantiles"
         if hypothesis == "irrelevant" and stages[0].lacks_instruments(len(positions)):
             title += f"\nNote: {USE_ROBUST}"
@@ -315,10 +317,8 @@ class IVQRProcess(Summarised):
         """A coefficient or a combination; by default, the one of interest."""
         names = self._spec.all_names
         if param is None:
-            slopes = [each for each in self._spec.param_names if each != "Intercept"] or [
-                "Intercept"
-            ]
-            param = options.one_of(None, self._spec.endog_names or slopes, "param")
+            slopes = [each for each in self._spec.param_names if each != "Intercept"]
+            param = options.one_of(None, self._spec.endog_names or slopes or ["Intercept"], "param")
         linear = read_combinations(param, names)
         if len(linear.rows) > 1:
             raise OptionError(f"Give one coefficient or combination at a time, not {param!r}.")

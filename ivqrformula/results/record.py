@@ -63,7 +63,8 @@ class Record:
         return limited(single_threaded=self.plan.n_jobs == 1)
 
     def estimates(self, combination: Combination, names: Sequence[object]) -> Estimates:
-        values, errors = self.uncertainty.values(combination), self.uncertainty.errors(combination)
+        values = self.uncertainty.values(combination)
+        errors = self.uncertainty.errors(combination)
         return Estimates(names, values, errors, self.fit.sampling.law)
 
     def combined(self, linear: Linear) -> Estimates:

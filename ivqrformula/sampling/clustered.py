@@ -55,8 +55,10 @@ class Clustered(OneWay):
 
     def own_fit(self, design: Regression, summands: np.ndarray, weights: np.ndarray) -> np.ndarray:
         local = design.within(weights)
-        inverse, totals = inverse_gram(local.gram(weights)), self.design_totals(local, summands)
-        fitted, step = np.empty(design.nobs), max(256, _ENTRIES_AT_ONCE // (design.ncols + 1))
+        inverse = inverse_gram(local.gram(weights))
+        totals = self.design_totals(local, summands)
+        fitted = np.empty(design.nobs)
+        step = max(256, _ENTRIES_AT_ONCE // (design.ncols + 1))
         for first in range(0, design.nobs, step):
             rows = slice(first, first + step)
             products = totals[self.codes[rows]].multiply(local.matrix[rows] @ inverse)

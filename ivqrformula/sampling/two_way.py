@@ -65,7 +65,9 @@ class TwoWay(Sampling):
 
         So each block of rows of the matrix's root is turned into a root of the fit's own.
         """
-        root, rows, first = _correlation_root(joint), [], 0
+        root = _correlation_root(joint)
+        rows = []
+        first = 0
         for block in blocks:
             left, _, right = np.linalg.svd(root[first : first + len(block)], full_matrices=False)
             rows.append(np.sqrt(np.diag(block))[:, None] * _correlation_root(block) @ left @ right)

@@ -55,7 +55,8 @@ def skew(clusters: int = 0) -> Design:
     x is the root of a log-normal."""
 
     def make(v: pd.DataFrame) -> pd.DataFrame:
-        x, d = np.exp(v.x / 2), v.z2 + _rising(ndtr(v.u)) * v.z1 + 0.5 * v.u + 0.87 * v.e
+        x = np.exp(v.x / 2)
+        d = v.z2 + _rising(ndtr(v.u)) * v.z1 + 0.5 * v.u + 0.87 * v.e
         return v.assign(x=x, d=d, y=d + x + x * np.exp(v.u))
 
     return _design(_FORMULA, make, lambda tau: float(_rising(tau)), lambda tau: 1.0, clusters)
@@ -141,7 +142,8 @@ def _design(
     names = ["x", "u", "e", *(f"z{number + 1}" for number in range(instruments))]
 
     def draw(nobs: int, rng: np.random.Generator) -> pd.DataFrame:
-        normals, g = rng.standard_normal((nobs, len(names))), np.arange(nobs) % (clusters or nobs)
+        normals = rng.standard_normal((nobs, len(names)))
+        g = np.arange(nobs) % (clusters or nobs)
         if clusters:
             normals = (normals + rng.standard_normal((clusters, len(names)))[g]) / np.sqrt(2)
         return make(pd.DataFrame(normals, columns=names).assign(g=g))

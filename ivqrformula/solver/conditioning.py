@@ -115,7 +115,8 @@ def _compress(dense: np.ndarray, columns: np.ndarray) -> sparse.csr_array:
     starts = np.r_[0, np.cumsum(lengths)].astype(np.int32)
     places = np.full(starts[-1], len(columns) - 1, np.int32)
     for part in _slices(dense):
-        rows, span = dense[part].take(columns, axis=1), slice(starts[part.start], starts[part.stop])
+        rows = dense[part].take(columns, axis=1)
+        span = slice(starts[part.start], starts[part.stop])
         used = (numbers < counts[part, None])[numbers < lengths[part, None]]
         values[span] = 0
         values[span][used] = rows[rows != 0]

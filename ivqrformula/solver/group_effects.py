@@ -48,7 +48,8 @@ class GroupEffects(Effects):
         return np.bincount(self.groups, values, self.count)
 
     def means(self, columns: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        shares, starts = weights * self.leverage(weights), np.arange(len(weights) + 1)
+        shares = weights * self.leverage(weights)
+        starts = np.arange(len(weights) + 1)
         return sparse.csc_array((shares, self.groups, starts), (self.count, len(weights))) @ columns
 
     def by_row(self, values: np.ndarray) -> np.ndarray:
@@ -103,7 +104,8 @@ class GroupEffects(Effects):
             is_open = np.abs(value) > 1e-13 * totals
             if not is_open.any():
                 break
-            low, high = np.where(value < 0, found, low), np.where(value > 0, found, high)
+            low = np.where(value < 0, found, low)
+            high = np.where(value > 0, found, high)
             newton = found - value / np.where(slope > 0, slope, np.nan)
             step = np.where((low < newton) & (newton < high), newton, (low + high) / 2)
             found, rows = np.where(is_open, step, found), rows[is_open[members]]

@@ -29,11 +29,14 @@ class SimplexSolver:
             return guesses, outcomes
         outcomes = writable(outcomes)
         design, storage = self.design, self.design.storage
-        weights, sides, basis = writable(design.weights), self._sides, self._pinned_basis()
+        weights = writable(design.weights)
+        sides = self._sides
+        basis = self._pinned_basis()
         data = DesignRows(
             storage.cells, storage.dense_cells, weights, storage.reach, storage.pattern
         )
-        coefs, resids = np.array(guesses, dtype=float, order="C"), np.empty_like(outcomes)
+        coefs = np.array(guesses, dtype=float, order="C")
+        resids = np.empty_like(outcomes)
         coefs[1:] -= guesses[:-1]
         progress, share = np.zeros(2, np.int64), np.sqrt(design.ncols / design.nobs)
         while progress[0] < len(outcomes):

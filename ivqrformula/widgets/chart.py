@@ -208,7 +208,8 @@ def _panel(view: View, panel: str, title: str, key: list[str], colour: Spec, ink
             "encoding": encoding,
         }
 
-    curve, now = [_only(panel), {"filter": "datum.on_curve"}], [_only(panel), *_NEAREST]
+    curve = [_only(panel), {"filter": "datum.on_curve"}]
+    now = [_only(panel), *_NEAREST]
     thumb = [_only("effect"), *_NEAREST, {"calculate": "tau", "as": "thumb"}]
     window = [
         *thumb,
@@ -217,10 +218,8 @@ def _panel(view: View, panel: str, title: str, key: list[str], colour: Spec, ink
             for sign, end in (("-", "from"), ("+", "to"))
         ),
     ]
-    place, between = (
-        {"x": x("tau"), "y": y("value"), "color": colour},
-        {"y": y("lower"), "y2": {"field": "upper"}},
-    )
+    place = {"x": x("tau"), "y": y("value"), "color": colour}
+    between = {"y": y("lower"), "y2": {"field": "upper"}}
     symbol = place | {
         "shape": {
             "condition": {"test": "datum.state == 'doubtful'", "value": _CROSS},

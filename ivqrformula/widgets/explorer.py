@@ -60,7 +60,9 @@ class Explorer(widgets.VBox):
         density: str,
         fit_options: Mapping[str, Any],
     ) -> None:
-        self._lock, self._closed, self._drawn_at = threading.RLock(), False, 0.0
+        self._lock = threading.RLock()
+        self._closed = False
+        self._drawn_at = 0.0
         self._session: Session | None = None
         self._failures: dict[tuple[Any, ...], str] = {}
         self._taus = options.quantiles([n / 20 for n in range(1, 20)] if taus is None else taus)

@@ -95,10 +95,8 @@ def _in_view(rows: list[Mark]) -> Iterator[float]:
             dtype=float,
         )
         widths = np.nan_to_num(table[:, 2] - table[:, 1])
-        usual, reach = (
-            np.quantile(table[:, 0], [0.15, 0.85], method="nearest"),
-            _REACH * np.median(widths) / 2,
-        )
+        usual = np.quantile(table[:, 0], [0.15, 0.85], method="nearest")
+        reach = _REACH * np.median(widths) / 2
         ends = np.clip(table[:, :3], usual[0] - reach, usual[1] + reach) if reach else table[:, :1]
         ends = np.r_[ends.ravel(), table[widths <= np.ptp(ends), 1:3].ravel()]
         yield from (each for each in (*ends, table[0, 3]) if np.isfinite(each))

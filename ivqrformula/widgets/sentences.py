@@ -37,14 +37,13 @@ def doubts(point: Point) -> list[str]:
 
 
 def _first_stage(view: View, point: Point) -> str:
-    size, pvalues = 1 - view.level, {name: each.pvalue for name, each in point.terms.items()}
+    size = 1 - view.level
+    pvalues = {name: each.pvalue for name, each in point.terms.items()}
     if point.fit.first_stage_doubts or any(map(math.isnan, pvalues.values())):
         return "the first stage cannot be judged"
     strong = [name for name, pvalue in pvalues.items() if pvalue < size]
-    weak, claim = (
-        [name for name in pvalues if name not in strong],
-        f"significant at {percent(size)}",
-    )
+    weak = [name for name in pvalues if name not in strong]
+    claim = f"significant at {percent(size)}"
 
     def subject(names: list[str]) -> str:
         if len(names) > 1:

@@ -25,7 +25,9 @@ class Worker:
     def __init__(
         self, wanted: Callable[[], Job | None], done: Callable[[Job, Exception | None], None]
     ) -> None:
-        self._wanted, self._done, self._lock = wanted, done, threading.RLock()
+        self._wanted = wanted
+        self._done = done
+        self._lock = threading.RLock()
         self._thread: threading.Thread | None = None
         self._idle, self._is_paused = threading.Event(), False
         self._urgent: Job | None = None

@@ -34,7 +34,8 @@ class ProfileView(NamedTuple):
 def objective_view(fit: Snapshot, curve: pd.Series, endog: str, whole: bool) -> ProfileView:
     """The objective that was minimised: near the estimate, or over the `whole` curve."""
     estimate, error = _estimate_and_scale(fit, endog)
-    curve, is_line = curve.set_axis(curve.index.get_level_values(endog)), len(fit.model.endog) == 1
+    curve = curve.set_axis(curve.index.get_level_values(endog))
+    is_line = len(fit.model.endog) == 1
     limits = estimate - _NEAR * error, estimate + _NEAR * error
     if whole and curve.index.nunique() > 1:
         limits = curve.index.min(), curve.index.max()

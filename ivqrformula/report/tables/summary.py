@@ -143,10 +143,8 @@ class Summary(LinearmodelsSummary):
         notes: Notes = True,
     ) -> str:
         """The summary as HTML."""
-        style, look = (
-            self._style(digits, labels, stars),
-            "max-width:46em;margin:0.2em 0;font-size:90%",
-        )
+        style = self._style(digits, labels, stars)
+        look = "max-width:46em;margin:0.2em 0;font-size:90%"
         parts = [table.as_html() for table in self._styled(style, caption)]
         parts += [
             f'<p style="{look}">{html.escaped(text.with_tau(note))}</p>'
@@ -167,8 +165,10 @@ class Summary(LinearmodelsSummary):
         notes: Notes = True,
     ) -> str:
         """The summary as LaTeX. It looks best with booktabs, and needs no package."""
-        style, floats = self._style(digits, labels, stars), caption is not None or label is not None
-        tables, kind = self._styled(style, "" if floats else None), "table" if floats else "center"
+        style = self._style(digits, labels, stars)
+        floats = caption is not None or label is not None
+        tables = self._styled(style, "" if floats else None)
+        kind = "table" if floats else "center"
         lines = [
             r"\begin{table}[htbp]" if floats else r"\begin{center}",
             latex.FALLBACK,
