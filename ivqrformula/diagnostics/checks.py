@@ -50,6 +50,10 @@ def fit_notes(uncertainty: Uncertainty, labels: Labels) -> list[Note]:
     return run([*SAMPLE_CHECKS, *FIT_CHECKS], subjects, labels)
 
 
+def exogeneity_test_notes(uncertainty: Uncertainty, labels: Labels) -> list[Note]:
+    return run([sample.cautious_exogeneity_test], [uncertainty], labels)
+
+
 def first_stage_notes(stage: FirstStage, labels: Labels) -> list[Note]:
     """Why a first stage may not be trustworthy, and how to read it."""
     if not stage.is_resolved:

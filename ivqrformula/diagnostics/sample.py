@@ -12,16 +12,12 @@ from ..inference.uncertainty import Measured, Unresolved
 from ..inference.weighted_regression import effective_sample_size
 from ..inference.window import Window
 from ..wording import percent
-from .note import Labels, Note, check
+from .note import Labels, check
 
 _MASS_POINT, _FEW_IN_TAIL, _FEW_CLUSTERS = 0.1, 10, 20
 _SHORT_PANEL = 20  # Rows in a group. Below it, simulated intervals miss too often.
 _FEW_GROUPS = 5  # With fewer, that bias is small beside the errors.
-CAUTIOUS_EXOGENEITY = Note(
-    "With few clusters this test rejects too seldom: with 50, under 1% of true nulls at the 5% "
-    "level. A rejection can be trusted, but a large p-value is weak evidence of exogeneity.",
-    "cautious-test",
-)
+_MANY_CLUSTERS = 200
 
 
 def unresolved_words(problem: Problem) -> str:
@@ -118,4 +114,15 @@ def short_panel(subject: Measured, labels: Labels) -> str | None:
         "estimates are biased and intervals cover too seldom. The split-panel jackknife takes out "
         "most of that bias, where half a group can still resolve tau. In code: absorb the effects, "
         "and pass bias_correction='split-panel' with periods=."
+    )
+
+
+@check("cautious-exogeneity-test", Measured, is_doubt=False)
+def cautious_exogeneity_test(subject: Measured, labels: Labels) -> str | None:
+    """Printed with that test only."""
+    if min(subject.fit.sampling.cluster_counts, default=_MANY_CLUSTERS) >= _MANY_CLUSTERS:
+        return None
+    return (
+        "With few clusters this test rejects too seldom: with 50, about 1% of true nulls at the 5% "
+        "level. A rejection can be trusted, but a large p-value is weak evidence of exogeneity."
     )

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from .. import options
+from ..diagnostics.checks import exogeneity_test_notes
 from ..diagnostics.first_stage import USE_ROBUST
-from ..diagnostics.sample import CAUTIOUS_EXOGENEITY
 from ..errors import OptionError, listing
 from ..formula.combinations import predictions
 from ..formula.restrictions import Linear, read_combinations
@@ -183,8 +183,9 @@ class IVQRProcess(Summarised):
         joint = joint_effects(self._records, linear, hypothesis)
         null = _NULLS[hypothesis].format(listing(linear.labels))
         title = f"Kolmogorov-Smirnov test over {len(self._resolved)} quantiles"
-        if hypothesis == "exogeneity" and self._records[0].plan.sampling.cluster_counts:
-            title += f"\nNote: {CAUTIOUS_EXOGENEITY}"
+        if hypothesis == "exogeneity":
+            notes = exogeneity_test_notes(measured(self._records)[0], self._spec.labels)
+            title += "".join(f"\nNote: {note}" for note in notes)
         return sup_test(joint, reps, seed, null, title, hypothesis == "dominance")
 
     @options.known_keywords
