@@ -10,6 +10,7 @@ import numpy as np
 from ..estimation.density import kernel_bandwidth, kernel_density
 from ..estimation.estimator import ErrorDensity
 from ..estimation.influence import Influence
+from ..estimation.scores import degrees_of_freedom_factor
 from ..sampling.scheme import Sampling
 from ..solver.regression import Regression
 from .window import Window, row_counts
@@ -40,7 +41,8 @@ class WindowDensity:
 
     def adjusted(self, influence: Influence, design: Regression, sampling: Sampling) -> Influence:
         if influence.indicator_tau is not None and sampling.knows_variance(design):
-            return influence
+            factor = degrees_of_freedom_factor(design, influence.density)
+            return influence._replace(bread=influence.bread * np.sqrt(factor))
         scores = sampling.leave_out_scores(design, influence.scores, influence.density)
         return influence._replace(scores=scores, adjusted=True)
 

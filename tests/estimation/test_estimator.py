@@ -47,6 +47,7 @@ def test_profile_and_covariance_follow_their_formulas(data, weighting):
     np.testing.assert_allclose(result.instrument_params, coefs[2:])
     resids = y - grid[best] * d[:, 0] - x @ coefs[:2]
     window = by_hand.window_density(model, resids - w[:, 2:] @ coefs[2:], tau)
+    window /= np.sqrt(by_hand.degrees_of_freedom_factor(window, 4))
     for found, density in ((result, window), (released, by_hand.kernel(resids, tau))):
         rows = by_hand.influence(model, density, matrices[best])
         np.testing.assert_allclose(found.cov, tau * (1 - tau) * rows @ w.T @ w @ rows.T, rtol=1e-7)

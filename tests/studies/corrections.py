@@ -37,6 +37,7 @@ SWITCHES = {
     "all on": None,
     "no thinning": (error_density, "row_counts", lambda resids, ncols: 1.0),
     "no shrinkage": (window.Window, "relative_density", unshrunk),
+    "no degrees of freedom": (error_density, "degrees_of_freedom_factor", lambda *_: 1.0),
     "no row jackknife": (Independent, "leave_out_scores", unchanged),
     "no cluster jackknife": (Clustered, "leave_out_scores", unchanged),
 }
