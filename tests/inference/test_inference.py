@@ -137,6 +137,16 @@ def test_weights_that_depend_on_the_outcome_enter_the_sandwich():
     assert fit.robust_test(1).pval == pytest.approx(rows.robust_test(1).pval, abs=5e-3)
 
 
+def test_a_first_stage_allows_for_each_rows_leverage():
+    """So wide a window is constant and does not move, which leaves the HC2 of least squares."""
+    model = IVQR.from_formula(SIMPLE, simulate(60).eval("z2 = exp(2 * z2)"))
+    _, d, _, w = by_hand.matrices(model)
+    hat = w @ np.linalg.pinv(w)
+    rows = np.linalg.pinv(w) * (d - hat @ d)[:, 0] / np.sqrt(1 - np.diag(hat))
+    errors = model.fit().fit_first_stage(bandwidth=1e4).std_errors.d
+    np.testing.assert_allclose(errors, np.linalg.norm(rows, axis=1), rtol=1e-5)
+
+
 def test_clustered_tests_use_the_t_distribution():
     model = IVQR.from_formula(SIMPLE, simulate(600, clusters=25, effect=0.2))
     process = model.fit_process([0.5], cov_type="clustered", clusters="g")
