@@ -20,6 +20,7 @@ class OtherFrame(Protocol):
 Frame: TypeAlias = pd.DataFrame | OtherFrame | Mapping[str, ArrayLike] | np.ndarray
 Columns: TypeAlias = pd.DataFrame | pd.Series | OtherFrame | ArrayLike
 PerRow: TypeAlias = str | pd.Series | pd.DataFrame | ArrayLike  # A name, or a value for each row.
+Censored: TypeAlias = Sequence[float | PerRow | None] | None  # The lower and the upper bound.
 Names: TypeAlias = str | Sequence[str]
 Grid: TypeAlias = ArrayLike | Mapping[str, ArrayLike] | pd.DataFrame
 Seed: TypeAlias = int | np.random.Generator | None

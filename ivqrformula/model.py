@@ -14,11 +14,14 @@ from typing_extensions import Unpack
 
 from . import options
 from .diagnostics.checks import sample_notes
-from .errors import DataError, DataWarning, OptionError, users_names, warn
+from .diagnostics.outcome import UNIDENTIFIED
+from .errors import DataError, DataWarning, EstimationError, OptionError, listing, users_names, warn
 from .fit_options import FitOptions, lists_fit_options
 from .fit_plan import plan_fit
+from .formula.bounds import with_bounds
 from .formula.specification import Specification, from_arrays, from_formula
 from .kinds import (
+    Censored,
     Columns,
     Context,
     DensityName,
@@ -46,6 +49,8 @@ class IVQR:
         is plain quantile regression.
     weights : array_like, optional
         Sampling weights. Rows with a missing or zero weight are dropped.
+    censored : (lower, upper), optional
+        The bounds at which the outcome is cut off. Each is a number, None, or a value for each row.
 
     Notes
     -----
@@ -61,12 +66,12 @@ class IVQR:
         instruments: Columns | None = None,
         *,
         weights: PerRow | None = None,
+        censored: Censored = None,
     ) -> None:
         inputs = {"dependent": dependent, "exog": exog, "endog": endog, "instruments": instruments}
         # from_formula hands over a finished specification.
-        self._spec = (
-            dependent if isinstance(dependent, Specification) else from_arrays(inputs, weights)
-        )
+        spec = dependent if isinstance(dependent, Specification) else from_arrays(inputs, weights)
+        self._spec = with_bounds(spec, censored)
 
     @classmethod
     @options.known_keywords
@@ -78,6 +83,7 @@ class IVQR:
         weights: PerRow | None = None,
         context: Context | None = None,
         absorb: bool | Names = True,
+        censored: Censored = None,
     ) -> IVQR:
         """A model from ``"y ~ x + [d ~ z]"``. The intercept is implicit; ``0 +`` removes it.
 
@@ -98,6 +104,10 @@ class IVQR:
             Columns whose effects to absorb, as after ``|``; ``"a^b"`` is their interaction. True
             absorbs a control such as ``C(firm)``, for speed, above 500 levels, and False keeps
             its dummies as columns.
+        censored : (lower, upper), optional
+            The bounds at which the outcome is cut off: ``(0, None)`` for hours or spending, or
+            ``(None, "topcode")`` for a top code that differs by row. The coefficients are then
+            those of the uncensored outcome.
 
         Examples
         --------
@@ -110,7 +120,10 @@ class IVQR:
         if isinstance(data, str):
             raise OptionError("data must be a data frame. The formula comes first, then the data.")
         context = users_names() if context is None else context
-        return cls(from_formula(formula, data, weights, context, _absorb(absorb)))
+        bounds = censored if isinstance(censored, tuple | list) else ()
+        reserved = [each for each in bounds if isinstance(each, str)]
+        spec = from_formula(formula, data, weights, context, _absorb(absorb), reserved)
+        return cls(spec, censored=censored)
 
     def __repr__(self) -> str:
         spec = self._spec
@@ -231,7 +244,8 @@ class IVQR:
         >>> print(mod.fit(0.25).params["educ"].round(2))
         0.3
         """
-        return IVQRResults(self, self._records([options.fraction(tau, "tau")], fit_options)[0])
+        (record,) = self._records([options.fraction(tau, "tau")], fit_options)
+        return IVQRResults(self, record)
 
     @lists_fit_options
     def fit_process(
@@ -309,6 +323,8 @@ class IVQR:
 
     def _records(self, taus: list[float], given: FitOptions) -> list[Record]:
         records = fit_records(self._spec, taus, plan_fit(self._spec, given))
+        if not any(record.fit.problem.is_identified for record in records):
+            raise EstimationError(f"At tau = {listing(f'{tau:g}' for tau in taus)}: {UNIDENTIFIED}")
         notes = [sample_notes(record.uncertainty, self._spec.labels) for record in records]
         for note in dict.fromkeys(itertools.chain(*notes)):
             warn(str(note), DataWarning)

@@ -50,6 +50,22 @@ def simulate(
     return pd.DataFrame({"y": y, "x": x, "d": d, "z1": z1, "z2": z2, "g": g})
 
 
+CENSORED = "y ~ x + [d ~ z]"
+
+
+def simulate_censored(nobs=2000, seed=0, bound=-1.2, binary=False):
+    """y is `latent`, cut off at the bound. The effect of d is 1 at the median, and if d is
+    continuous, at every quantile."""
+    x, z, u, e = np.random.default_rng(seed).standard_normal((4, nobs))
+    d = z + 0.5 * u + 0.87 * e
+    latent = d + x + u
+    if binary:
+        z = 1.0 * (z > 0)
+        d = z * (0.5 * u + 0.87 * e > -0.5)
+        latent = d * (1 + 0.3 * u) + x + u
+    return pd.DataFrame({"y": np.maximum(latent, bound), "latent": latent, "x": x, "d": d, "z": z})
+
+
 PANEL = "y ~ x + [d ~ z1 + z2] | firm + year"
 
 

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from ..inference.first_stage import FirstStage
 from ..inference.uncertainty import Uncertainty
-from . import bootstrap, estimators, first_stage, instruments, sample
+from . import bootstrap, estimators, first_stage, instruments, outcome, sample
 from .note import Labels, Note, run
 
 SAMPLE_CHECKS = [  # They bear on both stages, and each is also a warning.
     sample.unresolved,
-    sample.mass_point,
+    outcome.unidentified,
+    outcome.censored,
+    outcome.mass_point,
     sample.thin_tail,
     sample.few_clusters,
     sample.short_panel,
@@ -25,6 +27,7 @@ FIT_CHECKS = [
     bootstrap.failed_draws,
     bootstrap.few_draws,
     bootstrap.wild_draws,
+    outcome.lost_categories,
     instruments.off_centre,
     instruments.combined,
     estimators.split_panel,
@@ -35,6 +38,7 @@ FIRST_STAGE_CHECKS = [
     first_stage.weights_at_edge,
     first_stage.unidentified_columns,
     first_stage.fitted_exactly,
+    first_stage.exact_coefficients,
     first_stage.sparsity_guide,
     first_stage.robust_guide,
 ]
@@ -57,5 +61,6 @@ def exogeneity_test_notes(uncertainty: Uncertainty, labels: Labels) -> list[Note
 def first_stage_notes(stage: FirstStage, labels: Labels) -> list[Note]:
     """Why a first stage may not be trustworthy, and how to read it."""
     if not stage.is_resolved:
-        return [Note(sample.unresolved_words(stage.problem), sample.unresolved.code, True)]
+        cause = sample.unresolved if stage.problem.is_identified else outcome.unidentified
+        return [Note(sample.unresolved_words(stage.problem), cause.code, True)]
     return run(FIRST_STAGE_CHECKS, [stage], labels)

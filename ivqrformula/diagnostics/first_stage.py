@@ -54,7 +54,7 @@ def weights_at_edge(stage: FirstStage, labels: Labels) -> str | None:
 
 @check("unidentified-columns", FirstStage)
 def unidentified_columns(stage: FirstStage, labels: Labels) -> str | None:
-    pairs = zip(labels.exog + labels.instruments, stage.regression.supported, strict=True)
+    pairs = zip(labels.exog + labels.instruments, stage.supported, strict=True)
     names = [name for name, is_supported in pairs if name and not is_supported]
     return f"The rows with weight cannot identify: {listing(names)}." if names else None
 
@@ -70,6 +70,17 @@ def fitted_exactly(stage: FirstStage, labels: Labels) -> str | None:
             "stage has no standard errors."
         )
     return " ".join([*sentences, "A larger bandwidth takes in more rows."]) if sentences else None
+
+
+@check("exact-coefficients", FirstStage, is_doubt=False)
+def exact_coefficients(stage: FirstStage, labels: Labels) -> str | None:
+    pairs = zip(labels.exog + labels.instruments, stage.is_exact.sum(axis=1), strict=True)
+    if not (names := [name for name, is_exact in pairs if name and is_exact]):
+        return None
+    return (
+        f"No standard error is shown for {listing(names)} in the first stage. The regressor never "
+        "varies among the rows that decide it, as when only those with an offer can be treated."
+    )
 
 
 @check("sparsity-weights", FirstStage, is_doubt=False)

@@ -2,25 +2,23 @@
 
 from __future__ import annotations
 
-import math
-
-import numpy as np
-
 from ..estimation.problem import Problem
 from ..estimation.split_panel import SplitPanelEstimate
 from ..inference.uncertainty import Measured, Unresolved
 from ..inference.weighted_regression import effective_sample_size
 from ..inference.window import Window
-from ..wording import percent
 from .note import Labels, check
+from .outcome import UNIDENTIFIED
 
-_MASS_POINT, _FEW_IN_TAIL, _FEW_CLUSTERS = 0.1, 10, 20
+_FEW_IN_TAIL, _FEW_CLUSTERS = 10, 20
 _SHORT_PANEL = 20  # Rows in a group. Below it, simulated intervals miss too often.
 _FEW_GROUPS = 5  # With fewer, that bias is small beside the errors.
 _MANY_CLUSTERS = 200
 
 
 def unresolved_words(problem: Problem) -> str:
+    if not problem.is_identified:
+        return UNIDENTIFIED
     size = problem.group_size
     subject = "The sample" if size == problem.nobs else "The typical group"
     advice = f"Only quantiles strictly between {1 / size:.3g} and {1 - 1 / size:.3g} are supported."
@@ -33,23 +31,9 @@ def unresolved_words(problem: Problem) -> str:
 
 
 @check("unresolved-quantile", Unresolved)
-def unresolved(subject: Unresolved, labels: Labels) -> str:
-    return unresolved_words(subject.fit.problem)
-
-
-@check("mass-point", Measured)
-def mass_point(subject: Measured, labels: Labels) -> str | None:
-    outcome, tau = subject.fit.problem.outcome, subject.fit.tau
-    rank = max(0, math.ceil(tau * len(outcome)) - 1)
-    value = np.partition(outcome, rank)[rank]
-    ties = int((outcome == value).sum())
-    if ties < max(5, _MASS_POINT * len(outcome)):
-        return None
-    return (
-        f"{labels.outcome!r} has a mass point at its {tau:g} quantile: {ties:,} rows "
-        f"({percent(ties / len(outcome))}) equal {value:g}. The theory needs a continuous outcome, "
-        "so standard errors and tests there are unreliable."
-    )
+def unresolved(subject: Unresolved, labels: Labels) -> str | None:
+    problem = subject.fit.problem
+    return unresolved_words(problem) if problem.is_identified else None
 
 
 @check("thin-tail", Measured)

@@ -10,6 +10,7 @@ from scipy import sparse
 
 from ..sampling.scheme import OneWay, Sampling
 from ..solver.regression import Regression
+from .selection import Selection
 
 
 class FirstStep(NamedTuple):
@@ -63,17 +64,22 @@ class Influence(NamedTuple):
         return (cov + cov.T) / 2
 
 
-def joint_cov(influences: Sequence[Influence], sampling: Sampling) -> np.ndarray:
-    """The covariance of several fits' estimates, stacked."""
+def joint_cov(
+    influences: Sequence[Influence], selections: Sequence[Selection], sampling: Sampling
+) -> np.ndarray:
+    """The covariance of several fits' estimates, stacked. Each has its `selection` of the rows."""
     taus = np.array([each.indicator_tau or np.nan for each in influences])
-    design = influences[0].design
-    if np.isnan(taus).any() or not sampling.knows_variance(design):
-        return sampling.variance(np.hstack([each.contributions() for each in influences]))
+    pairs, design = list(zip(influences, selections, strict=True)), influences[0].design
+    is_known = all(sampling.knows_variance(each.design) for each in influences)
+    if np.isnan(taus).any() or not is_known:
+        return sampling.variance(
+            np.hstack([own.padded(each.contributions()) for each, own in pairs])
+        )
     bridge = brownian_bridge(np.repeat(taus, [len(each.bread) for each in influences]))
     if all(each.design is design for each in influences):
         bread = np.vstack([each.bread for each in influences])
         return bridge * (bread @ design.cross @ bread.T)
-    rows = np.hstack([each.design.matrix @ each.bread.T for each in influences])
+    rows = np.hstack([own.padded(each.design.matrix @ each.bread.T) for each, own in pairs])
     return bridge * (rows.T @ rows)
 
 

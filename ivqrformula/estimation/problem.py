@@ -30,6 +30,7 @@ class Problem:
     transform: np.ndarray
     nexog: int
     group_size: int  # The rows that share the typical row's effect, absorbed or with a dummy.
+    is_identified: bool = True  # False where censoring hides the quantile that is being fitted.
 
     @property
     def nobs(self) -> int:
@@ -151,7 +152,7 @@ class Problem:
 
     def resolves(self, tau: float) -> bool:
         """Whether a group's tau quantile can be anything but its lowest or highest row."""
-        return min(tau, 1 - tau) * self.group_size > 1 + 1e-9
+        return self.is_identified and min(tau, 1 - tau) * self.group_size > 1 + 1e-9
 
     def reweighted(self, factors: np.ndarray) -> Problem:
         """The same rows with their weights multiplied by `factors`."""

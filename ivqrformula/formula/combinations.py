@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from .. import options
+from ..estimation.censoring import NO_BOUNDS, Bounds
 from ..inference.groups import (
     NO_GROUPS,
     Combination,
@@ -14,6 +16,7 @@ from ..inference.groups import (
     dummy_coefficients,
     least_squares_groups,
 )
+from .bounds import bounds_of_new_rows
 from .specification import Specification
 
 
@@ -23,6 +26,7 @@ class Predictions(NamedTuple):
     combination: Combination
     kept: np.ndarray
     labels: pd.Index
+    bounds: Bounds = NO_BOUNDS  # At which the values are cut off.
 
     def framed(self, values: pd.DataFrame, missing: bool) -> pd.DataFrame:
         """`values` under the rows' labels; with `missing`, beside NaN for the incomplete ones."""
@@ -56,15 +60,20 @@ def least_squares_coefficients(
     return dummy_coefficients(is_slope.astype(bool), means), groups
 
 
-def predictions(spec: Specification, exog: Any, endog: Any, data: Any) -> Predictions:
-    """For the rows given; with none, for the sample."""
+def predictions(
+    spec: Specification, exog: Any, endog: Any, data: Any, latent: bool = False
+) -> Predictions:
+    """For the rows given; with none, for the sample. `latent` ones ignore the outcome's bounds."""
+    bounds = NO_BOUNDS if options.flag(latent, "latent") else spec.bounds
     if exog is None and endog is None and data is None:
         regressors = np.hstack([spec.exog.to_numpy(), spec.endog.to_numpy()])
         kept, labels, absorbed = spec.kept, spec.source.index, spec.absorbed
     else:
         regressors, kept, labels, absorbed = spec.new_regressors(exog, endog, data)
+        if bounds is not NO_BOUNDS:
+            bounds = bounds_of_new_rows(spec, data, kept)
     if absorbed is None:
-        return Predictions(coefficients(spec).combined(regressors), kept, labels)
+        return Predictions(coefficients(spec).combined(regressors), kept, labels, bounds)
     slopes = np.hstack([absorbed.dummies.toarray(), regressors])
     slopes -= spec.group_means[absorbed.groups.codes]
     return Predictions(Combination(slopes, absorbed.groups.dummies()), kept, labels)

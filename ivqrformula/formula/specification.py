@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -13,6 +13,7 @@ import pandas as pd
 from .. import options
 from ..diagnostics.note import Labels, Note
 from ..errors import OptionError, listing
+from ..estimation.censoring import NO_BOUNDS, Bounds
 from ..estimation.problem import Problem
 from . import arrays, columns
 from .absorbed import Absorbed, EffectSet
@@ -31,6 +32,7 @@ class Source(NamedTuple):
     encoder: Encoder | None = None
     array_columns: arrays.ArrayColumns | None = None
     weights_name: str | None = None
+    censored: tuple[Any, ...] = (None, None)
 
     @property
     def index(self) -> pd.Index:
@@ -56,6 +58,7 @@ class Specification:
     problem: Problem
     notes: tuple[Note, ...]
     absorbed: Absorbed | None = None
+    bounds: Bounds = NO_BOUNDS
 
     @property
     def index(self) -> pd.Index:
@@ -87,6 +90,11 @@ class Specification:
         """The number of levels of each absorbed set."""
         sets = [] if self.absorbed is None else self.absorbed.sets
         return {each.label: len(each.levels) for each in sets}
+
+    @cached_property
+    def ncensored(self) -> int:
+        """The number of rows at a stated bound."""
+        return int(np.count_nonzero(self.bounds.sides(self.problem.outcome)))
 
     @property
     def nhidden(self) -> int:
@@ -214,11 +222,12 @@ def from_formula(
     weights: Any,
     context: Mapping[str, Any],
     absorb: bool | list[str] = True,
+    reserved: Sequence[str] = (),
 ) -> Specification:
-    """The design that a formula makes of a frame."""
+    """The design that a formula makes of a frame. A dot leaves out the `reserved` columns."""
     data = data if isinstance(data, UserFrame) else UserFrame(data)
     taken = weights if isinstance(weights, str) else getattr(weights, "name", None)
-    spare = [name for name in data.names if name != taken]
+    spare = [name for name in data.names if name not in (taken, *reserved)]
     encoder = Encoder(formula, data, context, spare, absorb)
     row_weights, usable = _sampling_weights(weights, data)
     source = Source(data, row_weights, encoder, weights_name=taken)

@@ -8,7 +8,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
@@ -17,6 +17,7 @@ from scipy.stats import rankdata
 from ..errors import EstimationError
 from ..estimation.estimator import Estimate
 from ..estimation.problem import Problem
+from ..estimation.selection import Selection
 from ..parallel import in_jobs
 from ..sampling.scheme import Sampling
 from .fit import Fit
@@ -47,7 +48,9 @@ class Resampling:
     def draws(self, fits: Sequence[Fit]) -> np.ndarray:
         """Estimates by draw, quantile and parameter; NaN where a draw failed."""
         thorough = self.errors == "sd"  # It rests on the far draws, so each searches everywhere.
-        shared = fits[0].problem, [fit.estimate for fit in fits], fits[0].sampling, thorough
+        refits = [_Refit(fit.problem, fit.estimate, fit.selection) for fit in fits]
+        nobs = len(fits[0].selection.padded(fits[0].problem.weights))
+        shared = refits, fits[0].whole_sampling, nobs, thorough
         firsts = range(0, len(self.seeds), _DRAWS_PER_TASK)
         tasks = [(*shared, self.seeds[at : at + _DRAWS_PER_TASK]) for at in firsts]
         label = "Bootstrap" if self.progress else None
@@ -89,7 +92,7 @@ class Bootstrap(Measured):
     ) -> np.ndarray:
         sandwich = partial(joint_sandwich, [each.fit for each in process], rows)
         draws = np.hstack([each.draws @ rows.T for each in process]) @ change.T
-        draws *= self.fit.sampling.bootstrap_scale(sandwich, change)
+        draws *= self.fit.whole_sampling.bootstrap_scale(sandwich, change)
         return drawn_cov(draws, self.resampling.errors)
 
     def repeated(self, fits: Sequence[Fit]) -> list[Bootstrap]:
@@ -122,19 +125,28 @@ def drawn_cov(draws: np.ndarray, errors: str) -> np.ndarray:
     return scores.T @ scores
 
 
+class _Refit(NamedTuple):
+    """What a worker needs of a fit. A draw keeps the fit's selection of rows."""
+
+    problem: Problem
+    estimate: Estimate
+    selection: Selection
+
+
 def _refits(
-    problem: Problem,
-    estimates: list[Estimate],
+    fits: list[_Refit],
     sampling: Sampling,
+    nobs: int,
     thorough: bool,
     seeds: Sequence[np.random.SeedSequence],
 ) -> np.ndarray:
-    draws = np.full((len(seeds), len(estimates), problem.nexog + problem.nendog), np.nan)
+    draws = np.full((len(seeds), len(fits), len(fits[0].estimate.params)), np.nan)
+    selections = {fit.problem: fit.selection for fit in fits}
     for at, seed in enumerate(seeds):
-        weights = sampling.bootstrap_weights(problem.nobs, np.random.default_rng(seed))
-        drawn = problem.reweighted(weights)
+        weights = sampling.bootstrap_weights(nobs, np.random.default_rng(seed))
+        drawn = {each: each.reweighted(own.taken(weights)) for each, own in selections.items()}
         try:
-            draws[at] = [each.refit(drawn, thorough) for each in estimates]
+            draws[at] = [fit.estimate.refit(drawn[fit.problem], thorough) for fit in fits]
         except EstimationError:
             continue  # Left as NaN, and counted by the caller.
     return draws

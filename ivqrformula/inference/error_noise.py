@@ -19,10 +19,8 @@ def process_noise(
     fits: Sequence[Fit], rows: np.ndarray, cov: np.ndarray, change: np.ndarray
 ) -> np.ndarray:
     """The covariance of the log errors of `change @` the combinations `rows` of each fit."""
-    square = fits[0].sampling.variance(
-        np.hstack([error_noise(fit.uncorrected, rows) for fit in fits])
-    )
-    return noise_cov(square, cov, change)
+    noises = [fit.selection.padded(error_noise(fit.uncorrected, rows)) for fit in fits]
+    return noise_cov(fits[0].whole_sampling.variance(np.hstack(noises)), cov, change)
 
 
 def error_noise(fit: Fit, rows: np.ndarray) -> np.ndarray:

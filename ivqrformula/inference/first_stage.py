@@ -11,6 +11,7 @@ import numpy as np
 from ..estimation.density import kernel_bandwidth
 from ..estimation.influence import summed_influence
 from ..estimation.problem import Problem
+from ..estimation.selection import EVERY_ROW, Selection
 from ..sampling.laws import CHI_SQUARE, Law, TestStatistic
 from ..sampling.scheme import Sampling
 from ..solver.matrices import wald_statistic
@@ -35,7 +36,8 @@ class FirstStage:
     """
 
     problem: Problem
-    sampling: Sampling
+    whole_sampling: Sampling  # Of all the model's rows.
+    selection: Selection  # Those of them that `problem` has.
     tau: float
     density: str  # "window", "kernel", "sparsity" or "given".
     weights: np.ndarray
@@ -47,9 +49,33 @@ class FirstStage:
     _robust_tests: dict[tuple[int, ...], TestStatistic] = field(default_factory=dict)
 
     @cached_property
+    def sampling(self) -> Sampling:
+        return self.selection.sampling(self.whole_sampling)
+
+    @cached_property
+    def supported(self) -> np.ndarray:
+        """The columns that the rows with weight can tell apart."""
+        supported = self.regression.supported
+        return supported & ~self.selection.misses_columns(len(supported))
+
+    @cached_property
     def params(self) -> np.ndarray:
         """A column for each endogenous regressor; NaN where the weighted rows cannot tell."""
-        return np.where(self.regression.supported[:, None], self.regression.params, np.nan)
+        params = self.regression.params
+        params = np.where(self.is_exact & (np.abs(params) < self._rounding), 0.0, params)
+        return np.where(self.supported[:, None], params, np.nan)
+
+    @cached_property
+    def is_exact(self) -> np.ndarray:
+        """The coefficients that the rows fix without error, as when nobody is treated at z = 0."""
+        return np.column_stack([np.diag(cov) for cov in self.covs]) < self._rounding**2
+
+    @property
+    def _rounding(self) -> np.ndarray:
+        """A tiny share of the error that each coefficient would have if W explained nothing."""
+        transform = self.problem.transform
+        variances = np.diag(transform @ np.linalg.solve(self.problem.design.cross, transform.T))
+        return 1e-6 * np.outer(np.sqrt(variances), self.problem.endog_variation.std(axis=0))
 
     @cached_property
     def covs(self) -> list[np.ndarray]:
@@ -68,11 +94,13 @@ class FirstStage:
     @property
     def is_resolved(self) -> bool:
         """Weights that are given do not rest on the fit."""
-        return self.density == "given" or self.problem.resolves(self.tau)
+        is_given = self.density == "given" and self.problem.is_identified
+        return is_given or self.problem.resolves(self.tau)
 
     @cached_property
     def effective_nobs(self) -> float:
-        return effective_sample_size(self.weights * self.problem.weights)
+        weights = self.weights * self.problem.weights
+        return effective_sample_size(weights) if self.problem.is_identified else 0.0
 
     @property
     def crossing_share(self) -> float:
@@ -96,7 +124,8 @@ class FirstStage:
     def robust_test(self, positions: np.ndarray, column: int) -> TestStatistic:
         key, problem, law = (column, *positions), self.problem, self.sampling.law
         df = problem.ninstr + len(positions) - problem.nendog
-        if not (problem.resolves(self.tau) and law.can_test(df)):
+        is_lost = self.selection.misses_columns(problem.design.ncols)[positions].any()
+        if not (problem.resolves(self.tau) and law.can_test(df)) or is_lost:
             return TestStatistic(np.nan, df)
         if key not in self._robust_tests:
             stat = relevance_statistic(problem, self.tau, self.sampling, positions, column)
@@ -111,14 +140,17 @@ class FirstStage:
 def given_stage(fit: Fit, weights: np.ndarray, adjust: bool = True) -> FirstStage:
     """The first stage with weights that are taken as known."""
     regression = weighted_regression(fit.problem, weights)
-    return FirstStage(fit.problem, fit.sampling, fit.tau, "given", weights, regression, adjust)
+    sample = fit.problem, fit.whole_sampling, fit.selection
+    return FirstStage(*sample, fit.tau, "given", weights, regression, adjust)
 
 
 def mean_stage(problem: Problem, sampling: Sampling) -> FirstStage:
     """The first stage of 2SLS, which is the one with constant weights."""
     ones = np.ones(problem.nobs)
     regression = weighted_regression(problem, ones)
-    return FirstStage(problem, sampling, np.nan, "given", ones, regression, adjusted=False)
+    return FirstStage(
+        problem, sampling, EVERY_ROW, np.nan, "given", ones, regression, adjusted=False
+    )
 
 
 def local_stage(fit: Fit, density: str, bandwidth: float | None, adjust: bool) -> FirstStage:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,6 +12,7 @@ from ..estimation.estimator import Estimate
 from ..estimation.influence import Influence, summed_influence
 from ..estimation.problem import Problem
 from ..estimation.scores import rank_scores
+from ..estimation.selection import EVERY_ROW, Selection
 from ..sampling.scheme import Sampling
 from ..solver.quantile import quantile_fit
 from .error_density import DensityRule, Plane, WindowDensity
@@ -26,8 +27,13 @@ class Fit:
 
     problem: Problem
     estimate: Estimate
-    sampling: Sampling
+    whole_sampling: Sampling  # Of all the model's rows.
     density: DensityRule
+    selection: Selection = EVERY_ROW  # Those of them that `problem` has.
+
+    @cached_property
+    def sampling(self) -> Sampling:
+        return self.selection.sampling(self.whole_sampling)
 
     @property
     def tau(self) -> float:
@@ -99,13 +105,15 @@ class Fit:
         problem = self.estimate.estimator.as_asked().projection.applied(self.problem)
         outcome, highest = problem.shifted_outcomes(self.alpha), problem.is_right_skewed
         coefs = quantile_fit(problem.design, outcome, self.tau, highest=highest)[0]
-        return (problem.transform @ coefs)[problem.nexog :]
+        is_unknown = self.selection.misses_columns(self.problem.design.ncols)[problem.nexog :]
+        gamma = (problem.transform @ coefs)[problem.nexog :]
+        return np.where(is_unknown if problem is self.problem else is_unknown.all(), np.nan, gamma)
 
     def exogenous(self) -> Fit:
         """The plain quantile regression of y on [X D], by the same method."""
         problem = self.problem.exogenous
         estimate = self.estimate.exogenous_estimator().fit(problem, self.tau)
-        return Fit(problem, estimate, self.sampling, self.density)
+        return replace(self, problem=problem, estimate=estimate)
 
     @cached_property
     def _centred(self) -> tuple[np.ndarray, bool]:

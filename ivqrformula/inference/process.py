@@ -8,6 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from ..estimation.influence import brownian_bridge
+from ..sampling.laws import Law
+from ..sampling.scheme import Sampling
 from .first_stage import FirstStage
 from .groups import Combination
 from .uncertainty import Measured
@@ -18,7 +20,8 @@ def process_cov(process: Sequence[Measured], combination: Combination) -> np.nda
     """The covariance of the combinations of each fit in turn."""
     unchanged = sparse.eye_array(len(combination.slopes) * len(process)).tocsr()
     slopes = process[0].joint_cov(process, combination.slopes, unchanged)
-    return slopes + _group_cov(process, combination)
+    gaps = np.concatenate([each.gaps(combination) for each in process])
+    return slopes + _group_cov(process, combination) + gaps + gaps[:, None]
 
 
 def under_null(
@@ -38,21 +41,29 @@ def under_null(
     values = np.concatenate([each.values(combination) + constants for each in process])
     cov, noise = first.for_sup_test(process, rows, change)
     cov += change @ _group_cov(process, combination) @ change.T
-    return JointEstimates(change @ values, cov, first.fit.sampling.law, noise=noise)
+    law = _joint_law([each.fit.sampling for each in process])
+    return JointEstimates(change @ values, cov, law, noise=noise)
 
 
 def first_stage_process(
     stages: Sequence[FirstStage], positions: np.ndarray, column: int, centred: bool = False
 ) -> JointEstimates:
     """The first-stage coefficients at `positions`, less their mean over tau if `centred`."""
-    sampling = stages[0].sampling
+    sampling = stages[0].whole_sampling
     values = np.array([stage.params[positions, column] for stage in stages])
     picker = np.eye(len(stages[0].params))[positions]
     rows = [stage.regression.influences[column].of(picker).contributions() for stage in stages]
+    rows = [stage.selection.padded(each) for stage, each in zip(stages, rows, strict=True)]
     blocks = (stage.covs[column][np.ix_(positions, positions)] for stage in stages)
     cov = sampling.with_blocks(sampling.variance(np.hstack(rows)), blocks)
     change = _about_the_mean(*values.shape) if centred else np.eye(values.size)
-    return JointEstimates(change @ values.ravel(), change @ cov @ change, sampling.law, len(picker))
+    law = _joint_law([stage.sampling for stage in stages])
+    return JointEstimates(change @ values.ravel(), change @ cov @ change, law, len(picker))
+
+
+def _joint_law(samplings: Sequence[Sampling]) -> Law:
+    """That of the fit with the fewest clusters."""
+    return min(samplings, key=lambda each: min(each.cluster_counts, default=0)).law
 
 
 def _about_the_mean(count: int, size: int) -> np.ndarray:

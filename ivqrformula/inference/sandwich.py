@@ -31,7 +31,7 @@ class Sandwich(Measured):
         self, process: Sequence[Sandwich], rows: np.ndarray, change: np.ndarray
     ) -> np.ndarray:
         fits = [each.fit for each in process]
-        return change @ joint_sandwich(fits, rows, self.fit.sampling) @ change.T
+        return change @ joint_sandwich(fits, rows, self.fit.whole_sampling) @ change.T
 
     def repeated(self, fits: Sequence[Fit]) -> list[Sandwich]:
         return sandwiches(fits)
@@ -43,7 +43,7 @@ class Sandwich(Measured):
         if len(change) == 1 or not isinstance(self.fit.density, WindowDensity):
             return super().for_sup_test(process, rows, change)
         fits = [each.fit for each in process]
-        cov = with_remainders(joint_sandwich(fits, rows, self.fit.sampling), fits, rows)
+        cov = with_remainders(joint_sandwich(fits, rows, self.fit.whole_sampling), fits, rows)
         return change @ cov @ change.T, process_noise(fits, rows, cov, change)
 
 
@@ -53,7 +53,7 @@ def sandwiches(fits: Sequence[Fit]) -> list[Sandwich]:
 
 def joint_sandwich(fits: Sequence[Fit], rows: np.ndarray, sampling: Sampling) -> np.ndarray:
     """The covariance of the combinations `rows` of each fit in turn."""
-    joint = joint_cov([fit.influence.of(rows) for fit in fits], sampling)
-    return sampling.with_blocks(
-        joint, (rows @ fit.influence.cov(sampling) @ rows.T for fit in fits)
-    )
+    influences = [fit.influence.of(rows) for fit in fits]
+    joint = joint_cov(influences, [fit.selection for fit in fits], sampling)
+    blocks = (rows @ fit.influence.cov(fit.selection.sampling(sampling)) @ rows.T for fit in fits)
+    return sampling.with_blocks(joint, blocks)

@@ -37,22 +37,28 @@ class Uncertainty(ABC):
 
     def values(self, combination: Combination) -> np.ndarray:
         slopes, groups = combination
-        return slopes @ self.fit.estimate.params + groups @ self.groups_in(combination).values
+        values = slopes @ self.fit.estimate.params + groups @ self.groups_in(combination).values
+        return values + self.gaps(combination)
 
     def cov(self, combination: Combination) -> np.ndarray:
-        groups = self.groups_in(combination)
-        return self.slope_cov(combination.slopes) + combination.group_cov(groups, groups)
+        groups, gaps = self.groups_in(combination), self.gaps(combination)
+        cov = self.slope_cov(combination.slopes) + combination.group_cov(groups, groups)
+        return cov + gaps + gaps[:, None]
 
     def errors(self, combination: Combination) -> np.ndarray:
         added = combination.group_variances(self.groups_in(combination))
-        return np.sqrt(self.slope_variances(combination.slopes) + added)
+        return np.sqrt(self.slope_variances(combination.slopes) + added) + self.gaps(combination)
+
+    def gaps(self, combination: Combination) -> np.ndarray:
+        """NaN for each combination that the fit's rows cannot tell, and zero for the others."""
+        return np.where(self.fit.selection.misses_params(combination.slopes), np.nan, 0.0)
 
     def groups_in(self, combination: Combination) -> GroupFits:
         return self.fit.group_fits if combination.groups.shape[1] else NO_GROUPS
 
 
 class Unresolved(Uncertainty):
-    """A quantile that the groups are too short to have has no errors."""
+    """A quantile that short groups or censoring hide has no errors."""
 
     def slope_cov(self, rows: np.ndarray) -> np.ndarray:
         return np.full((len(rows), len(rows)), np.nan)

@@ -39,6 +39,9 @@ class Comparison(NamedTuple):
             for name in terms:
                 rows += stacked_rows(name, (title, name), frames)
         rows += [[""], ["Observations", *[f"{model.nobs:,}"] * len(self._labels)]]
+        if model.ncensored:
+            counts = [f"{fit.informative:,}" for fit in (self.mean, *self.quantiles)]
+            rows.append(["Rows informing the fit", *counts])
         if stages:
             sizes = [f"{each.effective_nobs:,.0f}" for each in stages]
             rows.append(["Effective sample size", *sizes])
@@ -68,6 +71,8 @@ class Comparison(NamedTuple):
                 note for each in stages for note in each.notes if not note.is_doubt
             )
         lines += absorbed_lines(model)
+        if model.ncensored:
+            lines.append(f"{self.mean.estimator} ignores the censoring.")
         if hidden := len(set(model.controls) - set(self.controls)):
             lines.append(f"Controls estimated but not shown: {hidden}.")
         found = [(fit.tau, list(fit.notes)) for fit in self.quantiles]

@@ -27,6 +27,7 @@ class ModelFacts(NamedTuple):
     nobs: int
     is_weighted: bool
     cluster_counts: tuple[int, ...]
+    ncensored: int  # Rows at a stated bound.
 
 
 class Estimates(NamedTuple):
@@ -87,6 +88,7 @@ class Snapshot:
     model: ModelFacts
     estimator: str
     tau: float  # NaN for least squares.
+    informative: int  # The rows that it rests on: all, unless the outcome is censored.
     estimates: Estimates
     cov: np.ndarray  # Of the model's `controls` and `endog`.
     cov_type: str

@@ -44,6 +44,8 @@ def _facts(fit: Snapshot) -> list[list[Entry]]:
         ["No. Observations", f"{model.nobs:,}"],
         ["Cov. Estimator", fit.cov_type],
     ]
+    if model.ncensored:
+        facts.insert(-1, ["Rows informing tau", f"{fit.informative:,}"])
     if model.cluster_counts:
         facts.append(["No. Clusters", " and ".join(f"{each:,}" for each in model.cluster_counts)])
     facts += [[name, number(value)] for name, value in fit.tuning.items()]
@@ -102,7 +104,8 @@ def process_summary(fits: Sequence[Snapshot]) -> Summary:
         row: list[Entry] = [f"{fit.tau:g}"]
         for name, value, error, pvalue, *_ in fit.estimates.frame().loc[names].itertuples():
             row += [Number(value, name, pvalue), Number(error, name, is_error=True)]
-        rows.append(row)
+        rows.append(row + [f"{fit.informative:,}"] * bool(model.ncensored))
+    header += ["Rows informing"] * bool(model.ncensored)
     lines = ["Each quantile is tested on its own.", *absorbed_lines(model)]
     lines += notes_by_quantile(((fit.tau, fit.notes) for fit in fits), len(fits))
     title = Name(model.outcome, "Quantile process for {}")

@@ -24,7 +24,13 @@ def joint_effects(
     records: Sequence[Record], linear: Linear, hypothesis: str = "no_effect"
 ) -> JointEstimates:
     combination = records[0].coefficients.combined(linear.rows)
-    return under_null(measured(records), combination, linear.constants, hypothesis)
+    process = measured(records)
+    if unknown := [each.fit.tau for each in process if np.isnan(each.gaps(combination)).any()]:
+        raise EstimationError(
+            f"Censoring leaves {listing(linear.labels)} without an estimate at tau = "
+            f"{listing(unknown)}. Leave those quantiles out."
+        )
+    return under_null(process, combination, linear.constants, hypothesis)
 
 
 def joint_first_stages(
@@ -34,9 +40,9 @@ def joint_first_stages(
     column: int,
     centred: bool = False,
 ) -> JointEstimates:
+    if not any(stage.is_resolved for stage in stages):
+        raise EstimationError(unresolved_words(stages[0].problem))
     stages = [stage for stage in stages if stage.is_resolved]
-    if not stages:
-        raise EstimationError(unresolved_words(spec.problem))
     unknown = [
         stage.tau
         for stage in stages

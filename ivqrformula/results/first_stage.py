@@ -69,7 +69,8 @@ class QuantileFirstStage(Summarised, PointsToCounterparts):
     @property
     def weights(self) -> pd.Series:
         """The density weight of each row, after the cap and before any sampling weight."""
-        return pd.Series(self._stage.weights, self._spec.index, name="weight", copy=True)
+        weights = self._stage.selection.padded(self._stage.weights)
+        return pd.Series(weights, self._spec.index, name="weight", copy=True)
 
     @options.known_keywords
     def conf_int(self, level: float = 0.95, *, endog: str | None = None) -> pd.DataFrame:
@@ -110,7 +111,7 @@ class QuantileFirstStage(Summarised, PointsToCounterparts):
         """
         positions = self._spec.instrument_positions(instruments)
         column = self._spec.endog_column(endog)
-        problem = self._spec.problem
+        problem = self._stage.problem
         title = f"Identification-robust first-stage test at tau = {self.tau:g}"
         if not problem.resolves(self.tau):
             return InvalidTestStatistic(unresolved_words(problem), name=title)
@@ -124,7 +125,7 @@ class QuantileFirstStage(Summarised, PointsToCounterparts):
         """linearmodels' first-stage diagnostics, plus ``eff.nobs`` and ``crossing.share``."""
         tests = [self.test(endog=name) for name in self.params]
         plain, partial, shea = r_squareds(
-            self._spec.problem, self._stage.weights, self._stage.regression
+            self._stage.problem, self._stage.weights, self._stage.regression
         )
         columns = {
             "rsquared": plain,
@@ -147,7 +148,8 @@ class QuantileFirstStage(Summarised, PointsToCounterparts):
     def _regression(self, column: int) -> OLSResults:
         stage, spec, effects = self._stage, self._spec, self._spec.problem.effects
         params = self.params.iloc[:, column].dropna()
-        weights, outcome = stage.weights * spec.problem.weights, spec.endog.iloc[:, column]
+        weights = self.weights.to_numpy() * spec.problem.weights
+        outcome = spec.endog.iloc[:, column]
         regressors = pd.concat([spec.listed_exog(), spec.instruments], axis=1)[params.index]
         if effects.count and spec.listed_names is None:  # It is of what the effects leave.
             regressors = pd.DataFrame(
@@ -165,7 +167,7 @@ class QuantileFirstStage(Summarised, PointsToCounterparts):
             weights[rows],
             params.to_numpy(),
             cov[np.ix_(shown, shown)],
-            stage.sampling.among(rows).cov_config,
+            stage.whole_sampling.among(rows).cov_config,
             stage.law,
         )
 

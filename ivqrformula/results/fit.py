@@ -86,6 +86,13 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
         return self._spec.problem.nobs
 
     @property
+    def informative(self) -> pd.Series:
+        """Whether each row informs this quantile. All do, unless the outcome is censored."""
+        problem = self._fit.problem
+        used = self._fit.selection.padded(np.full(problem.nobs, problem.is_identified))
+        return pd.Series(used, self._spec.index, name="informative")
+
+    @property
     def df_model(self) -> int:
         """The number of coefficients, absorbed effects included."""
         problem = self._spec.problem
@@ -104,8 +111,7 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
     @cached_property
     def resids(self) -> pd.Series:
         """y - D alpha - X beta."""
-        values = self._fit.estimate.residuals(self._spec.problem)
-        return pd.Series(values, self._spec.index, name="residual")
+        return pd.Series(self._record.residuals(), self._spec.index, name="residual")
 
     @cached_property
     def wresids(self) -> pd.Series:
@@ -115,7 +121,7 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
     @cached_property
     def fitted_values(self) -> pd.DataFrame:  # type: ignore[override]
         """D alpha + X beta, as a one-column frame like linearmodels'."""
-        return (self._fit.problem.outcome - self.resids).to_frame("fitted_values")
+        return (self._spec.problem.outcome - self.resids).to_frame("fitted_values")
 
     @cached_property
     def fixed_effects(self) -> dict[str, pd.Series]:
@@ -152,6 +158,7 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
         idiosyncratic: bool = False,
         missing: bool = False,
         level: float | None = None,
+        latent: bool = False,
     ) -> pd.DataFrame:
         """The structural quantile D alpha + X beta, in the sample or for new rows.
 
@@ -167,12 +174,15 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
             Keep the rows that have a missing value, as NaN.
         level : float, optional
             Add `lower` and `upper`: a confidence interval for that quantile, not for an outcome.
+        latent : bool
+            For a censored outcome, let the prediction go beyond the bound.
         """
-        rows = predictions(self._spec, exog, endog, data)
+        rows = predictions(self._spec, exog, endog, data, latent)
         values = self._record.predicted(rows, level)
         if exog is None and endog is None and data is None:
             values = values.rename(columns={"predictions": "fitted_values"})
-            values["fitted_values"] = self.fitted_values.to_numpy()[:, 0]
+            if not latent:  # To the last digit.
+                values["fitted_values"] = self.fitted_values.to_numpy()[:, 0]
             if not fitted:
                 values = values[[]]
             if idiosyncratic:
@@ -247,7 +257,8 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
         values = nonnegative_numbers(self._spec.per_row(density, "density"), "density weights")
         if np.isnan(values).any() or bandwidth:
             raise OptionError("Your own density needs a weight in every row, and no bandwidth.")
-        return QuantileFirstStage(self._record, given_stage(self._fit, values, adjust))
+        stage = given_stage(self._fit, self._fit.selection.taken(values), adjust)
+        return QuantileFirstStage(self._record, stage)
 
     @options.known_keywords
     def robust_conf_set(
@@ -352,5 +363,7 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
             raise OptionError("Only method='inverse' with an endogenous regressor has a profile.")
         return estimate
 
-    def _cov_of(self, rows: np.ndarray) -> np.ndarray:
-        return measured([self._record])[0].cov(self._record.coefficients.combined(rows))
+    def _combined(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        (uncertainty,) = measured([self._record])
+        combination = self._record.coefficients.combined(rows)
+        return uncertainty.values(combination), uncertainty.cov(combination)

@@ -111,6 +111,7 @@ class IVQRProcess(Summarised):
         rearrange: bool = False,
         missing: bool = False,
         level: float | None = None,
+        latent: bool = False,
     ) -> pd.DataFrame:
         """Each row's structural quantiles, with a column for each tau.
 
@@ -118,11 +119,12 @@ class IVQRProcess(Summarised):
         Galichon 2010). With a `level`, the columns come in three blocks: `predictions`, `lower`
         and `upper`. The other arguments are those of `IVQRResults.predict`.
         """
-        rows = predictions(self._spec, exog, endog, data)
+        rows = predictions(self._spec, exog, endog, data, latent)
         frames, blocks = [record.predicted(rows, level) for record in self._records], {}
         for name in frames[0]:
             values = np.column_stack([frame[name] for frame in frames])
-            values = np.sort(values) if options.flag(rearrange, "rearrange") else values
+            if options.flag(rearrange, "rearrange"):  # A quantile without an estimate stays put.
+                values[~np.isnan(values)] = (ordered := np.sort(values))[~np.isnan(ordered)]
             blocks[name] = pd.DataFrame(values, columns=self._index)
         return rows.framed(
             blocks["predictions"] if level is None else pd.concat(blocks, axis=1), missing

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import get_args
 
+import numpy as np
 import pandas as pd
 
 from .. import options
@@ -15,8 +16,9 @@ from ..diagnostics.checks import fit_notes
 from ..diagnostics.note import Note
 from ..diagnostics.sample import unresolved_words
 from ..errors import EstimationError, OptionError
+from ..estimation.censoring import NO_BOUNDS, fit_within_bounds
 from ..fit_plan import FitPlan
-from ..formula.combinations import Predictions, coefficients
+from ..formula.combinations import Predictions, coefficients, predictions
 from ..formula.restrictions import Linear
 from ..formula.specification import Specification
 from ..inference import robust
@@ -74,9 +76,21 @@ class Record:
     def predicted(self, rows: Predictions, level: float | None) -> pd.DataFrame:
         """The column `predictions`, and with a `level`, its `lower` and `upper` bounds."""
         if level is None:
-            return pd.DataFrame({"predictions": self.uncertainty.values(rows.combination)})
-        frame = self.estimates(rows.combination, range(rows.kept.sum())).frame(level)
-        return frame[["estimate", "lower", "upper"]].rename(columns={"estimate": "predictions"})
+            frame = pd.DataFrame({"predictions": self.uncertainty.values(rows.combination)})
+        else:
+            frame = self.estimates(rows.combination, range(rows.kept.sum())).frame(level)
+            frame = frame[["estimate", "lower", "upper"]].rename(
+                columns={"estimate": "predictions"}
+            )
+        return frame.apply(lambda column: rows.bounds.clipped(column.to_numpy()))
+
+    def residuals(self) -> np.ndarray:
+        """The outcome less its fitted quantile, which for a censored one stops at the bound."""
+        spec = self.spec
+        if spec.bounds is NO_BOUNDS:
+            return self.fit.estimate.residuals(spec.problem)
+        fitted = self.predicted(predictions(spec, None, None, None), None)["predictions"]
+        return spec.problem.outcome - fitted.to_numpy()
 
     def robust_set(self, level: float, statistic: str = "score") -> robust.RobustSet:
         key = level, options.choice(statistic, "statistic", get_args(Statistic))
@@ -111,18 +125,21 @@ class Record:
 def fit_records(spec: Specification, taus: Sequence[float], plan: FitPlan) -> list[Record]:
     """Estimate the model at each quantile."""
     label = "Quantiles" if plan.progress and len(taus) > 1 else None
-    tasks = [(spec.problem, tau) for tau in taus]
-    estimates = in_jobs(plan.estimator.fit, tasks, plan.n_jobs, label)
-    fits = [Fit(spec.problem, each, plan.sampling, plan.density) for each in estimates]
+    tasks = [(plan.estimator, spec.problem, spec.bounds, tau) for tau in taus]
+    fits = [
+        Fit(selection.problem(spec.problem), estimate, plan.sampling, plan.density, selection)
+        for estimate, selection in in_jobs(fit_within_bounds, tasks, plan.n_jobs, label)
+    ]
     return [Record(spec, plan, each) for each in uncertainties(fits, plan.measurement)]
 
 
 def default_stages(records: Sequence[Record], density: str) -> list[FirstStage]:
     """Each fit's first stage. The further fits behind sparsity weights are spread over workers."""
-    problem, plan = records[0].spec.instrumented("a first stage"), records[0].plan
+    records[0].spec.instrumented("a first stage")
+    plan = records[0].plan
     if options.choice(density, "density", get_args(DensityName)) == "sparsity":
         lacking = [record for record in records if None not in record.sparsities]
-        tasks = [(problem, record.fit.estimate) for record in lacking]
+        tasks = [(record.fit.problem, record.fit.estimate) for record in lacking]
         label = "First stages" if plan.progress else None
         for record, found in zip(
             lacking, in_jobs(sparsity_weights, tasks, plan.n_jobs, label), strict=True
@@ -135,5 +152,5 @@ def measured(records: Sequence[Record]) -> list[Measured]:
     """Of the fits that have errors, which are the ones that bands and tests speak of."""
     found = [each.uncertainty for each in records if isinstance(each.uncertainty, Measured)]
     if not found:
-        raise EstimationError(unresolved_words(records[0].spec.problem))
+        raise EstimationError(unresolved_words(records[0].fit.problem))
     return found

@@ -30,6 +30,7 @@ def fit_snapshot(
         model=_model_facts(spec, fit.sampling),
         estimator=estimator_name(record),
         tau=fit.tau,
+        informative=fit.problem.nobs * fit.problem.is_identified,
         estimates=record.estimates(record.coefficients, spec.all_names),
         cov=uncertainty.slope_cov(np.eye(len(fit.estimate.params))[spec.nhidden :]),
         cov_type=record.plan.cov_type,
@@ -60,6 +61,7 @@ def mean_snapshot(
         model=_model_facts(spec, sampling),
         estimator="2SLS" if problem.nendog else "OLS",
         tau=np.nan,
+        informative=problem.nobs,
         estimates=Estimates(spec.all_names, *named.estimates(params, cov, groups), CHI_SQUARE),
         cov=cov[shown, shown],
         cov_type=sampling.name,
@@ -100,17 +102,19 @@ def stage_snapshot(
 def stage_estimates(spec: Specification, stage: FirstStage, column: int) -> Estimates:
     """NaN for what the rows with weight cannot tell."""
     named, groups = stage_coefficients(spec, stage, column)
-    regression = stage.regression
-    values, errors = named.estimates(regression.params[:, column], stage.covs[column], groups)
-    is_unknown = named.slopes[:, ~regression.supported].any(axis=1)
+    params = np.where(stage.supported, stage.params[:, column], 0)
+    values, errors = named.estimates(params, stage.covs[column], groups)
+    is_unknown = named.slopes[:, ~stage.supported].any(axis=1)
     values[is_unknown] = errors[is_unknown] = np.nan
+    is_exact = ~named.slopes[:, ~stage.is_exact[:, column]].any(axis=1)
+    errors[is_exact & (named.group_variances(groups) == 0)] = np.nan
     return Estimates(spec.control_names + spec.instrument_names, values, errors, stage.law)
 
 
 def stage_coefficients(
     spec: Specification, stage: FirstStage, column: int
 ) -> tuple[Combination, GroupFits]:
-    weights, endog = stage.weights * spec.problem.weights, spec.problem.endog[:, column]
+    weights, endog = stage.weights * stage.problem.weights, stage.problem.endog[:, column]
     resids = stage.regression.resids[:, column]
     return least_squares_coefficients(spec, spec.instruments, weights, endog, resids)
 
@@ -125,4 +129,5 @@ def _model_facts(spec: Specification, sampling: Sampling) -> ModelFacts:
         nobs=spec.problem.nobs,
         is_weighted=spec.weights is not None,
         cluster_counts=sampling.cluster_counts,
+        ncensored=spec.ncensored,
     )

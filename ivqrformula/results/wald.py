@@ -52,11 +52,14 @@ class WaldResults(OLSResults):
             rows, constants, _ = read_combinations(formula, list(self.params.index))
         else:
             rows, constants = self._matrix(restriction, value)
-        stat = wald_statistic(rows @ self.params.to_numpy() + constants, self._cov_of(rows))
+        values, cov = self._combined(rows)
+        stat = wald_statistic(values + constants, cov)
         if np.linalg.matrix_rank(rows / (np.abs(rows).max(axis=0) + 1e-300)) < len(rows):
             raise OptionError("These restrictions repeat each other. Write distinct ones.")
         null, name = "Linear equality constraint is valid", "Linear Equality Hypothesis Test"
         test = wald_test(TestStatistic(stat, len(rows), self._law), null, name)
+        if np.isnan(stat) and (lost := self.params.isna() & rows.any(axis=0)).any():
+            raise EstimationError(f"There is no estimate to test of {listing(lost.index[lost])}.")
         if np.isnan(stat):
             raise EstimationError(
                 f"The covariance of these {len(rows)} restrictions is singular, so they cannot be "
@@ -79,8 +82,9 @@ class WaldResults(OLSResults):
             )
         return rows, -values
 
-    def _cov_of(self, rows: np.ndarray) -> np.ndarray:
-        return rows @ self.cov.to_numpy() @ rows.T
+    def _combined(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The values and the covariance of combinations of the coefficients."""
+        return rows @ self.params.to_numpy(), rows @ self.cov.to_numpy() @ rows.T
 
     def _tidy(self, level: float) -> pd.DataFrame:
         values, errors = self.params.to_numpy(), self.std_errors.to_numpy()

@@ -283,7 +283,7 @@ def _builder(
 ) -> partial[IVQR]:
     """What makes a model of an edited formula, from the same rows, weights and names."""
     context = dict(context)
-    absorb: bool | list[str] = True
+    structure: dict[str, Any] = {}
     if isinstance(model, IVQR) and data is None and weights is None:
         source = specification_of(model).source
         data, weights = source.data, source.weights
@@ -291,9 +291,9 @@ def _builder(
             weights = pd.Series(weights, source.index, name=source.weights_name)
         if source.encoder:
             context |= source.encoder.outside_names()
-            absorb = source.encoder.absorb
+            structure = {"absorb": source.encoder.absorb, "censored": source.censored}
     elif isinstance(model, str) and data is not None:
         data = UserFrame(data)
     else:
         raise OptionError("Call explore(formula, data), or explore(model) with no data or weights.")
-    return partial(IVQR.from_formula, data=data, weights=weights, context=context, absorb=absorb)
+    return partial(IVQR.from_formula, data=data, weights=weights, context=context, **structure)

@@ -65,6 +65,8 @@ def _first_stage(view: View, point: Point) -> str:
 
 def _effect(view: View, point: Point) -> str:
     value, margin = point.effect.value, point.fit.estimates.reach(view.level) * point.effect.error
+    if math.isnan(value):
+        return f"The effect of {view.endog} has no estimate here."
     if point.fit.doubts:
         return f"The effect of {view.endog} is put at {number(value)}, but that is doubtful."
     bounds = f"{number(value - margin)} to {number(value + margin)}"

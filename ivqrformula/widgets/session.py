@@ -73,7 +73,7 @@ class Session:
     def add_point(self, tau: float, choices: Choices) -> None:
         spec, record = self.spec, self.record(tau)
         if choices.density == "window" and choices.width:
-            width = max(choices.width, half_width(tau, spec.problem.design.effective_nobs))
+            width = max(choices.width, half_width(tau, record.fit.problem.design.effective_nobs))
             stage = record.first_stage("window", width, None, adjust=True)
         else:
             stage = record.default_stage(choices.density)

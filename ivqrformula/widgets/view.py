@@ -69,7 +69,7 @@ class View(NamedTuple):
                 partial(session.add_bands, self.taus, self.choices, level),
             )
         has_set = session.spec.problem.nendog == 1 and (tau, self.choices) in session.points
-        if has_set and session.spec.problem.resolves(tau) and (tau, level) not in session.sets:
+        if has_set and session.record(tau).fit.is_resolved and (tau, level) not in session.sets:
             yield Job(
                 (session, "set", tau, level),
                 partial(session.add_set, tau, level),

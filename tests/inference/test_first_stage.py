@@ -104,7 +104,7 @@ def test_a_column_without_weighted_rows_is_reported(data):
 
 def test_no_weight_at_all_is_an_error(data):
     model = IVQR.from_formula(SIMPLE, data.assign(y=data.y.clip(lower=4)))
-    with pytest.warns(DataWarning, match="mass point"):
+    with pytest.warns(DataWarning, match="looks censored"):
         fit = model.fit(0.3, grid=[0.0])
     with pytest.raises(EstimationError, match="window"):
         fit.fit_first_stage("sparsity")

@@ -15,7 +15,7 @@ OPTIONS = {
     "sampling": ["independent", "one-way", "two-way"],
     "endog": ["d", "d + d2"],
     "instruments": [3, 12],
-    "correction": ["uncorrected", "split-panel"],
+    "correction": ["uncorrected", "split-panel", "censored"],
     "tau": [0.2, 0.85],  # With 20 rows a group, each group's quantile is an interval.
 }
 CLUSTERS = {"independent": None, "one-way": "firm", "two-way": ["firm", "year"]}
@@ -47,6 +47,8 @@ class Cell(NamedTuple):
         d = z[:, 0] + spare + 0.5 * u + 0.87 * e + level
         d2 = z[:, 1] - spare + 0.3 * u + e2
         y = x + d + ("d2" in self.endog) * d2 + level + u
+        if self.correction == "censored":
+            y = np.minimum(y, 4.5)
         frame = pd.DataFrame(z).rename(columns=lambda at: f"z{at + 1}")
         return frame.assign(y=y, x=x, d=d, d2=d2, firm=firm, year=year, w=rng.uniform(0.5, 2, nobs))
 
@@ -55,7 +57,8 @@ class Cell(NamedTuple):
         effects = {"pooled": "", "absorbed": "| firm + year", "dummies": "+ C(firm) + C(year)"}
         formula = f"y ~ x + [{self.endog} ~ {instruments}] {effects[self.effects]}"
         weights = "w" if self.weights == "weighted" else None
-        return IVQR.from_formula(formula, data, weights=weights, absorb=False)
+        bounds = [end if (data.y == end).sum() > 1 else None for end in data.y.agg(["min", "max"])]
+        return IVQR.from_formula(formula, data, weights=weights, absorb=False, censored=bounds)
 
     def options(self):
         clusters = CLUSTERS[self.sampling]
@@ -66,10 +69,9 @@ class Cell(NamedTuple):
         return options | {"progress": False}
 
 
+NEEDS = {"split-panel": "absorbed", "censored": "pooled"}  # The effects that each goes with.
 EVERY_CELL = [Cell(*values) for values in itertools.product(*OPTIONS.values())]
-EVERY_CELL = [
-    each for each in EVERY_CELL if each.correction == "uncorrected" or each.effects == "absorbed"
-]
+EVERY_CELL = [each for each in EVERY_CELL if NEEDS.get(each.correction) in (None, each.effects)]
 
 
 def pairs(cell):

@@ -20,7 +20,7 @@ def panel():
 
 
 @short
-@pytest.mark.filterwarnings("ignore:.*(mass point|rows lie beyond)")
+@pytest.mark.filterwarnings("ignore:.*(mass point|looks censored|rows lie beyond)")
 @pytest.mark.parametrize("seed", range(24))
 def test_the_loss_is_that_of_highs_on_dummies(seed):
     rng = np.random.default_rng(seed)

@@ -74,8 +74,8 @@ def test_effects_use_up_degrees_of_freedom():
     assert (fit.df_model, fit.df_resid) == (2 + 30 + 9, 300 - 41)
 
 
-def test_a_mass_point_is_noticed_beside_effects():
+def test_a_floor_is_noticed_beside_effects():
     data = simulate_panel(20, 25)
     model = IVQR.from_formula(FIRMS, data.assign(y=data.y.clip(lower=data.y.median())))
-    with pytest.warns(DataWarning, match="mass point"):
+    with pytest.warns(DataWarning, match="looks censored"):
         model.fit(0.3, grid=[1.0])
