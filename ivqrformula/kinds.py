@@ -35,6 +35,7 @@ ProjectInstruments: TypeAlias = bool | Literal["jackknife", "row-jackknife"] | N
 Bandwidth: TypeAlias = float | Literal["plug-in"] | None
 BiasCorrection: TypeAlias = Literal["split-panel"] | None
 Statistic = Literal["score", "wald"]
+RobustStatistic = Literal["score", "conditional", "wald"]
 DensityName = Literal["window", "kernel", "sparsity"]
 FirstStageHypothesis = Literal["irrelevant", "constant"]
 ProcessHypothesis = Literal["no_effect", "constant", "dominance", "exogeneity"]

@@ -22,6 +22,7 @@ FIT_CHECKS = [
     estimators.rival_value,
     instruments.many,
     instruments.weak,
+    instruments.unbounded,
     instruments.disagree,
     estimators.smoothed_off_quantile,
     bootstrap.failed_draws,

@@ -4,7 +4,12 @@ from __future__ import annotations
 
 from ..estimation.projection import has_many_instruments
 from ..inference.fit import Fit
-from ..inference.robust import overidentification_test, robust_test
+from ..inference.robust import (
+    has_robust_set,
+    is_unbounded,
+    overidentification_test,
+    score_at_estimate,
+)
 from ..inference.uncertainty import Measured
 from ..wording import percent
 from .note import Labels, check
@@ -35,14 +40,24 @@ def weak(subject: Measured, labels: Labels) -> str | None:
     )
 
 
+@check("unbounded-set", Measured)
+def unbounded(subject: Measured, labels: Labels) -> str | None:
+    if not (has_robust_set(subject.fit) and is_unbounded(subject.fit)):
+        return None
+    return (
+        "A test that allows for weak instruments cannot rule out an effect of any size at this "
+        "quantile, however short the usual interval looks. Report the robust set. In code: "
+        "robust_conf_set()."
+    )
+
+
 @check("instruments-disagree", Measured)
 def disagree(subject: Measured, labels: Labels) -> str | None:
     fit, problem = subject.fit, subject.fit.problem
     spare = problem.ninstr - problem.nendog
     if not spare or not fit.sampling.law.can_test(problem.ninstr):
         return None
-    # The statistic at the estimate bounds its minimum, which mostly spares the search.
-    bound = robust_test(fit, fit.alpha)._replace(df=spare)
+    bound = score_at_estimate(fit)._replace(df=spare)
     if not (bound.pvalue < _DISAGREEMENT and overidentification_test(fit).pvalue < _DISAGREEMENT):
         return None
     return (

@@ -158,6 +158,17 @@ class Problem:
         """The same rows with their weights multiplied by `factors`."""
         return replace(self, design=self.design.reweighted(self.weights * factors))
 
+    def holding(self, column: int, value: float) -> Problem:
+        """The model of the other endogenous columns, with the effect of this one held at
+        `value`."""
+        return replace(
+            self,
+            outcome=self.outcome - value * self.endog[:, column],
+            endog=np.delete(self.endog, column, axis=1),
+            net_outcome=self.net_outcome - value * self.net_endog[:, column],
+            net_endog=np.delete(self.net_endog, column, axis=1),
+        )
+
     def within(self, density: np.ndarray) -> Problem:
         """The problem for a regression weighted by `density`, with no effects left in it."""
         weights = self.weights * density

@@ -60,6 +60,9 @@ class Profile(ABC):
     def on_pilot(self) -> Profile:
         """A profile on the problem's subsample, in units of a chi-square statistic."""
 
+    def remember(self, alphas: np.ndarray, resids: np.ndarray) -> None:  # noqa: B027
+        """Called with each stack of regressions, for a profile that needs them later."""
+
     @property
     def points(self) -> Points:
         """Everything evaluated so far, ordered by the first coordinate of alpha."""
@@ -125,6 +128,7 @@ class Profile(ABC):
 
     def _solve(self, solver: QuantileSolver, alphas: np.ndarray, guesses: np.ndarray) -> Points:
         coefs, resids = solver.solve(self.problem.shifted_outcomes(alphas), guesses)
+        self.remember(alphas, resids)
         moments, matrices, noise = self.measure(coefs, resids)
         values = np.einsum("ap,apq,aq->a", moments, matrices, moments)
         return Points(alphas, coefs, moments, matrices, noise, np.maximum(values, 0))

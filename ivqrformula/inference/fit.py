@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from ..estimation.estimator import Estimate
 from ..estimation.influence import Influence, summed_influence
 from ..estimation.problem import Problem
 from ..estimation.scores import rank_scores
+from ..estimation.search_range import SearchRange, search_range_for
 from ..estimation.selection import EVERY_ROW, Selection
 from ..sampling.scheme import Sampling
 from ..solver.quantile import quantile_fit
@@ -91,6 +93,15 @@ class Fit:
         is_jackknifed = self.estimate.estimator.projection.kind == "jackknife"
         problem = self.estimate.instrumented(self.problem) if is_jackknifed else self.problem
         return first_stage_f(problem, density, self.sampling)
+
+    @cached_property
+    def search_range(self) -> SearchRange:
+        return search_range_for(self.problem, self.tau)
+
+    @cached_property
+    def memo(self) -> dict[tuple[object, ...], Any]:
+        """Costly results that other modules keep with the fit, such as its robust sets."""
+        return {}
 
     @cached_property
     def group_fits(self) -> GroupFits:

@@ -13,11 +13,33 @@ from ..estimation.search_range import SearchRange
 from ..estimation.wald_profile import WaldProfile
 from .score import ScoreProfile
 
-_FAR = np.arctan([40, 100, 1e3, 1e5])  # The last stands for infinity.
+INFINITY = 1e5  # In the search range's units. The statistic no longer changes out there.
+_FAR = np.arctan([40, 100, 1e3, INFINITY])
 _ACROSS = np.linspace(-1.52, 1.52, 14)  # Fills the line where the search saw no need to look.
 _MOST_SPLITS, _FINEST_SPLIT = 150, 1e-3  # Bound the hunt for slivers and gaps.
 _SAFE = 1.5  # An interval hides a crossing with chance about exp(-2 * safety).
 _MOST_STEPS = 40
+
+
+class RobustSet(NamedTuple):
+    """A robust confidence set, and the curve that it was cut from."""
+
+    intervals: list[tuple[float, float]]
+    alphas: np.ndarray
+    values: np.ndarray
+    critical: np.ndarray  # At each alpha.
+
+
+def cut(alphas: np.ndarray, values: np.ndarray, critical: np.ndarray) -> RobustSet:
+    """The set from a curve whose first and last points stand for infinity.
+
+    Between two points the root of the statistic is taken to be straight.
+    """
+    heights = np.sqrt(values) - np.sqrt(critical)
+    at = np.flatnonzero((heights[:-1] <= 0) != (heights[1:] <= 0))
+    crossings = alphas[at] + heights[at] / (heights[at] - heights[at + 1]) * np.diff(alphas)[at]
+    ends = [-np.inf] * int(heights[0] <= 0) + crossings.tolist() + [np.inf] * int(heights[-1] <= 0)
+    return RobustSet(list(zip(ends[::2], ends[1::2], strict=True)), alphas, values, critical)
 
 
 class Care(NamedTuple):

@@ -20,10 +20,16 @@ class ConfidenceSet:
     intervals : list of (low, high)
         Disjoint and increasing. An end can be infinite, and the list can be empty.
     level : float
+    statistic : {"score", "conditional", "wald"}
+        The test that it inverts.
+    assumption : str
+        What it takes for granted about any other endogenous regressors.
     """
 
     intervals: list[tuple[float, float]]
     level: float
+    statistic: str = "score"
+    assumption: str = ""
 
     def __contains__(self, value: float) -> bool:
         return any(low <= value <= high for low, high in self.intervals)
@@ -46,7 +52,7 @@ class ConfidenceSet:
         return self.intervals[0][0], self.intervals[-1][1]
 
     def __str__(self) -> str:
-        """The hull, and the gaps in it that matter. A jagged statistic leaves many that do not."""
+        """The hull, and the gaps in it that matter. A jagged statistic leaves many small ones."""
         if self.is_empty:
             return "empty"
         low, high = self.hull
@@ -59,7 +65,11 @@ class ConfidenceSet:
             for (_, start), (end, _) in itertools.pairwise(self.intervals)
             if end - start > _GAP_THAT_MATTERS * (finite[-1] - finite[0])
         ]
-        return f"{text} except {' and '.join(gaps)}" if gaps else text
+        text = f"{text} except {' and '.join(gaps)}" if gaps else text
+        if len(self.intervals) > len(gaps) + 1:
+            return f"within {text} (the hull of {len(self.intervals)} intervals)"
+        return text
 
     def __repr__(self) -> str:
-        return f"{100 * self.level:g}% robust confidence set: {self}"
+        text = f"{100 * self.level:g}% robust confidence set, {self.statistic} test: {self}"
+        return f"{text}. {self.assumption}" if self.assumption else text

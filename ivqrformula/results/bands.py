@@ -17,7 +17,7 @@ from ..inference.process import first_stage_process, under_null
 from ..inference.uniform import JointEstimates
 from ..kinds import Seed
 from .record import Record, measured
-from .statistics import SupTestStatistic
+from .statistics import SimulatedTestStatistic
 
 
 def joint_effects(
@@ -70,9 +70,9 @@ def band(
 
 def sup_test(
     joint: JointEstimates, reps: int, seed: Seed, null: str, title: str, one_sided: bool = False
-) -> SupTestStatistic:
+) -> SimulatedTestStatistic:
     stat = joint.largest_t(one_sided)
-    return SupTestStatistic(stat, _draws(joint, reps, seed, one_sided), null, title)
+    return SimulatedTestStatistic(stat, _draws(joint, reps, seed, one_sided), null, title)
 
 
 def _draws(joint: JointEstimates, reps: int, seed: Seed, one_sided: bool = False) -> np.ndarray:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 from collections.abc import Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING, Literal, get_args
@@ -13,10 +12,9 @@ from linearmodels.shared.hypotheses import InvalidTestStatistic, WaldTestStatist
 from numpy.typing import ArrayLike
 
 from .. import options
-from ..diagnostics import instruments
 from ..diagnostics.note import Note
 from ..diagnostics.sample import unresolved_words
-from ..errors import EstimationError, OptionError
+from ..errors import OptionError
 from ..estimation.inverse import SearchedEstimate
 from ..formula.columns import nonnegative_numbers
 from ..formula.combinations import named_effects, predictions
@@ -24,7 +22,7 @@ from ..formula.restrictions import Combinations, read_combinations, read_effects
 from ..inference import robust
 from ..inference.first_stage import given_stage
 from ..inference.sparsity import DEFAULT_CAP
-from ..kinds import Columns, DensityName, Frame, Statistic
+from ..kinds import Columns, DensityName, Frame, RobustStatistic, Statistic
 from ..report.confidence_set import ConfidenceSet
 from ..report.maketables import MaketablesPlugin
 from ..report.snapshot import Snapshot
@@ -34,8 +32,8 @@ from .counterparts import PointsToCounterparts
 from .first_stage import QuantileFirstStage
 from .linearmodels_adapter import result_fields
 from .record import Record, measured
-from .snapshots import estimator_name, fit_snapshot
-from .statistics import wald_test
+from .snapshots import estimator_name, fit_snapshot, summary_snapshot
+from .statistics import SimulatedTestStatistic, wald_test
 from .wald import WaldResults
 
 if TYPE_CHECKING:
@@ -262,15 +260,37 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
 
     @options.known_keywords
     def robust_conf_set(
-        self, level: float = 0.95, *, statistic: Statistic = "score"
+        self,
+        level: float = 0.95,
+        *,
+        statistic: RobustStatistic = "score",
+        endog: str | None = None,
+        projected: bool = False,
+        seed: int = 0,
     ) -> ConfidenceSet:
-        """The effects that `robust_test` does not reject, whatever gave the point estimate."""
-        level = options.fraction(level, "level")
-        return ConfidenceSet(list(self._record.robust_set(level, statistic).intervals), level)
+        """The effects that `robust_test` does not reject. It holds however weak the instruments.
+
+        Parameters
+        ----------
+        level : float
+        statistic : {"score", "conditional", "wald"}
+            See `robust_test`. With spare instruments "conditional" is shorter, and never empty.
+        endog : str, optional
+            Which of several endogenous regressors. The others' effects must be well identified.
+        projected : bool
+            Drop that assumption, at the price of a longer set.
+        seed : int
+            For the conditional test's simulated critical values.
+        """
+        return self._record.robust_set(self._set_choice(level, statistic, endog, projected, seed))
 
     @options.known_keywords
     def robust_test(
-        self, value: ArrayLike | Mapping[str, float] = 0.0, *, statistic: Statistic = "score"
+        self,
+        value: ArrayLike | Mapping[str, float] = 0.0,
+        *,
+        statistic: RobustStatistic = "score",
+        seed: int = 0,
     ) -> WaldTestStatistic:
         """Test that the endogenous coefficients equal `value`, however weak the instruments.
 
@@ -278,19 +298,26 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
         ----------
         value : float, sequence or mapping
             One value for all endogenous columns, or one for each, in order or by name.
-        statistic : {"score", "wald"}
+        statistic : {"score", "conditional", "wald"}
             "score" asks whether the instruments predict which rows of ``y - D value`` fall below
-            their quantile given X. "wald" is Chernozhukov and Hansen's (2008) test of gamma = 0,
-            which needs a density and holds its level less well.
+            their quantile given X. "conditional" asks whether they do so more than at the best
+            value (Andrews and Mikusheva 2016). "wald" is Chernozhukov and Hansen's (2008) test of
+            gamma = 0, which needs a density and holds its level less well.
+        seed : int
+            For the conditional test's simulated p-value.
         """
         self._spec.instrumented("robust inference")
-        statistic = options.choice(statistic, "statistic", get_args(Statistic))
+        statistic = options.choice(statistic, "statistic", get_args(RobustStatistic))
         alpha = read_effects(value, self._spec.endog_names, self._spec.all_names)
-        title = f"Weak-instrument-robust {'score' if statistic == 'score' else 'Wald'} test"
+        title = f"Weak-instrument-robust {statistic.replace('wald', 'Wald')} test"
         if not self._fit.is_resolved:
             return InvalidTestStatistic(unresolved_words(self._fit.problem), name=title)
         pairs = zip(self._spec.endog_names, alpha, strict=True)
         null = ", ".join(f"{name} = {each:g}" for name, each in pairs)
+        if statistic == "conditional":
+            with self._record.threads():
+                found = robust.conditional_test(self._fit, alpha, options.count(seed, "seed", 0))
+            return SimulatedTestStatistic(*found, null, title)
         return wald_test(robust.robust_test(self._fit, alpha, statistic), null, title)
 
     @cached_property
@@ -320,7 +347,7 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
         *,
         level: float = 0.95,
         endog: str | None = None,
-        statistic: Statistic | Literal["objective"] = "score",
+        statistic: RobustStatistic | Literal["objective"] = "score",
     ) -> Axes:
         """Plot the robust test's statistic against the trial effect, with its set shaded.
 
@@ -332,25 +359,35 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
         problem = self._spec.instrumented("a profile")
         level = options.fraction(level, "level")
         name = options.one_of(endog, self._spec.endog_names, "endog")
-        options.choice(statistic, "statistic", [*get_args(Statistic), "objective"])
+        options.choice(statistic, "statistic", [*get_args(RobustStatistic), "objective"])
         if problem.nendog > 1 or statistic == "objective" or not self._fit.is_resolved:
             whole = self._searched.estimator.grid is not None
             return plot_profile(ax, objective_view(self._snapshot, self.profile, name, whole))
-        fit = fit_snapshot(
-            self._record, robust_set=self.robust_conf_set(level, statistic=statistic)
-        )
-        found = self._record.robust_set(level, statistic)
-        curve = pd.Series(found.values, pd.Index(found.alphas, name=name))
-        return plot_profile(ax, robust_view(fit, curve, found.critical))
+        choice = self._set_choice(level, statistic, name)
+        fit = fit_snapshot(self._record, robust_set=self._record.robust_set(choice))
+        return plot_profile(ax, robust_view(fit, self._record.robust_curve(choice)))
 
     @property
     def summary(self) -> Summary:
         """The estimates, with `as_text`, `as_html`, `as_latex` and `as_csv`."""
-        found, codes = None, [note.code for note in self._record.notes]
-        if self._fit.problem.nendog == 1 and instruments.weak.code in codes:
-            with contextlib.suppress(EstimationError):  # More instruments than clusters.
-                found = self.robust_conf_set()
-        return fit_summary(fit_snapshot(self._record, robust_set=found))
+        return fit_summary(summary_snapshot(self._record))
+
+    def _set_choice(
+        self,
+        level: float,
+        statistic: str,
+        endog: str | None,
+        projected: bool = False,
+        seed: int = 0,
+    ) -> robust.SetChoice:
+        self._spec.instrumented("robust inference")
+        return robust.SetChoice(
+            options.fraction(level, "level"),
+            options.choice(statistic, "statistic", get_args(RobustStatistic)),
+            self._spec.endog_column(endog),
+            options.flag(projected, "projected"),
+            options.count(seed, "seed", 0),
+        )
 
     @cached_property
     def _snapshot(self) -> Snapshot:

@@ -35,7 +35,7 @@ from .bands import band, joint_effects, joint_first_stages, sup_test
 from .fit import IVQRResults
 from .record import Record, default_stages, measured
 from .snapshots import fit_snapshot, mean_snapshot, stage_estimates, stage_snapshot
-from .statistics import SupTestStatistic
+from .statistics import SimulatedTestStatistic
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -167,7 +167,7 @@ class IVQRProcess(Summarised):
         param: str | None = None,
         reps: int = REPS,
         seed: Seed = 0,
-    ) -> SupTestStatistic:
+    ) -> SimulatedTestStatistic:
         """A Kolmogorov-Smirnov test across the quantiles (Chernozhukov and Hansen 2006).
 
         Parameters
@@ -220,7 +220,7 @@ class IVQRProcess(Summarised):
         density: DensityName = "window",
         reps: int = REPS,
         seed: Seed = 0,
-    ) -> SupTestStatistic:
+    ) -> SimulatedTestStatistic:
         """Test an instrument's first-stage effect at all the quantiles at once.
 
         Parameters

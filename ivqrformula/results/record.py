@@ -15,7 +15,7 @@ from .. import options
 from ..diagnostics.checks import fit_notes
 from ..diagnostics.note import Note
 from ..diagnostics.sample import unresolved_words
-from ..errors import EstimationError, OptionError
+from ..errors import EstimationError, OptionError, listing
 from ..estimation.censoring import NO_BOUNDS, fit_within_bounds
 from ..fit_plan import FitPlan
 from ..formula.combinations import Predictions, coefficients, predictions
@@ -25,10 +25,12 @@ from ..inference import robust
 from ..inference.first_stage import FirstStage, local_stage, sparsity_stage
 from ..inference.fit import Fit
 from ..inference.groups import Combination
+from ..inference.robust_set import RobustSet
 from ..inference.sparsity import DEFAULT_CAP, Sparsity, sparsity_weights
 from ..inference.uncertainty import Measured, Uncertainty, uncertainties
-from ..kinds import DensityName, Statistic
+from ..kinds import DensityName
 from ..parallel import in_jobs, limited
+from ..report.confidence_set import ConfidenceSet
 from ..report.snapshot import Estimates
 
 
@@ -41,7 +43,6 @@ class Record:
     uncertainty: Uncertainty
     sparsities: dict[float | None, Sparsity] = field(default_factory=dict)  # By bandwidth.
     _stages: dict[str, FirstStage] = field(default_factory=dict)
-    _robust_sets: dict[tuple[float, str], robust.RobustSet] = field(default_factory=dict)
 
     @property
     def fit(self) -> Fit:
@@ -92,18 +93,30 @@ class Record:
         fitted = self.predicted(predictions(spec, None, None, None), None)["predictions"]
         return spec.problem.outcome - fitted.to_numpy()
 
-    def robust_set(self, level: float, statistic: str = "score") -> robust.RobustSet:
-        key = level, options.choice(statistic, "statistic", get_args(Statistic))
-        if self.spec.instrumented("robust inference").nendog > 1:
+    def robust_curve(self, choice: robust.SetChoice) -> RobustSet:
+        if self.spec.instrumented("robust inference").nendog > 1 and choice.statistic != "score":
             raise OptionError(
-                "With several endogenous regressors the robust set is not a union of intervals. "
-                "Test the values that interest you with robust_test()."
+                "With several endogenous regressors, the set for one of them needs "
+                "statistic='score'. robust_test() takes any statistic, for all of them at once."
             )
         measured([self])
-        if key not in self._robust_sets:
-            with self.threads():
-                self._robust_sets[key] = robust.robust_set(self.fit, *key)
-        return self._robust_sets[key]
+        with self.threads():
+            return robust.robust_set(self.fit, choice)
+
+    def robust_set(self, choice: robust.SetChoice) -> ConfidenceSet:
+        intervals = list(self.robust_curve(choice).intervals)
+        others = [name for at, name in enumerate(self.spec.endog_names) if at != choice.column]
+        state = "holds however weakly the instruments identify"
+        if not choice.projected:
+            state = "assumes that the instruments strongly identify"
+        assumption = f"It {state} the effect of {listing(others)}." if others else ""
+        return ConfidenceSet(intervals, choice.level, choice.statistic, assumption)
+
+    def shown_set(self, level: float = 0.95, column: int = 0) -> ConfidenceSet | None:
+        """The robust set that summaries and figures show, if the fit has one."""
+        if not robust.has_robust_set(self.fit):
+            return None
+        return self.robust_set(robust.shown_choice(self.fit, level, column))
 
     def first_stage(
         self, density: str, bandwidth: float | None, cap: float | None, adjust: bool

@@ -42,6 +42,12 @@ def fit_snapshot(
     )
 
 
+def summary_snapshot(record: Record, first_stage: StageSnapshot | None = None) -> Snapshot:
+    """With the robust set, if there is one endogenous regressor."""
+    robust_set = record.shown_set() if record.fit.problem.nendog == 1 else None
+    return fit_snapshot(record, first_stage, robust_set)
+
+
 def estimator_name(record: Record) -> str:
     model = "IVQR" if record.spec.endog_names else "QR"
     return record.fit.estimate.title.format(f"{model}({record.tau:g})")

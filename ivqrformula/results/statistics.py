@@ -12,7 +12,7 @@ def wald_test(test: TestStatistic, null: str, name: str) -> WaldTestStatistic:
     return WaldTestStatistic(test.printed, null, test.df, test.denominator_df, name=name)
 
 
-class SupTestStatistic(WaldTestStatistic):
+class SimulatedTestStatistic(WaldTestStatistic):
     """Has the `stat`, `pval`, `critical_values` and `null` of linearmodels' tests."""
 
     def __init__(self, stat: float, draws: np.ndarray, null: str, name: str) -> None:

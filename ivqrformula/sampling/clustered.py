@@ -53,6 +53,16 @@ class Clustered(OneWay):
         totals = self.design_totals(design, design.weights * scores)
         return (totals.T @ totals).toarray()
 
+    def score_traces(self, design: Regression, scores: np.ndarray, onto: np.ndarray) -> np.ndarray:
+        rows = design.matrix @ onto * design.weights[:, None]
+        by_row = np.ascontiguousarray(scores.T, dtype=float)
+        traces = np.zeros((len(scores), len(scores)))
+        for column in rows.T:
+            totals = (self._adder(column) @ by_row).T
+            totals -= totals.mean(axis=1, keepdims=True)
+            traces += totals @ totals.T
+        return traces
+
     def own_fit(self, design: Regression, summands: np.ndarray, weights: np.ndarray) -> np.ndarray:
         local = design.within(weights)
         inverse = inverse_gram(local.gram(weights))

@@ -11,6 +11,8 @@ from ..solver.regression import Regression
 from .laws import CHI_SQUARE, Law
 from .scheme import OneWay, Sampling
 
+_ROWS_AT_ONCE = 5000
+
 
 class Independent(OneWay):
     """Each row is a unit of its own."""
@@ -45,6 +47,15 @@ class Independent(OneWay):
         self, design: Regression, scores: np.ndarray, onto: np.ndarray, centred: bool = False
     ) -> np.ndarray:
         return onto.swapaxes(-1, -2) @ self.meat(design, scores) @ onto
+
+    def score_traces(self, design: Regression, scores: np.ndarray, onto: np.ndarray) -> np.ndarray:
+        lengths = design.weights * np.sqrt(design.quadratic_forms(onto @ onto.T))
+        traces = np.zeros((len(scores), len(scores)))
+        for first in range(0, design.nobs, _ROWS_AT_ONCE):
+            rows = slice(first, first + _ROWS_AT_ONCE)
+            scaled = scores[:, rows] * lengths[rows]
+            traces += scaled @ scaled.T
+        return traces
 
     def knows_variance(self, design: Regression) -> bool:
         """Sampling weights may depend on the outcome, and then the scores themselves are needed."""

@@ -36,6 +36,14 @@ class Law(ABC):
     ) -> np.ndarray | float:
         """Draws of estimated errors over true ones, for blocks of `size` correlated values."""
 
+    @abstractmethod
+    def excess(self, stats: np.ndarray, least: float) -> np.ndarray:
+        """How far statistics are above their `least` value, on a scale that is free of it."""
+
+    @abstractmethod
+    def variance_quantiles(self, levels: np.ndarray, df: int) -> np.ndarray:
+        """Those of the estimated variance over the true one, in a test of `df` restrictions."""
+
     def require(self, df: int) -> None:
         if not self.can_test(df):
             raise EstimationError(
@@ -64,6 +72,12 @@ class ChiSquare(Law):
         self, root: np.ndarray, size: int, reps: int, rng: np.random.Generator
     ) -> float:
         return 1.0
+
+    def excess(self, stats: np.ndarray, least: float) -> np.ndarray:
+        return stats - least
+
+    def variance_quantiles(self, levels: np.ndarray, df: int) -> np.ndarray:
+        return np.ones(len(levels))
 
 
 @dataclass(frozen=True)
@@ -101,6 +115,13 @@ class Hotelling(Law):
             for _ in range(self.count - size)
         )
         return np.repeat(np.sqrt(squares / self.count) + 1e-300, size, axis=1)
+
+    def excess(self, stats: np.ndarray, least: float) -> np.ndarray:
+        """As in Rao's test for additional information, between two nested T² statistics."""
+        return (stats - least) / (1 + least / self.count)
+
+    def variance_quantiles(self, levels: np.ndarray, df: int) -> np.ndarray:
+        return chdtri(self.count - df, 1 - levels) / self.count
 
 
 CHI_SQUARE = ChiSquare()

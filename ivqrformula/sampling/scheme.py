@@ -120,6 +120,11 @@ class OneWay(Sampling):
         """For each row, the sum of its unit."""
 
     @abstractmethod
+    def score_traces(self, design: Regression, scores: np.ndarray, onto: np.ndarray) -> np.ndarray:
+        """For each two rows of `scores`, the trace of the covariance of their two sums
+        onto' sum(w_i * row_i * score_i)."""
+
+    @abstractmethod
     def meat(self, design: Regression, scores: np.ndarray) -> np.ndarray:
         """The variance of sum(w_i * row_i * score_i)."""
 

@@ -11,6 +11,7 @@ from ..errors import FormulaError
 from ..fit_plan import plan_fit
 from ..formula.restrictions import read_combinations
 from ..inference.first_stage import FirstStage, mean_stage
+from ..inference.robust import shown_choice
 from ..inference.uniform import REPS
 from ..inference.window import half_width
 from ..model import IVQR, specification_of
@@ -86,7 +87,9 @@ class Session:
         self.points[tau, choices] = read_point(fit_snapshot(record, first), self.terms)
 
     def add_set(self, tau: float, level: float) -> None:
-        self.sets[tau, level] = ConfidenceSet(self.record(tau).robust_set(level).intervals, level)
+        self.sets[tau, level] = self.record(tau).robust_set(
+            shown_choice(self.record(tau).fit, level)
+        )
 
     def add_bands(self, taus: Sequence[float], choices: Choices, level: float) -> None:
         """The uniform bands' critical values: for each term, and under None for the effect."""

@@ -45,6 +45,8 @@ class Reading:
             "band": ((band.upper - band.lower) / process.std_errors.d).mean() / 2,
         }
         if len(self.slopes) == 2:  # With two effects it is a slow search.
+            ends = self.fit.robust_conf_set(statistic="conditional").hull
+            found["conditional set"] = np.ptp(ends) / self.fit.std_errors.d / 2
             found["robust first stage"] = np.sqrt(self.fit.first_stage.robust_test("z3").stat)
         return pd.Series(found)
 

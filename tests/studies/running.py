@@ -51,8 +51,8 @@ def describe(runs):
             yield f"{label}: {middle / estimates.std():.2f} sd, {middle / spread:.2f} IQR"
         elif label.startswith("bias"):
             yield f"{label}: {values.mean():.4f} ({values.mean() / values.std():.2f} sd)"
-        elif label == "cost":
-            yield f"{label}: {values.median():.1f} fits"
+        elif label in ("cost", "length"):
+            yield f"{label}: {values.median():.2f} times the peer's"
         elif not label.startswith("estimate"):
             missing = f" (of {values.count()})" if values.isna().any() else ""
             yield f"{label}: {values.mean():.1%}{missing}"

@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.patches import Patch
 
+from ...inference.robust_set import RobustSet
 from ..snapshot import Snapshot
 from .curves import legend_above
 from .palette import COLOURS, GREY, INK
@@ -27,7 +28,9 @@ class ProfileView(NamedTuple):
     limits: tuple[float, float]  # The effects worth showing.
     is_line: bool  # False where the points are a slice through several regressors.
     level: float = 0.95
-    critical: float | None = None  # Set, with the intervals, where a set was cut from the curve.
+    critical: np.ndarray | None = (
+        None  # Set, with the intervals, where a set was cut from the curve.
+    )
     intervals: list[tuple[float, float]] | None = None
 
 
@@ -42,7 +45,7 @@ def objective_view(fit: Snapshot, curve: pd.Series, endog: str, whole: bool) -> 
     return ProfileView(curve.sort_index() if is_line else curve, estimate, limits, is_line)
 
 
-def robust_view(fit: Snapshot, curve: pd.Series, critical: float) -> ProfileView:
+def robust_view(fit: Snapshot, found: RobustSet) -> ProfileView:
     """The curve that the fit's robust set was cut from."""
     assert fit.robust_set is not None
     intervals, level = fit.robust_set.intervals, fit.robust_set.level
@@ -51,7 +54,8 @@ def robust_view(fit: Snapshot, curve: pd.Series, critical: float) -> ProfileView
     if intervals:
         low = max(min(low, intervals[0][0] - error), estimate - _FAR * error)
         high = min(max(high, intervals[-1][1] + error), estimate + _FAR * error)
-    return ProfileView(curve, estimate, (low, high), True, level, critical, intervals)
+    curve = pd.Series(found.values, pd.Index(found.alphas, name=fit.model.endog[0]))
+    return ProfileView(curve, estimate, (low, high), True, level, found.critical, intervals)
 
 
 def _estimate_and_scale(fit: Snapshot, endog: str) -> tuple[float, float]:
@@ -77,7 +81,8 @@ def plot_profile(ax: Axes | None, view: ProfileView) -> Axes:
             PolyCollection(boxes, transform=ax.get_xaxis_transform(), **shade), autolim=False
         )
         entries.append((f"{100 * view.level:g}% robust set", Patch(**shade)))
-        entries.append(("critical value", ax.axhline(view.critical, color=GREY, ls=":", lw=1.2)))
+        (line,) = ax.plot(view.curve.index, view.critical, color=GREY, ls=":", lw=1.2)
+        entries.append(("critical value", line))
     legend_above(ax, entries)
     return ax
 
@@ -85,6 +90,6 @@ def plot_profile(ax: Axes | None, view: ProfileView) -> Axes:
 def _height(view: ProfileView) -> float:
     """A top for the axes that keeps the region around the minimum readable."""
     if view.critical is not None:
-        return max(4 * view.critical, 2 * view.curve.min())
+        return max(4 * view.critical.max(), 2 * view.curve.min())
     shown = view.curve[(view.curve.index >= view.limits[0]) & (view.curve.index <= view.limits[1])]
     return 1.05 * max(shown.quantile(0.95 if view.is_line else 0.8), 1e-300)
