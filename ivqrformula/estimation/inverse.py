@@ -61,7 +61,7 @@ class InverseEstimator(Estimator):
     def _searched(self, profile: WaldProfile, search_range: SearchRange) -> Estimate:
         points = profile.points
         best = best_point(points, search_range.centre)
-        at_edge = search_range.distances(points.alphas)[best] > 0.99 * search_range.limit
+        at_edge = search_range.is_at_edge(points.alphas)[best]
         return self._estimate(profile, points, best, bool(at_edge), search_range)
 
     def _on_grid(self, problem: Problem, tau: float, grid: np.ndarray) -> Estimate:

@@ -18,7 +18,7 @@ from .search_space import search_space
 from .wald_profile import WaldProfile, Weighting
 
 NEAR = 1.5  # In the search range's units. No mirage is looked for this close to the centre.
-FLATLY = 1e-4  # A far point that merely competes is ruled out only by a test of this size.
+_FLATLY = 1e-4  # A far point that merely competes is ruled out only by a test of this size.
 _PLAINLY = 0.05  # A far point that would be the estimate must pass an ordinary one.
 _WIDEST_AFTER_MIRAGE = 12  # Twice the first scan: a mirage further out says nothing of its start.
 
@@ -43,8 +43,10 @@ def search(
         points = profile.points
         contenders = points.values <= points.values.min() + RIVAL_GAP * points.noise
         distances = search_range.distances(points.alphas) * contenders
-        suspects = [(int(distances.argmax()), FLATLY), (int(points.values.argmin()), _PLAINLY)]
-        for at, size in suspects:
+        best = int(points.values.argmin())
+        # At the edge the objective is still sinking, so any contradiction is enough.
+        plainly = 1 if search_range.is_at_edge(points.alphas)[best] else _PLAINLY
+        for at, size in ((int(distances.argmax()), _FLATLY), (best, plainly)):
             if distances[at] > NEAR and is_mirage(profile, at, size):
                 search_range = search_range._replace(
                     limit=min(distances[at], _WIDEST_AFTER_MIRAGE) / 2
@@ -54,7 +56,7 @@ def search(
             return profile, search_range
 
 
-def is_mirage(profile: WaldProfile, at: int, size: float = FLATLY) -> bool:
+def is_mirage(profile: WaldProfile, at: int, size: float = _FLATLY) -> bool:
     """Whether the signs of the residuals of y - D alpha on X contradict a low objective.
 
     Far from the data, a discrete D splits the residuals into distant clumps. The kernel bandwidth

@@ -33,6 +33,9 @@ class SearchRange(NamedTuple):
     def distances(self, alphas: np.ndarray) -> np.ndarray:
         return np.abs((alphas - self.centre) @ self.inverse_axes.T).max(axis=1)
 
+    def is_at_edge(self, alphas: np.ndarray) -> np.ndarray:
+        return self.distances(alphas) > 0.99 * self.limit
+
 
 def plain_fit(problem: Problem, tau: float) -> tuple[np.ndarray, np.ndarray]:
     """Coefficients and residuals of the quantile regression of y on W."""

@@ -6,7 +6,7 @@ import pytest
 from models import SIMPLE, TWO, simulate
 from scipy.special import ndtri
 from scipy.stats import chi2, f, t
-from studies import first_stage
+from studies import first_stage, rule_of_thumb
 from studies.running import CLUSTERED, sampled_model
 
 from ivqrformula import IVQR, EstimationError, OptionError, simulation
@@ -193,6 +193,11 @@ def test_a_far_mirage_never_becomes_the_estimate():
     for seed in (15, 26, 27):  # In these samples the objective is lowest at about -2,000.
         fit = sampled_model(design, 2000, seed).fit(0.15)
         assert abs(fit.params.d - design.true_alpha(0.15)) < 2
+
+
+def test_nor_does_it_where_weak_instruments_cannot_reject_it():
+    for seed in (0, 8, 10):  # Here it is lowest at about -1,700, and the score test passes there.
+        assert rule_of_thumb.normal_design(seed, 2, True, 0.5, 0.15, 6)["covers"]
 
 
 @pytest.mark.parametrize(

@@ -78,4 +78,4 @@ if __name__ == "__main__":
     if len(sys.argv) > 2:
         STUDY.main()
     else:
-        print(worst_coverage(int(sys.argv[1]) if len(sys.argv) > 1 else 400))
+        print(worst_coverage(int(sys.argv[1]) if len(sys.argv) > 1 else 300))
