@@ -30,7 +30,9 @@ from .report.confidence_set import ConfidenceSet
 from .results.comparison import IVQRComparison
 from .results.first_stage import QuantileFirstStage
 from .results.fit import IVQRResults
+from .results.loading import load
 from .results.process import IVQRProcess
+from .results.side_by_side import table
 
 if TYPE_CHECKING:
     from .widgets.explorer import Explorer
@@ -53,6 +55,8 @@ __all__ = [
     "OptionError",
     "QuantileFirstStage",
     "explore",
+    "load",
+    "table",
 ]
 
 

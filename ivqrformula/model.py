@@ -13,7 +13,6 @@ from linearmodels.iv.data import IVData
 from typing_extensions import Unpack
 
 from . import options
-from .diagnostics.checks import sample_notes
 from .diagnostics.outcome import UNIDENTIFIED
 from .errors import DataError, DataWarning, EstimationError, OptionError, listing, users_names, warn
 from .fit_options import FitOptions, lists_fit_options
@@ -32,6 +31,7 @@ from .kinds import (
 from .results.comparison import IVQRComparison
 from .results.fit import IVQRResults
 from .results.process import IVQRProcess
+from .results.process_record import ProcessRecord
 from .results.record import Record, fit_records
 
 
@@ -268,7 +268,7 @@ class IVQR:
         >>> mod.fit_process([0.25, 0.5, 0.75]).test("no_effect").pval < 0.01
         True
         """
-        return IVQRProcess(self, self._records(_quantiles(taus), fit_options))
+        return IVQRProcess(self, ProcessRecord(self._records(_quantiles(taus), fit_options)))
 
     @lists_fit_options
     def compare(
@@ -306,7 +306,7 @@ class IVQR:
             names = controls if isinstance(controls, list | tuple | pd.Index) else [controls]
             shown = [options.choice(name, "controls", self._spec.control_names) for name in names]
         records = self._records(_quantiles(taus), fit_options)
-        return IVQRComparison(self, records, shown, density)
+        return IVQRComparison(self, ProcessRecord(records), shown, density)
 
     def to_2sls(self) -> IV2SLS:
         """linearmodels' IV2SLS on the same rows, columns and weights. Effects become dummies."""
@@ -325,7 +325,7 @@ class IVQR:
         records = fit_records(self._spec, taus, plan_fit(self._spec, given))
         if not any(record.fit.problem.is_identified for record in records):
             raise EstimationError(f"At tau = {listing(f'{tau:g}' for tau in taus)}: {UNIDENTIFIED}")
-        notes = [sample_notes(record.uncertainty, self._spec.labels) for record in records]
+        notes = [record.sample_snapshot.notes for record in records]
         for note in dict.fromkeys(itertools.chain(*notes)):
             warn(str(note), DataWarning)
         return records

@@ -57,6 +57,14 @@ def in_threads(
     return [queue.results[at] for at in range(len(tasks))]
 
 
+def in_threads_with_bar(
+    function: Callable[[Task], Result], tasks: Sequence[Task], progress: str | None
+) -> list[Result]:
+    """`progress` labels a bar that appears once the work has taken a while."""
+    with contextlib.closing(_Progress(progress, len(tasks))) as bar:
+        return in_threads(function, tasks, bar.advance)
+
+
 def in_jobs(
     function: Callable[..., Result],
     tasks: Iterable[tuple[Any, ...]],

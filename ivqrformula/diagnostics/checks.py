@@ -50,9 +50,9 @@ def sample_notes(uncertainty: Uncertainty, labels: Labels) -> list[Note]:
 
 
 def fit_notes(uncertainty: Uncertainty, labels: Labels) -> list[Note]:
-    """Everything to know about one fit."""
+    """Everything else to know about one fit."""
     subjects = [uncertainty, uncertainty.fit]
-    return run([*SAMPLE_CHECKS, *FIT_CHECKS], subjects, labels)
+    return run(FIT_CHECKS, subjects, labels)
 
 
 def exogeneity_test_notes(uncertainty: Uncertainty, labels: Labels) -> list[Note]:
@@ -63,5 +63,5 @@ def first_stage_notes(stage: FirstStage, labels: Labels) -> list[Note]:
     """Why a first stage may not be trustworthy, and how to read it."""
     if not stage.is_resolved:
         cause = sample.unresolved if stage.problem.is_identified else outcome.unidentified
-        return [Note(sample.unresolved_words(stage.problem), cause.code, True)]
+        return [cause.note(sample.unresolved_words(stage.problem))]
     return run(FIRST_STAGE_CHECKS, [stage], labels)

@@ -14,7 +14,7 @@ from ..wording import number, percent
 from .note import Labels, check
 
 
-@check("minimum-at-edge", Measured)
+@check("minimum-at-edge", Measured, "The estimate is at the edge of the search.")
 def minimum_at_edge(subject: Measured, labels: Labels) -> str | None:
     estimate = subject.fit.estimate.uncorrected
     if not (isinstance(estimate, SearchedEstimate) and estimate.trace.at_edge):
@@ -27,12 +27,12 @@ def minimum_at_edge(subject: Measured, labels: Labels) -> str | None:
     )
 
 
-@check("rival-value", Measured)
+@check("rival-value", Measured, "A rival value, outside the interval, fits about as well.")
 def rival_value(subject: Measured, labels: Labels) -> str | None:
     estimate, problem = subject.fit.estimate.uncorrected, subject.fit.problem
     if not isinstance(estimate, SearchedEstimate):
         return None
-    trace, cov = estimate.trace, subject.slope_cov(np.eye(len(estimate.params))[problem.nexog :])
+    trace, cov = estimate.trace, subject.spread.cov(np.eye(len(estimate.params))[problem.nexog :])
     rivals = rival_points(estimate.instrumented(problem), estimate.tau, trace, cov)
     if not rivals:
         return None
@@ -49,7 +49,7 @@ def rival_value(subject: Measured, labels: Labels) -> str | None:
     )
 
 
-@check("smoothed-off-quantile", Measured)
+@check("smoothed-off-quantile", Measured, "Smoothing has moved the fit off its quantile.")
 def smoothed_off_quantile(subject: Measured, labels: Labels) -> str | None:
     fit = subject.fit.uncorrected
     estimate, problem, tau = fit.estimate, fit.problem, fit.tau
@@ -66,7 +66,12 @@ def smoothed_off_quantile(subject: Measured, labels: Labels) -> str | None:
     )
 
 
-@check("split-panel", Measured, is_doubt=False)
+@check(
+    "split-panel",
+    Measured,
+    "Estimates, but not robust sets, have the split-panel bias correction.",
+    is_doubt=False,
+)
 def split_panel(subject: Measured, labels: Labels) -> str | None:
     if not isinstance(subject.fit.estimate, SplitPanelEstimate):
         return None

@@ -18,7 +18,7 @@ USE_ROBUST = Note(
 _FEW_EFFECTIVE, _SMALL_EFFECTIVE_SHARE, _MUCH_CROSSING = 50, 0.05, 0.1
 
 
-@check("few-effective-rows", FirstStage)
+@check("few-effective-rows", FirstStage, "The first stage rests on few rows.")
 def few_effective_rows(stage: FirstStage, labels: Labels) -> str | None:
     effective, nobs = stage.effective_nobs, stage.problem.nobs
     # A window is meant to hold a small share of a large sample. Only sparsity weights are not.
@@ -35,7 +35,7 @@ def few_effective_rows(stage: FirstStage, labels: Labels) -> str | None:
     )
 
 
-@check("crossing-quantiles", FirstStage)
+@check("crossing-quantiles", FirstStage, "The quantiles behind the first stage's weights cross.")
 def crossing(stage: FirstStage, labels: Labels) -> str | None:
     if stage.crossing_share <= _MUCH_CROSSING:
         return None
@@ -45,21 +45,25 @@ def crossing(stage: FirstStage, labels: Labels) -> str | None:
     )
 
 
-@check("weights-at-edge", FirstStage)
+@check(
+    "weights-at-edge",
+    FirstStage,
+    "A fit behind the first stage's weights ended at the edge of its search.",
+)
 def weights_at_edge(stage: FirstStage, labels: Labels) -> str | None:
     if not stage.at_edge:
         return None
     return "A fit at tau ± bandwidth, behind the weights, ended at the edge of its search."
 
 
-@check("unidentified-columns", FirstStage)
+@check("unidentified-columns", FirstStage, "The first stage cannot identify every column.")
 def unidentified_columns(stage: FirstStage, labels: Labels) -> str | None:
     pairs = zip(labels.exog + labels.instruments, stage.supported, strict=True)
     names = [name for name, is_supported in pairs if name and not is_supported]
     return f"The rows with weight cannot identify: {listing(names)}." if names else None
 
 
-@check("fitted-exactly", FirstStage)
+@check("fitted-exactly", FirstStage, "The first stage fits exactly, so it has no errors.")
 def fitted_exactly(stage: FirstStage, labels: Labels) -> str | None:
     sentences = []
     for column in np.flatnonzero(stage.regression.exact):
@@ -94,7 +98,12 @@ def sparsity_guide(stage: FirstStage, labels: Labels) -> str | None:
     )
 
 
-@check("robust-pvalues", FirstStage, is_doubt=False)
+@check(
+    "robust-pvalues",
+    FirstStage,
+    "First-stage stars are from the identification-robust test.",
+    is_doubt=False,
+)
 def robust_guide(stage: FirstStage, labels: Labels) -> str | None:
     if not stage.needs_robust_test(1):
         return None

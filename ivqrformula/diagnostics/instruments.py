@@ -18,7 +18,7 @@ _WEAK_F = 10
 _DISAGREEMENT = 0.01  # A process has many quantiles, and at 5% one of them would often reject.
 
 
-@check("many-instruments", Measured)
+@check("many-instruments", Measured, "Many instruments can bias the estimate.")
 def many(subject: Measured, labels: Labels) -> str | None:
     problem, projection = subject.fit.problem, subject.fit.estimate.estimator.projection
     if not has_many_instruments(problem) or projection.kind != "none":
@@ -29,7 +29,7 @@ def many(subject: Measured, labels: Labels) -> str | None:
     )
 
 
-@check("weak-instruments", Measured)
+@check("weak-instruments", Measured, "The instruments are weak at this quantile.")
 def weak(subject: Measured, labels: Labels) -> str | None:
     if not (labels.endog and subject.fit.strength < _WEAK_F):
         return None
@@ -40,7 +40,7 @@ def weak(subject: Measured, labels: Labels) -> str | None:
     )
 
 
-@check("unbounded-set", Measured)
+@check("unbounded-set", Measured, "The robust set is unbounded.")
 def unbounded(subject: Measured, labels: Labels) -> str | None:
     if not (has_robust_set(subject.fit) and is_unbounded(subject.fit)):
         return None
@@ -51,7 +51,7 @@ def unbounded(subject: Measured, labels: Labels) -> str | None:
     )
 
 
-@check("instruments-disagree", Measured)
+@check("instruments-disagree", Measured, "The instruments disagree about the effect.")
 def disagree(subject: Measured, labels: Labels) -> str | None:
     fit, problem = subject.fit, subject.fit.problem
     spare = problem.ninstr - problem.nendog
@@ -78,7 +78,12 @@ def off_centre(fit: Fit, labels: Labels) -> str | None:
     )
 
 
-@check("instruments-combined", Fit, is_doubt=False)
+@check(
+    "instruments-combined",
+    Fit,
+    "The instruments are combined by a jackknife projection.",
+    is_doubt=False,
+)
 def combined(fit: Fit, labels: Labels) -> str | None:
     if not fit.estimate.estimator.projection.automatic:
         return None

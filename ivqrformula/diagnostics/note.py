@@ -15,14 +15,17 @@ class Note(str):
         It names the kind of note, and stays the same when the words change.
     is_doubt : bool
         Whether it casts doubt on the estimate or its interval.
+    brief : str
+        The same in one short sentence, for the foot of a table.
     """
 
     code: str
     is_doubt: bool
+    brief: str
 
-    def __new__(cls, text: str, code: str = "", is_doubt: bool = False) -> Note:
+    def __new__(cls, text: str, code: str = "", is_doubt: bool = False, brief: str = "") -> Note:
         note = super().__new__(cls, text)
-        note.code, note.is_doubt = code, is_doubt
+        note.code, note.is_doubt, note.brief = code, is_doubt, brief or str(text)
         return note
 
 
@@ -38,18 +41,22 @@ class Labels(NamedTuple):
 class Check(NamedTuple):
     code: str
     is_doubt: bool
+    brief: str
     about: type
     words: Callable[[Any, Labels], str | None]
 
+    def note(self, text: str) -> Note:
+        return Note(text, self.code, self.is_doubt, self.brief)
+
 
 def check(
-    code: str, about: type, is_doubt: bool = True
+    code: str, about: type, brief: str = "", is_doubt: bool = True
 ) -> Callable[[Callable[[Any, Labels], str | None]], Check]:
     """Declare a note. Its function returns the words, or None where there is nothing to say.
 
     The function runs on fits, uncertainties or first stages of the kind that it is `about`.
     """
-    return lambda words: Check(code, is_doubt, about, words)
+    return lambda words: Check(code, is_doubt, brief, about, words)
 
 
 def run(checks: Iterable[Check], subjects: Sequence[object], labels: Labels) -> list[Note]:
@@ -58,5 +65,5 @@ def run(checks: Iterable[Check], subjects: Sequence[object], labels: Labels) -> 
     for each in checks:
         for subject in subjects:
             if isinstance(subject, each.about) and (text := each.words(subject, labels)):
-                notes.append(Note(text, each.code, each.is_doubt))
+                notes.append(each.note(text))
     return notes

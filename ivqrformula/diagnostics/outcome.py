@@ -23,12 +23,12 @@ _FEWEST_AT_MASS_POINT = 10
 _HEAP, _ATOM = 1 / 3, 0.1
 
 
-@check("unidentified-quantile", Unresolved)
+@check("unidentified-quantile", Unresolved, "Censoring hides this quantile, so it has no estimate.")
 def unidentified(subject: Unresolved, labels: Labels) -> str | None:
     return None if subject.fit.problem.is_identified else UNIDENTIFIED
 
 
-@check("censored-outcome", Measured)
+@check("censored-outcome", Measured, "The outcome looks censored, which biases the estimates.")
 def censored(subject: Measured, labels: Labels) -> str | None:
     piles = _piles_at_the_ends(subject.fit)
     if not piles:
@@ -62,7 +62,7 @@ def _piles_at_the_ends(fit: Fit) -> dict[str, tuple[float, int]]:
     return piles
 
 
-@check("mass-point", Measured)
+@check("mass-point", Measured, "The outcome has a mass point here, so errors are unreliable.")
 def mass_point(subject: Measured, labels: Labels) -> str | None:
     """A heap that the plane cuts across does no harm. One that it runs along does."""
     fit, problem = subject.fit, subject.fit.problem
@@ -94,7 +94,7 @@ def _commonest(values: np.ndarray, shares: np.ndarray) -> tuple[float, float, np
 @check("categories-censored", Measured, is_doubt=False)
 def lost_categories(subject: Measured, labels: Labels) -> str | None:
     names = labels.exog + labels.endog
-    is_lost = subject.fit.selection.misses_params(np.eye(len(names)))
+    is_lost = subject.fit.selection.lost_params(len(names)).any(axis=1)
     if not is_lost.any():
         return None
     return (

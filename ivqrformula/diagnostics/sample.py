@@ -30,13 +30,17 @@ def unresolved_words(problem: Problem) -> str:
     )
 
 
-@check("unresolved-quantile", Unresolved)
+@check(
+    "unresolved-quantile",
+    Unresolved,
+    "The groups are too short to resolve this quantile, so it has no errors.",
+)
 def unresolved(subject: Unresolved, labels: Labels) -> str | None:
     problem = subject.fit.problem
     return unresolved_words(problem) if problem.is_identified else None
 
 
-@check("thin-tail", Measured)
+@check("thin-tail", Measured, "Few rows lie beyond this quantile.")
 def thin_tail(subject: Measured, labels: Labels) -> str | None:
     design, tau = subject.fit.problem.design, subject.fit.tau
     beyond = design.effective_nobs * min(tau, 1 - tau)
@@ -49,7 +53,7 @@ def thin_tail(subject: Measured, labels: Labels) -> str | None:
     )
 
 
-@check("few-rows-near-quantile", Measured)
+@check("few-rows-near-quantile", Measured, "A few rows hold most of the sampling weight.")
 def few_rows_near_quantile(subject: Measured, labels: Labels) -> str | None:
     """With equal weights `thin_tail` has the count. Otherwise it depends on the heavy rows."""
     fit, design = subject.fit, subject.fit.problem.design
@@ -65,7 +69,7 @@ def few_rows_near_quantile(subject: Measured, labels: Labels) -> str | None:
     )
 
 
-@check("few-clusters", Measured)
+@check("few-clusters", Measured, "There are few clusters, so errors are approximate.")
 def few_clusters(subject: Measured, labels: Labels) -> str | None:
     problem, sampling = subject.fit.problem, subject.fit.sampling
     if not sampling.cluster_counts:
@@ -86,7 +90,7 @@ def few_clusters(subject: Measured, labels: Labels) -> str | None:
     return None
 
 
-@check("short-panel", Measured)
+@check("short-panel", Measured, "The panel is short, which can bias the estimates.")
 def short_panel(subject: Measured, labels: Labels) -> str | None:
     problem = subject.fit.problem
     is_long = problem.group_size >= min(_SHORT_PANEL, problem.nobs / _FEW_GROUPS)

@@ -40,6 +40,10 @@ class Bounds(NamedTuple):
         """-1 for a row at its lower bound, 1 at its upper one, and 0 between them."""
         return (outcome >= self.upper).astype(np.int8) - (outcome <= self.lower)
 
+    @property
+    def exist(self) -> bool:
+        return bool(np.isfinite(self.lower).any() or np.isfinite(self.upper).any())
+
     def clipped(self, values: np.ndarray) -> np.ndarray:
         return np.clip(values, self.lower, self.upper)
 
@@ -96,8 +100,8 @@ def fit_within_bounds(
 
 def _fitted(problem: Problem, estimate: Estimate, selection: SomeRows) -> np.ndarray:
     """Each row's quantile. A category that was left out gets the level of its own rows."""
-    fitted, rest = problem.structural_fit(estimate.params), np.zeros(problem.nendog)
-    if lost := [problem.structural_fit(np.r_[each, rest]) for each in selection.lost_controls.T]:
+    fitted = problem.structural_fit(estimate.params)
+    if lost := list(map(problem.structural_fit, selection.lost_params(len(estimate.params)).T)):
         conditioned = condition([np.column_stack(lost)])
         design = Regression(conditioned.matrix, problem.weights)
         resids = selection.outcome - fitted

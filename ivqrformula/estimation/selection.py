@@ -32,9 +32,9 @@ class Selection:
         """The reverse, with zero where a row is left out."""
         return values
 
-    def misses_params(self, combinations: np.ndarray) -> np.ndarray:
-        """Which combinations of (beta, alpha) the rows cannot tell."""
-        return np.zeros(len(combinations), dtype=bool)
+    def lost_params(self, count: int) -> np.ndarray:
+        """A column for each direction of (beta, alpha) that the rows cannot tell."""
+        return np.zeros((count, 0))
 
     def misses_columns(self, count: int) -> np.ndarray:
         """Which coefficients of a regression on W they cannot tell."""
@@ -50,8 +50,8 @@ class NoRow(Selection):
     def problem(self, whole: Problem) -> Problem:
         return replace(whole, is_identified=False)
 
-    def misses_params(self, combinations: np.ndarray) -> np.ndarray:
-        return np.ones(len(combinations), dtype=bool)
+    def lost_params(self, count: int) -> np.ndarray:
+        return np.eye(count)
 
     def misses_columns(self, count: int) -> np.ndarray:
         return np.ones(count, dtype=bool)
@@ -68,11 +68,6 @@ class SomeRows(Selection):
     lost: np.ndarray  # A column for each direction of W's coefficients that rests on such a row.
     nexog: int
     outcome: np.ndarray = field(repr=False)  # What stands for y, in each of the model's rows.
-
-    @property
-    def lost_controls(self) -> np.ndarray:
-        """Those directions that are of X's coefficients alone."""
-        return self.lost[: self.nexog, ~self.lost[self.nexog :].any(axis=0)]
 
     def problem(self, whole: Problem) -> Problem:
         weights = whole.weights[self.rows] / whole.weights[self.rows].mean()
@@ -99,10 +94,9 @@ class SomeRows(Selection):
         every[self.rows] = values
         return every
 
-    def misses_params(self, combinations: np.ndarray) -> np.ndarray:
-        controls, lost = combinations[:, : self.nexog], self.lost_controls
-        leans = np.abs(controls @ lost) > _ROUNDING * np.abs(controls) @ np.abs(lost)
-        return np.count_nonzero(leans, axis=1) > 0
+    def lost_params(self, count: int) -> np.ndarray:
+        of_controls = self.lost[: self.nexog, ~self.lost[self.nexog :].any(axis=0)]
+        return np.pad(of_controls, [(0, count - self.nexog), (0, 0)])
 
     def misses_columns(self, count: int) -> np.ndarray:
         return np.count_nonzero(self.lost, axis=1) > 0

@@ -70,7 +70,7 @@ def predictions(
         kept, labels, absorbed = spec.kept, spec.source.index, spec.absorbed
     else:
         regressors, kept, labels, absorbed = spec.new_regressors(exog, endog, data)
-        if bounds is not NO_BOUNDS:
+        if bounds.exist:
             bounds = bounds_of_new_rows(spec, data, kept)
     if absorbed is None:
         return Predictions(coefficients(spec).combined(regressors), kept, labels, bounds)

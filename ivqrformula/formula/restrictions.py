@@ -30,23 +30,30 @@ class Linear(NamedTuple):
 
 def read_combinations(given: Combinations, names: Sequence[str]) -> Linear:
     """One or more combinations, parted by commas. `a = b` stands for `a - b`."""
+    pieces = [piece for text in as_texts(given, names) for piece in pieces_of(text, names)]
+    table = np.array([_row(label, code, len(names)) for label, code in pieces])
+    return Linear(table[:, :-1], table[:, -1], [label for label, _ in pieces])
+
+
+def as_texts(given: Combinations, names: Sequence[str]) -> list[str]:
     if isinstance(given, Mapping):
         given = [f"{text} = {value}" for text, value in given.items()]
     texts = list(given) if isinstance(given, list | tuple) else [given]
     if not texts or not all(isinstance(text, str) for text in texts):
         raise OptionError(f"Write combinations as text, such as '{names[-1]} = 0', not {given!r}.")
-    pieces = [piece for text in texts for piece in _pieces(str(text), names)]
-    table = np.array([_row(label, code, len(names)) for label, code in pieces])
-    return Linear(table[:, :-1], table[:, -1], [label for label, _ in pieces])
+    return list(map(str, texts))
 
 
-def _pieces(text: str, names: Sequence[str]) -> list[tuple[str, str]]:
+def pieces_of(
+    text: str, names: Sequence[str], functions: Sequence[str] = ()
+) -> list[tuple[str, str]]:
     """Each combination as typed, and as Python with `_3` for the fourth name."""
     spellings = {f"`{name}`": at for at, name in enumerate(names)}
     spellings |= {name: at for at, name in enumerate(names)}
     longest = "|".join(map(re.escape, sorted(spellings, key=len, reverse=True)))
+    plain = "|".join([_NUMBER, r"\*\*|[-+*/()^]", *(rf"{each}(?=\s*\()" for each in functions)])
     token = re.compile(
-        rf"\s*(?:(?P<name>{longest})(?=\s*[-+*/),=])|(?P<plain>{_NUMBER}|[-+*/()])|(?P<mark>==?|,))"
+        rf"\s*(?:(?P<name>{longest})(?=\s*[-+*/),=^])|(?P<plain>{plain})|(?P<mark>==?|,))"
     )
     pieces = []
     code = ""
@@ -55,7 +62,8 @@ def _pieces(text: str, names: Sequence[str]) -> list[tuple[str, str]]:
     text = text.strip() + ","
     while at < len(text):
         if not (match := token.match(text, at)):
-            word = re.split(r"\s*[-+*/=,]\s*", text[at:].strip())[0]
+            word = re.split(r"\s*[-+*/=,^]\s*", text[at:].strip())[0]
+            word = word.rstrip(")") if word.count(")") > word.count("(") else word
             raise OptionError(f"{word!r} is not a coefficient. {suggestion(word, names)}")
         at = match.end()
         if match["mark"] == ",":
@@ -77,7 +85,7 @@ def _row(label: str, code: str, size: int) -> np.ndarray:
     def refuse() -> NoReturn:
         raise OptionError(
             f"Cannot read {label!r} as a linear combination of coefficients. Write it like "
-            "'a + 2 * b', or 'a = b' for a restriction."
+            "'a + 2 * b', or 'a = b' for a restriction. For anything else there is nlcom."
         )
 
     def value(node: ast.expr) -> np.ndarray:

@@ -10,9 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .. import options
 from ..diagnostics.note import Labels, Note
-from ..errors import OptionError, listing
+from ..errors import OptionError
 from ..estimation.censoring import NO_BOUNDS, Bounds
 from ..estimation.problem import Problem
 from . import arrays, columns
@@ -21,6 +20,7 @@ from .blocks import Blocks
 from .checks import checked
 from .data import UserFrame, per_row
 from .encoding import Encoder
+from .instrument_names import named_instruments
 from .size_limits import MAX_COLUMNS, refuse_oversized
 
 
@@ -92,6 +92,10 @@ class Specification:
         return {each.label: len(each.levels) for each in sets}
 
     @cached_property
+    def constant_name(self) -> str | None:
+        return constant_column(self.exog)
+
+    @cached_property
     def ncensored(self) -> int:
         """The number of rows at a stated bound."""
         return int(np.count_nonzero(self.bounds.sides(self.problem.outcome)))
@@ -148,37 +152,11 @@ class Specification:
             return self.listed_exog()
         return self.absorbed.beside(self.exog)
 
-    def endog_column(self, name: str | None) -> int:
-        """Which endogenous column is meant."""
-        return self.endog_names.index(options.one_of(name, self.endog_names, "endog"))
-
     def instrument_positions(self, instruments: Any = None) -> np.ndarray:
         """Where the named instruments (by default, all) stand among the columns of W."""
         known = self.instrument_names
-        if instruments is None:
-            instruments = known
-        elif isinstance(instruments, str) or not np.iterable(instruments):
-            instruments = [instruments]
-        # A term's name stands for all its columns, and spaces in it do not matter.
-        groups = {**self.instrument_terms, **{name: [name] for name in known}}
-        unspaced = {name.replace(" ", ""): name for name in self.instrument_terms}
-        found: set[str] = set()
-        for name in instruments:
-            if isinstance(name, str) and name not in groups:
-                name = unspaced.get(name.replace(" ", ""), name)
-            found.update(groups[options.choice(name, "instrument", list(groups))])
-        if not found:
-            raise OptionError(f"Name at least one instrument of: {listing(known)}.")
-        return self.problem.nexog + np.array(sorted(map(known.index, found)))
-
-    def instruments_at(self, positions: np.ndarray) -> list[str]:
-        return [self.instrument_names[at - self.problem.nexog] for at in positions]
-
-    def instrumented(self, what: str) -> Problem:
-        """The problem, if it has the endogenous regressor that `what` needs."""
-        if not self.problem.nendog:
-            raise OptionError(f"Only a model with a block [d ~ z] has {what}. Add one.")
-        return self.problem
+        names = named_instruments(instruments, known, self.instrument_terms)
+        return self.problem.nexog + np.array([known.index(name) for name in names])
 
     def per_row(self, values: Any, what: str) -> pd.Series:
         """A column name or an array, as one value for each row used."""
@@ -214,6 +192,13 @@ class Specification:
         if absorbed is not None:
             absorbed = Absorbed(list(map(EffectSet.on, absorbed.sets, categories)), absorbed.hidden)
         return matrix[names].to_numpy(), kept, new.index, absorbed
+
+
+def constant_column(controls: pd.DataFrame) -> str | None:
+    """The name of the intercept, if there is one."""
+    values = controls.to_numpy()
+    places = np.flatnonzero((values[:100] == values[0]).all(axis=0))
+    return next((controls.columns[at] for at in places if np.ptp(values[:, at]) == 0), None)
 
 
 def from_formula(

@@ -7,12 +7,10 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
-from scipy.stats import rankdata
 
 from ..errors import EstimationError
 from ..estimation.estimator import Estimate
@@ -22,11 +20,10 @@ from ..parallel import in_jobs
 from ..sampling.scheme import Sampling
 from .fit import Fit
 from .sandwich import joint_sandwich
+from .spread import Drawn
 from .uncertainty import Measured
 
 _DRAWS_PER_TASK = 5
-_ROWS_AT_ONCE = 10_000  # Each takes a number for every draw.
-_NORMAL_IQR = 2 * ndtri(0.75)
 
 
 @dataclass(frozen=True)
@@ -79,50 +76,21 @@ class Bootstrap(Measured):
     def tuning(self) -> dict[str, float]:
         return {"Bootstrap Draws": len(self.draws)}
 
-    def slope_cov(self, rows: np.ndarray) -> np.ndarray:
-        return drawn_cov(self._combined(rows), self.resampling.errors)
+    @cached_property
+    def spread(self) -> Drawn:
+        rescale = self.fit.sampling.bootstrap_covs(lambda each: self.fit.influence.cov(each))
+        return Drawn(self.draws, self.resampling.errors, rescale)
 
-    def slope_variances(self, rows: np.ndarray) -> np.ndarray:
-        parts = np.array_split(rows, 1 + len(rows) // _ROWS_AT_ONCE)
-        errors = [drawn_errors(self._combined(part), self.resampling.errors) for part in parts]
-        return np.concatenate(errors) ** 2
-
-    def joint_cov(
-        self, process: Sequence[Bootstrap], rows: np.ndarray, change: np.ndarray
-    ) -> np.ndarray:
+    def joint_spread(self, process: Sequence[Bootstrap], rows: np.ndarray) -> Drawn:
         sandwich = partial(joint_sandwich, [each.fit for each in process], rows)
-        draws = np.hstack([each.draws @ rows.T for each in process]) @ change.T
-        draws *= self.fit.whole_sampling.bootstrap_scale(sandwich, change)
-        return drawn_cov(draws, self.resampling.errors)
+        draws = np.hstack([each.draws @ rows.T for each in process])
+        return Drawn(
+            draws, self.resampling.errors, self.fit.whole_sampling.bootstrap_covs(sandwich)
+        )
 
     def repeated(self, fits: Sequence[Fit]) -> list[Bootstrap]:
         draws = self.resampling.draws(fits)
         return [Bootstrap(fit, self.resampling, draws[:, at], 0) for at, fit in enumerate(fits)]
-
-    def _combined(self, rows: np.ndarray) -> np.ndarray:
-        scale = self.fit.sampling.bootstrap_scale(lambda each: self.fit.influence.cov(each), rows)
-        return self.draws @ rows.T * scale
-
-
-def drawn_errors(draws: np.ndarray, errors: str) -> np.ndarray:
-    """The standard error of each column of `draws`."""
-    sd = draws.std(axis=0, ddof=1)
-    spread = np.ptp(np.quantile(draws, [0.25, 0.75], axis=0), axis=0) / _NORMAL_IQR
-    return np.where((spread > 1e-9 * sd) & (errors == "iqr"), spread, sd)  # Half the draws can tie.
-
-
-def drawn_cov(draws: np.ndarray, errors: str) -> np.ndarray:
-    """The covariance of the columns of `draws`.
-
-    With "iqr" it is built from interquartile ranges and the correlation of normal scores. An IV
-    estimate has no finite variance, and one wild draw would decide the ordinary one.
-    """
-    draws = draws[np.isfinite(draws).all(axis=1)]
-    if errors == "sd":
-        return np.atleast_2d(np.cov(draws.T))
-    scores = ndtri(rankdata(draws, axis=0) / (len(draws) + 1))
-    scores *= drawn_errors(draws, errors) / (np.linalg.norm(scores, axis=0) + 1e-300)
-    return scores.T @ scores
 
 
 class _Refit(NamedTuple):

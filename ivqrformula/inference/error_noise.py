@@ -12,6 +12,7 @@ import numpy as np
 
 from ..sampling.independent import INDEPENDENT
 from .fit import Fit
+from .spread import symmetric
 from .window import Window, mid_ranks
 
 
@@ -54,4 +55,4 @@ def noise_cov(square: np.ndarray, cov: np.ndarray, change: np.ndarray) -> np.nda
     """
     shares = change * (change @ cov)
     shares /= shares.sum(axis=1, keepdims=True) + 1e-300
-    return shares @ square @ shares.T
+    return symmetric(shares @ square @ shares.T)

@@ -14,7 +14,6 @@ from ..estimation.problem import Problem
 from ..estimation.selection import EVERY_ROW, Selection
 from ..sampling.laws import CHI_SQUARE, Law, TestStatistic
 from ..sampling.scheme import Sampling
-from ..solver.matrices import wald_statistic
 from .fit import Fit
 from .relevance import relevance_statistic
 from .sparsity import Sparsity, capped
@@ -106,20 +105,10 @@ class FirstStage:
     def crossing_share(self) -> float:
         return float(np.mean(self.weights == 0)) if self.density == "sparsity" else 0.0
 
-    def lacks_instruments(self, tested: int) -> bool:
-        """Whether a test of that many instruments leaves out too few to identify the model."""
-        return self.problem.ninstr - tested < self.problem.nendog
-
     def needs_robust_test(self, tested: int) -> bool:
-        is_local = self.density in ("window", "kernel")
-        return is_local and self.adjusted and self.lacks_instruments(tested)
-
-    def wald_test(self, positions: np.ndarray, column: int) -> TestStatistic:
-        if not self.law.can_test(len(positions)):  # Its covariance is singular.
-            return TestStatistic(np.nan, len(positions))
-        cov = self.covs[column][np.ix_(positions, positions)]
-        stat = wald_statistic(self.params[positions, column], cov)
-        return TestStatistic(stat, len(positions), self.law)
+        """Whether a Wald test of that many instruments leaves too few to place the weights."""
+        is_lacking = self.problem.ninstr - tested < self.problem.nendog
+        return is_lacking and self.adjusted and self.density in ("window", "kernel")
 
     def robust_test(self, positions: np.ndarray, column: int) -> TestStatistic:
         key, problem, law = (column, *positions), self.problem, self.sampling.law
@@ -131,10 +120,6 @@ class FirstStage:
             stat = relevance_statistic(problem, self.tau, self.sampling, positions, column)
             self._robust_tests[key] = TestStatistic(stat, df, law)
         return self._robust_tests[key]
-
-    def trusted_test(self, positions: np.ndarray, column: int) -> TestStatistic:
-        test = self.robust_test if self.needs_robust_test(len(positions)) else self.wald_test
-        return test(positions, column)
 
 
 def given_stage(fit: Fit, weights: np.ndarray, adjust: bool = True) -> FirstStage:

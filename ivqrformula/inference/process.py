@@ -5,23 +5,15 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import sparse
 
-from ..estimation.influence import brownian_bridge
 from ..sampling.laws import Law
 from ..sampling.scheme import Sampling
+from .distribution import group_cov
 from .first_stage import FirstStage
 from .groups import Combination
+from .spread import symmetric
 from .uncertainty import Measured
 from .uniform import JointEstimates
-
-
-def process_cov(process: Sequence[Measured], combination: Combination) -> np.ndarray:
-    """The covariance of the combinations of each fit in turn."""
-    unchanged = sparse.eye_array(len(combination.slopes) * len(process)).tocsr()
-    slopes = process[0].joint_cov(process, combination.slopes, unchanged)
-    gaps = np.concatenate([each.gaps(combination) for each in process])
-    return slopes + _group_cov(process, combination) + gaps + gaps[:, None]
 
 
 def under_null(
@@ -38,11 +30,12 @@ def under_null(
         process = [*process, *process[0].repeated([each.fit.exogenous() for each in process])]
         change = np.hstack([change, -change])
     first, rows = process[0], combination.slopes
-    values = np.concatenate([each.values(combination) + constants for each in process])
+    fits = [each.distribution(combination) for each in process]
+    values = np.concatenate([each.values(combination) + constants for each in fits])
     cov, noise = first.for_sup_test(process, rows, change)
-    cov += change @ _group_cov(process, combination) @ change.T
+    cov += change @ group_cov([each.fit.tau for each in process], fits, combination) @ change.T
     law = _joint_law([each.fit.sampling for each in process])
-    return JointEstimates(change @ values, cov, law, noise=noise)
+    return JointEstimates(change @ values, symmetric(cov), law, noise=noise)
 
 
 def first_stage_process(
@@ -58,7 +51,9 @@ def first_stage_process(
     cov = sampling.with_blocks(sampling.variance(np.hstack(rows)), blocks)
     change = _about_the_mean(*values.shape) if centred else np.eye(values.size)
     law = _joint_law([stage.sampling for stage in stages])
-    return JointEstimates(change @ values.ravel(), change @ cov @ change, law, len(picker))
+    return JointEstimates(
+        change @ values.ravel(), symmetric(change @ cov @ change), law, len(picker)
+    )
 
 
 def _joint_law(samplings: Sequence[Sampling]) -> Law:
@@ -69,16 +64,3 @@ def _joint_law(samplings: Sequence[Sampling]) -> Law:
 def _about_the_mean(count: int, size: int) -> np.ndarray:
     """The matrix that takes from each of `count` blocks the mean of them all."""
     return np.kron(np.eye(count) - 1 / count, np.eye(size))
-
-
-def _group_cov(process: Sequence[Measured], combination: Combination) -> np.ndarray:
-    """What absorbed effects add. Each is a sample quantile, correlated over tau as those are."""
-    size = len(combination.slopes)
-    cov = np.zeros((len(process), size, len(process), size))
-    if combination.groups.nnz:
-        bridge = brownian_bridge(np.array([each.fit.tau for each in process]))
-        correlation = bridge / np.sqrt(np.outer(np.diag(bridge), np.diag(bridge)))
-        for one, other in np.ndindex(bridge.shape):
-            pair = process[one].fit.group_fits, process[other].fit.group_fits
-            cov[one, :, other] = correlation[one, other] * combination.group_cov(*pair)
-    return cov.reshape(len(process) * size, -1)

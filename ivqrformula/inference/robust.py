@@ -30,10 +30,9 @@ class SetChoice(NamedTuple):
     seed: int = 0
 
 
-def shown_choice(fit: Fit, level: float = 0.95, column: int = 0) -> SetChoice:
+def shown_choice(ninstr: int, nendog: int, level: float = 0.95, column: int = 0) -> SetChoice:
     """The set that summaries and figures show: the conditional one, if instruments are spare."""
-    is_spare = fit.problem.ninstr > fit.problem.nendog == 1
-    return SetChoice(level, "conditional" if is_spare else "score", column)
+    return SetChoice(level, "conditional" if ninstr > nendog == 1 else "score", column)
 
 
 def has_robust_set(fit: Fit) -> bool:
@@ -88,7 +87,7 @@ def is_unbounded(fit: Fit) -> bool:
         return any(least_score(fit, 0, end) <= critical for end in far_ends(fit, 0))
     low, high = fit.search_range.alphas(np.arctan([-INFINITY, INFINITY]))
     far = min(robust_test(fit, end).value for end in (low, high))
-    choice = shown_choice(fit)
+    choice = shown_choice(problem.ninstr, problem.nendog)
     if far <= critical or choice.statistic == "score":
         return far <= critical
     if law.excess(np.array(far), score_at_estimate(fit).value) > critical:

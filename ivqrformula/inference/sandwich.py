@@ -13,25 +13,18 @@ from .error_density import WindowDensity
 from .error_noise import process_noise
 from .fit import Fit
 from .remainder import with_remainders
+from .spread import Normal
 from .uncertainty import Measured
 
 
 class Sandwich(Measured):
     @cached_property
-    def _cov(self) -> np.ndarray:
-        return self.fit.influence.cov(self.fit.sampling)
+    def spread(self) -> Normal:
+        return Normal(self.fit.influence.cov(self.fit.sampling))
 
-    def slope_cov(self, rows: np.ndarray) -> np.ndarray:
-        return rows @ self._cov @ rows.T
-
-    def slope_variances(self, rows: np.ndarray) -> np.ndarray:
-        return np.maximum(np.einsum("nk,nk->n", rows @ self._cov, rows), 0)
-
-    def joint_cov(
-        self, process: Sequence[Sandwich], rows: np.ndarray, change: np.ndarray
-    ) -> np.ndarray:
+    def joint_spread(self, process: Sequence[Sandwich], rows: np.ndarray) -> Normal:
         fits = [each.fit for each in process]
-        return change @ joint_sandwich(fits, rows, self.fit.whole_sampling) @ change.T
+        return Normal(joint_sandwich(fits, rows, self.fit.whole_sampling))
 
     def repeated(self, fits: Sequence[Fit]) -> list[Sandwich]:
         return sandwiches(fits)

@@ -8,8 +8,10 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from .distribution import Distribution
 from .fit import Fit
-from .groups import NO_GROUPS, Combination, GroupFits
+from .groups import NO_GROUPS, Combination
+from .spread import Normal, Spread
 
 
 class Uncertainty(ABC):
@@ -28,51 +30,31 @@ class Uncertainty(ABC):
         """Constants that a summary prints, by name."""
         return {}
 
+    @property
     @abstractmethod
-    def slope_cov(self, rows: np.ndarray) -> np.ndarray: ...
+    def spread(self) -> Spread: ...
 
-    @abstractmethod
-    def slope_variances(self, rows: np.ndarray) -> np.ndarray:
-        """The diagonal of `slope_cov`, for any number of rows."""
-
-    def values(self, combination: Combination) -> np.ndarray:
-        slopes, groups = combination
-        values = slopes @ self.fit.estimate.params + groups @ self.groups_in(combination).values
-        return values + self.gaps(combination)
-
-    def cov(self, combination: Combination) -> np.ndarray:
-        groups, gaps = self.groups_in(combination), self.gaps(combination)
-        cov = self.slope_cov(combination.slopes) + combination.group_cov(groups, groups)
-        return cov + gaps + gaps[:, None]
-
-    def errors(self, combination: Combination) -> np.ndarray:
-        added = combination.group_variances(self.groups_in(combination))
-        return np.sqrt(self.slope_variances(combination.slopes) + added) + self.gaps(combination)
-
-    def gaps(self, combination: Combination) -> np.ndarray:
-        """NaN for each combination that the fit's rows cannot tell, and zero for the others."""
-        return np.where(self.fit.selection.misses_params(combination.slopes), np.nan, 0.0)
-
-    def groups_in(self, combination: Combination) -> GroupFits:
-        return self.fit.group_fits if combination.groups.shape[1] else NO_GROUPS
+    def distribution(self, combination: Combination) -> Distribution:
+        """With the absorbed effects, if the combination takes them in."""
+        fit, params = self.fit, self.fit.estimate.params
+        groups = fit.group_fits if combination.groups.shape[1] else NO_GROUPS
+        return Distribution(params, self.spread, groups, fit.selection.lost_params(len(params)))
 
 
 class Unresolved(Uncertainty):
     """A quantile that short groups or censoring hide has no errors."""
 
-    def slope_cov(self, rows: np.ndarray) -> np.ndarray:
-        return np.full((len(rows), len(rows)), np.nan)
-
-    def slope_variances(self, rows: np.ndarray) -> np.ndarray:
-        return np.full(len(rows), np.nan)
+    @property
+    def spread(self) -> Normal:
+        return Normal(np.full([len(self.fit.estimate.params)] * 2, np.nan))
 
 
 class Measured(Uncertainty):
     """An uncertainty that also spans quantiles. `process` holds one of its kind for each."""
 
     @abstractmethod
-    def joint_cov(self, process: Sequence[Any], rows: np.ndarray, change: np.ndarray) -> np.ndarray:
-        """The covariance of `change @` the combinations of each fit in turn."""
+    def joint_spread(self, process: Sequence[Any], rows: np.ndarray) -> Spread:
+        """That of the combinations of each fit in turn."""
 
     @abstractmethod
     def repeated(self, fits: Sequence[Fit]) -> Sequence[Measured]:
@@ -81,8 +63,8 @@ class Measured(Uncertainty):
     def for_sup_test(
         self, process: Sequence[Any], rows: np.ndarray, change: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray | None]:
-        """`joint_cov`, and the covariance of its log standard errors where those are noisy."""
-        return self.joint_cov(process, rows, change), None
+        """The covariance of `change @` those, and of its log standard errors if they are noisy."""
+        return self.joint_spread(process, rows).cov(change), None
 
 
 class Measurement(Protocol):

@@ -40,12 +40,14 @@ class MaketablesPlugin:
 
     @property
     def __maketables_stat_labels__(self) -> dict[str, str]:
-        return {"tau": "Quantile"}
+        return {"tau": "Quantile", "doubts": "Doubts"}
 
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:
-        return ["N", "tau"]
+        return ["N", "tau", "doubts"] if self._snapshot.doubts else ["N", "tau"]
 
     def __maketables_stat__(self, key: str) -> Any:
         fit = self._snapshot
-        return {"N": fit.model.nobs, "tau": fit.tau, "se_type": fit.cov_type}.get(key)
+        doubts = ", ".join(note.code.replace("-", " ") for note in fit.doubts) or "none"
+        stats = {"N": fit.model.nobs, "tau": fit.tau, "se_type": fit.cov_type, "doubts": doubts}
+        return stats.get(key)

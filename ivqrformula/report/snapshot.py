@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -12,22 +13,49 @@ import pandas as pd
 from .. import options
 from ..diagnostics.checks import SAMPLE_CHECKS
 from ..diagnostics.note import Note
+from ..diagnostics.outcome import unidentified
+from ..diagnostics.sample import unresolved
+from ..errors import OptionError
+from ..formula.instrument_names import named_instruments
+from ..formula.nonlinear import Nonlinear
+from ..formula.restrictions import Linear
+from ..inference.distribution import Distribution
+from ..inference.groups import Combination
 from ..sampling.laws import Law, TestStatistic
+from ..solver.matrices import wald_statistic
 from .confidence_set import ConfidenceSet
 
 
 class ModelFacts(NamedTuple):
     """What the fits of one model share."""
 
+    formula: str | None
     outcome: str
     controls: list[str]  # Those that tables show unless told otherwise.
+    constant: str | None  # The one of them that is an intercept.
     endog: list[str]
     instruments: list[str]
+    terms: Mapping[str, list[str]]  # The instruments that each term of the formula gave.
     absorbed: Mapping[str, int]  # The number of levels of each set.
     nobs: int
+    df_model: int
     is_weighted: bool
     cluster_counts: tuple[int, ...]
     ncensored: int  # Rows at a stated bound.
+
+    def require_instruments(self, what: str) -> None:
+        if not self.endog:
+            raise OptionError(f"Only a model with a block [d ~ z] has {what}. Add one.")
+
+    def named_endog(self, name: str | None) -> str:
+        return options.one_of(name, self.endog, "endog")
+
+    def named_instruments(self, given: object = None) -> list[str]:
+        return named_instruments(given, self.instruments, self.terms)
+
+    def lacks_instruments(self, tested: int) -> bool:
+        """Whether a test of that many instruments leaves out too few to identify the model."""
+        return len(self.instruments) - tested < len(self.endog)
 
 
 class Estimates(NamedTuple):
@@ -52,11 +80,56 @@ class Estimates(NamedTuple):
         return float(np.sqrt(self.law.critical_value(options.fraction(level, "level"), 1)))
 
 
+@dataclass(frozen=True, eq=False)
+class Coefficients:
+    """A fit's named coefficients, and any combination of them."""
+
+    names: list[str]
+    combination: Combination  # Each name, in terms of the distribution's params and groups.
+    distribution: Distribution
+    law: Law
+
+    @cached_property
+    def estimates(self) -> Estimates:
+        return self._estimates(self.names, self.combination)
+
+    def cov(self) -> np.ndarray:
+        return self.distribution.cov(self.combination)
+
+    def combined(self, linear: Linear) -> Estimates:
+        found = self._estimates(linear.labels, self.combination.combined(linear.rows))
+        return found._replace(values=found.values + linear.constants)
+
+    def transformed(self, functions: Sequence[Nonlinear]) -> Estimates:
+        found = []
+        for function in functions:
+            picker = 1.0 * np.equal.outer(function.places, np.arange(len(self.names)))
+            found.append(
+                self.distribution.nonlinear(function.values, self.combination.combined(picker))
+            )
+        values, errors = np.hstack(found)
+        return Estimates([each.label for each in functions], values, errors, self.law)
+
+    def _estimates(self, names: Sequence[object], combination: Combination) -> Estimates:
+        values = self.distribution.values(combination)
+        return Estimates(names, values, self.distribution.errors(combination), self.law)
+
+
 class StageEquation(NamedTuple):
     """The first stage of one endogenous regressor."""
 
-    estimates: Estimates
-    tests: Mapping[str, TestStatistic]  # Of instruments or terms: Wald, or robust where needed.
+    estimates: Estimates  # Of the controls, and then the instruments.
+    instrument_cov: np.ndarray
+    tests: Mapping[str, TestStatistic] = {}  # Of instruments or terms: robust where Wald fails.
+
+    def wald_test(self, instruments: Sequence[str]) -> TestStatistic:
+        count, law = len(self.instrument_cov), self.estimates.law
+        if not law.can_test(len(instruments)):  # Its covariance is singular.
+            return TestStatistic(np.nan, len(instruments))
+        places = [list(self.estimates.names[-count:]).index(name) for name in instruments]
+        values = self.estimates.values[-count:][places]
+        stat = wald_statistic(values, self.instrument_cov[np.ix_(places, places)])
+        return TestStatistic(stat, len(places), law)
 
     def frame(self, level: float = 0.95) -> pd.DataFrame:
         """The estimates, with the instruments' p-values from the tests that can be trusted."""
@@ -81,6 +154,25 @@ class StageSnapshot:
     notes: tuple[Note, ...]
 
 
+class StageDetails(NamedTuple):
+    """What a first stage gives at the price of another pass over the data."""
+
+    r_squareds: np.ndarray  # Plain, partial and Shea's, with a column for each regressor.
+    means: np.ndarray  # Of the regressors and controls: under its weights, and in the sample.
+
+    def means_frame(self, model: ModelFacts) -> pd.DataFrame:
+        frame = pd.DataFrame(self.means, model.endog + model.controls, ["at_quantile", "sample"])
+        return frame.drop(index=model.constant or [])
+
+
+class Objective(NamedTuple):
+    """What the inverse method minimised, at the points that it tried."""
+
+    alphas: np.ndarray
+    values: np.ndarray
+    is_grid: bool
+
+
 @dataclass(frozen=True, eq=False)
 class Snapshot:
     """One fit. The parts that cost more work are there only where an output asks for them."""
@@ -89,14 +181,30 @@ class Snapshot:
     estimator: str
     tau: float  # NaN for least squares.
     informative: int  # The rows that it rests on: all, unless the outcome is censored.
-    estimates: Estimates
-    cov: np.ndarray  # Of the model's `controls` and `endog`.
+    coefficients: Coefficients
     cov_type: str
     tuning: Mapping[str, float]  # A bandwidth, or the number of bootstrap draws.
-    strength: float  # The first-stage F near tau.
-    notes: tuple[Note, ...]
+    is_resolved: bool = True  # If not, it has no errors, and a note says why.
+    strength: float = np.nan  # The first-stage F near tau.
+    notes: tuple[Note, ...] = ()
     first_stage: StageSnapshot | None = None
     robust_set: ConfidenceSet | None = None
+
+    @property
+    def estimates(self) -> Estimates:
+        return self.coefficients.estimates
+
+    @property
+    def has_robust_set(self) -> bool:
+        count = len(self.model.instruments)
+        return count > 0 and self.is_resolved and self.coefficients.law.can_test(count)
+
+    @property
+    def obstacle(self) -> str:
+        """Why it is not resolved."""
+        return next(
+            note for note in self.notes if note.code in (unresolved.code, unidentified.code)
+        )
 
     @property
     def doubts(self) -> list[Note]:

@@ -9,23 +9,30 @@ import pandas as pd
 from ..errors import listing
 from ..sampling.laws import TestStatistic
 from ..wording import number, percent
-from .rows import absorbed_lines, notes_by_quantile, wide_rows
+from .rows import (
+    HUGE_F,
+    absorbed_lines,
+    footnotes,
+    remark_lines,
+    robust_set_lines,
+    set_ends,
+    wide_rows,
+)
 from .snapshot import Snapshot, StageSnapshot
-from .tables.cells import Entry, Name, Number
+from .tables.cells import Entry, Marked, Name, Number
 from .tables.summary import Summary, Table
 
 _MOST_NAMES = 30
-_HUGE_F = 1e9  # As where a regressor is its own instrument.
 _COLUMNS: list[Entry] = ["", "Parameter", "Std. Err.", "T-stat", "P-value", "Lower CI", "Upper CI"]
 
 
 def fit_summary(fit: Snapshot) -> Summary:
     model = fit.model
     roles = [("Endogenous", model.endog), ("Instruments", model.instruments)]
-    lines = [f"{role}: {listing(names, _MOST_NAMES)}" for role, names in roles if names]
+    lines = [f"{role}: {listing(names, _MOST_NAMES)}." for role, names in roles if names]
     lines += absorbed_lines(model)
     if fit.robust_set is not None:
-        lines.append(f"{fit.robust_set!r}.")
+        lines.insert(0, f"{fit.robust_set!r}.")
     if model.cluster_counts:
         spare = min(model.cluster_counts) - 1
         lines.append(f"P-values and intervals allow for few clusters: t({spare}).")
@@ -49,7 +56,7 @@ def _facts(fit: Snapshot) -> list[list[Entry]]:
     if model.cluster_counts:
         facts.append(["No. Clusters", " and ".join(f"{each:,}" for each in model.cluster_counts)])
     facts += [[name, number(value)] for name, value in fit.tuning.items()]
-    if fit.strength < _HUGE_F:
+    if fit.strength < HUGE_F:
         facts.append(["First-stage F near tau", f"{fit.strength:,.1f}"])
     if model.is_weighted:
         facts.append(["Sampling Weights", "yes"])
@@ -62,14 +69,20 @@ def first_stage_summary(
     """`diagnostics` and `joint_tests`, of all instruments, have an entry for each regressor."""
     model, count = stage.model, len(stage.model.endog)
     facts: list[list[Entry]] = [
-        ["Partial R-squared", *map(Number, diagnostics["partial.rsquared"])],
-        ["Shea's R-squared", *map(Number, diagnostics["shea.rsquared"])],
+        [
+            "Partial R-squared",
+            *(Number(each, role="end") for each in diagnostics["partial.rsquared"]),
+        ],
+        ["Shea's R-squared", *(Number(each, role="end") for each in diagnostics["shea.rsquared"])],
     ]
     if any(pd.notna(each.value) for each in joint_tests):
         label = "Wald" if stage.density == "given" else "Robust test"
         facts += [
-            [f"{label}, all instruments", *(Number(each.printed) for each in joint_tests)],
-            ["P-value", *(Number(each.pvalue) for each in joint_tests)],
+            [
+                f"{label}, all instruments",
+                *(Number(each.printed, role="ratio") for each in joint_tests),
+            ],
+            ["P-value", *(Number(each.pvalue, role="pvalue") for each in joint_tests)],
             ["Distribution", *(each.distribution for each in joint_tests)],
         ]
     facts.append(["Effective sample size", *[f"{stage.effective_nobs:,.1f}"] * count])
@@ -95,18 +108,25 @@ def first_stage_summary(
 
 def process_summary(fits: Sequence[Snapshot]) -> Summary:
     model = fits[0].model
-    names = model.endog or model.controls
+    names, has_sets = model.endog or model.controls, any(fit.robust_set for fit in fits)
     header: list[Entry] = ["tau"]
     for name in names:
         header += [Name(name), "Std. Err."]
-    rows = []
-    for fit in fits:
-        row: list[Entry] = [f"{fit.tau:g}"]
-        for name, value, error, pvalue, *_ in fit.estimates.frame().loc[names].itertuples():
-            row += [Number(value, name, pvalue), Number(error, name, is_error=True)]
-        rows.append(row + [f"{fit.informative:,}"] * bool(model.ncensored))
+    header += ["Lower CI", "Upper CI", "Robust, lower", "Robust, upper"] * has_sets
     header += ["Rows informing"] * bool(model.ncensored)
-    lines = ["Each quantile is tested on its own.", *absorbed_lines(model)]
-    lines += notes_by_quantile(((fit.tau, fit.notes) for fit in fits), len(fits))
+
+    marks, doubts = footnotes([fit.doubts for fit in fits])
+    rows = []
+    for fit, letters in zip(fits, marks, strict=True):
+        row: list[Entry] = [Marked(f"{fit.tau:g}", letters)]
+        for wide in wide_rows(fit.estimates.frame().loc[names]):
+            row += wide[1:3] + (wide[5:] + set_ends(fit.robust_set, (None, names[0]))) * has_sets
+        rows.append(row + [f"{fit.informative:,}"] * bool(model.ncensored))
+
+    lines = [
+        f"{fits[0].cov_type.capitalize()} standard errors. Each quantile is tested on its own."
+    ]
+    lines += robust_set_lines(fit.robust_set for fit in fits) + absorbed_lines(model)
+    lines += remark_lines([f"tau = {fit.tau:g}" for fit in fits], [fit.notes for fit in fits])
     title = Name(model.outcome, "Quantile process for {}")
-    return Summary([Table(rows, header, title)], lines, starred=True)
+    return Summary([Table(rows, header, title)], lines, doubts, starred=True)

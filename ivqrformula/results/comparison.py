@@ -2,21 +2,22 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from collections.abc import Sequence
 
 import pandas as pd
 
-from ..inference.first_stage import FirstStage, mean_stage
-from ..report.comparison import Comparison
-from ..report.snapshot import StageSnapshot
+from ..report.columns import column_of
+from ..report.frames import with_doubts
+from ..report.paper_table import PaperTable
+from ..report.snapshot import Snapshot
+from ..report.sources import summary_snapshot, with_first_stage
 from ..report.tables.summary import Summarised, Summary
 from .process import IVQRProcess
-from .record import Record, default_stages
-from .snapshots import fit_snapshot, mean_snapshot, stage_snapshot
+from .process_record import ProcessRecord
 
 
 class IVQRComparison(Summarised):
-    """A column for 2SLS and one for each quantile.
+    """A column for 2SLS and one for each quantile. `ivqrformula.table` makes other such tables.
 
     Attributes
     ----------
@@ -25,32 +26,25 @@ class IVQRComparison(Summarised):
     """
 
     def __init__(
-        self, model: object, records: list[Record], controls: list[str], density: str
+        self, model: object, record: ProcessRecord, controls: list[str], density: str
     ) -> None:
-        self.process = IVQRProcess(model, records)
-        self._records = records
-        self._controls = controls
-        self._stages = list[FirstStage]()
-        problem, sampling = records[0].spec.problem, records[0].plan.sampling
-        if problem.nendog:
-            self._stages = [mean_stage(problem, sampling), *default_stages(records, density)]
+        self.process = IVQRProcess(model, record)
+        self._record = record
+        self._shown = record.spec.endog_names + controls
+        self._density = density
+        if record.spec.endog_names:
+            record.stages(density)
 
     def to_frame(self) -> pd.DataFrame:
         """The table's numbers: rows (stage, term), columns (model, statistic)."""
-        return self._table.frame()
+        fits = self._record.each(lambda fit: with_first_stage(fit, self._density), "First stages")
+        return with_doubts(self._table(fits).frame(), fits)
 
     @property
     def summary(self) -> Summary:
         """The table, with `as_text`, `as_html`, `as_latex` and `as_csv`."""
-        return self._table.summary()
+        fits = self._record.each(lambda fit: summary_snapshot(fit, self._density), "Robust sets")
+        return self._table(fits).summary()
 
-    @cached_property
-    def _table(self) -> Comparison:
-        first = self._records[0]
-        stages: list[StageSnapshot | None] = [None] * (1 + len(self._records))
-        with first.threads():
-            stages[: len(self._stages)] = [
-                stage_snapshot(first.spec, each) for each in self._stages
-            ]
-        mean = mean_snapshot(first.spec, first.plan.sampling, stages[0])
-        return Comparison(mean, list(map(fit_snapshot, self._records, stages[1:])), self._controls)
+    def _table(self, fits: Sequence[Snapshot]) -> PaperTable:
+        return PaperTable([column_of(fit) for fit in (self._record.mean, *fits)], self._shown)

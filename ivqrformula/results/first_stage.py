@@ -10,19 +10,16 @@ from linearmodels.iv.results import OLSResults
 from linearmodels.shared.hypotheses import InvalidTestStatistic, WaldTestStatistic
 
 from .. import options
-from ..diagnostics.checks import first_stage_notes
 from ..diagnostics.first_stage import USE_ROBUST
-from ..diagnostics.sample import unresolved_words
 from ..errors import listing
-from ..inference.first_stage import FirstStage
-from ..inference.weighted_regression import r_squareds
 from ..kinds import Names
+from ..report.archive import SavedStage, needs_data
 from ..report.summaries import first_stage_summary
 from ..report.tables.summary import Summarised, Summary
 from .counterparts import PointsToCounterparts
 from .linearmodels_adapter import regression_results
-from .record import Record
-from .snapshots import stage_coefficients, stage_estimates, stage_snapshot
+from .record import StageRecord
+from .snapshots import stage_coefficients
 from .statistics import wald_test
 
 
@@ -43,13 +40,12 @@ class QuantileFirstStage(Summarised, PointsToCounterparts):
     and kernel errors also allow for the estimated second stage. Sampling weights multiply `f`.
     """
 
-    def __init__(self, record: Record, stage: FirstStage) -> None:
-        self._record, self._spec, self._stage = record, record.spec, stage
+    def __init__(self, source: StageRecord | SavedStage) -> None:
+        self._source, stage = source, source.snapshot
+        self._facts, self._equations = stage.model, stage.equations
         self.tau, self.density, self.cap = stage.tau, stage.density, stage.cap
         self.bandwidth = stage.bandwidth
-        self.notes = [
-            note for note in first_stage_notes(stage, record.spec.labels) if note.is_doubt
-        ]
+        self.notes = [note for note in stage.notes if note.is_doubt]
 
     @cached_property
     def params(self) -> pd.DataFrame:
@@ -69,13 +65,21 @@ class QuantileFirstStage(Summarised, PointsToCounterparts):
     @property
     def weights(self) -> pd.Series:
         """The density weight of each row, after the cap and before any sampling weight."""
-        weights = self._stage.selection.padded(self._stage.weights)
-        return pd.Series(weights, self._spec.index, name="weight", copy=True)
+        stage, index = self._record.stage, self._record.spec.index
+        return pd.Series(stage.selection.padded(stage.weights), index, name="weight", copy=True)
+
+    @property
+    def means(self) -> pd.DataFrame:
+        """Who is at this quantile: the means of the regressors and the controls.
+
+        `at_quantile` is under the first stage's weights, and `sample` is over all the rows.
+        """
+        return self._source.details.means_frame(self._facts)
 
     @options.known_keywords
     def conf_int(self, level: float = 0.95, *, endog: str | None = None) -> pd.DataFrame:
         """Pointwise confidence intervals for one endogenous regressor's first stage."""
-        estimates = stage_estimates(self._spec, self._stage, self._spec.endog_column(endog))
+        estimates = self._equations[self._facts.named_endog(endog)].estimates
         return estimates.frame(level)[["lower", "upper"]]
 
     @options.known_keywords
@@ -88,13 +92,11 @@ class QuantileFirstStage(Summarised, PointsToCounterparts):
         stage when there are several. The instruments left out must identify the model; if they
         may not, use `robust_test`.
         """
-        positions = self._spec.instrument_positions(instruments)
-        column = self._spec.endog_column(endog)
+        names, endog = self._facts.named_instruments(instruments), self._facts.named_endog(endog)
         title = f"First-stage Wald test at tau = {self.tau:g}"
-        if self.density != "given" and self._stage.lacks_instruments(len(positions)):
+        if self.density != "given" and self._facts.lacks_instruments(len(names)):
             title += f"\nNote: {USE_ROBUST}"
-        test = self._stage.wald_test(positions, column)
-        return wald_test(test, self._null(positions, column), title)
+        return wald_test(self._equations[endog].wald_test(names), _null(names, endog), title)
 
     @options.known_keywords
     def robust_test(
@@ -109,24 +111,20 @@ class QuantileFirstStage(Summarised, PointsToCounterparts):
         chi2(p + q - r), for q of p instruments and r endogenous columns. It uses neither the
         point estimate nor this stage's weights.
         """
-        positions = self._spec.instrument_positions(instruments)
-        column = self._spec.endog_column(endog)
-        problem = self._stage.problem
+        names, endog = self._facts.named_instruments(instruments), self._facts.named_endog(endog)
         title = f"Identification-robust first-stage test at tau = {self.tau:g}"
-        if not problem.resolves(self.tau):
-            return InvalidTestStatistic(unresolved_words(problem), name=title)
-        with self._record.threads():
-            test = self._stage.robust_test(positions, column)
-        self._stage.sampling.law.require(test.df)
-        return wald_test(test, self._null(positions, column), title)
+        test = self._source.robust_test(names, endog)
+        if np.isnan(test.value):
+            self._equations[endog].estimates.law.require(test.df)
+            reason = self.notes[0] if self.notes else "The groups are too short for this quantile."
+            return InvalidTestStatistic(reason, name=title)
+        return wald_test(test, _null(names, endog), title)
 
     @cached_property
     def diagnostics(self) -> pd.DataFrame:
         """linearmodels' first-stage diagnostics, plus ``eff.nobs`` and ``crossing.share``."""
         tests = [self.test(endog=name) for name in self.params]
-        plain, partial, shea = r_squareds(
-            self._stage.problem, self._stage.weights, self._stage.regression
-        )
+        plain, partial, shea = self._source.details.r_squareds
         columns = {
             "rsquared": plain,
             "partial.rsquared": partial,
@@ -134,19 +132,20 @@ class QuantileFirstStage(Summarised, PointsToCounterparts):
             "f.stat": [test.stat for test in tests],
             "f.pval": [test.pval for test in tests],
             "f.dist": [test.dist_name for test in tests],
-            "eff.nobs": self._stage.effective_nobs,
-            "crossing.share": self._stage.crossing_share,
+            "eff.nobs": self._source.snapshot.effective_nobs,
+            "crossing.share": self._source.snapshot.crossing_share,
         }
         return pd.DataFrame(columns, self.params.columns)
 
     @cached_property
     def individual(self) -> dict[str, OLSResults]:
         """Each weighted regression as a linearmodels result, on the rows that have weight."""
-        names = enumerate(self._spec.endog_names)
+        names = enumerate(self._facts.endog)
         return {name: self._regression(column) for column, name in names}
 
     def _regression(self, column: int) -> OLSResults:
-        stage, spec, effects = self._stage, self._spec, self._spec.problem.effects
+        stage, spec = self._record.stage, self._record.spec
+        effects = spec.problem.effects
         params = self.params.iloc[:, column].dropna()
         weights = self.weights.to_numpy() * spec.problem.weights
         outcome = spec.endog.iloc[:, column]
@@ -174,20 +173,23 @@ class QuantileFirstStage(Summarised, PointsToCounterparts):
     @property
     def summary(self) -> Summary:
         """The diagnostics and coefficients, with `as_text`, `as_html`, `as_latex` and `as_csv`."""
-        spec, stage = self._spec, self._stage
-        # A test of all instruments leaves none out to identify the model.
-        test = stage.wald_test if self.density == "given" else stage.robust_test
-        with self._record.threads():
-            joint = [test(spec.instrument_positions(), at) for at in range(spec.problem.nendog)]
-            return first_stage_summary(stage_snapshot(spec, stage), self.diagnostics, joint)
+        source, instruments = self._source, self._facts.instruments
+        if self.density == "given":
+            joint = [each.wald_test(instruments) for each in self._equations.values()]
+        else:  # A test of all the instruments leaves none out to identify the model.
+            joint = [source.robust_test(instruments, endog) for endog in self._facts.endog]
+        return first_stage_summary(source.tested(), self.diagnostics, joint)
 
-    def _null(self, positions: np.ndarray, column: int) -> str:
-        names = listing(self._spec.instruments_at(positions))
-        return f"No effect on {self._spec.endog_names[column]} of {names}"
+    @property
+    def _record(self) -> StageRecord:
+        if not isinstance(self._source, StageRecord):
+            raise needs_data("This")
+        return self._source
 
     def _by_endog(self, statistic: str) -> pd.DataFrame:
-        frames = {
-            name: stage_estimates(self._spec, self._stage, column).frame()[statistic]
-            for column, name in enumerate(self._spec.endog_names)
-        }
-        return pd.DataFrame(frames)
+        equations = self._equations.items()
+        return pd.DataFrame({name: each.estimates.frame()[statistic] for name, each in equations})
+
+
+def _null(instruments: list[str], endog: str) -> str:
+    return f"No effect on {endog} of {listing(instruments)}"

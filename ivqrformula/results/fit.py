@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING, Literal, get_args
@@ -14,25 +15,31 @@ from numpy.typing import ArrayLike
 from .. import options
 from ..diagnostics.note import Note
 from ..diagnostics.sample import unresolved_words
-from ..errors import OptionError
-from ..estimation.inverse import SearchedEstimate
+from ..errors import EstimationError, OptionError
 from ..formula.columns import nonnegative_numbers
 from ..formula.combinations import named_effects, predictions
 from ..formula.restrictions import Combinations, read_combinations, read_effects
+from ..formula.specification import Specification
 from ..inference import robust
 from ..inference.first_stage import given_stage
+from ..inference.fit import Fit
 from ..inference.sparsity import DEFAULT_CAP
 from ..kinds import Columns, DensityName, Frame, RobustStatistic, Statistic
+from ..report.archive import SavedFit, archived_fit, needs_data
 from ..report.confidence_set import ConfidenceSet
+from ..report.files.disk import write_file
+from ..report.frames import tidy_frame, transformed, with_doubts
 from ..report.maketables import MaketablesPlugin
-from ..report.snapshot import Snapshot
+from ..report.snapshot import Objective, Snapshot
+from ..report.sources import robust_curve, robust_set, summary_snapshot, with_first_stage
+from ..report.stargazer import register_with_stargazer
 from ..report.summaries import fit_summary
+from ..report.tables.cells import checked_labels
 from ..report.tables.summary import Summarised, Summary
 from .counterparts import PointsToCounterparts
 from .first_stage import QuantileFirstStage
 from .linearmodels_adapter import result_fields
-from .record import Record, measured
-from .snapshots import estimator_name, fit_snapshot, summary_snapshot
+from .record import Record, StageRecord, working
 from .statistics import SimulatedTestStatistic, wald_test
 from .wald import WaldResults
 
@@ -48,40 +55,39 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
     Least-squares statistics such as `rsquared` are NaN.
     """
 
-    def __init__(self, model: object, record: Record) -> None:
-        self._record, self._spec, self._fit = record, record.spec, record.fit
-        uncertainty, sampling = record.uncertainty, record.fit.sampling
-        values = uncertainty.values(record.coefficients)
-        cov = uncertainty.cov(record.coefficients)
+    def __init__(self, model: object, source: Record | SavedFit) -> None:
+        register_with_stargazer(IVQRResults)
+        self._source, fit = source, source.basics
+        self._facts, self._coefficients = fit.model, fit.coefficients
         fields = result_fields(
-            pd.Series(values, self._spec.all_names, name="parameter"),
-            cov,
-            record.plan.cov_type,
-            {"debiased": False, **uncertainty.cov_config, **sampling.cov_config},
-            estimator_name(record),
-            self._spec.source.index,
+            pd.Series(fit.estimates.values, fit.coefficients.names, name="parameter", copy=True),
+            fit.coefficients.cov(),
+            fit.cov_type,
+            {"debiased": False, **source.cov_config},
+            fit.estimator,
+            source.spec.source.index if isinstance(source, Record) else pd.RangeIndex(0),
         )
-        super().__init__(fields, model, sampling.law)
+        super().__init__(fields, model, fit.coefficients.law)
 
     @property
     def tau(self) -> float:
         """The quantile."""
-        return self._fit.tau
+        return self._source.basics.tau
 
     @property
     def notes(self) -> list[Note]:
         """What you should know about this fit. Each is a str, with a `code` and `is_doubt`."""
-        return list(self._record.notes)
+        return list(self._snapshot.notes)
 
     @property
     def bandwidth(self) -> float | None:
         """The bandwidth of the smoothed equations; None for the inverse method."""
-        return self._fit.estimate.tuning.get("Bandwidth")
+        return self._source.basics.tuning.get("Bandwidth")
 
     @property
     def nobs(self) -> int:
         """The number of rows used."""
-        return self._spec.problem.nobs
+        return self._facts.nobs
 
     @property
     def informative(self) -> pd.Series:
@@ -93,8 +99,7 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
     @property
     def df_model(self) -> int:
         """The number of coefficients, absorbed effects included."""
-        problem = self._spec.problem
-        return problem.design.rank - problem.ninstr + problem.nendog
+        return self._facts.df_model
 
     @property
     def df_resid(self) -> int:
@@ -140,10 +145,10 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
     @cached_property
     def profile(self) -> pd.Series:
         """The objective at every trial value of alpha."""
-        trace, names = self._searched.trace, self._spec.endog_names
-        index = pd.MultiIndex.from_arrays(list(trace.alphas.T), names=names)
+        objective, names = self._objective, self._facts.endog
+        index = pd.MultiIndex.from_arrays(list(objective.alphas.T), names=names)
         labels = index.get_level_values(0) if len(names) == 1 else index
-        return pd.Series(trace.values, labels, name="objective", copy=True)
+        return pd.Series(objective.values, labels, name="objective", copy=True)
 
     @options.known_keywords
     def predict(
@@ -193,6 +198,8 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
     def lincom(self, combination: Combinations, level: float = 0.95) -> pd.DataFrame:
         """Linear combinations of the coefficients: estimate, std_error, pvalue, lower and upper.
 
+        The frame of a doubtful fit prints its doubts, and keeps them in ``attrs["notes"]``.
+
         Examples
         --------
         >>> from ivqrformula import IVQR
@@ -202,14 +209,35 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
         >>> list(res.lincom(["educ", "educ + educ:black"]).index)
         ['educ', 'educ + educ:black']
         """
-        linear = read_combinations(combination, self._spec.all_names)
-        return self._record.combined(linear).frame(level)
+        linear = read_combinations(combination, self._coefficients.names)
+        return with_doubts(self._coefficients.combined(linear).frame(level), [self._snapshot])
+
+    @options.known_keywords
+    def nlcom(self, expression: Combinations, level: float = 0.95) -> pd.DataFrame:
+        """Functions of the coefficients, such as ``"exp(educ) - 1"``, in the frame of `lincom`.
+
+        Errors are by the delta method, or after a bootstrap from the function of each draw. An
+        expression may use arithmetic, ``exp``, ``log`` and ``sqrt``.
+        """
+        return with_doubts(transformed(self._source.basics, expression, level), [self._snapshot])
+
+    @options.known_keywords
+    def to_frame(self, level: float = 0.95) -> pd.DataFrame:
+        """Both stages, with a row for each (stage, term).
+
+        The columns are those of `lincom`, and `notes`: the codes of any doubts, parted by spaces.
+        """
+        return tidy_frame(with_first_stage(self._source), level)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the results as JSON, with no rows of data. `ivqrformula.load` reads them back."""
+        write_file(archive(self._source), path)
 
     @cached_property
     def first_stage(self) -> QuantileFirstStage:
         """The quantile first stage with its default weights, computed on first use."""
-        self._spec.instrumented("a first stage")
-        return QuantileFirstStage(self._record, self._record.default_stage("window"))
+        self._facts.require_instruments("a first stage")
+        return QuantileFirstStage(self._source.stage())
 
     @options.known_keywords
     def fit_first_stage(
@@ -237,7 +265,7 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
             Allow for the estimated second stage, and for few clusters. False gives the plain
             sandwich and chi-square tests of a weighted regression in linearmodels.
         """
-        self._spec.instrumented("a first stage")
+        self._facts.require_instruments("a first stage")
         bandwidth = options.positive(bandwidth, "bandwidth")
         adjust = options.flag(adjust, "adjust")
         has_cap = not (isinstance(cap, str) and cap == "default")
@@ -250,13 +278,12 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
         if name != "sparsity" and limit not in (None, DEFAULT_CAP):
             raise OptionError("cap applies to density='sparsity' only. Leave it out.")
         if name != "given":
-            stage = self._record.first_stage(name, bandwidth, limit, adjust)
-            return QuantileFirstStage(self._record, stage)
+            return QuantileFirstStage(self._record.first_stage(name, bandwidth, limit, adjust))
         values = nonnegative_numbers(self._spec.per_row(density, "density"), "density weights")
         if np.isnan(values).any() or bandwidth:
             raise OptionError("Your own density needs a weight in every row, and no bandwidth.")
         stage = given_stage(self._fit, self._fit.selection.taken(values), adjust)
-        return QuantileFirstStage(self._record, stage)
+        return QuantileFirstStage(StageRecord(self._spec, self._record.plan, stage))
 
     @options.known_keywords
     def robust_conf_set(
@@ -282,7 +309,7 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
         seed : int
             For the conditional test's simulated critical values.
         """
-        return self._record.robust_set(self._set_choice(level, statistic, endog, projected, seed))
+        return robust_set(self._source, self._set_choice(level, statistic, endog, projected, seed))
 
     @options.known_keywords
     def robust_test(
@@ -306,7 +333,7 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
         seed : int
             For the conditional test's simulated p-value.
         """
-        self._spec.instrumented("robust inference")
+        self._facts.require_instruments("robust inference")
         statistic = options.choice(statistic, "statistic", get_args(RobustStatistic))
         alpha = read_effects(value, self._spec.endog_names, self._spec.all_names)
         title = f"Weak-instrument-robust {statistic.replace('wald', 'Wald')} test"
@@ -315,7 +342,7 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
         pairs = zip(self._spec.endog_names, alpha, strict=True)
         null = ", ".join(f"{name} = {each:g}" for name, each in pairs)
         if statistic == "conditional":
-            with self._record.threads():
+            with working(self._record.plan, "Robust test"):
                 found = robust.conditional_test(self._fit, alpha, options.count(seed, "seed", 0))
             return SimulatedTestStatistic(*found, null, title)
         return wald_test(robust.robust_test(self._fit, alpha, statistic), null, title)
@@ -336,7 +363,7 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
             )
         if not self._fit.is_resolved:
             return InvalidTestStatistic(unresolved_words(problem), name=title)
-        with self._record.threads():
+        with working(self._record.plan, "Over-identification test"):
             test = robust.overidentification_test(self._fit, statistic)
         return wald_test(test, "The over-identifying restrictions hold", title)
 
@@ -348,6 +375,7 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
         level: float = 0.95,
         endog: str | None = None,
         statistic: RobustStatistic | Literal["objective"] = "score",
+        labels: Mapping[str, str] | None = None,
     ) -> Axes:
         """Plot the robust test's statistic against the trial effect, with its set shaded.
 
@@ -356,21 +384,21 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
         """
         from ..report.plots.profile import objective_view, plot_profile, robust_view
 
-        problem = self._spec.instrumented("a profile")
-        level = options.fraction(level, "level")
-        name = options.one_of(endog, self._spec.endog_names, "endog")
+        self._facts.require_instruments("a profile")
+        level, name = options.fraction(level, "level"), self._facts.named_endog(endog)
         options.choice(statistic, "statistic", [*get_args(RobustStatistic), "objective"])
-        if problem.nendog > 1 or statistic == "objective" or not self._fit.is_resolved:
-            whole = self._searched.estimator.grid is not None
-            return plot_profile(ax, objective_view(self._snapshot, self.profile, name, whole))
-        choice = self._set_choice(level, statistic, name)
-        fit = fit_snapshot(self._record, robust_set=self._record.robust_set(choice))
-        return plot_profile(ax, robust_view(fit, self._record.robust_curve(choice)))
+        fit = self._source.basics
+        if len(fit.model.endog) > 1 or statistic == "objective" or not fit.is_resolved:
+            view = objective_view(fit, self.profile, name, self._objective.is_grid)
+        else:
+            found = robust_curve(self._source, self._set_choice(level, statistic, name))
+            view = robust_view(fit, found, level)
+        return plot_profile(ax, view, checked_labels(labels))
 
     @property
     def summary(self) -> Summary:
         """The estimates, with `as_text`, `as_html`, `as_latex` and `as_csv`."""
-        return fit_summary(summary_snapshot(self._record))
+        return fit_summary(summary_snapshot(self._source))
 
     def _set_choice(
         self,
@@ -380,27 +408,54 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
         projected: bool = False,
         seed: int = 0,
     ) -> robust.SetChoice:
-        self._spec.instrumented("robust inference")
+        self._facts.require_instruments("robust inference")
         return robust.SetChoice(
             options.fraction(level, "level"),
             options.choice(statistic, "statistic", get_args(RobustStatistic)),
-            self._spec.endog_column(endog),
+            self._facts.endog.index(self._facts.named_endog(endog)),
             options.flag(projected, "projected"),
             options.count(seed, "seed", 0),
         )
 
-    @cached_property
+    @property
     def _snapshot(self) -> Snapshot:
-        return fit_snapshot(self._record)
+        return self._source.snapshot
 
     @property
-    def _searched(self) -> SearchedEstimate:
-        estimate = self._fit.estimate.uncorrected
-        if not isinstance(estimate, SearchedEstimate):
+    def _record(self) -> Record:
+        if not isinstance(self._source, Record):
+            raise needs_data("This")
+        return self._source
+
+    @property
+    def _spec(self) -> Specification:
+        return self._record.spec
+
+    @property
+    def _fit(self) -> Fit:
+        return self._record.fit
+
+    @property
+    def _objective(self) -> Objective:
+        if (objective := self._source.objective) is None:
             raise OptionError("Only method='inverse' with an endogenous regressor has a profile.")
-        return estimate
+        return objective
 
     def _combined(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        (uncertainty,) = measured([self._record])
-        combination = self._record.coefficients.combined(rows)
-        return uncertainty.values(combination), uncertainty.cov(combination)
+        if not self._source.basics.is_resolved:
+            raise EstimationError(self._snapshot.obstacle)
+        combination = self._coefficients.combination.combined(rows)
+        distribution = self._coefficients.distribution
+        return distribution.values(combination), distribution.cov(combination)
+
+
+def source_of(result: IVQRResults) -> Record | SavedFit:
+    return result._source  # noqa: SLF001
+
+
+def archive(source: Record | SavedFit) -> SavedFit:
+    """It keeps every robust set that has been asked for."""
+    if isinstance(source, SavedFit):
+        return source
+    asked = [key for key in source.fit.memo if isinstance(key, robust.SetChoice)]
+    return archived_fit(source, sorted(asked))

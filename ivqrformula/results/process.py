@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Iterator, Sequence
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, get_args
+from typing import TYPE_CHECKING, Any, get_args
 
 import numpy as np
 import pandas as pd
@@ -13,12 +15,12 @@ import pandas as pd
 from .. import options
 from ..diagnostics.checks import exogeneity_test_notes
 from ..diagnostics.first_stage import USE_ROBUST
-from ..errors import OptionError, listing
+from ..errors import EstimationError, OptionError, listing
 from ..formula.combinations import predictions
 from ..formula.restrictions import Linear, read_combinations
 from ..formula.size_limits import MAX_CELLS
-from ..inference.first_stage import mean_stage
-from ..inference.process import process_cov
+from ..inference.distribution import JointDistribution
+from ..inference.robust import shown_choice
 from ..inference.uniform import REPS
 from ..kinds import (
     Columns,
@@ -27,14 +29,22 @@ from ..kinds import (
     Frame,
     Names,
     ProcessHypothesis,
+    RobustStatistic,
     Seed,
 )
+from ..report.archive import SavedProcess, archived_process, needs_data
+from ..report.confidence_set import ConfidenceSet
+from ..report.files.disk import write_file
+from ..report.frames import tidy_frame, transformed, with_doubts
+from ..report.snapshot import Estimates, Snapshot
+from ..report.sources import FitSource, robust_set, summary_snapshot, with_first_stage
 from ..report.summaries import process_summary
+from ..report.tables.cells import checked_labels
 from ..report.tables.summary import Summarised, Summary
-from .bands import band, joint_effects, joint_first_stages, sup_test
-from .fit import IVQRResults
-from .record import Record, default_stages, measured
-from .snapshots import fit_snapshot, mean_snapshot, stage_estimates, stage_snapshot
+from .bands import band, sup_test
+from .fit import IVQRResults, archive, source_of
+from .process_record import ProcessRecord, stage_path
+from .record import measured
 from .statistics import SimulatedTestStatistic
 
 if TYPE_CHECKING:
@@ -58,12 +68,13 @@ class IVQRProcess(Summarised):
         A row for each quantile.
     """
 
-    def __init__(self, model: object, records: list[Record]) -> None:
-        self._records, self._spec = records, records[0].spec
-        self._fits = fits = [IVQRResults(model, record) for record in records]
+    def __init__(self, model: object, source: ProcessRecord | SavedProcess) -> None:
+        self._source, first = source, source.fits[0].basics
+        self._facts, self._names = first.model, first.coefficients.names
+        self._fits = fits = [IVQRResults(model, each) for each in source.fits]
         self.taus = [fit.tau for fit in fits]
         self._index = pd.Index(self.taus, name="tau")
-        self._resolved = self._index[[record.fit.is_resolved for record in records]]
+        self._resolved = self._index[[each.basics.is_resolved for each in source.fits]]
         self.params, self.std_errors, self.pvalues = (
             pd.DataFrame([getattr(fit, name) for fit in fits], self._index)
             for name in ("params", "std_errors", "pvalues")
@@ -96,10 +107,46 @@ class IVQRProcess(Summarised):
         With `uniform`, `lower` and `upper` hold at all the quantiles at once. `plot`, `test` and
         `conf_band` take a combination too.
         """
-        linear = self._linear(combination)
-        frame = pd.concat([record.combined(linear).frame(level) for record in self._records])
-        frame.index = self._index
-        return frame.assign(**self.conf_band(level, param=combination)) if uniform else frame
+        return self._with_doubts(self._curve(combination, level, uniform))
+
+    @options.known_keywords
+    def nlcom(self, expression: str, level: float = 0.95) -> pd.DataFrame:
+        """A function of the coefficients, such as ``"exp(educ) - 1"``, with a row for each tau."""
+        frame = pd.concat([transformed(fit.basics, expression, level) for fit in self._source.fits])
+        if len(frame) > len(self):
+            raise OptionError(f"Give one expression at a time, not {expression!r}.")
+        return self._with_doubts(frame.set_axis(self._index))
+
+    @options.known_keywords
+    def difference(self, tau: float, other: float, level: float = 0.95) -> pd.DataFrame:
+        """Each coefficient at `tau` less the same at `other`, in the frame of `lincom`.
+
+        The errors allow for the correlation of the two fits. After a bootstrap they use its draws.
+        """
+        pair = [source_of(self[each]).snapshot for each in (tau, other)]
+        if pair[0] is pair[1]:
+            raise OptionError("Give two different quantiles, such as difference(0.75, 0.25).")
+        for fit in pair:
+            if not fit.is_resolved:
+                raise EstimationError(f"At tau = {fit.tau:g}: {fit.obstacle}")
+        weights = 1.0 * (self._resolved == pair[0].tau) - (self._resolved == pair[1].tau)
+        errors = np.sqrt(np.maximum(np.diag(self._joint_cov(weights[None])), 0))
+        values = pair[0].estimates.values - pair[1].estimates.values
+        law = min(pair, key=lambda fit: fit.model.cluster_counts).coefficients.law
+        return with_doubts(Estimates(self._names, values, errors, law).frame(level), pair)
+
+    @options.known_keywords
+    def to_frame(self, level: float = 0.95) -> pd.DataFrame:
+        """Both stages, with a row for each (tau, stage, term). See `IVQRResults.to_frame`."""
+        fits = self._source.each(with_first_stage, "First stages")
+        return pd.concat({fit.tau: tidy_frame(fit, level) for fit in fits}, names=["tau"])
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the results as JSON, with no rows of data. `ivqrformula.load` reads them back."""
+        saved = self._source
+        if not isinstance(saved, SavedProcess):
+            saved = archived_process(saved, saved.each(archive, "Saving"))
+        write_file(saved, path)
 
     @options.known_keywords
     def predict(
@@ -119,8 +166,8 @@ class IVQRProcess(Summarised):
         Galichon 2010). With a `level`, the columns come in three blocks: `predictions`, `lower`
         and `upper`. The other arguments are those of `IVQRResults.predict`.
         """
-        rows = predictions(self._spec, exog, endog, data, latent)
-        frames, blocks = [record.predicted(rows, level) for record in self._records], {}
+        rows = predictions(self._record.spec, exog, endog, data, latent)
+        frames, blocks = [record.predicted(rows, level) for record in self._record.fits], {}
         for name in frames[0]:
             values = np.column_stack([frame[name] for frame in frames])
             if options.flag(rearrange, "rearrange"):  # A quantile without an estimate stays put.
@@ -133,7 +180,7 @@ class IVQRProcess(Summarised):
     @cached_property
     def cov(self) -> pd.DataFrame:
         """The joint covariance of all estimates, indexed by (tau, parameter)."""
-        names = pd.Index(self._spec.all_names, name="parameter")
+        names = pd.Index(self._names, name="parameter")
         index = pd.MultiIndex.from_product([self._index, names])
         if len(index) ** 2 > MAX_CELLS:
             raise OptionError(
@@ -143,9 +190,7 @@ class IVQRProcess(Summarised):
         cov = np.full((len(index), len(index)), np.nan)
         known = np.repeat(self._index.isin(self._resolved), len(names))
         if known.any():
-            cov[np.ix_(known, known)] = process_cov(
-                measured(self._records), self._records[0].coefficients
-            )
+            cov[np.ix_(known, known)] = self._joint_cov(np.eye(len(self._resolved)))
         return pd.DataFrame(cov, index, index)
 
     @options.known_keywords
@@ -156,8 +201,25 @@ class IVQRProcess(Summarised):
 
         `param` defaults to the endogenous regressor. `reps` and `seed` are for the multipliers.
         """
-        joint = joint_effects(self._records, self._linear(param))
+        joint = self._source.effect_path(self._linear(param))
         return band(joint, level, reps, seed, self._resolved).reindex(self._index)
+
+    @options.known_keywords
+    def robust_band(
+        self,
+        level: float = 0.95,
+        *,
+        statistic: RobustStatistic | None = None,
+        endog: str | None = None,
+    ) -> pd.DataFrame:
+        """The `lower` and `upper` end of the robust set at each quantile, taken one at a time.
+
+        An unbounded end is infinite. Both are NaN where the set is empty or does not exist. The
+        default `statistic` is the summaries': "conditional" if instruments are spare, or "score".
+        """
+        sets = self._robust_sets(level, statistic, endog)
+        ends = [(np.nan, np.nan) if each is None else each.hull for each in sets]
+        return pd.DataFrame(ends, self._index, ["lower", "upper"])
 
     @options.known_keywords
     def test(
@@ -180,13 +242,13 @@ class IVQRProcess(Summarised):
         """
         hypothesis = options.choice(hypothesis, "hypothesis", get_args(ProcessHypothesis))
         self._check_enough_quantiles(hypothesis)
-        endog, names = self._spec.endog_names, self._spec.all_names
+        endog, names = self._facts.endog, self._names
         linear = read_combinations(endog, names) if param is None and endog else self._linear(param)
-        joint = joint_effects(self._records, linear, hypothesis)
+        joint = self._record.effect_path(linear, hypothesis)
         null = _NULLS[hypothesis].format(listing(linear.labels))
         title = f"Kolmogorov-Smirnov test over {len(self._resolved)} quantiles"
         if hypothesis == "exogeneity":
-            notes = exogeneity_test_notes(measured(self._records)[0], self._spec.labels)
+            notes = exogeneity_test_notes(measured(self._record.fits)[0], self._record.spec.labels)
             title += "".join(f"\nNote: {note}" for note in notes)
         return sup_test(joint, reps, seed, null, title, hypothesis == "dominance")
 
@@ -202,13 +264,13 @@ class IVQRProcess(Summarised):
         seed: Seed = 0,
     ) -> pd.DataFrame:
         """One instrument's first-stage coefficient, with a band that holds at all the quantiles."""
-        name = options.one_of(instrument, list(self._spec.instruments.columns), "instrument")
-        positions = self._spec.instrument_positions(name)
-        column = self._spec.endog_column(endog)
-        stages = default_stages(self._records, density)
-        joint = joint_first_stages(self._spec, stages, positions, column)
+        stages = self._source.stages(density)
+        name = options.one_of(instrument, self._facts.instruments, "instrument")
+        endog = self._facts.named_endog(endog)
+        joint = self._source.stage_path(name, endog, density)
         frame = band(joint, level, reps, seed, self._resolved).reindex(self._index)
-        return frame.assign(estimate=[each.params[positions[0], column] for each in stages])
+        equations = [stage.snapshot.equations[endog] for stage in stages]
+        return frame.assign(estimate=[each.frame().at[name, "estimate"] for each in equations])
 
     @options.known_keywords
     def first_stage_test(
@@ -235,20 +297,19 @@ class IVQRProcess(Summarised):
         reps, seed
             The number of draws from the null distribution, and their seed.
         """
-        spec, stages = self._spec, default_stages(self._records, density)
+        facts, stages = self._facts, self._record.stages(density)
         hypothesis = options.choice(hypothesis, "hypothesis", get_args(FirstStageHypothesis))
         self._check_enough_quantiles(hypothesis)
         if instrument is None:
-            instrument = options.one_of(None, list(spec.instrument_terms), "instrument")
-        positions = spec.instrument_positions(instrument)
-        column = spec.endog_column(endog)
+            instrument = options.one_of(None, list(facts.terms), "instrument")
+        columns, endog = facts.named_instruments(instrument), facts.named_endog(endog)
         title = f"First-stage sup test over {len(self._resolved)} quantiles"
-        if hypothesis == "irrelevant" and stages[0].lacks_instruments(len(positions)):
+        if hypothesis == "irrelevant" and facts.lacks_instruments(len(columns)):
             title += f"\nNote: {USE_ROBUST}"
         names = instrument if isinstance(instrument, str) else listing(instrument)
         claim = "zero" if hypothesis == "irrelevant" else "the same"
         null = f"The first-stage coefficient of {names} is {claim} at every quantile"
-        joint = joint_first_stages(spec, stages, positions, column, hypothesis == "constant")
+        joint = stage_path(stages, columns, endog, centred=hypothesis == "constant")
         return sup_test(joint, reps, seed, null, title)
 
     @options.known_keywords
@@ -259,19 +320,42 @@ class IVQRProcess(Summarised):
         *,
         level: float = 0.95,
         uniform: bool = False,
+        robust: bool = False,
+        color: Any = None,
+        label: str | None = None,
+        labels: Mapping[str, str] | None = None,
     ) -> Axes:
-        """Plot a coefficient or a combination across tau against 2SLS, with its intervals."""
-        from ..report.plots.curves import plot_effect
+        """Plot a coefficient or a combination across tau against 2SLS, with its intervals.
+
+        Parameters
+        ----------
+        param : str, optional
+        ax : Axes, optional
+            Plots that share axes share a legend, and each takes the next colour.
+        level, uniform
+            The level of the shaded band, and whether it holds at all the quantiles at once.
+        robust : bool
+            Add a bar for each robust set. An arrow marks an unbounded end.
+        color, label
+            The curve's colour, and its name in the legend.
+        labels : mapping, optional
+            What to print for each name.
+        """
+        from ..report.plots.curves import Look, plot_effect
 
         if ax is None and hasattr(param, "plot"):
             param, ax = None, param  # type: ignore[assignment]
-        linear, spec = self._linear(param), self._spec
-        curve = self.lincom(linear.labels[0], level, uniform=uniform).drop(columns="pvalue")
-        mean = linear.rows @ mean_snapshot(spec, self._records[0].plan.sampling).estimates.values
-        mean += linear.constants
-        return plot_effect(
-            ax, curve, linear.labels[0], mean.item(), level, uniform, bool(spec.endog_names)
-        )
+        linear = self._linear(param)
+        curve = self._curve(param, level, uniform).drop(columns="pvalue")
+        curve["doubtful"] = [bool(fit.doubts) for fit in self._snapshots()]
+        if options.flag(robust, "robust"):
+            if linear.labels[0] not in self._facts.endog:
+                raise OptionError("Only an endogenous regressor has a robust set to plot.")
+            curve["robust"] = self._robust_sets(level, None, linear.labels[0])
+        look = Look(level, uniform, color, label, checked_labels(labels))
+        mean = self._source.mean
+        value = mean.coefficients.combined(linear).values.item()
+        return plot_effect(ax, curve, linear.labels[0], value, bool(self._facts.endog), look)
 
     @options.known_keywords
     def plot_first_stage(
@@ -283,46 +367,98 @@ class IVQRProcess(Summarised):
         density: DensityName = "window",
         level: float = 0.95,
         uniform: bool = False,
+        color: Any = None,
+        label: str | None = None,
+        labels: Mapping[str, str] | None = None,
     ) -> Axes:
-        """Plot the instruments' first-stage coefficients across tau against those of 2SLS."""
-        from ..report.plots.curves import first_stage_curves, plot_first_stage
+        """Plot the instruments' first-stage coefficients across tau against those of 2SLS.
+
+        The other arguments are those of `plot`. `color` may also list one for each instrument.
+        """
+        from ..report.plots.curves import Look, first_stage_curve, plot_first_stage
 
         if ax is None and hasattr(instruments, "plot"):
             instruments, ax = None, instruments  # type: ignore[assignment]
-        spec, stages = self._spec, default_stages(self._records, density)
-        column = spec.endog_column(endog)
-        endog = spec.endog_names[column]
-        names = spec.instruments_at(spec.instrument_positions(instruments))
-        if uniform:
-            curves = {
-                name: self.first_stage_band(name, level, endog=endog, density=density)
-                for name in names
-            }
-        else:
-            terms = {name: spec.instrument_positions(name) for name in names}
-            with self._records[0].threads():
-                snapshots = [stage_snapshot(spec, stage, terms, endog) for stage in stages]
-            curves = first_stage_curves(snapshots, endog, level)
-        mean = mean_stage(spec.problem, self._records[0].plan.sampling)
-        means = stage_estimates(spec, mean, column).frame()["estimate"]
-        return plot_first_stage(ax, curves, endog, means, level, uniform)
+        self._source.stages(density)
+        names, endog = self._facts.named_instruments(instruments), self._facts.named_endog(endog)
+
+        def with_stage(fit: FitSource) -> Snapshot:
+            stage, terms = fit.stage(density), {name: [name] for name in names}
+            found = stage.snapshot if uniform else stage.tested(terms, endog)
+            return replace(fit.sample_snapshot, first_stage=found)
+
+        fits, curves = self._source.each(with_stage, "First stages"), {}
+        for name in names:
+            curves[name] = curve = first_stage_curve(fits, endog, name, level)
+            if uniform:
+                ends = self.first_stage_band(name, level, endog=endog, density=density)
+                curves[name] = curve.assign(**ends).drop(columns="significant")
+        mean = self._source.mean.first_stage
+        assert mean is not None
+        look = Look(level, uniform, color, label, checked_labels(labels))
+        return plot_first_stage(ax, curves, endog, mean.equations[endog].frame()["estimate"], look)
 
     @property
     def summary(self) -> Summary:
         """The effects of interest by quantile, with `as_text`, `as_html`, `as_latex`, `as_csv`."""
-        return process_summary([fit_snapshot(record) for record in self._records])
+        return process_summary(self._source.each(summary_snapshot, "Robust sets"))
+
+    @property
+    def _record(self) -> ProcessRecord:
+        if not isinstance(self._source, ProcessRecord):
+            raise needs_data("This")
+        return self._source
+
+    def _snapshots(self) -> list[Snapshot]:
+        return self._source.each(lambda fit: fit.snapshot, "Checks")
+
+    def _with_doubts(self, frame: pd.DataFrame) -> pd.DataFrame:
+        return with_doubts(frame, self._snapshots())
+
+    def _curve(self, param: str | None, level: float, uniform: bool) -> pd.DataFrame:
+        linear = self._linear(param)
+        rows = [fit.basics.coefficients.combined(linear).frame(level) for fit in self._source.fits]
+        frame = pd.concat(rows).set_axis(self._index)
+        return frame.assign(**self.conf_band(level, param=param)) if uniform else frame
+
+    def _joint_cov(self, weights: np.ndarray) -> np.ndarray:
+        """Of weighted sums of the resolved fits' coefficients."""
+        fits = [fit.basics.coefficients for fit in self._source.fits if fit.basics.is_resolved]
+        distributions = [each.distribution for each in fits]
+        joint = JointDistribution(list(self._resolved), distributions, self._source.joint_spread)
+        return joint.cov(fits[0].combination, weights)
+
+    def _robust_sets(
+        self, level: float, statistic: str | None, endog: str | None
+    ) -> list[ConfidenceSet | None]:
+        facts = self._facts
+        facts.require_instruments("robust inference")
+        level, column = (
+            options.fraction(level, "level"),
+            facts.endog.index(facts.named_endog(endog)),
+        )
+        choice = shown_choice(len(facts.instruments), len(facts.endog), level, column)
+        if statistic is not None:
+            statistic = options.choice(statistic, "statistic", get_args(RobustStatistic))
+            choice = choice._replace(statistic=statistic)
+        return self._source.each(
+            lambda fit: robust_set(fit, choice) if fit.basics.is_resolved else None, "Robust sets"
+        )
 
     def _check_enough_quantiles(self, hypothesis: str) -> None:
-        if len(measured(self._records)) < 2 and hypothesis == "constant":
+        if len(measured(self._record.fits)) < 2 and hypothesis == "constant":
             raise OptionError("A constant effect is a claim about several quantiles. Fit more.")
 
     def _linear(self, param: str | None) -> Linear:
         """A coefficient or a combination; by default, the one of interest."""
-        names = self._spec.all_names
         if param is None:
-            slopes = [each for each in self._spec.param_names if each != "Intercept"]
-            param = options.one_of(None, self._spec.endog_names or slopes or ["Intercept"], "param")
-        linear = read_combinations(param, names)
+            slopes = [each for each in self._facts.controls if each != "Intercept"]
+            param = options.one_of(None, self._facts.endog or slopes or ["Intercept"], "param")
+        linear = read_combinations(param, self._names)
         if len(linear.rows) > 1:
             raise OptionError(f"Give one coefficient or combination at a time, not {param!r}.")
         return linear
+
+
+def process_source(process: IVQRProcess) -> ProcessRecord | SavedProcess:
+    return process._source  # noqa: SLF001

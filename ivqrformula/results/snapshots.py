@@ -1,97 +1,91 @@
-"""Take the snapshots that tables, plots and the explorer read."""
+"""Take the snapshots that tables, plots, files and the explorer read."""
 
 from __future__ import annotations
-
-from collections.abc import Mapping
 
 import numpy as np
 
 from ..diagnostics.checks import first_stage_notes
 from ..estimation.two_stage import two_stage_least_squares
-from ..formula.combinations import least_squares_coefficients
+from ..formula.combinations import coefficients, least_squares_coefficients
 from ..formula.specification import Specification
+from ..inference.distribution import Distribution
 from ..inference.first_stage import FirstStage
 from ..inference.groups import Combination, GroupFits
-from ..report.confidence_set import ConfidenceSet
-from ..report.snapshot import Estimates, ModelFacts, Snapshot, StageEquation, StageSnapshot
-from ..sampling.laws import CHI_SQUARE
+from ..inference.spread import Normal, symmetric
+from ..inference.strength import first_stage_f
+from ..inference.uncertainty import Uncertainty
+from ..inference.weighted_regression import r_squareds
+from ..report.snapshot import (
+    Coefficients,
+    Estimates,
+    ModelFacts,
+    Snapshot,
+    StageDetails,
+    StageEquation,
+    StageSnapshot,
+)
+from ..sampling.laws import CHI_SQUARE, Law
 from ..sampling.scheme import Sampling
-from .record import Record
 
 
-def fit_snapshot(
-    record: Record,
-    first_stage: StageSnapshot | None = None,
-    robust_set: ConfidenceSet | None = None,
-) -> Snapshot:
-    spec, fit, uncertainty = record.spec, record.fit, record.uncertainty
-    has_strength = fit.problem.nendog and fit.is_resolved
+def basic_snapshot(spec: Specification, uncertainty: Uncertainty, cov_type: str) -> Snapshot:
+    """Without the notes and the strength."""
+    fit, named = uncertainty.fit, coefficients(spec)
+    model = "IVQR" if spec.endog_names else "QR"
     return Snapshot(
         model=_model_facts(spec, fit.sampling),
-        estimator=estimator_name(record),
+        estimator=fit.estimate.title.format(f"{model}({fit.tau:g})"),
         tau=fit.tau,
         informative=fit.problem.nobs * fit.problem.is_identified,
-        estimates=record.estimates(record.coefficients, spec.all_names),
-        cov=uncertainty.slope_cov(np.eye(len(fit.estimate.params))[spec.nhidden :]),
-        cov_type=record.plan.cov_type,
+        coefficients=_coefficients(spec, named, uncertainty.distribution(named), fit.sampling.law),
+        cov_type=cov_type,
         tuning=uncertainty.tuning | fit.estimate.tuning,
-        strength=fit.strength if has_strength else np.nan,
-        notes=record.notes,
-        first_stage=first_stage,
-        robust_set=robust_set,
+        is_resolved=fit.is_resolved,
     )
 
 
-def summary_snapshot(record: Record, first_stage: StageSnapshot | None = None) -> Snapshot:
-    """With the robust set, if there is one endogenous regressor."""
-    robust_set = record.shown_set() if record.fit.problem.nendog == 1 else None
-    return fit_snapshot(record, first_stage, robust_set)
-
-
-def estimator_name(record: Record) -> str:
-    model = "IVQR" if record.spec.endog_names else "QR"
-    return record.fit.estimate.title.format(f"{model}({record.tau:g})")
-
-
-def mean_snapshot(
-    spec: Specification, sampling: Sampling, first_stage: StageSnapshot | None = None
-) -> Snapshot:
+def mean_snapshot(spec: Specification, sampling: Sampling) -> Snapshot:
     """2SLS, with linearmodels' errors and normal p-values."""
     problem = spec.problem
     params, influence = two_stage_least_squares(problem)
-    cov, shown = influence.cov(sampling), slice(spec.nhidden, None)
     named, groups = least_squares_coefficients(
         spec, spec.endog, problem.weights, problem.outcome, influence.scores
     )
+    spread, nothing_lost = Normal(influence.cov(sampling)), np.zeros((len(params), 0))
+    distribution = Distribution(params, spread, groups, nothing_lost)
     return Snapshot(
         model=_model_facts(spec, sampling),
         estimator="2SLS" if problem.nendog else "OLS",
         tau=np.nan,
         informative=problem.nobs,
-        estimates=Estimates(spec.all_names, *named.estimates(params, cov, groups), CHI_SQUARE),
-        cov=cov[shown, shown],
+        coefficients=_coefficients(spec, named, distribution, CHI_SQUARE),
         cov_type=sampling.name,
         tuning={},
-        strength=np.nan,
+        strength=first_stage_f(problem, influence.density, sampling) if problem.nendog else np.nan,
         notes=spec.notes,
-        first_stage=first_stage,
     )
 
 
-def stage_snapshot(
-    spec: Specification,
-    stage: FirstStage,
-    terms: Mapping[str, np.ndarray] | None = None,
-    endog: str | None = None,
-) -> StageSnapshot:
-    """It tests the `terms`, by default each instrument, for one `endog` or for all."""
-    if terms is None:
-        terms = dict(zip(spec.instrument_names, spec.instrument_positions()[:, None], strict=True))
-    equations = {}
-    for column, name in enumerate(spec.endog_names):
-        if endog in (None, name):
-            tests = {term: stage.trusted_test(at, column) for term, at in terms.items()}
-            equations[name] = StageEquation(stage_estimates(spec, stage, column), tests)
+def named_places(named: Combination) -> np.ndarray:
+    """The params that the names rest on. The others stand for smaller sets of absorbed effects."""
+    return np.flatnonzero(named.slopes.any(axis=0))
+
+
+def _coefficients(
+    spec: Specification, named: Combination, distribution: Distribution, law: Law
+) -> Coefficients:
+    places = named_places(named)
+    named = named._replace(slopes=np.ascontiguousarray(named.slopes[:, places]))
+    return Coefficients(spec.all_names, named, distribution.take(places), law)
+
+
+def stage_snapshot(spec: Specification, stage: FirstStage) -> StageSnapshot:
+    """Without tests."""
+    k = spec.problem.nexog
+    equations = {
+        name: StageEquation(_stage_estimates(spec, stage, at), symmetric(stage.covs[at][k:, k:]))
+        for at, name in enumerate(spec.endog_names)
+    }
     return StageSnapshot(
         model=_model_facts(spec, stage.sampling),
         tau=stage.tau,
@@ -105,7 +99,18 @@ def stage_snapshot(
     )
 
 
-def stage_estimates(spec: Specification, stage: FirstStage, column: int) -> Estimates:
+def stage_details(spec: Specification, stage: FirstStage) -> StageDetails:
+    problem, gap = spec.problem, 0 if stage.problem.is_identified else np.nan
+    weights = np.array([stage.selection.padded(stage.weights) + gap, np.ones(problem.nobs)])
+    weights *= problem.weights
+    totals = [weights @ each.to_numpy() for each in (spec.endog, spec.exog)]
+    return StageDetails(
+        r_squareds(stage.problem, stage.weights, stage.regression) + gap,
+        np.hstack(totals).T / weights.sum(axis=1),
+    )
+
+
+def _stage_estimates(spec: Specification, stage: FirstStage, column: int) -> Estimates:
     """NaN for what the rows with weight cannot tell."""
     named, groups = stage_coefficients(spec, stage, column)
     params = np.where(stage.supported, stage.params[:, column], 0)
@@ -126,13 +131,18 @@ def stage_coefficients(
 
 
 def _model_facts(spec: Specification, sampling: Sampling) -> ModelFacts:
+    problem = spec.problem
     return ModelFacts(
+        formula=spec.source.formula,
         outcome=spec.outcome_name,
         controls=spec.exog.columns.tolist(),
+        constant=spec.constant_name,
         endog=spec.endog_names,
         instruments=spec.instrument_names,
+        terms=spec.instrument_terms,
         absorbed=spec.effect_levels,
-        nobs=spec.problem.nobs,
+        nobs=problem.nobs,
+        df_model=problem.design.rank - problem.ninstr + problem.nendog,
         is_weighted=spec.weights is not None,
         cluster_counts=sampling.cluster_counts,
         ncensored=spec.ncensored,

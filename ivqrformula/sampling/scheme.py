@@ -55,11 +55,9 @@ class Sampling(ABC):
     def bootstrap_weights(self, nobs: int, rng: np.random.Generator) -> np.ndarray:
         """An exponential weight for each row."""
 
-    def bootstrap_scale(
-        self, sandwich: Callable[[Sampling], np.ndarray], rows: np.ndarray
-    ) -> np.ndarray | float:
-        """What the draws of each combination in `rows` must be multiplied by."""
-        return 1.0
+    def bootstrap_covs(self, sandwich: Callable[[Sampling], np.ndarray]) -> tuple[np.ndarray, ...]:
+        """The covariance that draws should have, and the one that the weights give, if not that."""
+        return ()
 
     def with_blocks(self, joint: np.ndarray, blocks: Iterable[np.ndarray]) -> np.ndarray:
         """The joint covariance of several fits, with each one's own on its diagonal."""

@@ -90,17 +90,12 @@ class TwoWay(Sampling):
         )
         return first + second
 
-    def bootstrap_scale(
-        self, sandwich: Callable[[Sampling], np.ndarray], rows: np.ndarray
-    ) -> np.ndarray:
+    def bootstrap_covs(self, sandwich: Callable[[Sampling], np.ndarray]) -> tuple[np.ndarray, ...]:
         """No weights have the variance V1 + V2 - V12. Ours have (V1 + V2) / 2.
 
         The sandwich supplies the ratio of the two, in which the density cancels.
         """
-        wanted, first, second = (
-            (rows * (rows @ sandwich(each))).sum(axis=1) for each in (self, self.first, self.second)
-        )
-        return np.sqrt(np.maximum(wanted, 0) / np.maximum((first + second) / 2, 1e-300))
+        return sandwich(self), (sandwich(self.first) + sandwich(self.second)) / 2
 
 
 def _mended(cov: np.ndarray, stand_in: np.ndarray) -> np.ndarray:

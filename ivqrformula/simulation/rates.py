@@ -19,7 +19,7 @@ from ..kinds import Seed
 from ..parallel import in_jobs
 from ..results.first_stage import QuantileFirstStage
 from ..results.fit import IVQRResults
-from ..results.record import fit_records
+from ..results.record import StageRecord, fit_records
 from .design import Design
 
 _ESTIMATED: dict[str, dict[str, Any]] = {
@@ -117,9 +117,8 @@ def _pvalues(
                     if name in design.known_weights:
                         stage = fit.fit_first_stage(design.known_weights[name](data, tau))
                     elif name == "2sls":
-                        stage = QuantileFirstStage(
-                            record, mean_stage(built.problem, record.plan.sampling)
-                        )
+                        mean = mean_stage(built.problem, record.plan.sampling)
+                        stage = QuantileFirstStage(StageRecord(built, record.plan, mean))
                     else:
                         stage = fit.fit_first_stage(**_ESTIMATED.get(name, {}))
                     test = stage.robust_test if name == "robust" else stage.test

@@ -96,7 +96,11 @@ def details(view: View, point: Point) -> str:
 
     def row(name: Name, *readings: Reading) -> list[Entry]:
         cells = [
-            (Number(each.value, name), Number(each.error, name, is_error=True), Number(each.pvalue))
+            (
+                Number(each.value, name),
+                Number(each.error, name, role="error"),
+                Number(each.pvalue, role="pvalue"),
+            )
             for each in readings
         ]
         return [name, *(cell for three in cells for cell in three)]

@@ -10,16 +10,17 @@ from ..diagnostics.first_stage import USE_ROBUST
 from ..errors import FormulaError
 from ..fit_plan import plan_fit
 from ..formula.restrictions import read_combinations
-from ..inference.first_stage import FirstStage, mean_stage
-from ..inference.robust import shown_choice
+from ..inference.first_stage import mean_stage
 from ..inference.uniform import REPS
 from ..inference.window import half_width
 from ..model import IVQR, specification_of
 from ..report.confidence_set import ConfidenceSet
-from ..results.bands import band_reach, joint_effects, joint_first_stages
+from ..report.sources import shown_set
+from ..results.bands import band_reach
 from ..results.fit import IVQRResults
-from ..results.record import Record, fit_records
-from ..results.snapshots import fit_snapshot, mean_snapshot, stage_snapshot
+from ..results.process_record import ProcessRecord, stage_path
+from ..results.record import Record, StageRecord, fit_records
+from ..results.snapshots import mean_snapshot
 from .point import Point, read_point
 
 _MOST_CURVES = 6  # More would be a tangle, so they become one joint test.
@@ -45,19 +46,19 @@ class Session:
         self._plan = plan_fit(spec, {**fit_options, "progress": False})
         is_tangle = len(spec.instrument_terms) > _MOST_CURVES
         self.terms = {_ALL: spec.instrument_names} if is_tangle else spec.instrument_terms
-        self._positions = {
-            term: spec.instrument_positions(names) for term, names in self.terms.items()
-        }
         self.shows_tests = any(len(names) > 1 for names in self.terms.values())
 
-        stage, self.means = mean_stage(spec.problem, self._plan.sampling), []
-        for endog in spec.endog_names:
-            first = stage_snapshot(spec, stage, self._positions, endog)
-            self.means.append(read_point(mean_snapshot(spec, stage.sampling, first), self.terms))
+        sampling = self._plan.sampling
+        stage = StageRecord(spec, self._plan, mean_stage(spec.problem, sampling))
+        mean = mean_snapshot(spec, sampling)
+        self.means = [
+            read_point(replace(mean, first_stage=stage.tested(self.terms, endog)), self.terms)
+            for endog in spec.endog_names
+        ]
         self.points: dict[tuple[float, Choices], Point] = {}
-        self.sets: dict[tuple[float, float], ConfidenceSet] = {}
+        self.sets: dict[tuple[float, float], ConfidenceSet | None] = {}
         self.bands: dict[tuple[Choices, float], dict[str | None, float]] = {}
-        self._stages: dict[tuple[float, Choices], FirstStage] = {}
+        self._stages: dict[tuple[float, Choices], StageRecord] = {}
         self._records: dict[float, Record] = {}
         self._results: dict[float, IVQRResults] = {}
 
@@ -77,27 +78,29 @@ class Session:
             width = max(choices.width, half_width(tau, record.fit.problem.design.effective_nobs))
             stage = record.first_stage("window", width, None, adjust=True)
         else:
-            stage = record.default_stage(choices.density)
-        with record.threads():
-            first = stage_snapshot(spec, stage, self._positions, spec.endog_names[choices.column])
-        is_lacking = any(stage.lacks_instruments(len(names)) for names in self.terms.values())
+            stage = record.stage(choices.density)
+        first = stage.tested(self.terms, spec.endog_names[choices.column])
+        is_lacking = any(first.model.lacks_instruments(len(names)) for names in self.terms.values())
         if choices.density == "sparsity" and is_lacking:
             first = replace(first, notes=(*first.notes, USE_ROBUST))
         self._stages[tau, choices] = stage
-        self.points[tau, choices] = read_point(fit_snapshot(record, first), self.terms)
+        self.points[tau, choices] = read_point(
+            replace(record.snapshot, first_stage=first), self.terms
+        )
 
     def add_set(self, tau: float, level: float) -> None:
-        self.sets[tau, level] = self.record(tau).robust_set(
-            shown_choice(self.record(tau).fit, level)
-        )
+        self.sets[tau, level] = shown_set(self.record(tau), level)
 
     def add_bands(self, taus: Sequence[float], choices: Choices, level: float) -> None:
         """The uniform bands' critical values: for each term, and under None for the effect."""
         spec, stages = self.spec, [self._stages[tau, choices] for tau in taus]
-        effect = read_combinations(spec.endog_names[choices.column], spec.all_names)
-        joint = {None: joint_effects([self.record(tau) for tau in taus], effect)} | {
-            term: joint_first_stages(spec, stages, positions, choices.column)
-            for term, positions in self._positions.items()
+        endog, process = (
+            spec.endog_names[choices.column],
+            ProcessRecord(list(map(self.record, taus))),
+        )
+        joint = {None: process.effect_path(read_combinations(endog, spec.all_names))} | {
+            term: stage_path(stages, names, endog)
+            for term, names in self.terms.items()
             if not self.shows_tests
         }
         self.bands[choices, level] = {

@@ -18,11 +18,15 @@ def test_a_note_is_a_string_with_a_code():
     )
     for notes in (fit.notes, pickle.loads(pickle.dumps(fit)).notes):
         found = [(note.code, note.is_doubt) for note in notes]
-        assert found == [("dropped-rows", False), ("weak-instruments", True)]
+        assert found == [
+            ("dropped-rows", False),
+            ("weak-instruments", True),
+            ("unbounded-set", True),
+        ]
         assert notes[0] == "Dropped 3 of 500 rows for a missing value." and type(notes) is list
 
 
-@pytest.mark.parametrize("pattern", [r'@check\("([a-z-]+)"', r'Warning,\s+"([a-z-]+)",'])
+@pytest.mark.parametrize("pattern", [r'@check\(\s*"([a-z-]+)"', r'Warning,\s+"([a-z-]+)",'])
 def test_the_manual_lists_every_code(pattern):
     source = "".join(
         path.read_text("utf-8") for path in Path(ivqrformula.__file__).parent.rglob("*.py")

@@ -68,7 +68,7 @@ def test_processes_and_tables_follow(options):
     )
     np.testing.assert_allclose(np.diag(fits.cov), fits.std_errors.to_numpy().ravel() ** 2)
     assert fits.test("no_effect").pval < 0.01 < fits.test("constant").pval
-    assert fits.test("exogeneity").stat > 0 and "split-panel jackknife" in " ".join(
+    assert fits.test("exogeneity").stat > 0 and "split-panel bias correction" in " ".join(
         table.summary.notes
     )
     assert (fits.first_stage_band("z1").lower > 0).all()

@@ -57,8 +57,11 @@ def test_score_set_agrees_with_the_test_on_a_grid(strength):
 @pytest.mark.parametrize(
     ("intervals", "text"),
     [
-        ([(0, 0.5), (0.51, 0.9), (0.95, 1)], "[0, 1]"),
-        ([(0, 0.2), (0.21, 0.3), (0.8, 1)], "[0, 1] except (0.3, 0.8)"),
+        ([(0, 0.5), (0.51, 0.9), (0.95, 1)], "within [0, 1] (the hull of 3 intervals)"),
+        (
+            [(0, 0.2), (0.21, 0.3), (0.8, 1)],
+            "within [0, 1] except (0.3, 0.8) (the hull of 3 intervals)",
+        ),
         ([(-np.inf, -2), (3, np.inf)], "(-inf, inf) except (-2, 3)"),
     ],
 )
@@ -102,7 +105,7 @@ def test_over_identification_test_is_the_minimised_statistic(paper, data):
 def test_several_endogenous_regressors_have_a_robust_test():
     fit = IVQR.from_formula(TWO, simulate(800, interaction=0.5)).fit(method="smoothed")
     assert fit.robust_test({"d:x": 0.5, "d": 1}).pval > 0.05 > fit.robust_test([1, 0]).pval
-    with pytest.raises(OptionError, match="robust_test"):
+    with pytest.raises(OptionError, match="Say which one with endog="):
         fit.robust_conf_set()
 
 
@@ -360,7 +363,7 @@ def test_notes_on_instruments():
     # Each first stage is strong, but the instruments cannot tell the two regressors apart.
     assert "instruments are weak" in notes(strong.eval("e = d + x**2"), "y ~ x + [d + e ~ z1 + z2]")
     weak = IVQR.from_formula(SIMPLE, simulate(500, strength=0.05)).fit()
-    assert repr(weak.robust_conf_set()) in weak.summary.notes[2]
+    assert repr(weak.robust_conf_set(statistic="conditional")) in weak.summary.notes[0]
 
 
 @pytest.mark.parametrize(

@@ -7,6 +7,7 @@ from studies import robust_sets
 
 from ivqrformula import IVQR, ConfidenceSet, OptionError, simulation
 from ivqrformula.inference import robust
+from ivqrformula.report.sources import shown_set
 
 PRISON = (
     "gcriv ~ gpolpc + gincpc + cunem + cblack + cmetro + cag0_14 + cag15_17 + cag18_24 + cag25_34"
@@ -115,7 +116,7 @@ def test_the_note_appears_exactly_when_a_set_is_unbounded(formula, draws):
     seen = []
     for seed in range(draws):
         fit = IVQR.from_formula(formula, simulate(400, seed, 0.04 + 0.4 * seed / draws)).fit()
-        sets = [fit.robust_conf_set(endog="d"), fit._record.shown_set()]
+        sets = [fit.robust_conf_set(endog="d"), shown_set(fit._record)]
         seen.append(not all(each.is_bounded for each in sets))
         assert ("unbounded-set" in codes(fit)) == seen[-1]
     assert any(seen) and not all(seen)

@@ -130,10 +130,9 @@ def test_summaries_rest_on_the_robust_test_when_no_instrument_is_spare():
     stage = fits[0.5].first_stage
     robust, plain = stage.robust_test().pval, stage.test().pval
     assert abs(robust - plain) > 0.01
-    assert (
-        str(stage.summary).count(f"{robust:.4f}") == 2
-        and f"{plain:.4f}" not in stage.summary.as_csv().split("\nz1")[1].split("\n")[0]
-    )
+    assert stage.summary.as_text(digits=4).count(
+        f"{robust:.4f}"
+    ) == 2 and f"{plain:.4f}" not in stage.summary.as_text(digits=4)
     assert model.compare([0.5]).to_frame().loc[
         ("First stage: d", "z1"), ("tau=0.5", "pvalue")
     ] == pytest.approx(robust)

@@ -1,7 +1,7 @@
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from models import SIMPLE, TWO
+from models import SIMPLE, TWO, simulate
 
 from ivqrformula import IVQR
 
@@ -42,13 +42,13 @@ def test_profile_plot_shades_the_robust_set(process):
     )
 
 
-@pytest.mark.parametrize("statistic", ["score", "wald"])
+@pytest.mark.parametrize("statistic", ["score", "wald", "conditional"])
 def test_profile_plot_shows_the_curve_that_the_set_was_cut_from(data, statistic):
     fit = IVQR.from_formula(SIMPLE, data).fit(grid=np.linspace(0, 2, 21), weighting="identity")
     curve, _, critical = fit.plot_profile(statistic=statistic).lines
     found = fit.robust_conf_set(statistic=statistic)
     assert [alpha in found for alpha in curve.get_xdata()] == list(
-        curve.get_ydata() <= critical.get_ydata()[0]
+        curve.get_ydata() <= critical.get_ydata()
     )
 
 
@@ -83,3 +83,41 @@ def test_legends_fit_a_narrow_column(data):
             ax.get_legend().get_window_extent().x1 <= figure.bbox.x1
             and ax.get_position().width > 0.7
         )
+
+
+def legend(ax):
+    return {text.get_text() for text in ax.get_legend().get_texts()}
+
+
+def test_doubtful_fits_are_crosses_and_every_marker_is_in_the_legend(example):
+    process = example.fit_process([0.1, 0.25, 0.55])
+    ax = process.plot()
+    (crosses,) = (line for line in ax.lines if line.get_marker() == "x")
+    assert list(crosses.get_xdata()) == [0.1, 0.55]
+    assert legend(ax) == {"IVQR", "p < 0.05", "doubtful", "95% interval", "2SLS"}
+
+
+def test_unbounded_robust_sets_end_in_arrows():
+    process = IVQR.from_formula(SIMPLE, simulate(300, strength=0)).fit_process([0.3, 0.6])
+    ax, band = process.plot(robust=True), process.robust_band()
+    arrows = {line.get_marker(): list(line.get_xdata()) for line in ax.lines}
+    assert arrows["^"] == list(band.index[band.upper == np.inf]) != []
+    assert {"unbounded", "95% robust set"} <= legend(ax)
+    assert np.ptp(ax.get_ylim()) < 2 * np.ptp(process.plot().get_ylim())
+
+
+def test_two_subsamples_share_axes(data):
+    men, women = (IVQR.from_formula(SIMPLE, data[at::2]).fit_process([0.4, 0.6]) for at in (0, 1))
+    ax = women.plot(ax=men.plot(label="Men"), label="Women", labels={"d": "school"})
+    curves = {line.get_label(): line.get_color() for line in ax.lines}
+    assert curves["Men"] != curves["Women"] and {"Men", "Women"} < legend(ax)
+    assert ax.get_ylabel() == "Effect of school"
+    ax = men.plot_first_stage(color=["red", "blue"], label="Men", labels={"z1": "Near"})
+    assert {"Men: Near", "Men: z2"} < legend(ax) and ax.lines[0].get_color() == "red"
+
+
+def test_the_legend_is_low_in_a_journals_column(process):
+    figure, ax = plt.subplots(figsize=(3.5, 2.6), layout="constrained")
+    process.plot_first_stage(ax=ax)
+    figure.canvas.draw()
+    assert ax.get_legend().get_window_extent().height < 0.15 * figure.bbox.height

@@ -45,7 +45,12 @@ def test_a_process_shows_the_other_quantiles_as_usual():
     assert fits.conf_band().dropna().equals(alone.conf_band())
     assert fits.first_stage_band("z1").dropna().equals(alone.first_stage_band("z1"))
     assert fits.test("constant").pval == alone.test("constant").pval
-    assert "Note (tau = 0.05, 0.95): The typical group" in " ".join(table.summary.notes)
+    text = table.summary.as_csv()
+    assert (
+        "tau = 0.05 [a" in text
+        and "tau = 0.95 [a" in text
+        and "[a] The groups are too short" in text
+    )
     assert fits.plot(uniform=True).lines and fits.plot_first_stage().lines
     assert fits[0.05].plot_profile().lines
 

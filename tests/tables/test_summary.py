@@ -18,7 +18,7 @@ def table(example):
 
 def test_comparison_prints_stars_and_hides_controls(example):
     text = str(example.compare([0.5], controls=["exp"]).summary)
-    assert "0.2775***" in text and "(0.0378)" in text and "0.1826** " in text
+    assert "0.278***" in text and "(0.038)" in text and "0.183** " in text
     assert "\nexp " in text and "\nblack " not in text
     assert "\nexp " not in str(example.compare([0.5], controls=False))
 
@@ -44,8 +44,8 @@ def test_decimal_points_line_up_whatever_the_stars(table):
         for line in table.summary.as_text(digits=3).splitlines()
         if re.search(r"\d\.\d{3}", line)
     ]
-    places = {tuple(m.start() for m in re.finditer(r"\.\d{3}(?!\d)", line)) for line in lines}
-    assert len(lines) == 18 and len(places) == 1 and len(places.pop()) == 3
+    places = {m.start() for line in lines for m in re.finditer(r"\.\d{3}(?!\d)", line)}
+    assert len(lines) == 20 and len(places) == 3
 
 
 @pytest.mark.parametrize("form", ["as_text", "as_html", "as_latex"])
@@ -80,6 +80,10 @@ def test_dollars_have_commas_and_small_errors_show(savings, card):
     )
 
 
+def test_tiny_pvalues_are_not_zero(example):
+    assert "<0.001" in str(example.fit()) and "$<$0.001" in example.fit().summary.as_latex()
+
+
 def test_tau_is_a_letter_where_it_can_be_printed(table, monkeypatch):
     assert "τ = 0.25" in table.summary.as_html() and r"$\tau = 0.25$" in table.summary.as_latex()
     monkeypatch.setattr("locale.getpreferredencoding", lambda _: "cp1252")
@@ -97,7 +101,7 @@ def test_the_contract_of_linearmodels_summary(example):
     summary = fit.summary
     assert [str(cell) for cell in summary.tables[1][1]][:2] == [
         "Intercept",
-        f"{fit.params.Intercept:.4f}",
+        f"{fit.params.Intercept:.2f}",
     ]
     assert len(summary.tables[1]) == len(list(summary.tables[1])) == 5
     summary.add_extra_txt(["Mine & only mine"])

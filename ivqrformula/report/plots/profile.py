@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +14,8 @@ from matplotlib.patches import Patch
 
 from ...inference.robust_set import RobustSet
 from ..snapshot import Snapshot
-from .curves import legend_above
+from ..tables.cells import Style
+from .legend import legend_above
 from .palette import COLOURS, GREY, INK
 from .style import prepare
 
@@ -45,10 +47,9 @@ def objective_view(fit: Snapshot, curve: pd.Series, endog: str, whole: bool) -> 
     return ProfileView(curve.sort_index() if is_line else curve, estimate, limits, is_line)
 
 
-def robust_view(fit: Snapshot, found: RobustSet) -> ProfileView:
-    """The curve that the fit's robust set was cut from."""
-    assert fit.robust_set is not None
-    intervals, level = fit.robust_set.intervals, fit.robust_set.level
+def robust_view(fit: Snapshot, found: RobustSet, level: float) -> ProfileView:
+    """The curve that a robust set was cut from."""
+    intervals = found.intervals
     estimate, error = _estimate_and_scale(fit, fit.model.endog[0])
     low, high = estimate - _NEAR * error, estimate + _NEAR * error
     if intervals:
@@ -63,10 +64,12 @@ def _estimate_and_scale(fit: Snapshot, endog: str) -> tuple[float, float]:
     return estimate, error if error > 0 else abs(estimate) or 1.0
 
 
-def plot_profile(ax: Axes | None, view: ProfileView) -> Axes:
+def plot_profile(ax: Axes | None, view: ProfileView, labels: Mapping[str, str]) -> Axes:
     """One fit's profile."""
     quantity = "Objective" if view.critical is None else "Test statistic"
-    ax = prepare(ax, f"Trial effect of {view.curve.index.name}", quantity)
+    ax = prepare(
+        ax, f"Trial effect of {Style(labels=labels).label(str(view.curve.index.name))}", quantity
+    )
     ax.set(xlim=view.limits, ylim=(0, _height(view)))
     joined: dict[str, Any] = {"lw": 1.2} if view.is_line else {"ls": "", "marker": ".", "ms": 3}
     ax.plot(view.curve.index, view.curve.to_numpy(), color=INK, **joined)
@@ -83,7 +86,7 @@ def plot_profile(ax: Axes | None, view: ProfileView) -> Axes:
         entries.append((f"{100 * view.level:g}% robust set", Patch(**shade)))
         (line,) = ax.plot(view.curve.index, view.critical, color=GREY, ls=":", lw=1.2)
         entries.append(("critical value", line))
-    legend_above(ax, entries)
+    legend_above(ax, [], entries)
     return ax
 
 

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import math
+import statistics
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
+from ...errors import OptionError
 from ...wording import LARGE, fixed
 
 STARS = (0.1, 0.05, 0.01)
-_DIGITS = 4
+_DIGITS = 3  # Significant ones.
+_MOST_DECIMALS = 6  # More would be mostly zeros, so a small number gets an exponent.
 _BESIDE_LARGE = 100  # Where other amounts are large, decimals are noise from here up.
 
 
@@ -20,17 +23,24 @@ class Name(NamedTuple):
     phrase: str = "{}"
 
 
+class Marked(NamedTuple):
+    """Text of ours, with the letters of its footnotes."""
+
+    text: str
+    marks: str
+
+
 class Number(NamedTuple):
     """A value. Those of one `term`, such as its estimates and errors, get the same decimals."""
 
     value: float
     term: object = None
     pvalue: float = math.nan  # For stars.
-    is_error: bool = False
+    role: Literal["estimate", "error", "end", "ratio", "pvalue"] = "estimate"
     in_parentheses: bool = False
 
 
-Entry = str | Name | Number
+Entry = str | Name | Marked | Number
 
 
 class Cell(NamedTuple):
@@ -39,9 +49,29 @@ class Cell(NamedTuple):
     data: str
     is_number: bool = False
     is_ours: bool = False  # Whether "tau" in it is the quantile.
+    marks: str = ""
 
     def __str__(self) -> str:
         return self.data
+
+    def split(self) -> tuple[str, str]:
+        """A number up to its last digit, and the parenthesis and the stars that follow."""
+        body = self.data.rstrip(")*") if self.is_number else self.data
+        return body, self.data[len(body) :]
+
+
+class Grid(NamedTuple):
+    """A table, ready for any format. A row of one cell is a heading across it."""
+
+    title: str
+    groups: list[tuple[Cell, int]]  # Names over the header, with how many columns each spans.
+    header: list[Cell]
+    rows: list[list[Cell]]
+    is_centred: bool
+
+    @property
+    def ncols(self) -> int:
+        return max(map(len, [self.header, *self.rows]))
 
 
 class Style(NamedTuple):
@@ -50,6 +80,7 @@ class Style(NamedTuple):
     digits: int | None = None
     labels: Mapping[str, str] = {}
     stars: Sequence[float] = ()
+    has_marks: bool = True
 
     def label(self, name: str) -> str:
         """A name's label; for an interaction, its parts' labels."""
@@ -63,41 +94,66 @@ class Style(NamedTuple):
         return ", ".join(f"{'*' * count} p<{level:g}" for count, level in levels) + "."
 
 
+def checked_labels(labels: object) -> Mapping[str, str]:
+    if not isinstance(labels, Mapping | None):
+        raise OptionError("labels must map names to text, such as {'educ': 'Schooling'}.")
+    return labels or {}
+
+
 def spelled(rows: Sequence[Sequence[Entry]], style: Style) -> list[list[Cell]]:
     """The rows as printed."""
     terms: dict[object, list[Number]] = {}
     for entry in (entry for row in rows for entry in row):
-        if isinstance(entry, Number) and entry.term is not None and math.isfinite(entry.value):
+        if isinstance(entry, Number) and entry.role in ("estimate", "error"):
             terms.setdefault(entry.term, []).append(entry)
-    sizes = {term: max(abs(each.value) for each in numbers) for term, numbers in terms.items()}
-    large = _BESIDE_LARGE if max(sizes.values(), default=0) >= LARGE else LARGE
-    decimals = {term: _decimals(terms[term], large, style.digits) for term in terms}
+    decimals = {term: significant_decimals(numbers) for term, numbers in terms.items()}
+    if style.digits is not None:
+        has_large = any(_typical(numbers, "estimate") >= LARGE for numbers in terms.values())
+        for term, numbers in terms.items():
+            is_large = _typical(numbers, "estimate") >= (_BESIDE_LARGE if has_large else LARGE)
+            decimals[term] = 0 if is_large and not _typical(numbers, "error") < 1 else style.digits
 
     def cell(entry: Entry) -> Cell:
         if isinstance(entry, Name):
             return Cell(entry.phrase.format(style.label(entry.name)))
+        if isinstance(entry, Marked):
+            return Cell(entry.text, is_ours=True, marks=entry.marks * style.has_marks)
         if isinstance(entry, str):
             return Cell(entry, is_ours=True)
-        text = fixed(
-            entry.value, decimals.get(entry.term, _DIGITS if style.digits is None else style.digits)
-        )
+        text = _digits(entry, decimals.get(entry.term, _DIGITS), style.digits)
         text = f"({text})" if text and entry.in_parentheses else text
-        return Cell(
-            text + "*" * sum(bool(entry.pvalue < level) for level in style.stars), bool(text)
-        )
+        stars = "*" * sum(bool(entry.pvalue < level) for level in style.stars)
+        return Cell(text + stars, bool(text))
 
     return [list(map(cell, row)) for row in rows]
 
 
-def _decimals(numbers: list[Number], large: float, digits: int | None) -> int:
-    """The usual digits; none for large amounts; and unless they were asked for, enough to show a
-    small error."""
-    sizes = sorted(abs(each.value) for each in numbers if not each.is_error) or [0.0]
-    error = min(
-        (each.value for each in numbers if each.is_error and each.value > 0), default=sizes[-1]
-    )
-    if sizes[len(sizes) // 2] >= large and error >= 1:
-        return 0
-    if digits is None and 0 < error < 10.0**-_DIGITS:
-        return 1 - math.floor(math.log10(error))
-    return _DIGITS if digits is None else digits
+def _digits(number: Number, decimals: int, asked: int | None) -> str:
+    if number.role == "pvalue":
+        decimals = max(asked or _DIGITS, 2)
+        smallest = 10.0**-decimals
+        return (
+            f"<{smallest:.{decimals}f}"
+            if number.value < smallest
+            else fixed(number.value, decimals)
+        )
+    if number.role == "ratio":
+        decimals = 2 if abs(number.value) < 100 else 0
+    if decimals > _MOST_DECIMALS and asked is None and 0 < abs(number.value) < 1e-3:
+        return f"{number.value:.{_DIGITS - 1}e}"
+    return fixed(number.value, decimals)
+
+
+def significant_decimals(numbers: Sequence[Number]) -> int:
+    """For three significant digits of the typical estimate, and two or three of its error."""
+    size, error = _typical(numbers, "estimate"), _typical(numbers, "error")
+    decimals = _DIGITS - 1 - math.floor(math.log10(size)) if size > 0 else _DIGITS
+    if error > 0:
+        leading = -math.floor(math.log10(error))
+        decimals = min(max(decimals, leading + 1), leading + 2)
+    return max(decimals, 0)
+
+
+def _typical(numbers: Sequence[Number], role: str) -> float:
+    sizes = [abs(each.value) for each in numbers if each.role == role and math.isfinite(each.value)]
+    return statistics.median_low(sizes) if sizes else math.nan

@@ -4,8 +4,11 @@ from __future__ import annotations
 
 import html
 
-from .cells import Cell
-from .text import right_pads, with_tau
+from .cells import Cell, Grid
+from .text import with_tau
+
+_RULE = "1px solid #999"
+_HANGING = "display:inline-block;width:0;text-align:left"  # It takes no room, so numbers line up.
 
 
 def escaped(text: str) -> str:
@@ -13,23 +16,45 @@ def escaped(text: str) -> str:
     return html.escape(text).replace("$", "<span>$</span>")
 
 
-def as_html(title: str, rows: list[list[Cell]], has_header: bool) -> str:
-    ncols, lines = max(map(len, rows)), []
-    for at, (row, pads) in enumerate(zip(rows, right_pads(rows), strict=True)):
-        tag = "th" if len(row) == 1 or (has_header and at == 0) else "td"
-        cells = []
-        for column, (cell, pad) in enumerate(zip(row, pads, strict=True)):
-            style = f"text-align:{'right' if column else 'left'}"
-            if cell.is_number:  # In a font of one width, padding lines up the decimal points.
-                style += f";font-family:monospace;white-space:nowrap;padding-right:{pad + 1}ch"
-            opening = f'{tag} style="{style}"'
-            if len(row) == 1:
-                opening = f'{tag} colspan="{ncols}" style="{style};border-top:1px solid #999"'
-            cells.append(
-                f"<{opening}>{escaped(with_tau(cell.data) if cell.is_ours else cell.data)}</{tag}>"
-            )
-        lines.append(f"<tr>{''.join(cells)}</tr>")
-    caption = f"<caption>{escaped(title)}</caption>" if title else ""
-    head = f"<thead>{lines.pop(0)}</thead>" if has_header else ""
-    opening, body = '<table class="simpletable" style="margin:0 0 0.8em 0">', "\n".join(lines)
-    return f"{opening}{caption}{head}<tbody>\n{body}\n</tbody></table>"
+def as_html(grid: Grid) -> str:
+    def line(row: list[Cell], tag: str) -> str:
+        if len(row) == 1:
+            style = f"text-align:left;font-weight:normal;font-style:italic;border-top:{_RULE}"
+            return f'<tr><th colspan="{grid.ncols}" style="{style}">{_content(row[0])}</th></tr>'
+        side = (
+            "center;padding:0.15em 1.5em"
+            if grid.is_centred
+            else "right;padding:0.15em 1.5em 0.15em 0.3em"
+        )
+        styles = ["left;padding:0.15em 0.5em", *[f"{side};white-space:nowrap"] * (len(row) - 1)]
+        cells = [
+            f'<{tag} style="text-align:{style}">{_content(cell)}</{tag}>'
+            for cell, style in zip(row, styles, strict=True)
+        ]
+        return f"<tr>{''.join(cells)}</tr>"
+
+    groups = "".join(
+        f'<th colspan="{span}" style="text-align:center">{_content(cell)}</th>'
+        for cell, span in grid.groups
+    )
+    head = (groups and f"<tr>{groups}</tr>") + (line(grid.header, "th") if grid.header else "")
+    parts = [
+        '<table class="simpletable" style="margin:0 0 0.8em 0;font-variant-numeric:tabular-nums">',
+        grid.title and f"<caption>{escaped(grid.title)}</caption>",
+        head and f"<thead>{head}</thead>",
+        "<tbody>",
+        *(line(row, "td") for row in grid.rows),
+        "</tbody></table>",
+    ]
+    return "\n".join(filter(None, parts))
+
+
+def _content(cell: Cell) -> str:
+    body, tail = cell.split()
+    if cell.is_number:
+        body = body.replace("inf", "∞")
+    if body.startswith("(") and cell.is_number:  # Both parentheses hang, or neither.
+        body, tail = body + tail, ""
+    body = escaped(with_tau(body) if cell.is_ours else body)
+    tail = f"<sup>{cell.marks}</sup>" if cell.marks else tail
+    return f'{body}<span style="{_HANGING}">{tail}</span>' if tail else body

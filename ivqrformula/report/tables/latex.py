@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import re
 
-from .cells import Cell
-from .text import tail, with_tau
+from .cells import Cell, Grid
+from .text import with_tau
 
 # Without booktabs, its rules fall back to plain ones.
 FALLBACK = "".join(
@@ -29,46 +29,51 @@ def escaped(text: str, is_ours: bool = False) -> str:
         lambda m: f"$^{{{'*' * m[1].count('*')}}}p<{m[2]}$",
         text,
     )
+    text = re.sub(r"\{\[\}([a-z])\{\]\} ", r"\\textsuperscript{\1}", text)  # A footnote's letter.
     return re.sub(r"\bchi2\(", r"$\\chi^2$(", text)
 
 
-def as_tabular(title: str, rows: list[list[Cell]], has_header: bool) -> str:
-    ncols, full = max(map(len, rows)), [row for row in rows if len(row) > 1]
-    widest = [
-        [max(parts, key=len) for parts in zip(*map(_parts, column), strict=True)]
-        for column in zip(*full, strict=True)
-    ]
-
+def as_tabular(grid: Grid) -> str:
     def across(text: str) -> str:
-        return rf"\multicolumn{{{ncols}}}{{l}}{{{text}}} \\"
+        return rf"\multicolumn{{{grid.ncols}}}{{l}}{{{text}}} \\"
 
-    lines = [rf"\begin{{tabular}}{{l{'r' * (ncols - 1)}}}"]
-    lines += [across(rf"\textbf{{{title}}}"), r"\toprule"] if title else [r"\toprule"]
-    for at, row in enumerate(rows):
-        is_header = has_header and at == 0
+    def line(row: list[Cell]) -> str:
+        return " & ".join(map(_cell, row)) + r" \\"
+
+    columns = "l" + ("c" if grid.is_centred else "r") * (grid.ncols - 1)
+    lines = [rf"\begin{{tabular}}{{{columns}}}"]
+    lines += [across(grid.title), r"\toprule"] if grid.title else [r"\toprule"]
+    if grid.groups:
+        names = [rf"\multicolumn{{{span}}}{{c}}{{{_cell(cell)}}}" for cell, span in grid.groups]
+        lines.append(" & ".join(names) + r" \\")
+    if grid.header:
+        lines += [line(grid.header), r"\midrule"]
+    for row in grid.rows:
         if len(row) > 1:
-            cells = [_cell(cell, parts) for cell, parts in zip(row, widest, strict=True)]
-            if is_header or (has_header and not any(cell.is_number for cell in row)):
-                cells[1:] = [rf"\multicolumn{{1}}{{c}}{{{text}}}" for text in cells[1:]]
-            lines.append(" & ".join(cells) + r" \\")
-        if is_header or (len(row) == 1 and not lines[-1].endswith("rule")):
+            lines.append(line(row))
+        elif not lines[-1].endswith("rule"):
             lines.append(r"\midrule")
         if len(row) == 1 and row[0].data:
-            lines.append(across(rf"\textit{{{escaped(row[0].data, row[0].is_ours)}}}"))
+            lines.append(across(rf"\textit{{{_cell(row[0])}}}"))
     return "\n".join([*lines, r"\bottomrule", r"\end{tabular}"])
 
 
-def _parts(cell: Cell) -> tuple[str, ...]:
-    """A number's decimals, its closing parenthesis and its stars."""
-    match = re.fullmatch(r"([^)*]*)(\)?)(\**)", tail(cell))
-    return match.groups() if match else ("", "", "")
+def fitted(tabular: str) -> str:
+    """Only TeX knows the page, so it tries each smaller size of type until the table fits."""
+    width, height = r"\wd0>\linewidth", r"\dimexpr\ht0+\dp0>0.85\textheight"
+    steps = [(width, "small"), (width, "footnotesize"), (height, "footnotesize")]
+    steps += [(width, "scriptsize"), (width, "tiny")]
+    retries = [rf"\ifdim{test}\sbox0{{\{size}\ivqrtabular}}\fi" for test, size in steps]
+    opening = r"{\def\ivqrtabular{\setlength{\tabcolsep}{0.65em}%"
+    return "\n".join([opening, tabular + "}", r"\sbox0{\ivqrtabular}", *retries, r"\usebox0}"])
 
 
-def _cell(cell: Cell, widest: list[str]) -> str:
-    """Each number is followed by the same marks, printed or phantom, so decimal points line up."""
+def _cell(cell: Cell) -> str:
+    """Stars and marks take no room, so each number stands under its header."""
     if not cell.is_number:
-        return escaped(cell.data, cell.is_ours)
-    lacking = [most[len(own) :] for most, own in zip(widest, _parts(cell), strict=True)]
-    text, phantom = (re.sub(r"\*+", r"$^{\g<0>}$", each) for each in (cell.data, "".join(lacking)))
-    text = re.sub(r"^(\(?)-", r"\1$-$", text)
-    return rf"{text}\phantom{{{phantom}}}" if phantom else text
+        marks = rf"\rlap{{\textsuperscript{{{cell.marks}}}}}" if cell.marks else ""
+        return escaped(cell.data, cell.is_ours) + marks
+    text = (
+        re.sub(r"^(\(?)([-<])", r"\1$\2$", cell.data).replace("inf", r"$\infty$").replace("$$", "")
+    )
+    return re.sub(r"\*+", r"\\rlap{$^{\g<0>}$}", text)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 import textwrap
 from collections.abc import Iterator, Mapping, Sequence
@@ -13,7 +14,7 @@ from linearmodels.compat.statsmodels import Summary as LinearmodelsSummary
 from ... import options
 from ...errors import OptionError
 from . import html, latex, text
-from .cells import STARS, Cell, Entry, Name, Style, spelled
+from .cells import STARS, Cell, Entry, Grid, Name, Style, checked_labels, spelled
 
 Stars: TypeAlias = bool | Sequence[float] | None
 Notes: TypeAlias = bool | str | Sequence[str]
@@ -28,6 +29,8 @@ class Table:
     header: list[Entry] | None = None
     title: str | Name = ""
     style: Style = field(default_factory=Style)
+    groups: list[Name] | None = None  # A name over each column. Equal neighbours are merged.
+    is_centred: bool = False
 
     def cells(self, style: Style | None = None) -> list[list[Cell]]:
         return spelled([self.header, *self.rows] if self.header else self.rows, style or self.style)
@@ -56,19 +59,26 @@ class Table:
         return self.as_html()
 
     def as_text(self, width: int = 0) -> str:
-        title = self.heading(tau=text.printable_tau())
-        return text.as_text(title, self.cells(), bool(self.header), width)
+        return text.as_text(self._grid(self.heading(tau=text.printable_tau())), width)
 
     def as_html(self) -> str:
-        return html.as_html(self.heading(), self.cells(), bool(self.header))
+        return html.as_html(self._grid(self.heading()))
 
     def as_latex_tabular(self) -> str:
-        title = latex.escaped(self.heading(), isinstance(self.title, str))
-        return latex.as_tabular(title, self.cells(), bool(self.header))
+        return latex.as_tabular(
+            self._grid(latex.escaped(self.heading(), isinstance(self.title, str)))
+        )
 
     def as_csv(self) -> str:
         title = [[Cell(self.heading(tau="tau"))]] if self.title else []
-        return text.as_csv(title + self.cells())
+        groups = spelled([self.groups], self.style) if self.groups else []
+        return text.as_csv(title + groups + self.cells())
+
+    def _grid(self, title: str) -> Grid:
+        cells, (names,) = self.cells(), spelled([self.groups or []], self.style)
+        groups = [(name, len(list(run))) for name, run in itertools.groupby(names)]
+        header, rows = (cells[0], cells[1:]) if self.header else ([], cells)
+        return Grid(title, groups, header, rows, self.is_centred)
 
 
 class Summary(LinearmodelsSummary):
@@ -77,8 +87,8 @@ class Summary(LinearmodelsSummary):
     Parameters
     ----------
     digits : int, optional
-        Decimals. The default is 4, or more for a term whose error would print as zero. Amounts
-        from 1,000 up get none.
+        Decimals, though amounts from 1,000 up get none. By default each row gets about three
+        significant digits.
     labels : mapping, optional
         What to print for each name.
     stars : bool or sequence of float, optional
@@ -88,14 +98,23 @@ class Summary(LinearmodelsSummary):
     label : str, optional
         LaTeX's label, or HTML's id.
     notes : bool, str or sequence of str
-        False for none, or text to print in place of ours.
+        False for none, or text to print in place of ours. Footnotes on doubtful fits stay, unless
+        it is False.
     """
 
-    def __init__(self, tables: list[Any], notes: Sequence[str] = (), starred: bool = False) -> None:
-        self._stars = STARS if starred else ()
+    def __init__(
+        self,
+        tables: list[Any],
+        notes: Sequence[str] = (),
+        footnotes: Sequence[str] = (),
+        starred: bool = False,
+        labels: Mapping[str, str] | None = None,
+    ) -> None:
+        self._defaults = Style(labels=labels or {}, stars=STARS if starred else ())
+        self._footnotes = list(footnotes)
         self.tables = tables
         for table in tables:
-            table.style = Style(stars=self._stars)
+            table.style = self._defaults
         self.extra_txt: str | None = "\n".join(without_code(note) for note in notes) or None
 
     @property
@@ -121,14 +140,14 @@ class Summary(LinearmodelsSummary):
         notes: Notes = True,
     ) -> str:
         """The summary as plain text."""
-        style = self._style(digits, labels, stars)
+        style = self._style(digits, labels, stars, notes)
         tables, tau = self._styled(style, caption), text.printable_tau()
         width = max((len(table.as_text().splitlines()[-1]) for table in tables), default=0)
         body = [
             each.as_text(width) if isinstance(each, Table) else each.as_text() for each in tables
         ]
-        lines = [text.with_tau(note, tau) for note in self._lines(style, notes)]
-        lines = [textwrap.fill(line, max(width, 78), subsequent_indent="  ") for line in lines]
+        lines = [text.with_tau(note, tau) for note in self._paragraphs(style, notes)]
+        lines = [textwrap.fill(line, max(width, 78), break_on_hyphens=False) for line in lines]
         return "\n".join(["\n\n".join(body), *lines])
 
     @options.known_keywords
@@ -143,12 +162,12 @@ class Summary(LinearmodelsSummary):
         notes: Notes = True,
     ) -> str:
         """The summary as HTML."""
-        style = self._style(digits, labels, stars)
+        style = self._style(digits, labels, stars, notes)
         look = "max-width:46em;margin:0.2em 0;font-size:90%"
         parts = [table.as_html() for table in self._styled(style, caption)]
         parts += [
             f'<p style="{look}">{html.escaped(text.with_tau(note))}</p>'
-            for note in self._lines(style, notes)
+            for note in self._paragraphs(style, notes)
         ]
         name = "" if label is None else f' id="{_checked_label(label)}"'
         return "\n".join([f'<div class="tex2jax_ignore mathjax_ignore"{name}>', *parts, "</div>"])
@@ -165,14 +184,14 @@ class Summary(LinearmodelsSummary):
         notes: Notes = True,
     ) -> str:
         """The summary as LaTeX. It looks best with booktabs, and needs no package."""
-        style = self._style(digits, labels, stars)
+        style = self._style(digits, labels, stars, notes)
         floats = caption is not None or label is not None
         tables = self._styled(style, "" if floats else None)
         kind = "table" if floats else "center"
         lines = [
             r"\begin{table}[htbp]" if floats else r"\begin{center}",
             latex.FALLBACK,
-            r"\centering\setlength{\tabcolsep}{4pt}",
+            r"\centering",
         ]
         if floats:
             title = self._styled(style, None)[0].heading() if caption is None else str(caption)
@@ -180,30 +199,32 @@ class Summary(LinearmodelsSummary):
             lines.append(
                 r"\medskip" if label is None else rf"\label{{{_checked_label(label)}}}\medskip"
             )
-        lines.append("\n\n\\medskip\n".join(table.as_latex_tabular() for table in tables))
+        tabulars = [latex.fitted(table.as_latex_tabular()) for table in tables]
+        lines.append("\n\n\\medskip\n".join(tabulars))
         if found := self._lines(style, notes):
-            lines += ["", r"\smallskip\begin{minipage}{0.9\linewidth}\footnotesize"]
-            lines += [rf"{latex.escaped(note, is_ours=True)}\par" for note in found] + [
-                r"\end{minipage}"
-            ]
+            paragraph = "\n".join(latex.escaped(note, is_ours=True) for note in found)
+            lines += ["", r"\smallskip\begin{minipage}{\linewidth}\footnotesize\sloppy"]
+            lines += [paragraph, r"\end{minipage}"]
         return "\n".join([*lines, rf"\end{{{kind}}}"])
 
     def as_csv(self) -> str:
         """The summary as CSV. Text that a spreadsheet would run starts with an apostrophe."""
-        notes = [[Cell(note)] for note in self._lines(Style(stars=self._stars), True)]
+        notes = [[Cell(note)] for note in self._lines(self._defaults, True)]
         return "\n".join([*(table.as_csv() for table in self.tables), text.as_csv(notes)])
 
-    def _style(self, digits: int | None, labels: Mapping[str, str] | None, stars: Stars) -> Style:
-        if not isinstance(labels, Mapping | None):
-            raise OptionError("labels must map names to text, such as {'educ': 'Schooling'}.")
+    def _style(
+        self, digits: int | None, labels: Mapping[str, str] | None, stars: Stars, notes: Notes
+    ) -> Style:
+        levels = self._defaults.stars
         if isinstance(stars, list | tuple):
-            levels: Sequence[float] = sorted(
-                (options.fraction(each, "stars") for each in stars), reverse=True
-            )
-        else:
-            levels = self._stars if stars is None else STARS if options.flag(stars, "stars") else ()
+            levels = sorted((options.fraction(each, "stars") for each in stars), reverse=True)
+        elif stars is not None:
+            levels = STARS if options.flag(stars, "stars") else ()
         return Style(
-            None if digits is None else options.count(digits, "digits", 0), labels or {}, levels
+            None if digits is None else options.count(digits, "digits", 0),
+            {**self._defaults.labels, **checked_labels(labels)},
+            levels,
+            has_marks=bool(notes),
         )
 
     def _styled(self, style: Style, caption: str | None) -> list[Any]:
@@ -216,16 +237,19 @@ class Summary(LinearmodelsSummary):
         return tables
 
     def _lines(self, style: Style, notes: Notes) -> list[str]:
-        if not notes or (notes is True and self.extra_txt is None):
+        if not notes:
             return []
-        lines = (
-            self.notes
-            if notes is True
-            else [notes]
-            if isinstance(notes, str)
-            else list(map(str, notes))
-        )
-        return [style.legend(), *lines] if style.stars else lines
+        if isinstance(notes, bool):
+            lines = self.notes
+        else:
+            lines = [notes] if isinstance(notes, str) else list(map(str, notes))
+        legend = [style.legend()] if style.stars and lines else []
+        return [*lines, *legend, *self._footnotes]
+
+    def _paragraphs(self, style: Style, notes: Notes) -> list[str]:
+        """A table for a paper, which has stars by default, has one."""
+        lines = self._lines(style, notes)
+        return [" ".join(lines)] if lines and self._defaults.stars else lines
 
 
 class Summarised:

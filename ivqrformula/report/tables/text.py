@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import csv
 import io
+import itertools
 import locale
 import re
 import sys
 import unicodedata
 
-from .cells import Cell
+from .cells import Cell, Grid
 
 _TAU = re.compile(r"\btau\b(?= ?[=±)]|$)")
 _NUMBER = re.compile(r"\(?-?(\d[\d,]*\.?\d*(e[+-]\d+)?|inf)\)?\**")
@@ -30,41 +31,30 @@ def printable_tau() -> str:
     return "τ"
 
 
-def tail(cell: Cell) -> str:
-    """What follows a number's whole part: decimals, a parenthesis and stars."""
-    return re.sub(r"^\(?-?[\d,]*", "", cell.data) if cell.is_number else ""
-
-
-def right_pads(rows: list[list[Cell]]) -> list[list[int]]:
-    """The spaces after each cell that bring a column's decimal points into line."""
-    columns = zip(*(row for row in rows if len(row) > 1), strict=True)
-    longest = [max(len(tail(cell)) for cell in column) for column in columns]
-    return [
-        [
-            (most - len(tail(cell))) * cell.is_number
-            for cell, most in zip(row, longest, strict=False)
-        ]
-        for row in rows
-    ]
-
-
-def as_text(title: str, rows: list[list[Cell]], has_header: bool, width: int = 0) -> str:
-    tau = printable_tau()
+def as_text(grid: Grid, width: int = 0) -> str:
+    """Numbers end under their header, and parentheses and stars hang beyond it."""
+    tau, rows = printable_tau(), [grid.header, *grid.rows] if grid.header else grid.rows
+    parts = [[_parts(cell, tau) for cell in row] for row in rows]
+    columns = list(zip(*(row for row in parts if len(row) > 1), strict=True))
+    hangs = [0, *(max(len(tail) for _, tail in column) for column in columns[1:])]
     texts = [
-        [
-            (with_tau(cell.data, tau) if cell.is_ours else cell.data) + " " * pad
-            for cell, pad in zip(*pair, strict=True)
-        ]
-        for pair in zip(rows, right_pads(rows), strict=True)
+        [body + tail.ljust(hang) for (body, tail), hang in zip(row, hangs, strict=False)]
+        for row in parts
     ]
     widths = [
-        max(map(_width, column))
-        for column in zip(*(row for row in texts if len(row) > 1), strict=True)
+        max(map(_width, each)) for each in zip(*(row for row in texts if len(row) > 1), strict=True)
     ]
-    natural = sum(widths) + len(_GAP) * (len(widths) - 1)
-    width = max(width, natural, _width(title), *(_width(row[0]) for row in texts))
-    widths[0] += width - natural
-    lines = [title.center(width).rstrip(), "=" * width] if title else ["=" * width]
+    places = list(itertools.accumulate((span for _, span in grid.groups), initial=0))
+    for (cell, span), first in zip(grid.groups, places, strict=False):
+        widths[first] += max(_width(cell.data) - _spanned(widths[first : first + span]), 0)
+    width = max(width, _spanned(widths), _width(grid.title), *(_width(row[0]) for row in texts))
+    widths[0] += width - _spanned(widths)
+
+    lines = [grid.title.center(width).rstrip(), "=" * width] if grid.title else ["=" * width]
+    if grid.groups:
+        pairs = zip(grid.groups, places, strict=False)
+        names = [cell.data.center(_spanned(widths[at : at + span])) for (cell, span), at in pairs]
+        lines.append(_GAP.join(names).rstrip())
     for at, row in enumerate(texts):
         if len(row) > 1:
             pads = [" " * (size - _width(text)) for text, size in zip(row, widths, strict=True)]
@@ -74,9 +64,18 @@ def as_text(title: str, rows: list[list[Cell]], has_header: bool, width: int = 0
             lines.append("-" * width)
         if len(row) == 1 and row[0]:
             lines.append(row[0])
-        if (len(row) == 1 and row[0]) or (has_header and at == 0):
+        if grid.header and at == 0:
             lines.append("-" * width)
     return "\n".join([*lines, "=" * width])
+
+
+def _parts(cell: Cell, tau: str) -> tuple[str, str]:
+    body, tail = cell.split()
+    return with_tau(body, tau) if cell.is_ours else body, f"[{cell.marks}]" if cell.marks else tail
+
+
+def _spanned(widths: list[int]) -> int:
+    return sum(widths) + len(_GAP) * (len(widths) - 1)
 
 
 def as_csv(rows: list[list[Cell]]) -> str:
@@ -85,10 +84,9 @@ def as_csv(rows: list[list[Cell]]) -> str:
     def guarded(cell: Cell) -> str:
         if cell.is_number:
             return cell.data.replace(",", "")
-        runs = cell.data.lstrip().startswith(("=", "+", "-", "@")) and not _NUMBER.fullmatch(
-            cell.data
-        )
-        return "'" + cell.data if runs else cell.data
+        is_formula = cell.data.lstrip().startswith(("=", "+", "-", "@"))
+        runs = is_formula and not _NUMBER.fullmatch(cell.data)
+        return "'" * runs + cell.data + f" [{cell.marks}]" * bool(cell.marks)
 
     out = io.StringIO()
     csv.writer(out, lineterminator="\n").writerows([map(guarded, row) for row in rows])

@@ -1,0 +1,62 @@
+"""Write a file whole or not at all, and read one with a clear error for whatever is wrong."""
+
+from __future__ import annotations
+
+import json
+import os
+import secrets
+import shutil
+from pathlib import Path
+
+from ...errors import DataError, OptionError
+from ..archive import SavedFit, SavedProcess
+from . import reading, writing
+
+FORMAT, VERSION = "ivqrformula", 1
+
+
+def write_file(saved: SavedFit | SavedProcess, path: str | os.PathLike[str]) -> None:
+    document = {"format": FORMAT, "version": VERSION, **writing.document(saved)}
+    text = json.dumps(document, allow_nan=False, separators=(",", ":"))
+    file = _checked(path).resolve()  # Through a link, to the file itself.
+    if not file.parent.is_dir():
+        raise FileNotFoundError(f"The folder {str(file.parent)!r} does not exist. Create it first.")
+    draft = file.with_name(f".{secrets.token_hex(8)}.tmp")
+    try:
+        with draft.open("x", encoding="ascii") as out:
+            out.write(text + "\n")
+            out.flush()
+            os.fsync(out.fileno())
+        if file.is_file():
+            shutil.copymode(file, draft)
+        draft.replace(file)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def read_file(path: str | os.PathLike[str]) -> SavedFit | SavedProcess:
+    content, name = _checked(path).read_bytes(), repr(str(path))
+    foreign = DataError(f"{name} is not a result that ivqrformula saved. Write one with save().")
+    try:
+        document = json.loads(content)
+    except (ValueError, RecursionError):
+        if content and FORMAT.encode() not in content[:40].partition(b'"format"')[2]:
+            raise foreign from None
+        raise DataError(f"{name} is cut short or damaged. Copy it again, or refit.") from None
+    if not isinstance(document, dict) or document.get("format") != FORMAT:
+        raise foreign
+    if document.get("version") != VERSION:
+        raise DataError(
+            f"{name} has format version {document.get('version')!r}, and this release reads up to "
+            f"version {VERSION}. Upgrade ivqrformula."
+        )
+    try:
+        return reading.document(document)
+    except (LookupError, TypeError, ValueError, AttributeError) as error:
+        raise DataError(f"{name} is damaged ({error!r}). Copy it again, or refit.") from None
+
+
+def _checked(path: str | os.PathLike[str]) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise OptionError(f"path must name a file, such as 'fit.json', not {type(path).__name__}.")
+    return Path(path)

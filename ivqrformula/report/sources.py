@@ -1,0 +1,120 @@
+"""What a result reads its numbers from: a fit with its data, or one that was saved."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, Protocol
+
+from ..errors import EstimationError, OptionError, listing
+from ..formula.restrictions import Linear
+from ..inference.robust import SetChoice, shown_choice
+from ..inference.robust_set import RobustSet
+from ..inference.spread import Spread
+from ..inference.uniform import JointEstimates
+from ..sampling.laws import TestStatistic
+from .confidence_set import ConfidenceSet
+from .snapshot import Objective, Snapshot, StageDetails, StageSnapshot
+
+
+class StageSource(Protocol):
+    @property
+    def snapshot(self) -> StageSnapshot:
+        """It need not have tests."""
+
+    @property
+    def details(self) -> StageDetails: ...
+
+    def tested(
+        self, terms: Mapping[str, list[str]] | None = None, endog: str | None = None
+    ) -> StageSnapshot:
+        """With tests of the `terms`, by default each instrument, for one `endog` or for all."""
+
+    def robust_test(self, instruments: Sequence[str], endog: str) -> TestStatistic: ...
+
+
+class FitSource(Protocol):
+    @property
+    def basics(self) -> Snapshot:
+        """It need not have notes or strength, which take some work."""
+
+    @property
+    def sample_snapshot(self) -> Snapshot:
+        """It need have only the notes on the sample, which are those that bear on both stages."""
+
+    @property
+    def snapshot(self) -> Snapshot: ...
+
+    @property
+    def cov_config(self) -> Mapping[str, Any]: ...
+
+    @property
+    def objective(self) -> Objective | None: ...
+
+    def robust_curve(self, choice: SetChoice) -> RobustSet: ...
+
+    def stage(self, density: str = "window") -> StageSource: ...
+
+
+class ProcessSource(Protocol):
+    @property
+    def fits(self) -> Sequence[FitSource]: ...
+
+    @property
+    def mean(self) -> Snapshot:
+        """2SLS, with its first stage."""
+
+    @property
+    def joint_spread(self) -> Spread:
+        """Of the params of each resolved fit in turn."""
+
+    def each(self, function: Any, label: str) -> list[Any]:
+        """The function of every fit, which may take long enough to show progress."""
+
+    def stages(self, density: str) -> Sequence[StageSource]: ...
+
+    def effect_path(self, linear: Linear) -> JointEstimates: ...
+
+    def stage_path(self, instrument: str, endog: str, density: str) -> JointEstimates: ...
+
+
+def robust_curve(fit: FitSource, choice: SetChoice) -> RobustSet:
+    if len(fit.basics.model.endog) > 1 and choice.statistic != "score":
+        raise OptionError(
+            "With several endogenous regressors, the set for one of them needs statistic='score'. "
+            "robust_test() takes any statistic, for all of them at once."
+        )
+    if not fit.basics.is_resolved:
+        raise EstimationError(fit.snapshot.obstacle)
+    return fit.robust_curve(choice)
+
+
+def robust_set(fit: FitSource, choice: SetChoice) -> ConfidenceSet:
+    others = [name for at, name in enumerate(fit.basics.model.endog) if at != choice.column]
+    claim = "assumes that the instruments strongly identify"
+    if choice.projected:
+        claim = "holds however weakly the instruments identify"
+    assumption = f"It {claim} the effect of {listing(others)}." if others else ""
+    intervals = list(robust_curve(fit, choice).intervals)
+    return ConfidenceSet(intervals, choice.level, choice.statistic, assumption)
+
+
+def shown_set(fit: FitSource, level: float = 0.95, column: int = 0) -> ConfidenceSet | None:
+    """The robust set that summaries and figures show, if the fit has one."""
+    model = fit.basics.model
+    if not fit.basics.has_robust_set:
+        return None
+    return robust_set(fit, shown_choice(len(model.instruments), len(model.endog), level, column))
+
+
+def summary_snapshot(fit: FitSource, density: str | None = None) -> Snapshot:
+    """With the robust set if one regressor is endogenous, and with the first stage of a
+    `density`."""
+    snapshot = with_first_stage(fit, density) if density else fit.snapshot
+    return replace(snapshot, robust_set=shown_set(fit) if len(snapshot.model.endog) == 1 else None)
+
+
+def with_first_stage(fit: FitSource, density: str = "window") -> Snapshot:
+    """With the first stage and its tests, if there are instruments."""
+    stage = fit.stage(density).tested() if fit.basics.model.endog else None
+    return replace(fit.snapshot, first_stage=stage)

@@ -1,0 +1,32 @@
+"""Results from a file."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass
+from typing import NoReturn
+
+from ..report.archive import SavedFit, needs_data
+from ..report.files.disk import read_file
+from .fit import IVQRResults
+from .process import IVQRProcess
+
+
+@dataclass(frozen=True)
+class _ModelWithoutData:
+    formula: str | None
+
+    def __getattr__(self, name: str) -> NoReturn:
+        raise AttributeError(str(needs_data(f"model.{name}")))
+
+
+def load(path: str | os.PathLike[str]) -> IVQRResults | IVQRProcess:
+    """Read the fit or the process that `save` wrote. No code in the file is run.
+
+    Its estimates, first stage, robust sets, notes, tables and plots are those that were saved.
+    Whatever needs the data, such as `resids`, `predict` or a new test, raises an `OptionError`.
+    """
+    saved = read_file(path)
+    if isinstance(saved, SavedFit):
+        return IVQRResults(_ModelWithoutData(saved.snapshot.model.formula), saved)
+    return IVQRProcess(_ModelWithoutData(saved.mean.model.formula), saved)
