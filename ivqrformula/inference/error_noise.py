@@ -15,6 +15,10 @@ from .fit import Fit
 from .spread import symmetric
 from .window import Window, mid_ranks
 
+# It is about 1/sqrt(F), so this is reached only where a note calls the instruments weak. The delta
+# method fails there, and one such quantile would widen the band at all the others without limit.
+_MOST_NOISE = 0.5
+
 
 def process_noise(
     fits: Sequence[Fit], rows: np.ndarray, cov: np.ndarray, change: np.ndarray
@@ -55,4 +59,6 @@ def noise_cov(square: np.ndarray, cov: np.ndarray, change: np.ndarray) -> np.nda
     """
     shares = change * (change @ cov)
     shares /= shares.sum(axis=1, keepdims=True) + 1e-300
-    return symmetric(shares @ square @ shares.T)
+    noise = shares @ square @ shares.T
+    scale = _MOST_NOISE / np.sqrt(np.maximum(np.diag(noise), _MOST_NOISE**2))
+    return symmetric(noise * np.outer(scale, scale))

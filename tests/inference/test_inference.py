@@ -385,3 +385,9 @@ def test_small_simulations(name):
             assert rate <= 6 / 25, label
         elif any(word in label for word in ("covers", "power", "noted")):
             assert rate >= 19 / 25, label
+
+
+def test_a_weak_quantile_does_not_blow_up_the_band():
+    fits = IVQR.from_formula(SIMPLE, simulate(400, strength=0)).fit_process([0.2, 0.5, 0.8])
+    reach = (fits.conf_band().upper - fits.params.d) / fits.std_errors.d
+    assert 2.2 < reach.max() < 5
