@@ -150,6 +150,10 @@ class TestStatistic(NamedTuple):
     def per_restriction(self) -> float:
         return self.printed if self.denominator_df else self.value / self.df
 
+    def at_critical_value(self, level: float) -> TestStatistic:
+        """The statistic that would just reject."""
+        return self._replace(value=self.law.critical_value(level, self.df))
+
     @property
     def distribution(self) -> str:
         spare = self.denominator_df

@@ -18,14 +18,15 @@ EMBED_CALL = "await vegaEmbed("
 class LiveChart(alt.JupyterChart):  # type: ignore[misc]
     """A JupyterChart that works offline, and takes new marks without being built again."""
 
-    tau = traitlets.Float(0.5).tag(sync=True)
+    positions: Any = traitlets.List().tag(sync=True)  # The quantiles that the slider can take.
+    position = traitlets.Int().tag(sync=True)
     picture: Any = traitlets.Dict({"marks": [], "limits": {}}).tag(sync=True)
     description = traitlets.Unicode().tag(sync=True)
 
-    def __init__(self, tau: float) -> None:
+    def __init__(self, positions: list[float], position: int) -> None:
         self._esm = _offline_script()  # enable_offline() would change the user's own charts too.
         options = {"renderer": "svg", "actions": False}
-        super().__init__(None, embed_options=options, tau=tau)  # type: ignore[arg-type]
+        super().__init__(None, embed_options=options, positions=positions, position=position)  # type: ignore[arg-type]
 
 
 @functools.cache

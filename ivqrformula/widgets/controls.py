@@ -7,6 +7,7 @@ from typing import Any, get_args
 import ipywidgets as widgets
 
 from ..kinds import DensityName
+from .view import Band
 
 _WINDOWS = [
     ("default", 0.0),
@@ -26,6 +27,14 @@ def _sized(width: str, **layout: str) -> dict[str, Any]:
     }
 
 
+def _hundredths(low: float, high: float) -> list[float]:
+    return [each / 100 for each in range(1, 100) if low <= each / 100 <= high]
+
+
+def _labelled(taus: set[float]) -> list[tuple[str, float]]:
+    return [(f"{tau:g}", tau) for tau in sorted(taus)]
+
+
 class Controls:
     def __init__(self, formula: str | None, tau: float, taus: list[float], density: str) -> None:
         self.formula = widgets.Text(
@@ -36,22 +45,21 @@ class Controls:
             continuous_update=False,  # Half-typed code must not run.
             **_sized("auto"),
         )
-        self.slider = widgets.FloatSlider(
-            tau,
-            min=taus[0],
-            max=taus[-1],
-            step=0.01,
-            description="tau",
+        # A FloatSlider answers its first drawing with a rounded value, which undoes later code.
+        self.slider = widgets.SelectionSlider(
+            options=_labelled({*_hundredths(taus[0], taus[-1]), *taus, tau}),
+            value=tau,
+            description="Quantile τ",
             **_sized("auto", flex="1 1 260px"),
         )
         self.progress = widgets.IntProgress(
-            max=len(taus), description="Filling in the curves", **_sized("220px")
+            max=len(taus), tooltip="Filling in the curves", **_sized("60px")
         )
         self.window = widgets.SelectionSlider(
             options=_WINDOWS, description="Window", **_sized("220px")
         )
         self.density = widgets.Dropdown(
-            options=get_args(DensityName), value=density, description="Density", **_sized("140px")
+            options=get_args(DensityName), value=density, description="Weights", **_sized("150px")
         )
         self.size = widgets.Dropdown(
             options=_SIZES, value=0.05, description="Significance", **_sized("145px")
@@ -60,20 +68,20 @@ class Controls:
         self.sparsity = widgets.Checkbox(
             description="Sparsity curve", indent=False, **_sized("auto")
         )
-        self.uniform = widgets.Checkbox(description="Uniform band", indent=False, **_sized("auto"))
-        self.settings = [
-            self.window,
-            self.density,
-            self.size,
-            self.sparsity,
-            self.uniform,
-            self.endog,
-        ]
-        self.rows = [
-            self.formula,
-            widgets.HBox([self.slider, self.progress]),
-            widgets.HBox(self.settings, layout={"flex_flow": "row wrap"}),
-        ]
+        self.band = widgets.Dropdown(options=get_args(Band), description="Band", **_sized("130px"))
+        self.settings = [self.endog, self.band, self.size, self.density, self.window, self.sparsity]
+        self.slider_row = widgets.HBox([self.slider, self.progress])
+        self.settings_row = widgets.HBox(
+            self.settings, layout={"flex_flow": "row wrap", "margin": "4px 0 10px 0"}
+        )
+
+    @property
+    def positions(self) -> list[float]:
+        return [tau for _, tau in self.slider.options]
+
+    def add_position(self, tau: float) -> None:
+        """It sends the slider to its start."""
+        self.slider.options = _labelled({*self.positions, tau})
 
     def offer(self, endogenous: list[str]) -> None:
         if list(self.endog.options) != endogenous:

@@ -22,12 +22,13 @@ from ..formula.data import UserFrame
 from ..kinds import DensityName
 from ..model import IVQR, specification_of
 from ..results.fit import IVQRResults
-from . import chart, export, sentences
+from . import chart, export, page
 from .altair_adapter import LiveChart
 from .controls import Controls
 from .marks import limits, marks
 from .notebook import current_execution, pause_replaced
 from .session import Choices, Session
+from .still import still_spec
 from .view import Job, View
 from .worker import Worker
 
@@ -65,7 +66,8 @@ class Explorer(widgets.VBox):
         self._drawn_at = 0.0
         self._session: Session | None = None
         self._failures: dict[tuple[Any, ...], str] = {}
-        self._taus = options.quantiles([n / 20 for n in range(1, 20)] if taus is None else taus)
+        given = options.quantiles([n / 20 for n in range(1, 20)] if taus is None else taus)
+        self._taus = [round(each, 12) for each in given]
         options.refuse_unknown(fit_options, [*DEFAULTS, "density"])
         self._fit_options = dict(fit_options)
         self._build = _builder(model, data, weights, context)
@@ -80,21 +82,20 @@ class Explorer(widgets.VBox):
         self._controls = controls = Controls(
             model if isinstance(model, str) else model.formula, start, self._taus, density
         )
-        self._chart = LiveChart(start)
+        self._chart = LiveChart(controls.positions, controls.slider.index)
         self._chart.add_class("ivqr-chart")
         self._message, self._details = widgets.HTML(), widgets.HTML()
-        self._headline = widgets.HTML(layout={"min_height": "36px"})
+        self._headline = widgets.HTML(layout={"min_height": "62px"})
         self._css_class = f"ivqr-still-{self._chart.model_id}"
-        css = f"{sentences.STYLE}<style>.{self._css_class} {{display: none !important}}</style>"
+        css = f"{page.STYLE}<style>.{self._css_class} {{display: none !important}}</style>"
         style = widgets.HTML(css, layout={"display": "none"})
-        super().__init__(
-            [style, *controls.rows, self._message, self._headline, self._chart, self._details]
-        )
+        top = [style, controls.formula, controls.slider_row, self._message, self._headline]
+        super().__init__([*top, self._chart, controls.settings_row, self._details])
         self.add_class("ivqr-explorer")
         self.tau = start
-        traitlets.link((self, "tau"), (controls.slider, "value"))
-        self._link = widgets.jsdlink((controls.slider, "value"), (self._chart, "tau"))
-        self.observe(self._changed, "tau")
+        self._link = widgets.jsdlink((controls.slider, "index"), (self._chart, "position"))
+        controls.slider.observe(self._slider_moved, "value")
+        self.observe(self._follow_tau, "tau")
         for control in controls.settings:
             control.observe(self._changed, "value")
         controls.formula.observe(self._formula_changed, "value")
@@ -118,7 +119,7 @@ class Explorer(widgets.VBox):
         """The view as an Altair chart with a slider of its own. It needs no kernel."""
         self.wait()
         return alt.VConcatChart.from_dict(
-            chart.still_spec(self._loaded_view(), with_slider=True), validate=False
+            still_spec(self._loaded_view(), with_slider=True), validate=False
         )
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -190,7 +191,7 @@ class Explorer(widgets.VBox):
             self.tau,
             choices,
             level,
-            controls.uniform.value,
+            controls.band.value,
             controls.sparsity.value,
         )
 
@@ -198,6 +199,19 @@ class Explorer(widgets.VBox):
         if (view := self._view()) is None:
             raise OptionError(f"The explorer has no model yet. {self._load_error}")
         return view
+
+    def _slider_moved(self, change: Any) -> None:
+        self.tau = change["new"]
+
+    def _follow_tau(self, change: Any) -> None:
+        controls = self._controls
+        if self.tau not in controls.positions:
+            controls.slider.unobserve(self._slider_moved, "value")
+            controls.add_position(self.tau)
+            self._chart.positions = controls.positions
+            controls.slider.observe(self._slider_moved, "value")
+        controls.slider.value = self.tau
+        self._changed(change)
 
     def _changed(self, _: object) -> None:
         self._worker.wake()
@@ -243,7 +257,7 @@ class Explorer(widgets.VBox):
         elif error is not None and job.key[0] != "still":
             self._failures[job.key] = str(error)
         following = self._next_job()
-        is_filling = following is not None and following.key[1] == "point" and not job.is_urgent
+        is_filling = following is not None and following.is_fit and not job.is_urgent
         if not is_filling or time.monotonic() - self._drawn_at > _FRAME:
             self._draw()
 
@@ -256,24 +270,25 @@ class Explorer(widgets.VBox):
             for job in lacking:
                 if job.key in self._failures and job.is_urgent:
                     problems.append(f"At tau = {self.tau:g}: {self._failures[job.key]}")
-                elif job.key in self._failures and job.key[1] != "point":
+                elif job.key in self._failures and not job.is_fit:
                     problems.append(self._failures[job.key])
-            self._message.value = "".join(sentences.problem(text) for text in problems if text)
+            self._message.value = "".join(page.problem(text) for text in problems if text)
             self._message.layout.display = None if self._message.value else "none"
-            to_fit = {job.key for job in lacking if job.key[1] == "point"} - set(self._failures)
+            to_fit = {job.key for job in lacking if job.is_fit} - set(self._failures)
             self._controls.progress.value = len(self._taus) - len(to_fit)
             self._controls.progress.layout.visibility = None if to_fit else "hidden"
             if view and (point := view.nearest()):
                 self._controls.window.disabled = view.choices.density != "window"
-                self._headline.value = sentences.headline(view, point)
+                self._headline.value = page.headline(view, point)
                 # Moving tau over fitted quantiles changes no mark, and the browser redraws less.
                 session = view.session
-                drawn = (view._replace(tau=0.0), len(session.points), len(session.bands))
+                sizes = len(session.points), len(session.bands), len(session.sets)
+                drawn = (view._replace(tau=0.0), sizes)
                 if drawn != self._drawn:
                     self._drawn, rows = drawn, marks(view)
                     self._chart.picture = {"marks": rows, "limits": limits(rows)}
                     self._chart.spec = chart.live_spec(view)
-                self._details.value = sentences.details(view, point)
+                self._details.value = page.details(view, point)
                 self._chart.description = chart.description(view)
             self._drawn_at = time.monotonic()
 

@@ -11,7 +11,8 @@ from pathlib import Path
 import vl_convert
 
 from ..errors import OptionError
-from .chart import description, still_spec
+from .chart import description
+from .still import still_spec
 from .view import View
 
 _PAGE = """<!DOCTYPE html>
@@ -61,8 +62,11 @@ def still(view: View, css_class: str) -> dict[str, str]:
     """A display bundle. Its HTML has a class, so that a live explorer can hide it."""
     png = base64.b64encode(contents(view, ".png")).decode()
     attributes = f'class="{css_class}" alt="{html.escape(description(view))}" width="860"'
+    # In a reopened notebook the widget above it has no kernel, and would show only an error.
+    dead_widget = f".jp-OutputArea-child:has(+ * .{css_class}):not(:has(.ivqr-explorer))"
     return {
-        "text/html": f'<img {attributes} src="data:image/png;base64,{png}">',
+        "text/html": f"<style>{dead_widget} {{display: none}}</style>"
+        f'<img {attributes} src="data:image/png;base64,{png}">',
         "image/png": png,
         "text/plain": description(view),
     }

@@ -3,9 +3,9 @@
 async function embedAndFollow(model, el, spec, options) {
   const api = await vegaEmbed(el, spec, options);
   const view = api.view;
-  const AXES = 130, NARROWEST = 180, WIDEST = 520; // Pixels.
+  const AXES = 130, NARROWEST = 180, WIDEST = 600; // Pixels.
   const updates = {
-    tau: () => view.signal("tau", model.get("tau")),
+    tau: () => view.signal("tau", model.get("positions")[model.get("position")]),
     picture: () => {
       const { marks, limits } = structuredClone(model.get("picture"));
       view.data("marks", marks);
@@ -36,7 +36,8 @@ async function embedAndFollow(model, el, spec, options) {
   }
 
   const listeners = {
-    "change:tau": () => refresh("tau"),
+    "change:position": () => refresh("tau"),
+    "change:positions": () => refresh("tau"),
     "change:picture": () => refresh("picture"),
     "change:description": () => el.setAttribute("aria-label", model.get("description")),
   };

@@ -12,11 +12,12 @@ from typing import Any
 
 import numpy as np
 
-from ..wording import fixed, number
+from ..wording import fixed
 from .point import Point, Reading
 from .view import View
 
 Mark = dict[str, Any]
+UNBOUNDED = 1e300  # JSON has no infinity.
 _LEGEND_WIDTH = 44  # Characters.
 _REACH = 3  # The axes show intervals up to this many times the usual width.
 
@@ -26,48 +27,75 @@ def legend_name(name: str) -> str:
 
 
 def marks(view: View) -> list[Mark]:
-    session, rows = view.session, []
-    mean = session.means[view.choices.column]
-    bands = session.bands.get((view.choices, view.level), {}) if view.uniform else {}
+    rows: list[Mark] = []
     for point in view.points():
-        for name, reading in point.terms.items():
-            reach = bands.get(name) or point.stage_estimates.reach(view.level)
-            rows.append(_mark(view, point, "first", name, reading, mean.terms[name], reach))
-        reach = bands.get(None) or point.fit.estimates.reach(view.level)
-        rows.append(_mark(view, point, "effect", view.endog, point.effect, mean.effect, reach))
+        rows += [_first_stage_mark(view, point, term) for term in point.terms]
+        rows.append(_effect_mark(view, point))
     for point in view.points(view.sparsity) if view.sparsity else ():
         rows += [
-            _mark(view, point, "sparsity", name, each, mean.terms[name], 0)
-            for name, each in point.terms.items()
+            _first_stage_mark(view, point, term) | {"panel": "sparsity"} for term in point.terms
         ]
     return rows
 
 
+def _effect_mark(view: View, point: Point) -> Mark:
+    effect, mean, found = point.effect, view.mean.effect, view.robust_set(point.tau)
+    margin = effect.error * (
+        view.uniform_reaches.get(None) or point.fit.estimates.reach(view.level)
+    )
+    lower, upper = effect.value - margin, effect.value + margin
+    hull = (math.nan, math.nan) if found is None else found.hull
+    numbers = {"value": effect.value, "lower": lower, "upper": upper, "mean": mean.value}
+    numbers |= {"set_lower": hull[0], "set_upper": hull[1]}
+    shaded = hull if view.band == "robust" else (lower, upper)
+    texts = effect.spell(mean, effect.value, *shaded)
+    mark = _mark(view, point, effect, numbers, shaded, texts)
+    mark |= {"panel": "effect", "series": legend_name(view.endog)}
+    return mark | {"state": "doubtful"} if point.fit.doubts else mark
+
+
+def _first_stage_mark(view: View, point: Point, term: str) -> Mark:
+    reading, mean = point.terms[term], view.mean.terms[term]
+    if view.session.shows_tests:
+        value, ends = reading.statistic(), (math.nan, math.nan)
+        numbers = {"mean": mean.statistic(), "critical": reading.statistic(view.level)}
+        texts = [fixed(value, 2), "", ""]
+    else:
+        reach = view.uniform_reaches.get(term) or point.stage_estimates.reach(view.level)
+        value, margin = reading.value, reach * reading.error
+        ends, numbers = (value - margin, value + margin), {"mean": mean.value}
+        texts = reading.spell(mean, value, *ends)
+    numbers |= {"value": value, "lower": ends[0], "upper": ends[1]}
+    mark = _mark(view, point, reading, numbers, ends, texts)
+    mark |= {"panel": "first", "series": legend_name(term)}
+    return mark | {"state": "doubtful"} if point.fit.first_stage_doubts else mark
+
+
 def _mark(
-    view: View, point: Point, panel: str, name: str, reading: Reading, mean: Reading, reach: float
+    view: View,
+    point: Point,
+    reading: Reading,
+    numbers: dict[str, float],
+    shaded: tuple[float, float],
+    texts: list[str],
 ) -> Mark:
-    is_test = panel != "effect" and view.session.shows_tests
-    value, margin = (reading.test, 0.0) if is_test else (reading.value, reach * reading.error)
-    is_doubtful = point.fit.doubts if panel == "effect" else point.fit.first_stage_doubts
+    """`texts` spell the value and the two ends that are `shaded`."""
+    window = point.stage.bandwidth if point.stage.density == "window" else None
+    numbers = numbers | {"band_lower": shaded[0], "band_upper": shaded[1], "window": window or 0.0}
     state = "significant" if reading.pvalue < 1 - view.level else "not significant"
-    numbers = {
-        "value": value,
-        "lower": value - margin,
-        "upper": value + margin,
-        "mean": mean.test if is_test else mean.value,
-        "window": point.stage.bandwidth if point.stage.density == "window" else 0.0,
-    }
     return {
-        **{key: float(each) if math.isfinite(each) else None for key, each in numbers.items()},  # type: ignore[arg-type]
-        "panel": panel,
+        **{key: None if math.isnan(each) else _finite(each) for key, each in numbers.items()},
         "tau": point.tau,
-        "series": legend_name(name),
         "on_curve": point.tau in view.taus,
-        "state": "doubtful" if is_doubtful or math.isnan(reading.pvalue) else state,
-        "shown": number(value),
-        "interval": f"{number(value - margin)} to {number(value + margin)}" if margin > 0 else "",
-        "p": fixed(reading.pvalue, 4),
+        "state": "doubtful" if math.isnan(reading.pvalue) else state,
+        "shown": texts[0],
+        "interval": texts[1] and f"{texts[1]} to {texts[2]}",
+        "p": "<0.001" if reading.pvalue < 0.001 else fixed(reading.pvalue, 3),
     }
+
+
+def _finite(value: float) -> float:
+    return float(min(max(value, -UNBOUNDED), UNBOUNDED))
 
 
 def limits(rows: list[Mark]) -> dict[str, float]:
@@ -77,6 +105,7 @@ def limits(rows: list[Mark]) -> dict[str, float]:
         shown = [row for row in rows if row["panel"] in members and row["value"] is not None]
         curve = [row for row in shown if row["on_curve"]] or shown
         values = [*_in_view(curve), *(row["value"] for row in shown if row["state"] != "doubtful")]
+        values += [row["critical"] for row in curve if row.get("critical")]
         values += [0.0] if panel == "first" or not values else []
         low, high = min(values), max(values)
         margin = 0.08 * (high - low) or abs(high) / 10 or 1.0
@@ -85,18 +114,14 @@ def limits(rows: list[Mark]) -> dict[str, float]:
 
 
 def _in_view(rows: list[Mark]) -> Iterator[float]:
+    keys = ["value", "band_lower", "band_upper", "lower", "upper", "mean"]
     for name in {row["series"] for row in rows}:
-        table = np.array(
-            [
-                [row[key] for key in ("value", "lower", "upper", "mean")]
-                for row in rows
-                if row["series"] == name
-            ],
-            dtype=float,
-        )
-        widths = np.nan_to_num(table[:, 2] - table[:, 1])
+        own = [[row[key] for key in keys] for row in rows if row["series"] == name]
+        table = np.array(own, dtype=float)
+        table[np.abs(table) >= UNBOUNDED] = np.nan
+        widths = np.nan_to_num(table[:, 4] - table[:, 3])
         usual = np.quantile(table[:, 0], [0.15, 0.85], method="nearest")
         reach = _REACH * np.median(widths) / 2
-        ends = np.clip(table[:, :3], usual[0] - reach, usual[1] + reach) if reach else table[:, :1]
-        ends = np.r_[ends.ravel(), table[widths <= np.ptp(ends), 1:3].ravel()]
-        yield from (each for each in (*ends, table[0, 3]) if np.isfinite(each))
+        ends = np.clip(table[:, :5], usual[0] - reach, usual[1] + reach) if reach else table[:, :1]
+        modest = table[widths <= np.nanmax(ends) - np.nanmin(ends), 3:5]
+        yield from filter(np.isfinite, [*ends.ravel(), *modest.ravel(), table[0, 5]])

@@ -1,39 +1,63 @@
-"""The explorer's words and numbers for one quantile. They never say more than the notes allow."""
+"""The explorer's words for one quantile. They never say more than the notes allow."""
 
 from __future__ import annotations
 
 import math
 
 from ..errors import listing
-from ..report.tables.cells import Entry, Name, Number
-from ..report.tables.html import escaped
-from ..report.tables.summary import Table, without_code
-from ..wording import number, percent
-from .point import Point, Reading
+from ..report.tables.summary import without_code
+from ..wording import percent
+from .point import Point
 from .view import View
 
 _LONG_FORMULA = 80  # Characters. More may not fit the box, so it is repeated in full.
-STYLE = """<style>
-.ivqr-explorer .widget-html-content {line-height: 1.3; overflow-wrap: anywhere; min-width: 0}
-.ivqr-explorer table {border-collapse: collapse; margin: 0 !important}
-.ivqr-explorer td, .ivqr-explorer th {padding: 0 0 0 10px; font-weight: normal}
-.ivqr-explorer thead {border-bottom: 1px solid #999}
-.ivqr-explorer .ivqr-warning {border-left: 4px solid #D55E00; padding-left: 6px; margin-top: 2px}
-.ivqr-explorer .ivqr-small {font-size: 90%}
-.ivqr-explorer .ivqr-chart {color: var(--jp-ui-font-color1, inherit)}
-</style>"""
 
 
-def sentence(view: View, point: Point) -> str:
-    """The first stage and the effect."""
-    return f"At tau = {point.tau:g}, {_first_stage(view, point)}. {_effect(view, point)}"
+def answer(view: View, point: Point) -> str:
+    """The effect and the first stage, in one sentence."""
+    return f"At τ = {point.tau:g}, {_effect(view, point)}, and {_first_stage(view, point)}."
+
+
+def basis(view: View, point: Point) -> str:
+    """The robust set, the sample and the kind of errors."""
+    model = point.fit.model
+    errors = f"{point.fit.cov_type} standard errors"
+    if model.cluster_counts:
+        errors += f" ({' and '.join(f'{each:,}' for each in model.cluster_counts)} clusters)"
+    rows = f"{model.nobs:,} {'weighted ' * model.is_weighted}rows"
+    return f"{_robust_set(view, point)}The sample has {rows}, with {errors}."
 
 
 def doubts(point: Point) -> list[str]:
-    return [
-        without_code(note)
-        for note in dict.fromkeys(point.fit.first_stage_doubts + point.fit.doubts)
+    return [without_code(note) for note in point.doubts]
+
+
+def remarks(view: View, point: Point) -> list[str]:
+    lines = [
+        "The first stage uses the rows near this quantile, which are as informative as "
+        f"{point.stage.effective_nobs:,.0f} equally weighted rows."
     ]
+    if view.session.shows_tests:
+        lines.append("A joint test's statistic is divided by its degrees of freedom.")
+    if (found := view.robust_set(point.tau)) is not None:
+        claim = f"The robust set allows for weak instruments ({found.statistic} test)."
+        lines += [claim, found.assumption]
+    lines += map(without_code, point.remarks)
+    if len(formula := view.session.model.formula or "") > _LONG_FORMULA:
+        lines.append(f"Model: {formula}")
+    return list(filter(None, lines))
+
+
+def _effect(view: View, point: Point) -> str:
+    effect, subject = point.effect, f"the effect of {view.endog}"
+    if math.isnan(effect.value):
+        return f"{subject} has no estimate"
+    margin = point.fit.estimates.reach(view.level) * effect.error
+    ends = effect.value - margin, effect.value + margin
+    value, lower, upper = effect.spell(view.mean.effect, effect.value, *ends)
+    if point.fit.doubts:
+        return f"{subject} is a doubtful {value}"
+    return f"{subject} is {value} ({percent(view.level)} interval {lower} to {upper})"
 
 
 def _first_stage(view: View, point: Point) -> str:
@@ -48,86 +72,27 @@ def _first_stage(view: View, point: Point) -> str:
     def subject(names: list[str]) -> str:
         if len(names) > 1:
             return f"{listing(names[:-1])} and {names[-1]} are"
-        return (
-            f"{names[0]} is"
-            if names[0] in view.session.spec.instrument_terms
-            else "the instruments are jointly"
-        )
+        is_term = names[0] in view.session.spec.instrument_terms
+        return f"{names[0]} is" if is_term else "the instruments are jointly"
 
     if view.choices.density == "sparsity":
         claim += " on sparsity weights, which mix all quantiles"
     elif view.choices.width:
         claim += " in a widened window"
     if not strong:
-        return f"{subject(weak)} not {claim}".replace("jointly not", "not jointly")
-    return f"{subject(strong)} {claim}" + (f"; {subject(weak)} not" if weak else "")
-
-
-def _effect(view: View, point: Point) -> str:
-    value, margin = point.effect.value, point.fit.estimates.reach(view.level) * point.effect.error
-    if math.isnan(value):
-        return f"The effect of {view.endog} has no estimate here."
-    if point.fit.doubts:
-        return f"The effect of {view.endog} is put at {number(value)}, but that is doubtful."
-    bounds = f"{number(value - margin)} to {number(value + margin)}"
-    return (
-        f"The effect of {view.endog} is {number(value)} ({percent(view.level)} interval {bounds})."
-    )
-
-
-def headline(view: View, point: Point) -> str:
-    """The sentence and its warnings, as HTML."""
-    text = f"<b>{escaped(sentence(view, point))}</b>"
-    if point.tau != view.tau:
-        text = f"<i>Nearest fit, while tau = {view.tau:g} is fitted:</i> {text}"
-    return text + "".join(
-        f'<div class="ivqr-warning ivqr-small">{escaped(each)}</div>' for each in doubts(point)
-    )
-
-
-def problem(message: str) -> str:
-    return f'<div role="alert" class="ivqr-warning">{escaped(message)}</div>'
-
-
-def details(view: View, point: Point) -> str:
-    """IVQR beside 2SLS, and the remarks, as HTML."""
-    session = view.session
-    mean = session.means[view.choices.column]
-
-    def row(name: Name, *readings: Reading) -> list[Entry]:
-        cells = [
-            (
-                Number(each.value, name),
-                Number(each.error, name, role="error"),
-                Number(each.pvalue, role="pvalue"),
-            )
-            for each in readings
-        ]
-        return [name, *(cell for three in cells for cell in three)]
-
-    rows = [
-        row(Name(name, "First stage: {}"), each, mean.terms[name])
-        for name, each in point.terms.items()
-    ]
-    rows.append(row(Name(view.endog, "Effect of {}"), point.effect, mean.effect))
-    header: list[Entry] = [
-        "",
-        f"tau = {point.tau:g}",
-        "Std. Err.",
-        "P-value",
-        "2SLS",
-        "Std. Err.",
-        "P-value",
-    ]
-    effective, nobs = point.stage.effective_nobs, point.fit.model.nobs
-    lines = [f"The first stage is worth {effective:,.0f} of {nobs:,} rows."]
-    if (found := session.sets.get((point.tau, view.level))) is not None:
-        lines.insert(
-            0, f"{percent(view.level)} weak-instrument-robust set for {view.endog}: {found}."
+        return f"in the first stage {subject(weak)} not {claim}".replace(
+            "jointly not", "not jointly"
         )
-    lines += map(without_code, point.remarks)
-    if len(formula := session.model.formula or "") > _LONG_FORMULA:
-        lines.append(f"Model: {formula}")
-    return (
-        f'{Table(rows, header).as_html()}<div class="ivqr-small">{escaped(" ".join(lines))}</div>'
-    )
+    exception = f" but {subject(weak)} not" if weak else ""
+    return f"in the first stage {subject(strong)} {claim}{exception}"
+
+
+def _robust_set(view: View, point: Point) -> str:
+    if not point.fit.has_robust_set:
+        return ""
+    found, title = view.robust_set(point.tau), f"{percent(view.level)} robust set"
+    if found is None or found.is_empty:
+        return f"{title}: {'…' if found is None else 'empty.'} "
+    lower, upper = point.effect.spell(view.mean.effect, *found.hull)
+    gaps = ", with gaps" if len(found.intervals) > 1 else ""
+    return f"{title}: {lower} to {upper}{gaps}. "

@@ -6,6 +6,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import pandas as pd
+
 from ..diagnostics.first_stage import USE_ROBUST
 from ..errors import FormulaError
 from ..fit_plan import plan_fit
@@ -51,12 +53,13 @@ class Session:
         sampling = self._plan.sampling
         stage = StageRecord(spec, self._plan, mean_stage(spec.problem, sampling))
         mean = mean_snapshot(spec, sampling)
-        self.means = [
+        self.least_squares = [
             read_point(replace(mean, first_stage=stage.tested(self.terms, endog)), self.terms)
             for endog in spec.endog_names
         ]
         self.points: dict[tuple[float, Choices], Point] = {}
-        self.sets: dict[tuple[float, float], ConfidenceSet | None] = {}
+        self.sets: dict[tuple[float, float, int], ConfidenceSet | None] = {}  # Level, column.
+        self.who: dict[tuple[float, Choices], pd.DataFrame] = {}  # The means near tau.
         self.bands: dict[tuple[Choices, float], dict[str | None, float]] = {}
         self._stages: dict[tuple[float, Choices], StageRecord] = {}
         self._records: dict[float, Record] = {}
@@ -88,17 +91,19 @@ class Session:
             replace(record.snapshot, first_stage=first), self.terms
         )
 
-    def add_set(self, tau: float, level: float) -> None:
-        self.sets[tau, level] = shown_set(self.record(tau), level)
+    def add_set(self, tau: float, level: float, column: int) -> None:
+        self.sets[tau, level, column] = shown_set(self.record(tau), level, column)
+
+    def add_means(self, tau: float, choices: Choices) -> None:
+        stage = self._stages[tau, choices]
+        self.who[tau, choices] = stage.details.means_frame(stage.snapshot.model)
 
     def add_bands(self, taus: Sequence[float], choices: Choices, level: float) -> None:
         """The uniform bands' critical values: for each term, and under None for the effect."""
         spec, stages = self.spec, [self._stages[tau, choices] for tau in taus]
-        endog, process = (
-            spec.endog_names[choices.column],
-            ProcessRecord(list(map(self.record, taus))),
-        )
-        joint = {None: process.effect_path(read_combinations(endog, spec.all_names))} | {
+        endog = spec.endog_names[choices.column]
+        process = ProcessRecord(list(map(self.record, taus)))
+        joint = {None: process.effect_path(read_combinations(f"`{endog}`", spec.all_names))} | {
             term: stage_path(stages, names, endog)
             for term, names in self.terms.items()
             if not self.shows_tests

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
+from ..report.confidence_set import ConfidenceSet
 from .point import Point
 from .session import Choices, Session
 
+Band = Literal["Wald", "uniform", "robust"]
 _PAINT = 0.1  # Seconds that the browser needs to draw a new fit.
 
 
@@ -17,6 +19,10 @@ class Job(NamedTuple):
     run: Callable[[], None]
     is_urgent: bool = False
     delay: float = 0.0  # Seconds to leave the cores to the browser first.
+
+    @property
+    def is_fit(self) -> bool:
+        return self.key[1] == Session.add_point.__name__
 
 
 class View(NamedTuple):
@@ -27,12 +33,26 @@ class View(NamedTuple):
     tau: float
     choices: Choices
     level: float
-    uniform: bool
+    band: Band
     with_sparsity: bool
 
     @property
     def endog(self) -> str:
         return self.session.spec.endog_names[self.choices.column]
+
+    @property
+    def mean(self) -> Point:
+        """2SLS."""
+        return self.session.least_squares[self.choices.column]
+
+    @property
+    def uniform_reaches(self) -> dict[str | None, float]:
+        """Empty unless the uniform bands are wanted and ready."""
+        is_wanted = self.band == "uniform"
+        return self.session.bands.get((self.choices, self.level), {}) if is_wanted else {}
+
+    def robust_set(self, tau: float) -> ConfidenceSet | None:
+        return self.session.sets.get((tau, self.level, self.choices.column))
 
     @property
     def sparsity(self) -> Choices | None:
@@ -53,25 +73,34 @@ class View(NamedTuple):
 
     def jobs(self) -> Iterator[Job]:
         """What is lacking, most wanted first."""
-        session, tau, level = self.session, self.tau, self.level
+        session, tau, choices = self.session, self.tau, self.choices
         outward = sorted(self.taus, key=lambda each: abs(each - tau))
-        wanted = [(each, self.choices) for each in (tau, *outward)]
-        wanted += [(each, self.sparsity) for each in outward if self.sparsity]
-        for key in wanted:
-            if key not in session.points:
-                yield Job(
-                    (session, "point", *key), partial(session.add_point, *key), key == wanted[0]
-                )
-        is_complete = all((each, self.choices) in session.points for each in self.taus)
-        if self.uniform and is_complete and (self.choices, level) not in session.bands:
-            yield Job(
-                (session, "bands", self.choices, level),
-                partial(session.add_bands, self.taus, self.choices, level),
-            )
-        has_set = session.spec.problem.nendog == 1 and (tau, self.choices) in session.points
-        if has_set and session.record(tau).fit.is_resolved and (tau, level) not in session.sets:
-            yield Job(
-                (session, "set", tau, level),
-                partial(session.add_set, tau, level),
-                delay=0.0 if tau in self.taus else _PAINT,
-            )
+        if (tau, choices) not in session.points:
+            yield self._job(session.add_point, tau, choices)._replace(is_urgent=True)
+        for job in self.extras([tau]):
+            yield job._replace(delay=0.0 if (tau, choices) in session.who else _PAINT)
+        for each in outward:
+            if each != tau and (each, choices) not in session.points:
+                yield self._job(session.add_point, each, choices)
+        if self.band == "robust":
+            yield from self.extras(outward)
+        is_complete = all((each, choices) in session.points for each in self.taus)
+        if self.band == "uniform" and is_complete and not self.uniform_reaches:
+            yield self._job(session.add_bands, tuple(self.taus), choices, self.level)
+        for each in outward if self.sparsity else ():
+            if (each, self.sparsity) not in session.points:
+                yield self._job(session.add_point, each, self.sparsity)
+
+    def extras(self, taus: list[float]) -> Iterator[Job]:
+        """The means and the robust sets that these quantiles lack, if they are fitted."""
+        session, choices = self.session, self.choices
+        for tau in taus:
+            if (tau, choices) not in session.points:
+                continue
+            if (tau, choices) not in session.who:
+                yield self._job(session.add_means, tau, choices)
+            if (tau, self.level, choices.column) not in session.sets:
+                yield self._job(session.add_set, tau, self.level, choices.column)
+
+    def _job(self, method: Callable[..., None], *arguments: Any) -> Job:
+        return Job((self.session, method.__name__, *arguments), partial(method, *arguments))

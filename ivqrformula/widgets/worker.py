@@ -36,6 +36,8 @@ class Worker:
 
     def wake(self) -> None:
         """Something else may be wanted now."""
+        if threading.current_thread() is self._thread:  # Its own work must not end a pause.
+            return
         with self._lock:
             job, self._is_paused = self._wanted(), False
             self._urgent = job if job and job.is_urgent else None

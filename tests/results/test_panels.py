@@ -139,7 +139,7 @@ def test_everything_works_with_effects(panel, options):
 def test_the_explorer_absorbs(panel):
     ui = explore("y ~ [d ~ z1 + z2] | firm", panel.eval("y = y - x"), taus=[0.5])
     ui.wait()
-    assert f"{ui.results.params.d:.4f}" in ui._details.value and "firm (25)" in ui._details.value
+    assert f"{ui.results.params.d:.3f}" in ui._details.value and "firm (25)" in ui._details.value
     ui.close()
 
 

@@ -1,6 +1,7 @@
 """The explorer in a real JupyterLab. Set EXPLORER_SCREENSHOT to a path to keep a picture of it."""
 
 import os
+import re
 import time
 
 import pytest
@@ -24,8 +25,10 @@ def test_the_explorer_in_jupyterlab(tmp_path, example):
         lab.run_cell(page, 0)
         ui = lab.filled_explorer(page)
         svg = ui.locator(".ivqr-chart svg")
-        expect(ui).to_contain_text(f"{example.fit(0.5).params.educ:.4f}")
-        assert ui.bounding_box()["height"] < page.locator(".jp-Notebook").bounding_box()["height"]
+        expect(ui).to_contain_text(f"{example.fit(0.5).params.educ:.3f}")
+        top, plots = ui.bounding_box()["y"], svg.bounding_box()
+        screen = page.locator(".jp-Notebook").bounding_box()["height"]
+        assert plots["y"] + plots["height"] - top < screen
 
         track, handle = (
             ui.locator(part).first.bounding_box() for part in (".noUi-base", ".noUi-handle")
@@ -35,15 +38,17 @@ def test_the_explorer_in_jupyterlab(tmp_path, example):
         page.mouse.down()
         for tau in (0.31, 0.25):  # The numbers must change before the button is released.
             page.mouse.move(start + track["width"] * (tau - 0.5) / 0.9, y, steps=12)
-            expect(ui).to_contain_text(f"At tau = {tau},")
-            expect(svg).to_contain_text(f"{example.fit(tau).params.educ:.4g}")
+            effect = example.fit(tau).params.educ
+            expect(ui).to_contain_text(f"At τ = {tau}, the effect of educ is {effect:.3f}")
+            expect(svg).to_contain_text(f"τ = {tau}")
         page.mouse.up()
-        expect(ui).to_contain_text(str(example.fit(0.25).robust_conf_set()))
+        lower, upper = example.fit(0.25).robust_conf_set(statistic="conditional").hull
+        expect(ui).to_contain_text(f"robust set: {lower:.3f} to {upper:.3f}")
         if path := os.environ.get("EXPLORER_SCREENSHOT"):
             ui.screenshot(path=path)
         svg.locator(".mark-symbol.role-mark path").nth(3).hover(force=True)
         expect(page.locator("#vg-tooltip-element")).to_contain_text("P-value")
-        expect(ui.get_by_role("img", name="At tau = 0.25,")).to_have_count(1)
+        expect(ui.get_by_role("img", name="At τ = 0.25,")).to_have_count(1)
         still = page.locator("img[class^=ivqr-still]")
         expect(still).to_have_count(1)
         expect(still).to_be_hidden()
@@ -52,7 +57,7 @@ def test_the_explorer_in_jupyterlab(tmp_path, example):
         ui.locator(".noUi-handle").first.press("ArrowRight")
         expect(svg).to_contain_text("τ = 0.26")
         (tmp_path / "stop").touch()
-        expect(ui).to_contain_text("At tau = 0.26,")
+        expect(ui).to_contain_text("At τ = 0.26,")
 
         ui.locator("input[type=text]").fill("lwage ~ exp + [educ ~ nearc9]")
         page.keyboard.press("Enter")
@@ -72,6 +77,27 @@ def test_the_explorer_in_jupyterlab(tmp_path, example):
         assert not troubles
 
 
+def test_run_all_keeps_a_tau_set_in_code_and_a_reopened_notebook_shows_no_error(tmp_path):
+    first = f'{lab.IMPORTS}ui = explore("{EXAMPLE}", load_card(), tau=0.25)\nui'
+    cells = first, "ui.tau = 0.75\nui.wait()"
+    with lab.notebook_url(tmp_path, *cells) as url, lab.offline_page() as (page, _):
+        lab.open_notebook(page, url)
+        lab.command(page, "notebook:run-all-cells")
+        ui, still = lab.filled_explorer(page), page.locator("img[class^=ivqr-still]")
+        expect(still).to_have_attribute("alt", re.compile("At τ = 0.75,"))
+        expect(ui).to_contain_text("At τ = 0.75,")
+        expect(ui.locator(".widget-readout").first).to_have_text("0.75")
+
+        lab.command(page, "docmanager:save")
+        while "ivqr-still" not in (saved := (tmp_path / "explorer.ipynb").read_text("utf-8")):
+            page.wait_for_timeout(100)
+        (tmp_path / "reopened.ipynb").write_text(saved, "utf-8")
+        lab.command(page, "docmanager:open", path="reopened.ipynb")
+        expect(page.get_by_text("model not found")).to_have_count(1)
+        expect(page.get_by_text("model not found")).to_be_hidden()
+        expect(still.last).to_have_count(1)
+
+
 def test_the_saved_page_works_offline_and_keeps_names_as_text(tmp_path, data):
     name = "</script><img src=x onerror=alert(1)> a.b['\"\\"
     ui = explore(
@@ -84,10 +110,10 @@ def test_the_saved_page_works_offline_and_keeps_names_as_text(tmp_path, data):
     ui.close()
     with lab.offline_page() as (page, troubles):
         page.goto((tmp_path / "view.html").as_uri())
-        expect(page.locator("svg")).to_contain_text("At tau = 0.5, </script><img")
+        expect(page.locator("svg")).to_contain_text("At τ = 0.5, the effect of </script><img")
         page.locator("input[type=range]").press("ArrowRight")
-        expect(page.locator("svg")).to_contain_text("At tau = 0.7,")
-        expect(page.locator("svg")).to_contain_text(f"{expected:.4g}")
+        expect(page.locator("svg")).to_contain_text("At τ = 0.7,")
+        expect(page.locator("svg")).to_contain_text(f"{expected:.2f}")
         page.locator(".mark-symbol.role-mark path").first.hover(force=True)
         expect(page.locator("#vg-tooltip-element")).to_contain_text("<img src=x")
         assert not troubles and not page.locator("img").count()

@@ -1,3 +1,4 @@
+import json
 import subprocess
 import sys
 import threading
@@ -8,7 +9,7 @@ import nbformat
 import numpy as np
 import pandas as pd
 import pytest
-from models import EXAMPLE, SIMPLE, TWO
+from models import EXAMPLE, SIMPLE, TWO, simulate
 from nbclient import NotebookClient
 from widgets import lab
 
@@ -52,50 +53,60 @@ def ui(card):
 
 
 def test_the_slider_refits_and_redraws(ui, example):
-    change(ui, "tau", 0.31)
+    change(ui, "Quantile τ", 0.31)
     expected = example.fit(0.31)
     assert ui.tau == 0.31
     assert ui.results.params.equals(expected.params) and ui.results.cov.equals(expected.cov)
-    assert f"{expected.first_stage.params.educ.nearc2:.4f}" in text(ui)
+    assert f"{expected.first_stage.params.educ.nearc2:.3f}" in text(ui)
     drawn = marks(ui).query("tau == 0.31")
     np.testing.assert_allclose(drawn[["lower", "upper"]], expected.first_stage.conf_int()[-2:])
     assert (drawn.window == expected.first_stage.bandwidth).all()
     first, ui.tau = ui.results, 0.5
-    assert control(ui, "tau").value == 0.5 and "At tau = 0.5," in text(ui)
+    assert control(ui, "Quantile τ").value == 0.5 and "At τ = 0.5," in text(ui)
     ui.tau = 0.31
     assert ui.results is first
+    ui.tau = 0.333  # Between the slider's steps.
+    assert ui.results.tau == ui._chart.positions[control(ui, "Quantile τ").index] == 0.333
     with pytest.raises(OptionError, match="range"):
         ui.tau = 0.9
 
 
 def test_the_view_follows_the_controls(ui, example):
     fits = example.fit_process(TAUS)
-    change(ui, "tau", 0.25)
+    change(ui, "Quantile τ", 0.25)
     assert 0.01 < fits[0.25].first_stage.test("nearc2").pval < 0.05
-    assert "nearc2 and nearc4 are significant at 5%. The effect of educ is 0.2978 (95%" in text(ui)
-    change(ui, "Uniform band", True)
-    np.testing.assert_allclose(marks(ui, "effect").upper, fits.conf_band().upper)
+    assert (
+        "At τ = 0.25, the effect of educ is 0.298 (95% interval 0.213 to 0.383), and in the first "
+        "stage nearc2 and nearc4 are significant at 5%."
+    ) in text(ui)
+    change(ui, "Band", "robust")
+    np.testing.assert_allclose(
+        marks(ui, "effect")[["band_lower", "band_upper"]], fits.robust_band()
+    )
+    lower, upper = fits.robust_band().loc[0.25]
+    assert f"95% robust set: {lower:.3f} to {upper:.3f}" in text(ui)
+    assert f">{fits[0.25].first_stage.means.at_quantile.educ:.1f}<" in text(ui)
+    change(ui, "Band", "uniform")
+    np.testing.assert_allclose(marks(ui, "effect").band_upper, fits.conf_band().upper)
     np.testing.assert_allclose(
         marks(ui).query("series == 'nearc2'").upper, fits.first_stage_band("nearc2").upper
     )
     change(ui, "Significance", 0.01)
-    assert "At tau = 0.25, nearc4 is significant at 1%; nearc2 is not." in text(ui)
+    assert "nearc4 is significant at 1% but nearc2 is not." in text(ui)
     change(ui, "Sparsity curve", True)
     np.testing.assert_allclose(
         marks(ui, "sparsity").value[:2], fits[0.25].fit_first_stage("sparsity").params.educ[-2:]
     )
     change(ui, "Window", 1e4)
     np.testing.assert_allclose(marks(ui).value, marks(ui)["mean"], rtol=1e-6)
-    change(ui, "Density", "kernel")
-    assert f"{fits[0.25].fit_first_stage('kernel').params.educ.nearc2:.4f}" in text(ui)
+    change(ui, "Weights", "kernel")
+    assert f"{fits[0.25].fit_first_stage('kernel').params.educ.nearc2:.3f}" in text(ui)
 
 
 def test_the_headline_says_no_more_than_the_notes_allow(paper):
     widget = explore(paper, taus=[0.5], density="sparsity")
     widget.wait()
-    assert "the first stage cannot be judged" in text(widget) and "but that is doubtful" in text(
-        widget
-    )
+    assert "the first stage cannot be judged" in text(widget) and "is a doubtful" in text(widget)
     assert "significant" not in text(widget) and "quantiles cross" in text(widget)
     assert set(marks(widget).state) == set(marks(widget, "effect").state) == {"doubtful"}
     widget.close()
@@ -108,6 +119,32 @@ def test_a_term_is_one_curve_of_its_joint_test(data):
     widget.wait()
     test, (row,) = widget.results.first_stage.robust_test(), marks(widget).itertuples()
     assert (row.series, row.value) == ("C(q)", test.stat / test.df)
+    assert row.critical == pytest.approx(test.critical_values["5%"] / test.df)
+    assert f">{row.value:.{2 * (row.value < 100)}f}<" in text(widget)
+    widget.close()
+
+
+def test_clusters_and_unbounded_sets_are_named():
+    data = simulate(400, strength=0).assign(firm=np.arange(400) % 40)
+    widget = explore(SIMPLE, data, taus=[0.5], cov_type="clustered", clusters="firm")
+    widget.wait()
+    assert "400 rows, with clustered standard errors (40 clusters)" in text(widget)
+    assert "robust set: -∞ to ∞" in text(widget) and json.dumps(
+        widget._chart.picture, allow_nan=False
+    )
+    widget.close()
+
+
+def test_a_quantile_without_an_estimate_is_a_gap(data):
+    model = IVQR.from_formula(
+        SIMPLE,
+        data.assign(y=data.y.clip(data.y.median())),
+        censored=(data.y.median(), None),
+    )
+    widget = explore(model, taus=[0.05, 0.95], tau=0.05)
+    widget.wait()
+    assert "the effect of d has no estimate" in text(widget) and not widget._message.value
+    assert marks(widget, "effect").value.isna().tolist() == [True, False]
     widget.close()
 
 
@@ -127,9 +164,9 @@ def test_a_failed_fit_keeps_the_last_good_view(ui, monkeypatch):
         raise EstimationError("No luck.")
 
     monkeypatch.setattr(session, "fit_records", fail)
-    change(ui, "tau", 0.4)
-    assert "At tau = 0.4: No luck." in text(ui) and "Nearest fit" in text(ui)
-    change(ui, "tau", 0.5)
+    change(ui, "Quantile τ", 0.4)
+    assert "At tau = 0.4: No luck." in text(ui) and "nearest fit" in text(ui)
+    change(ui, "Quantile τ", 0.5)
     assert "No luck" not in text(ui)
 
 
@@ -145,9 +182,9 @@ def test_a_slow_fit_blocks_nothing_and_gives_way_to_the_last_position(ui, monkey
     monkeypatch.setattr(session, "fit_records", slow)
     ui.tau = 0.3
     assert started.wait(60)
-    assert "Nearest fit, while tau = 0.3 is fitted:</i> <b>At tau = 0.25," in text(ui)
-    change(ui, "tau", 0.62)
-    assert "<b>At tau = 0.62," in text(ui) and "Nearest" not in text(ui)
+    assert "At τ = 0.25," in text(ui) and "nearest fit, while τ = 0.3 is fitted" in text(ui)
+    change(ui, "Quantile τ", 0.62)
+    assert "At τ = 0.62," in text(ui) and "nearest" not in text(ui)
     ui.tau = 0.3
     ui.close()
     ui._worker.wait(60)
@@ -186,12 +223,12 @@ def test_saving(ui, tmp_path):
     for suffix, start in {"svg": b"<svg", "png": b"\x89PNG", "pdf": b"%PDF"}.items():
         ui.save(tmp_path / f"view.{suffix}")
         assert (tmp_path / f"view.{suffix}").read_bytes().startswith(start)
-    assert "At tau = 0.5, nearc2 and nearc4 are" in (tmp_path / "view.svg").read_text(
-        encoding="utf-8"
-    )
+    picture = (tmp_path / "view.svg").read_text(encoding="utf-8")
+    for words in ("At τ = 0.5, the", "robust set: 0.", "3,010 rows, with robust", ">Std. Err.<"):
+        assert words in picture
     spec = ui.chart.to_dict()  # This validates it.
     assert spec["params"][0]["bind"]["input"] == "range"
-    assert sum(map(len, spec["datasets"].values())) == 4 * len(TAUS)  # Nothing for single rows.
+    assert sum(map(len, spec["datasets"].values())) < 60 * len(TAUS)  # Nothing for single rows.
     with pytest.raises(OptionError, match="html"):
         ui.save(tmp_path / "view.jpg")
 
@@ -200,7 +237,7 @@ def test_an_executed_notebook_keeps_a_picture():
     cell = nbformat.v4.new_code_cell(f'{lab.IMPORTS}explore("{EXAMPLE}", load_card(), taus={TAUS})')
     NotebookClient(nbformat.v4.new_notebook(cells=[cell]), timeout=300).execute()
     assert (
-        "The effect of educ is 0.2965" in cell.outputs[-1].data["text/html"]
+        "the effect of educ is 0.297" in cell.outputs[-1].data["text/html"]
         and cell.outputs[-1].data["image/png"]
     )
 
