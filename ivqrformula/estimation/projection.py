@@ -8,7 +8,9 @@ from ..sampling.independent import INDEPENDENT
 from ..sampling.scheme import Sampling
 from .problem import Problem
 
-MANY_INSTRUMENTS = 10
+# Each spare instrument adds noise to the objective, which moves its minimum and which the sandwich
+# does not see. With more than these, a 95% interval covers about 90%.
+_MOST_SPARE = 2
 
 
 class Projection(NamedTuple):
@@ -26,4 +28,4 @@ class Projection(NamedTuple):
 
 
 def has_many_instruments(problem: Problem) -> bool:
-    return problem.ninstr > max(MANY_INSTRUMENTS, problem.nendog)
+    return problem.ninstr - problem.nendog > _MOST_SPARE

@@ -249,7 +249,12 @@ def test_many_instruments_are_combined_by_the_jackknife(method):
         list(ours.instrument_params.index) == model.instruments.cols and ours.robust_test().df == 12
     )
     assert "can be biased" in model.fit(method=method, project_instruments=False).notes[0]
-    assert not sampled_model(simulation.many(count=10, strength=1), 600, 0).fit(method=method).notes
+
+
+@pytest.mark.parametrize(("count", "codes"), [(3, []), (4, ["instruments-combined"])])
+def test_more_than_two_spare_instruments_are_combined(count, codes):
+    fit = sampled_model(simulation.many(count=count, strength=1), 600, 0).fit()
+    assert [note.code for note in fit.notes] == codes
 
 
 def test_the_jackknife_leaves_out_the_whole_cluster():

@@ -20,7 +20,7 @@ from studies.running import Study, covers
 
 STUDY = Study()
 NOBS, AIMS, SHOWN = 1000, (3, 6, 12, 24, 48), (5, 10, 15, 20, 30)
-DESIGNS = list(itertools.product((1, 2, 5, 10), (False, True), (0.5, 0.95), (0.15, 0.5)))
+DESIGNS = list(itertools.product((1, 2, 3, 5, 10), (False, True), (0.5, 0.95), (0.15, 0.5)))
 
 
 def normal_design(seed, count, binary, rho, tau, aim):
@@ -29,7 +29,8 @@ def normal_design(seed, count, binary, rho, tau, aim):
     x, u, e = rng.standard_normal((3, NOBS))
     z = rng.standard_normal((NOBS, count))
     noise = 1 - rho**2 + rho**2 * width**2 / 5 / norm.pdf(norm.ppf(tau)) ** 2
-    slope = np.sqrt((aim - 1) * noise * (np.pi / 2 if binary else 1) / (5 / 3 * width * NOBS))
+    signal = aim - 1 if count <= 3 else (aim + 2) / count  # More are combined into one.
+    slope = np.sqrt(signal * noise * (np.pi / 2 if binary else 1) / (5 / 3 * width * NOBS))
     d = slope * z.sum(axis=1) + rho * u + np.sqrt(1 - rho**2) * e
     if binary:
         d = 1.0 * (d > rho * norm.ppf(tau))
