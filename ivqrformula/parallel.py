@@ -6,41 +6,61 @@ import contextlib
 import os
 import sys
 import threading
-import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
+
+from .progress import Progress
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
 _this_thread = threading.local()
-_QUIET_SECONDS = 2  # Work that ends sooner shows no progress bar.
 
 
 class Cancelled(BaseException):
     """Raised inside work that nobody wants any more. Like an interrupt, no handler swallows it."""
 
 
+class _Limits(NamedTuple):
+    single_threaded: bool = False
+    cancellations: tuple[Callable[[], bool], ...] = ()
+    progress: Progress | None = None
+
+
 @contextlib.contextmanager
-def limited(
-    single_threaded: bool = False, cancelled: Callable[[], bool] | None = None
-) -> Iterator[None]:
-    """In this block, start no threads if `single_threaded`, and stop once `cancelled()`."""
-    before = _limits()
-    _this_thread.limits = (
-        before[0] or single_threaded,
-        (*before[1], cancelled) if cancelled else before[1],
-    )
+def _under(limits: _Limits) -> Iterator[None]:
+    before, _this_thread.limits = _limits(), limits
     try:
         yield
     finally:
         _this_thread.limits = before
 
 
+def limited(
+    single_threaded: bool = False, cancelled: Callable[[], bool] | None = None
+) -> contextlib.AbstractContextManager[None]:
+    """In this block, start no threads if `single_threaded`, and stop once `cancelled()`."""
+    is_single, others, progress = _limits()
+    cancellations = (*others, cancelled) if cancelled else others
+    return _under(_Limits(is_single or single_threaded, cancellations, progress))
+
+
+@contextlib.contextmanager
+def showing_progress(label: str | None, total: int | None = None) -> Iterator[Progress]:
+    """A bar for this block, unless an enclosing one has its own."""
+    outer = _limits().progress
+    bar = Progress(None if outer else label, None if total == 1 else total)
+    with contextlib.closing(bar), _under(_limits()._replace(progress=outer or bar)):
+        yield bar
+
+
 def checkpoint() -> None:
-    """A place where long work may be stopped."""
-    if any(cancelled() for cancelled in _limits()[1]):
+    """A place where long work may be stopped, and shows that it is alive."""
+    _, cancellations, progress = _limits()
+    if any(cancelled() for cancelled in cancellations):
         raise Cancelled
+    if progress is not None:
+        progress.refresh()
 
 
 def in_threads(
@@ -57,14 +77,6 @@ def in_threads(
     return [queue.results[at] for at in range(len(tasks))]
 
 
-def in_threads_with_bar(
-    function: Callable[[Task], Result], tasks: Sequence[Task], progress: str | None
-) -> list[Result]:
-    """`progress` labels a bar that appears once the work has taken a while."""
-    with contextlib.closing(_Progress(progress, len(tasks))) as bar:
-        return in_threads(function, tasks, bar.advance)
-
-
 def in_jobs(
     function: Callable[..., Result],
     tasks: Iterable[tuple[Any, ...]],
@@ -76,7 +88,7 @@ def in_jobs(
     `progress` labels a bar that appears once the work has taken a while.
     """
     tasks = list(tasks)
-    with contextlib.closing(_Progress(progress, len(tasks))) as bar:
+    with showing_progress(progress, len(tasks)) as bar:
         if len(tasks) == 1 or (n_jobs or _configured_jobs()) in (None, 1):
             with limited(single_threaded=n_jobs == 1):
                 return in_threads(lambda task: function(*task), tasks, bar.advance)
@@ -99,21 +111,20 @@ class _Queue(Generic[Task, Result]):
     ) -> None:
         self.function, self.tasks, self.done = function, tasks, done
         self.results: dict[int, Result] = {}
-        self._turns, self._lock = iter(range(len(tasks))), threading.Lock()
+        self._turns = iter(range(len(tasks)))
 
     def work(self) -> None:
         for at in self._turns:
             self.results[at] = self.function(self.tasks[at])
-            with self._lock:
-                self.done()
+            self.done()
 
     def work_with_helper(self) -> None:
         errors: list[BaseException] = []
-        outer = _limits()[1]
+        outer = _limits()
 
         def attempt() -> None:
             try:
-                with limited(True, lambda: bool(errors) or any(each() for each in outer)):
+                with _under(outer), limited(True, lambda: bool(errors)):
                     self.work()
             except BaseException as error:  # Raised again below, in the caller's thread.
                 errors.append(error)
@@ -131,35 +142,8 @@ class _Queue(Generic[Task, Result]):
             raise errors[0]
 
 
-class _Progress:
-    """A bar that is made only when the work turns out to be long."""
-
-    def __init__(self, label: str | None, total: int) -> None:
-        self._label = label
-        self._total = total
-        self._count = 0
-        self._start = time.monotonic()
-        self._bar: Any = None
-
-    def advance(self) -> None:
-        self._count += 1
-        if self._bar is not None:
-            self._bar.update()
-        elif self._label and sys.stderr and time.monotonic() - self._start >= _QUIET_SECONDS:
-            from tqdm.auto import tqdm  # In a notebook this is a widget.
-
-            unwatched = type("Bar", (tqdm,), {"monitor_interval": 0})  # Or it starts a thread.
-            self._bar = unwatched(
-                desc=self._label, total=self._total, initial=self._count, leave=False
-            )
-
-    def close(self) -> None:
-        if self._bar is not None:
-            self._bar.close()
-
-
-def _limits() -> tuple[bool, tuple[Callable[[], bool], ...]]:
-    return getattr(_this_thread, "limits", (False, ()))
+def _limits() -> _Limits:
+    return getattr(_this_thread, "limits", _Limits())
 
 
 def _configured_jobs() -> int | None:
@@ -172,7 +156,7 @@ def _configured_jobs() -> int | None:
 
 def _has_spare_core() -> bool:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return not _limits()[0] and cores != 1 and _configured_jobs() != 1
+    return not _limits().single_threaded and cores != 1 and _configured_jobs() != 1
 
 
 def _single_threaded(function: Callable[..., Result], *arguments: Any) -> Result:

@@ -2,14 +2,16 @@
 
 import pickle
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import joblib
+import numba
 import numpy as np
 import pytest
 from dask.distributed import Client
 from models import SIMPLE, simulate
 
-from ivqrformula import IVQR, parallel
+from ivqrformula import IVQR, progress
 from ivqrformula.simulation import location_scale, rejection_rates
 from ivqrformula.solver import pivoting
 
@@ -49,13 +51,36 @@ def test_another_seed_gives_other_draws(data):
 
 
 def test_long_work_shows_progress(data, capsys, monkeypatch):
-    monkeypatch.setattr(parallel, "_QUIET_SECONDS", 0)
+    monkeypatch.setattr(progress, "_QUIET_SECONDS", 0)
     model = IVQR.from_formula(SIMPLE, data)
     model.fit_process([0.4, 0.6], progress=False)
     assert "Quantiles" not in capsys.readouterr().err
     model.fit_process([0.4, 0.6], cov_type="bootstrap", reps=2)
     shown = capsys.readouterr().err
     assert "Quantiles" in shown and "Bootstrap" in shown
+    str(model.fit().first_stage)
+    shown = capsys.readouterr().err
+    assert "Fitting: 00:0" in shown and "First-stage tests: 00:0" in shown
+
+
+def test_time_spent_compiling_brings_no_bar(capsys, monkeypatch):
+    clock = [0]
+    monkeypatch.setattr(progress, "time", SimpleNamespace(monotonic=lambda: clock[0]))
+    monkeypatch.setattr(progress.Progress, "_compiled_at", 0)
+    bar = progress.Progress("Quantiles", 3)
+    for clock[0], is_compiling in ((1, True), (9, False)):
+        numba.core.event.broadcast(compile_event(is_compiling))
+        bar.advance()
+    assert not capsys.readouterr().err
+    clock[0] = 12
+    bar.advance()
+    bar.close()
+    assert "Quantiles" in capsys.readouterr().err
+
+
+def compile_event(is_start):
+    status = numba.core.event.EventStatus
+    return numba.core.event.Event("numba:compile", status.START if is_start else status.END, {})
 
 
 def test_a_fit_depends_on_no_other_fit(paper, card):

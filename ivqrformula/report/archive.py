@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
@@ -40,6 +41,9 @@ class SavedStage:
     snapshot: StageSnapshot  # With a test of each instrument.
     details: StageDetails
     robust_tests: Mapping[tuple[str, ...], TestStatistic]  # By regressor, and then instruments.
+
+    def working(self) -> AbstractContextManager[object]:
+        return nullcontext()
 
     def tested(
         self, terms: Mapping[str, list[str]] | None = None, endog: str | None = None

@@ -174,11 +174,12 @@ class QuantileFirstStage(Summarised, PointsToCounterparts):
     def summary(self) -> Summary:
         """The diagnostics and coefficients, with `as_text`, `as_html`, `as_latex` and `as_csv`."""
         source, instruments = self._source, self._facts.instruments
-        if self.density == "given":
-            joint = [each.wald_test(instruments) for each in self._equations.values()]
-        else:  # A test of all the instruments leaves none out to identify the model.
-            joint = [source.robust_test(instruments, endog) for endog in self._facts.endog]
-        return first_stage_summary(source.tested(), self.diagnostics, joint)
+        with source.working():
+            if self.density == "given":
+                joint = [each.wald_test(instruments) for each in self._equations.values()]
+            else:  # A test of all the instruments leaves none out to identify the model.
+                joint = [source.robust_test(instruments, endog) for endog in self._facts.endog]
+            return first_stage_summary(source.tested(), self.diagnostics, joint)
 
     @property
     def _record(self) -> StageRecord:

@@ -21,7 +21,7 @@ from ..inference.sparsity import sparsity_weights
 from ..inference.spread import Spread
 from ..inference.uniform import JointEstimates
 from ..kinds import DensityName
-from ..parallel import in_jobs, in_threads_with_bar
+from ..parallel import in_jobs, in_threads
 from ..report.snapshot import Snapshot
 from .record import Record, StageRecord, measured, working
 from .snapshots import mean_snapshot, named_places
@@ -56,18 +56,15 @@ class ProcessRecord:
         return process[0].joint_spread(process, rows).take(np.arange(len(process) * len(rows)))
 
     def each(self, function: Callable[[Record], Result], label: str) -> list[Result]:
-        plan = self.fits[0].plan
-        with working(plan, label):
-            return in_threads_with_bar(function, self.fits, label if plan.progress else None)
+        with working(self.fits[0].plan, label, len(self.fits)) as bar:
+            return in_threads(function, self.fits, bar.advance)
 
     def stages(self, density: str) -> list[StageRecord]:
         """The further fits behind sparsity weights are spread over workers."""
         self.fits[0].basics.model.require_instruments("a first stage")
         if options.choice(density, "density", get_args(DensityName)) == "sparsity":
-            plan, lacking = (
-                self.fits[0].plan,
-                [fit for fit in self.fits if None not in fit.sparsities],
-            )
+            plan = self.fits[0].plan
+            lacking = [fit for fit in self.fits if None not in fit.sparsities]
             tasks = [(record.fit.problem, record.fit.estimate) for record in lacking]
             label = "First stages" if plan.progress else None
             found = in_jobs(sparsity_weights, tasks, plan.n_jobs, label)

@@ -16,6 +16,8 @@ import numba
 import numpy as np
 from numba.core import event
 
+from ..progress import Progress
+
 # Reordering lets sums vectorise. The flags that assume away NaN and infinity stay off.
 _OPTIONS: dict[str, Any] = {
     "nogil": True,
@@ -64,8 +66,11 @@ def aligned(*shape: int) -> np.ndarray:
 
 class _Announcer(event.Listener):
     announced = False
+    depth = 0  # One compilation starts others.
 
     def on_start(self, started: Any) -> None:
+        self.depth += 1
+        Progress.set_compiling(True)
         # Other people's compilations come through here too, and some have no function or module.
         function = getattr(started.data.get("dispatcher"), "py_func", None)
         ours = str(getattr(function, "__module__", "")).startswith(f"{__package__}.")
@@ -74,7 +79,8 @@ class _Announcer(event.Listener):
             print("ivqrformula: compiling the solver for its first use...", file=sys.stderr)
 
     def on_end(self, ended: Any) -> None:
-        """Nothing to report: the fit carries on."""
+        self.depth -= 1
+        Progress.set_compiling(self.depth > 0)
 
 
 event.register("numba:compile", _Announcer())

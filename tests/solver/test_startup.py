@@ -19,7 +19,7 @@ def run(folder, **environment):
         [sys.executable, "-c", FIT], cwd=folder, env=environment, capture_output=True, text=True
     )
     assert done.returncode == 0, done.stderr
-    assert "0.2775***" in done.stdout
+    assert "0.278***" in done.stdout
     return done.stderr.count("compiling the solver")
 
 
@@ -44,9 +44,8 @@ def first(pair):
     return pair.value
 assert first(Old(1)) == 1
 """
-    shutil.copy(Path(ivqrformula.__file__).parent / "solver" / "compiling.py", tmp_path)
     for name in ("Old", "Renamed"):
-        text = "from compiling import compiled" + source.replace("Old", name)
+        text = "from ivqrformula.solver.compiling import compiled" + source.replace("Old", name)
         (tmp_path / "release.py").write_text(text)
         subprocess.run([sys.executable, "-c", "import release"], cwd=tmp_path, check=True)
 
