@@ -88,20 +88,21 @@ def allowing_for_second_stage(
     k, cov = problem.nexog, second_stage.cov(sampling)
     whitener = inverse_root(cov[k:, k:])
     alpha_rows = second_stage.of(np.eye(len(cov))[k:]).contributions() @ whitener
-    shifts = [problem.structural_fit(step) for step in (cov[:, k:] @ whitener).T]
-    ends = [(weigh(resids - shift, tau), weigh(resids + shift, tau)) for shift in shifts]
+
+    def change(up: np.ndarray, down: np.ndarray) -> np.ndarray:
+        return _move(problem, fit, up) - _move(problem, fit, down)
+
+    shifts = map(problem.structural_fit, (cov[:, k:] @ whitener).T)
+    moves = [change(weigh(resids - shift, tau), weigh(resids + shift, tau)) for shift in shifts]
 
     rank_rows = problem.weights * rank_score(resids, problem.weights, tau) / problem.nobs
-    step = min(
-        np.sqrt(sampling.variance(rank_rows[:, None])).item() or 1.0,
-        tau / 2,
-        (1 - tau) / 2,
-    )
-    ends.append((weigh(resids, tau + step), weigh(resids, tau - step)))
+    error = np.sqrt(sampling.variance(rank_rows[:, None])).item()
+    step = min(error or 1.0, tau / 2, (1 - tau) / 2)
+    moves.append(change(weigh(resids, tau + step), weigh(resids, tau - step)))
 
-    moves = np.array([_move(problem, fit, up) - _move(problem, fit, down) for up, down in ends])
-    slopes = problem.transform @ moves / 2
+    slopes = problem.transform @ np.array(moves) / 2
     rows = np.column_stack([alpha_rows, rank_rows / step])
+    del alpha_rows, rank_rows  # With millions of rows, the next lines set the peak of memory.
     influences = []
     for at, influence in enumerate(fit.influences):
         scores = sampling.leave_out_scores(problem.design, influence.scores, influence.density)

@@ -14,7 +14,7 @@ from ..estimation.density import hall_sheather, inside_unit_interval, quantiles
 from ..estimation.scores import rounding
 from ..solver.regression import Regression
 
-_SUBSAMPLE, _MARGIN = 10_000, 0.02  # Its quantiles are good to four standard errors.
+_SUBSAMPLE = 1000  # At least. Its quantiles are trusted to three standard errors, and then checked.
 _WIDTH = 3  # The half-width, in Hall-Sheather bandwidths.
 _ROWS_OF_A_CATEGORY = 5  # A rare category's window widens until it should hold this many.
 
@@ -34,8 +34,10 @@ class SortedRows(NamedTuple):
 
 def sorted_rows(resids: np.ndarray, weights: np.ndarray, low: float, high: float) -> SortedRows:
     """In a large sample a subsample says where those ranks lie, which spares sorting the rest."""
-    if (stride := len(resids) // _SUBSAMPLE) > 2:
-        levels = np.array([low - _MARGIN, high + _MARGIN])
+    size = max(_SUBSAMPLE, len(resids) // 50)
+    if (stride := len(resids) // size) > 5:
+        margin = 1.5 / np.sqrt(size)
+        levels = np.array([low - margin, high + margin])
         room = 10 * rounding(resids).item()
         first, last = quantiles(resids[None, ::stride], weights[::stride], levels.clip(0, 1))[0]
         first = first - room if levels[0] > 0 else -np.inf

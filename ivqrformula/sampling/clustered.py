@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -45,13 +46,13 @@ class Clustered(OneWay):
     def by_row(self, totals: np.ndarray) -> np.ndarray:
         return totals[self.codes]
 
-    def design_totals(self, design: Regression, summands: np.ndarray) -> sparse.csr_array:
-        """Each cluster's sum of summand_i * row_i."""
-        return self._adder(summands) @ design.matrix
+    def design_totals(self, design: Regression, summands: np.ndarray) -> Any:
+        """Each cluster's sum of summand_i * row_i; sparse, if the design is."""
+        return self._adder(summands) @ design.storage.rows
 
     def meat(self, design: Regression, scores: np.ndarray) -> np.ndarray:
         totals = self.design_totals(design, design.weights * scores)
-        return (totals.T @ totals).toarray()
+        return _dense(totals.T @ totals)
 
     def score_traces(self, design: Regression, scores: np.ndarray, onto: np.ndarray) -> np.ndarray:
         rows = design.matrix @ onto * design.weights[:, None]
@@ -71,8 +72,8 @@ class Clustered(OneWay):
         step = max(256, _ENTRIES_AT_ONCE // (design.ncols + 1))
         for first in range(0, design.nobs, step):
             rows = slice(first, first + step)
-            products = totals[self.codes[rows]].multiply(local.matrix[rows] @ inverse)
-            fitted[rows] = products.sum(axis=1)
+            whitened = local.storage.rows[rows] @ inverse
+            fitted[rows] = np.einsum("nk,nk->n", _dense(totals[self.codes[rows]]), whitened)
         return fitted + design.effects.cluster_shift(summands, weights, self.codes)
 
     def effective_count(self, shares: np.ndarray) -> float:
@@ -84,4 +85,15 @@ class Clustered(OneWay):
         return self.by_row(rng.exponential(size=self.count))
 
     def _adder(self, weights: np.ndarray) -> sparse.csr_array:
-        return sparse.csr_array((weights, (self.codes, np.arange(len(weights)))))
+        rows, starts = self._members
+        return sparse.csr_array((weights[rows], rows, starts), (self.count, len(rows)))
+
+    @cached_property
+    def _members(self) -> tuple[np.ndarray, np.ndarray]:
+        """The rows in the order of their clusters, and where each cluster starts."""
+        rows = np.argsort(self.codes, kind="stable").astype(np.int32)
+        return rows, np.append(0, np.cumsum(np.bincount(self.codes))).astype(np.int32)
+
+
+def _dense(matrix: Any) -> np.ndarray:
+    return matrix.toarray() if sparse.issparse(matrix) else matrix

@@ -29,7 +29,7 @@ def sparse_grams(design: Sparse, ncols: int, weights: np.ndarray) -> np.ndarray:
 def dense_gram(dense: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """W' diag(weights) W, from the rows that have weight."""
     ncols, carrying = dense.shape[1], np.flatnonzero(weights != 0)
-    gram, step = np.zeros((ncols, ncols)), max(256, _PRODUCTS_PER_SLICE // ncols**2)
+    gram, step = np.zeros((ncols, ncols)), max(256, _PRODUCTS_PER_SLICE // max(ncols, 1) ** 2)
     whole = len(carrying) - len(carrying) % step
     slices, rest = carrying[:whole].reshape(-1, step), carrying[None, whole:]
     for rows in (*np.array_split(slices, 1 + whole * ncols // _ENTRIES_AT_ONCE), rest):

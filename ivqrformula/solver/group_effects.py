@@ -123,13 +123,11 @@ class GroupEffects(Effects):
         return np.where(shares >= tau * (1 - 1e-9), nearest, 0)
 
     def quantiles(self, values: np.ndarray, weights: np.ndarray, tau: float) -> np.ndarray:
-        lowest = self.around_quantiles(values, weights, tau)[0]
+        lowest = values[self.around_quantiles(values, weights, tau)[1]]
         return lowest + self.room_below(lowest[self.groups] - values, weights, 1 - tau) / 2
 
-    def around_quantiles(
-        self, values: np.ndarray, weights: np.ndarray, tau: float
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Each group's lowest tau quantile, and a mask of that row and its two neighbours.
+    def around_quantiles(self, values: np.ndarray, weights: np.ndarray, tau: float) -> np.ndarray:
+        """For each group, the rows just below, at and just above its lowest tau quantile.
 
         The quantile is the group's best effect, given the other coefficients.
         """
@@ -138,6 +136,4 @@ class GroupEffects(Effects):
         upto, ends = np.cumsum(weights[order]), np.cumsum(self.sizes)
         wanted = upto[ends - 1] - self.totals(weights) * (1 - tau + 1e-9)
         places = np.clip(np.searchsorted(upto, wanted) + np.c_[-1:2], ends - self.sizes, ends - 1)
-        near = np.zeros(nobs, dtype=bool)
-        near[order[places]] = True
-        return values[order[places[1]]], near
+        return order[places]

@@ -13,19 +13,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ..errors import EstimationError
 from ..parallel import checkpoint
-from .compiling import compiled
-from .group_effects import GroupEffects
-from .regression import Regression
+from .compiling import compiled, helper, writable
 
 _GAP, _ACCEPTABLE_GAP = 1e-12, 1e-9  # Of the check loss. Rounding can stop it between the two.
 _MOST_STEPS = 150
-_FIRST_SHARE, _GROWTH = 0.2, 2.3  # Of the rows in the working set: a fifth, half, then all.
+_WORK_PER_CALL = 1e8  # Multiplications, roughly, before Python gets to see an interrupt.
 _RUNAWAY = 1e6  # A loss this many times the first means that the plane has slipped away.
 _STEP_SHARE = 0.9995  # Of the way to the boundary.
 _RIDGE = 1e-15  # Keeps the equations solvable where a whole face of planes is optimal.
-_ON_PLANE = 1e-8  # A residual this small, against the mean one, is a row that the plane meets.
 
 
 class BorderedDesign(NamedTuple):
@@ -36,123 +32,92 @@ class BorderedDesign(NamedTuple):
     weights: np.ndarray
 
 
-class InteriorPointSolver:
-    """It ends at the lowest effects, so for the `highest` it is given the mirror image."""
+class Compressed(NamedTuple):
+    """The same, as compiled loops read it."""
 
-    def __init__(self, design: Regression, tau: float, highest: bool) -> None:
-        assert isinstance(design.effects, GroupEffects)
-        self._effects = effects = design.effects
-        self._sign, self._tau = (-1, 1 - tau) if highest else (1, tau)
-        parts = [effects.dummies, design.matrix[:, effects.dummies.shape[1] :]]
-        border = sparse.csr_array(sparse.hstack(parts, format="csr"))
-        self._rows = BorderedDesign(border, effects.groups, design.weights)
-
-    def solve(self, outcomes: np.ndarray, guesses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        effects, rows, sign, tau = self._effects, self._rows, self._sign, self._tau
-        coefs, resids = sign * guesses, np.empty_like(outcomes)
-        dummies = slice(len(effects.recode))
-        coefs[:, dummies] = coefs[:, dummies] @ effects.recode.T
-        for at, outcome in enumerate(outcomes):
-            coefs[at], left = _absorbing_quantile(rows, effects, sign * outcome, tau, coefs[at])
-            resids[at] = left + effects.by_row(effects.room_below(left, rows.weights, tau))
-        coefs[:, dummies] = np.linalg.solve(effects.recode, coefs[:, dummies].T).T
-        return sign * coefs, sign * resids
+    values: np.ndarray
+    columns: np.ndarray
+    starts: np.ndarray
+    groups: np.ndarray
+    weights: np.ndarray
 
 
-def _absorbing_quantile(
-    rows: BorderedDesign, effects: GroupEffects, outcome: np.ndarray, tau: float, guess: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The border's coefficients and the residuals.
+class Held(NamedTuple):
+    """What the rows outside the working set add: their summed scores, and their loss."""
 
-    Only rows near their group's quantile take part, and the rest are held to their side. The
-    answer is then checked on all rows, and the working set grows until the check passes.
-    """
-    border, groups, weights = rows
-    coefs, share, solved = guess, _FIRST_SHARE, None
-    while solved is None:
-        resids = outcome - border @ coefs
-        middle, near = effects.around_quantiles(resids, weights, tau)
-        resids -= middle[groups]
-        sizes = np.abs(resids[:: 1 + len(resids) // 2000])
-        near |= np.abs(resids) <= (np.quantile(sizes, share) if share < 1 else np.inf)
-        held = np.where(near, 0, weights * (tau - (resids < 0)))
-        held_sums = border.T @ held, effects.totals(held)
-        part = BorderedDesign(border[np.flatnonzero(near)], groups[near], weights[near])
-        moved = _interior_point(part, resids[near], tau, held_sums, held @ resids)
-        if moved is not None:
-            left = resids - border @ moved[0] - moved[1][groups]
-            if not (held * left < 0).any():
-                solved = left
-            # With no working row in a category its dummy can fly off, and spoil the next start.
-            if solved is not None or _loss(left, weights, tau) < _loss(resids, weights, tau):
-                coefs = coefs + moved[0]
-        elif share >= 1:
-            raise EstimationError(
-                "The quantile regression did not reach its optimum. Look for extreme values and "
-                "for columns that the absorbed effects almost explain."
-            )
-        share *= _GROWTH
-    solved[np.abs(solved) < _ON_PLANE * np.median(sizes) + 1e-11 * sizes.mean()] = 0
-    return coefs, solved
+    border: np.ndarray
+    by_group: np.ndarray
+    loss: float
 
 
-def _loss(resids: np.ndarray, weights: np.ndarray, tau: float) -> float:
-    return float(np.einsum("n,n,n", weights, resids, tau - (resids < 0)))
+class State(NamedTuple):
+    point: np.ndarray  # The dual value a, its slack w - a, and the residual's two parts.
+    resids: np.ndarray
+    coefs: np.ndarray
+    effects: np.ndarray
+    infeasible: np.ndarray  # One number: the share of the constraints' first miss that is left.
 
 
-def _interior_point(
-    rows: BorderedDesign,
-    resids: np.ndarray,
-    tau: float,
-    held: tuple[np.ndarray, np.ndarray],
-    held_loss: float,
+def interior_point(
+    rows: BorderedDesign, resids: np.ndarray, tau: float, held: Held
 ) -> tuple[np.ndarray, np.ndarray] | None:
-    """How the coefficients and the effects move; None if these rows cannot hold the plane.
-
-    `held` is the pull of the other rows, on the border and on each group.
-    """
+    """How the coefficients and the effects move; None if these rows cannot hold the plane."""
     border, groups, weights = rows
-    (nobs, ncols), count, transposed = border.shape, len(held[1]), border.T
-    coefs, effects, scale = np.zeros(ncols), np.zeros(count), np.abs(resids).mean() or 1.0
-    # Rows: the dual value a, its slack w - a, and the residual's negative and positive parts.
+    (nobs, ncols), scale = border.shape, np.abs(resids).mean() or 1.0
+    columns, starts = writable(border.indices, np.int32), writable(border.indptr, np.int32)
+    design = Compressed(border.data, columns, starts, groups, weights)
     point = np.array([weights / 2, weights / 2, np.maximum(-resids, 0), np.maximum(resids, 0)])
     point[2:] += scale / 2
-    step, (ease, pull, push), infeasible = np.zeros((3, nobs)), np.empty((3, nobs)), 1.0
-    gram, sums, masses = np.empty((ncols, ncols)), np.empty((count, ncols)), np.empty(count)
-    for _ in range(_MOST_STEPS):
+    state = State(point, resids, np.zeros(ncols), np.zeros(len(held.by_group)), np.ones(1))
+    steps = int(
+        np.clip(_WORK_PER_CALL / (30 * nobs + len(held.by_group) * ncols**2), 1, _MOST_STEPS)
+    )
+    for _ in range(_MOST_STEPS // steps):
         checkpoint()
-        gap, loss = _weigh(point, resids, weights, tau, ease)
-        if not loss < _RUNAWAY * scale * nobs:
+        try:
+            error = _take_steps(design, held, state, tau, scale, steps)
+        except np.linalg.LinAlgError:
             return None
-        error = max(gap / max(loss + held_loss, 1e-6 * scale), infeasible)
-        if error < _GAP:
+        if not _GAP <= error < np.inf:
             break
-        gram[:], sums[:], masses[:], step[:], target = 0, 0, 0, 0, 0.0
-        _add_normal_equations(
-            border.data, border.indices, border.indptr, groups, ease, gram, sums, masses
-        )
-        means = sums / masses[:, None]
-        schur = gram - sums.T @ means + np.diag(_RIDGE * np.diag(gram) + 1e-30 * masses.max())
-        for is_corrector in (False, True):
-            _aim(point, step, resids, weights, tau, ease, target, pull, push)
-            by_group = np.bincount(groups, push, count) + held[1]
-            move = np.linalg.solve(schur, transposed @ push + held[0] - by_group @ means)
-            lift = by_group / masses - means @ move
-            fitted = border @ move + lift[groups]
-            primal, dual = _direction(point, step, ease, pull, fitted, target)
-            if not is_corrector:
-                target = min(1, _gap_after(point, step, primal, dual) / gap) ** 3 * gap / (2 * nobs)
-        primal, dual = _STEP_SHARE * primal, _STEP_SHARE * dual
-        _advance(point, step, resids, fitted, primal, dual)
-        coefs, effects, infeasible = (
-            coefs + dual * move,
-            effects + dual * lift,
-            infeasible * (1 - primal),
-        )
-    return (coefs, effects) if error < _ACCEPTABLE_GAP else None
+    return (state.coefs, state.effects) if error < _ACCEPTABLE_GAP else None
 
 
 @compiled
+def _take_steps(
+    design: Compressed, held: Held, state: State, tau: float, scale: float, steps: int
+) -> float:
+    """Returns how far from the optimum it is; infinity if the plane has slipped away."""
+    point, resids, coefs, effects, infeasible = state
+    nobs, error = len(resids), np.inf
+    step, scratch = np.empty((3, nobs)), np.empty((3, nobs))
+    for _ in range(steps):
+        gap, loss = _weigh(point, resids, design.weights, tau, scratch[0])
+        if not loss < _RUNAWAY * scale * nobs:
+            return np.inf
+        error = max(gap / max(loss + held.loss, 1e-6 * scale), infeasible[0])
+        if error < _GAP:
+            break
+        schur, means, masses = _normal_equations(design, scratch[0], len(coefs), len(effects))
+        step.fill(0)
+        target = 0.0
+        for is_corrector in (False, True):
+            right, by_group = held.border.copy(), held.by_group.copy()
+            _aim(design, point, step, resids, tau, scratch, target, right, by_group)
+            move = np.linalg.solve(schur, right - by_group @ means)
+            lift = by_group / masses - means @ move
+            primal, dual = _direction(design, point, step, scratch, move, lift, target)
+            if not is_corrector:
+                target = min(1, _gap_after(point, step, primal, dual) / gap) ** 3 * gap / (2 * nobs)
+        primal, dual = _STEP_SHARE * primal, _STEP_SHARE * dual
+        _advance(point, step, resids, scratch[2], primal, dual)
+        coefs += dual * move
+        effects += dual * lift
+        infeasible[0] *= 1 - primal
+    return error
+
+
+@helper
 def _weigh(
     point: np.ndarray, resids: np.ndarray, weights: np.ndarray, tau: float, ease: np.ndarray
 ) -> tuple[float, float]:
@@ -167,74 +132,87 @@ def _weigh(
 
 
 @compiled
-def _add_normal_equations(
-    values: np.ndarray,
-    columns: np.ndarray,
-    starts: np.ndarray,
-    groups: np.ndarray,
-    ease: np.ndarray,
-    gram: np.ndarray,
-    sums: np.ndarray,
-    masses: np.ndarray,
-) -> None:
+def _normal_equations(
+    design: Compressed, ease: np.ndarray, ncols: int, count: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The Schur complement, and each group's mean row and total weight under `ease`."""
+    gram, sums, masses = np.zeros((ncols, ncols)), np.zeros((count, ncols)), np.zeros(count)
+    values, columns, starts, groups, _ = design
     for row in range(len(ease)):
-        group, first, end = (
-            np.uint64(groups[row]),
-            np.uint64(starts[row]),
-            np.uint64(starts[row + 1]),
-        )
+        group = np.uint64(groups[row])
+        first, end = np.uint64(starts[row]), np.uint64(starts[row + 1])
         masses[group] += ease[row]
         for at in range(first, end):
             column, value = np.uint64(columns[at]), values[at] * ease[row]
             sums[group, column] += value
             for other in range(first, end):
                 gram[column, np.uint64(columns[other])] += value * values[other]
+    least = 1e-30 * masses.max()
+    for at in range(len(gram)):
+        gram[at, at] += _RIDGE * gram[at, at] + least
+    means = sums / masses.reshape(count, 1)
+    return gram - sums.T @ means, means, masses
 
 
-@compiled
+@helper
 def _aim(
+    design: Compressed,
     point: np.ndarray,
     step: np.ndarray,
     resids: np.ndarray,
-    weights: np.ndarray,
     tau: float,
-    ease: np.ndarray,
+    scratch: np.ndarray,
     target: float,
-    pull: np.ndarray,
-    push: np.ndarray,
+    right: np.ndarray,
+    by_group: np.ndarray,
 ) -> None:
-    """Set the right-hand side. `step` is the predictor's, or zero."""
+    """Add to the right-hand side, of the border and by group. `step` is the predictor's, or
+    zero."""
+    values, columns, starts, groups, weights = design
+    ease, pull, push = scratch[0], scratch[1], scratch[2]
     for row in range(len(ease)):
         lower, upper = target - step[0, row] * step[1, row], target + step[0, row] * step[2, row]
         pull[row] = resids[row] + lower / point[0, row] - upper / point[1, row]
         push[row] = ease[row] * pull[row] + point[0, row] - (1 - tau) * weights[row]
+    for row in range(len(ease)):
+        by_group[np.uint64(groups[row])] += push[row]
+        for at in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
+            right[np.uint64(columns[at])] += values[at] * push[row]
 
 
-@compiled
+@helper
 def _direction(
+    design: Compressed,
     point: np.ndarray,
     step: np.ndarray,
-    ease: np.ndarray,
-    pull: np.ndarray,
-    fitted: np.ndarray,
+    scratch: np.ndarray,
+    move: np.ndarray,
+    lift: np.ndarray,
     target: float,
 ) -> tuple[float, float]:
     """Set the step of a and of the residual's two parts. Returns how much of each stays inside."""
+    values, columns, starts, groups, _ = design
+    ease, pull, fitted = scratch[0], scratch[1], scratch[2]
+    for row in range(len(ease)):
+        total = lift[np.uint64(groups[row])]
+        for at in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
+            total += values[at] * move[np.uint64(columns[at])]
+        fitted[row] = total
     primal, dual = 1.0, 1.0
     for row in range(len(ease)):
         lower, upper = target - step[0, row] * step[1, row], target + step[0, row] * step[2, row]
-        move = step[0, row] = ease[row] * (pull[row] - fitted[row])
-        step[1, row] = (lower - point[2, row] * move) / point[0, row] - point[2, row]
-        step[2, row] = (upper + point[3, row] * move) / point[1, row] - point[3, row]
-        if point[0, row] + primal * move < 0 or point[1, row] - primal * move < 0:
-            primal = point[1, row] / move if move > 0 else -point[0, row] / move
+        shift = step[0, row] = ease[row] * (pull[row] - fitted[row])
+        step[1, row] = (lower - point[2, row] * shift) / point[0, row] - point[2, row]
+        step[2, row] = (upper + point[3, row] * shift) / point[1, row] - point[3, row]
+        if point[0, row] + primal * shift < 0 or point[1, row] - primal * shift < 0:
+            primal = point[1, row] / shift if shift > 0 else -point[0, row] / shift
         for part in range(1, 3):
             if point[part + 1, row] + dual * step[part, row] < 0:
                 dual = -point[part + 1, row] / step[part, row]
     return primal, dual
 
 
-@compiled
+@helper
 def _gap_after(point: np.ndarray, step: np.ndarray, primal: float, dual: float) -> float:
     gap = 0.0
     for row in range(point.shape[1]):
@@ -244,7 +222,7 @@ def _gap_after(point: np.ndarray, step: np.ndarray, primal: float, dual: float) 
     return gap
 
 
-@compiled
+@helper
 def _advance(
     point: np.ndarray,
     step: np.ndarray,

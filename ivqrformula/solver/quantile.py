@@ -7,9 +7,9 @@ from typing import Protocol
 
 import numpy as np
 
+from .absorbing import AbsorbingSolver
 from .effects import Effects, NoEffects
 from .group_effects import GroupEffects
-from .interior import InteriorPointSolver
 from .pivoting import SimplexSolver
 from .regression import Regression
 
@@ -21,7 +21,7 @@ class QuantileSolver(Protocol):
 
 _SOLVERS: dict[type[Effects], Callable[[Regression, float, bool], QuantileSolver]] = {
     NoEffects: SimplexSolver,
-    GroupEffects: InteriorPointSolver,
+    GroupEffects: AbsorbingSolver,
 }
 
 

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from ..parallel import checkpoint
 from .effects import NO_EFFECTS, Effects
 from .gram import dense_gram, sparse_grams
 from .storage import Storage
@@ -47,10 +48,9 @@ class Regression:
         """w' middle w for each row, with `middle` positive semidefinite."""
         values, vectors = np.linalg.eigh(middle)
         root = vectors * np.sqrt(np.maximum(values, 0))
-        rows = self.storage.array if self.storage.is_full else self.matrix
         out, step = np.empty(self.nobs), max(256, 200_000 // (self.ncols + 1))
         for first in range(0, self.nobs, step):
-            whitened = rows[first : first + step] @ root
+            whitened = self.storage.rows[first : first + step] @ root
             out[first : first + step] = np.einsum("nk,nk->n", whitened, whitened)
         return out
 
@@ -107,9 +107,10 @@ class Regression:
 
     def gram(self, weights: np.ndarray) -> np.ndarray:
         """W' diag(weights) W, or a stack of them for a stack of weights."""
+        checkpoint()
         layers = np.atleast_2d(weights)
         # With no zeros to skip BLAS is faster, unless there are many layers to do side by side.
-        if self.ncols**2 > 10 * max(len(layers), 6) and self.storage.is_full:
+        if (len(layers) == 1 or self.ncols**2 > 10 * max(len(layers), 6)) and self.storage.is_full:
             grams = np.array([dense_gram(self.storage.array, layer) for layer in layers])
         else:
             grams = sparse_grams(self.storage.cells, self.ncols, layers)

@@ -36,6 +36,11 @@ class Storage:
         matrix = self.matrix
         return matrix.data.reshape(matrix.shape) if self.is_full else matrix.toarray()
 
+    @property
+    def rows(self) -> np.ndarray | sparse.csr_array:
+        """The form that multiplies fastest."""
+        return self.array if self.is_full else self.matrix
+
     @cached_property
     def cells(self) -> Sparse:
         """The distinct rows. With dummies and whole years there are few."""

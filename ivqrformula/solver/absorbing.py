@@ -1,0 +1,111 @@
+"""Drive the interior-point method over successive outcomes, on the rows near the plane."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+
+from ..errors import EstimationError
+from .group_effects import GroupEffects
+from .interior import BorderedDesign, Held, interior_point
+from .regression import Regression
+
+_FIRST_SHARE, _GROWTH, _SHRINKAGE = 0.1, 2.5, 0.85  # Of the rows that count as near.
+_ON_PLANE = 1e-8  # A residual this small, against the typical one, is a row that the plane meets.
+
+
+class AbsorbingSolver:
+    """It ends at the lowest effects, so for the `highest` it is given the mirror image."""
+
+    def __init__(self, design: Regression, tau: float, highest: bool) -> None:
+        assert isinstance(design.effects, GroupEffects)
+        self._effects = effects = design.effects
+        self._sign, self._tau = (-1, 1 - tau) if highest else (1, float(tau))
+        parts = [effects.dummies, design.matrix[:, effects.dummies.shape[1] :]]
+        border = sparse.csr_array(sparse.hstack(parts, format="csr"))
+        self._rows = BorderedDesign(border, effects.groups, design.weights)
+        self._transposed, self._share = border.T, _FIRST_SHARE
+
+    def solve(self, outcomes: np.ndarray, guesses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        effects, weights, sign = self._effects, self._rows.weights, self._sign
+        coefs, resids = sign * guesses, np.empty_like(outcomes)
+        dummies = slice(len(effects.recode))
+        coefs[:, dummies] = coefs[:, dummies] @ effects.recode.T
+        for at, outcome in enumerate(outcomes):
+            coefs[at], left = self._solve_one(sign * outcome, coefs[at])
+            resids[at] = left + effects.by_row(effects.room_below(left, weights, self._tau))
+        coefs[:, dummies] = np.linalg.solve(effects.recode, coefs[:, dummies].T).T
+        return sign * coefs, sign * resids
+
+    def _solve_one(self, outcome: np.ndarray, coefs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The border's coefficients and the residuals.
+
+        Only rows near their group's quantile take part, and the rest are held to their side. The
+        answer is then checked on all rows, and the working set grows until the check passes.
+        """
+        (border, groups, weights), tau = self._rows, self._tau
+        while True:
+            resids = outcome - border @ coefs
+            around = self._effects.around_quantiles(resids, weights, tau)
+            resids -= resids[around[1]][groups]
+            sizes = np.sort(np.abs(resids[:: 1 + len(resids) // 2000]))
+            found = (
+                self._try(resids, around, self._band(sizes))
+                if len(coefs)
+                else (coefs, resids, True)
+            )
+            if found is None and self._share >= 1:
+                raise EstimationError(
+                    "The quantile regression did not reach its optimum. Look for extreme values "
+                    "and for columns that the absorbed effects almost explain."
+                )
+            if found is not None:
+                move, left, is_optimal = found
+                if is_optimal:
+                    break
+                # With no working row in a category its dummy can fly off, and spoil the next start.
+                if _loss(left, weights, tau) < _loss(resids, weights, tau):
+                    coefs = coefs + move
+            self._share *= _GROWTH
+        self._share = max(_SHRINKAGE * min(self._share, 1), np.sqrt(len(coefs) / len(resids)))
+        left[np.abs(left) < _ON_PLANE * sizes[len(sizes) // 2] + 1e-11 * sizes.mean()] = 0
+        return coefs + move, left
+
+    def _band(self, sizes: np.ndarray) -> float:
+        """It holds a share of the rows, beside the one that each group has on the plane."""
+        on_plane = self._effects.count / len(self._rows.groups)
+        level = on_plane + (1 - on_plane) * self._share
+        return sizes[int(level * len(sizes))] if level < 1 else np.inf
+
+    def _try(
+        self, resids: np.ndarray, around: np.ndarray, band: float
+    ) -> tuple[np.ndarray, np.ndarray, bool] | None:
+        """The move that the rows within `band` ask for, the residuals, and whether all rows agree.
+
+        A group with one such row is settled: its effect follows that row, so it needs no unknown.
+        """
+        (border, groups, weights), effects, tau = self._rows, self._effects, self._tau
+        is_near = np.abs(resids) <= band
+        is_open = (effects.totals(is_near) > 1) | (band == np.inf)
+        is_near[around] = True
+        is_near &= is_open[groups]
+        sides = np.where(is_near, 0, weights * (tau - (resids < 0)))
+        held, by_group, followed = sides.copy(), effects.totals(sides), around[1][~is_open]
+        held[followed] -= by_group[~is_open]
+        rows = np.flatnonzero(is_near)
+        if not len(rows):
+            return None
+        part = BorderedDesign(border[rows], (np.cumsum(is_open) - 1)[groups[rows]], weights[rows])
+        rest = Held(self._transposed @ held, by_group[is_open], np.einsum("n,n", held, resids))
+        moved = interior_point(part, resids[rows], tau, rest)
+        if moved is None:
+            return None
+        left = resids - border @ moved[0]
+        lifts = left[around[1]]
+        lifts[is_open] = moved[1]
+        left -= lifts[groups]
+        return moved[0], left, not (sides * left < 0).any()
+
+
+def _loss(resids: np.ndarray, weights: np.ndarray, tau: float) -> float:
+    return float(np.einsum("n,n,n", weights, resids, tau - (resids < 0)))
