@@ -38,14 +38,13 @@ def rival_value(subject: Measured, labels: Labels) -> str | None:
         return None
 
     def place(at: int) -> str:
-        pairs = zip(labels.endog, trace.alphas[at], strict=True)
+        pairs = zip(labels.endog, trace.points.alphas[at], strict=True)
         return " with ".join(f"{name} = {number(value)}" for name, value in pairs)
 
     return (
         f"A rival value fits the data about as well as the estimate, {place(trace.best)}, yet "
         f"lies outside its interval: {listing(map(place, rivals), 3)}. The standard error "
-        "describes only the estimate's neighbourhood, so report weak-instrument-robust "
-        f"inference. In code: {'robust_conf_set' if problem.nendog == 1 else 'robust_test'}()."
+        "does not allow for that, so report the robust set. In code: robust_conf_set()."
     )
 
 

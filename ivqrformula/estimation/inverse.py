@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -14,8 +15,9 @@ from .problem import Problem, solve_identified
 from .profile import Points
 from .projection import Projection
 from .search import search
-from .search_line import best_point, search_near
+from .search_line import best_point
 from .search_range import SearchRange, plain_fit
+from .short_search import ShortSearch, short_search
 from .wald_profile import WaldProfile, Weighting
 
 _MANY_GROUPS = 20
@@ -24,12 +26,11 @@ _MANY_GROUPS = 20
 class Trace(NamedTuple):
     """The profile that a search saw."""
 
-    alphas: np.ndarray
-    values: np.ndarray
-    noise: np.ndarray
+    points: Points
     best: int
     at_edge: bool
     search_range: SearchRange | None  # None for a grid.
+    highest: bool  # Which of tied planes it took.
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,15 +49,6 @@ class InverseEstimator(Estimator):
         if self.grid is not None:
             return self._on_grid(problem, tau, self.grid)
         return self._searched(*search(problem, tau, self.weighting))
-
-    def fit_near(self, problem: Problem, tau: float, trace: Trace) -> Estimate:
-        """Look first where another sample's profile leaves the minimum a chance."""
-        profile = WaldProfile(self.projection.applied(problem), tau, self.weighting)
-        if trace.search_range is not None and problem.nendog == 1:
-            heights = trace.values / trace.noise
-            if search_near(profile, trace.search_range, trace.alphas, heights):
-                return self._searched(profile, trace.search_range)
-        return self.fit(problem, tau)
 
     def _searched(self, profile: WaldProfile, search_range: SearchRange) -> Estimate:
         points = profile.points
@@ -83,7 +75,7 @@ class InverseEstimator(Estimator):
     ) -> Estimate:
         tau, corner = profile.tau, points.coefs[best].copy()
         found = _completed(profile.problem, tau, points.alphas[best], corner)
-        trace = Trace(points.alphas, points.values, points.noise, best, at_edge, search_range)
+        trace = Trace(points, best, at_edge, search_range, profile.problem.is_right_skewed)
         return SearchedEstimate(self, tau, *found, points.matrices[best].copy(), trace)
 
 
@@ -113,9 +105,16 @@ class SearchedEstimate(InverseEstimate):
     trace: Trace
 
     def refit(self, problem: Problem, thorough: bool) -> np.ndarray:
-        if thorough:
+        if thorough or self._short_search is None:
             return super().refit(problem, thorough)
-        return self.estimator.fit_near(problem, self.tau, self.trace).params
+        return self._short_search.params(self.instrumented(problem), self.tau)
+
+    @cached_property
+    def _short_search(self) -> ShortSearch | None:
+        points, _, _, search_range, highest = self.trace
+        if search_range is None or len(search_range.centre) > 1:
+            return None
+        return short_search(points, search_range, highest)
 
 
 def ended_at_edge(estimate: Estimate) -> bool:

@@ -12,6 +12,7 @@ import numpy as np
 from ..parallel import in_threads
 from ..solver.quantile import QuantileSolver, first_guess, quantile_solver
 from ..solver.regression import Regression
+from .effort import THOROUGH, Effort
 from .problem import Problem
 
 _BATCH_CELLS = 200_000  # Residuals handled at once: enough to amortise Python, yet in cache.
@@ -43,6 +44,8 @@ class Profile(ABC):
 
     One search owns one profile, so nothing carries over from fit to fit.
     """
+
+    effort: Effort = THOROUGH  # Of a search for its minimum.
 
     def __init__(self, problem: Problem, tau: float, design: Regression) -> None:
         self.problem, self.tau, self.design = problem, tau, design
@@ -90,12 +93,7 @@ class Profile(ABC):
 
     def _walk(self, solver: QuantileSolver, alphas: np.ndarray) -> Iterator[Points]:
         """Yield the points of successive batches, each corrected by the last one's miss."""
-        nobs, ncols = self.problem.design.matrix.shape
-        size = max(1, _BATCH_CELLS // max(nobs, ncols**2))
-        miss = np.zeros(self.design.ncols)
-        size -= size % 16 if size > 16 else 0  # Whole vector registers in the Gram matrices.
-        if not self.design.effects.stacks:
-            size = 1
+        size, miss = batch_size(self.problem), np.zeros(self.design.ncols)
         guesses = self._guess(alphas)
         for first in range(0, len(alphas), size):
             batch = slice(first, first + size)
@@ -132,6 +130,13 @@ class Profile(ABC):
         moments, matrices, noise = self.measure(coefs, resids)
         values = np.einsum("ap,apq,aq->a", moments, matrices, moments)
         return Points(alphas, coefs, moments, matrices, noise, np.maximum(values, 0))
+
+
+def batch_size(problem: Problem) -> int:
+    """How many trial values to solve and measure at once."""
+    nobs, ncols = problem.design.matrix.shape
+    size = max(1, _BATCH_CELLS // max(nobs, ncols**2)) if problem.effects.stacks else 1
+    return size - size % 16 if size > 16 else size  # Whole vector registers in the Gram matrices.
 
 
 def ridged(matrices: np.ndarray) -> np.ndarray:

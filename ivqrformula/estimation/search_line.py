@@ -16,9 +16,9 @@ _ROUNDS, _SPLITS_PER_ROUND, _JUMPS_PER_ROUND = 12, (14, 12, 8, 4), 8
 _ROUGHNESS = 0.6  # How far noise can dip over a unit angle, times sqrt(tau (1 - tau)).
 _WORTH_A_SPLIT, _WORTH_A_JUMP = 0.03, 0.003  # Gains that no standard error would notice.
 _EXACT_ROOT = 0.02  # This low, nothing can fit noticeably better.
+_CLEARLY_ABOVE_ZERO = 4
+_LOW_ENOUGH = 0.05  # In Wald units, for a root that is not the estimate.
 _WIDE = 0.02  # A narrower interval cannot hold a basin of its own.
-_DRAW_REACHES = 2.5  # A draw's minimum is seldom further from the sample's; then it searches all.
-_DRAW_POINTS, _DRAW_SPLITS = 12, (3,)
 _PILOT_REJECTS = 4  # So far above the subsample's minimum, the full sample will not do better.
 _PILOT_MARGIN = 0.03  # The subsample's minimum is bracketed by this much,
 _PILOT_CLEARANCE = 0.05  # so scan points nearer to it than this add nothing.
@@ -26,7 +26,7 @@ _PILOT_CLEARANCE = 0.05  # so scan points nearer to it than this add nothing.
 
 def search_line(profile: Profile, search_range: SearchRange) -> None:
     """Evaluate `profile` wherever its global minimum could be."""
-    problem, angles = profile.problem, _SCAN
+    problem, angles = profile.problem, _SCAN[:: profile.effort.thinning]
     if problem.pilot is not problem:
         rough = profile.on_pilot()
         search_line(rough, search_range)
@@ -40,29 +40,6 @@ def search_line(profile: Profile, search_range: SearchRange) -> None:
         profile, search_range, [1 if lowest else -1]
     ):
         _refine(profile, search_range)
-
-
-def search_near(
-    profile: Profile, search_range: SearchRange, alphas: np.ndarray, values: np.ndarray
-) -> bool:
-    """Search a bootstrap draw where the sample's own objective, at `alphas`, leaves it a chance.
-
-    Returns whether that held the minimum. A draw needs only a fraction of a standard error.
-    """
-    angles, heights = search_range.angles(alphas)[:, 0], np.sqrt(values)
-    ceiling = heights.min() + _DRAW_REACHES
-    within = np.flatnonzero(heights <= ceiling)
-    if within[0] == 0 or within[-1] == len(angles) - 1:
-        return False
-    low = np.interp(
-        ceiling, heights[[within[0], within[0] - 1]], angles[[within[0], within[0] - 1]]
-    )
-    high = np.interp(
-        ceiling, heights[[within[-1], within[-1] + 1]], angles[[within[-1], within[-1] + 1]]
-    )
-    profile.evaluate(search_range.alphas(np.linspace(low, high, _DRAW_POINTS)))
-    _refine(profile, search_range, _DRAW_SPLITS, len(_DRAW_SPLITS))
-    return 0 < int(profile.points.values.argmin()) < len(profile.points.values) - 1
 
 
 def best_point(points: Points, centre: np.ndarray | None = None) -> int:
@@ -108,19 +85,14 @@ def _widen(profile: Profile, search_range: SearchRange, sides: list[int]) -> boo
     return bool(new)
 
 
-def _refine(
-    profile: Profile,
-    search_range: SearchRange,
-    splits: tuple[int, ...] = _SPLITS_PER_ROUND,
-    rounds: int = _ROUNDS,
-) -> None:
+def _refine(profile: Profile, search_range: SearchRange) -> None:
     """Branch and bound on the square root of the objective.
 
     Between two points the moments are nearly linear, which predicts the lowest value. The rest is
     noise like a Brownian bridge's, which bounds how much lower the truth can plausibly be.
     """
     roughness = _ROUGHNESS / np.sqrt(profile.tau * (1 - profile.tau))
-    for number in range(rounds):
+    for number in range(_ROUNDS):
         points = profile.points
         angles = search_range.angles(points.alphas)[:, 0]
         widths = np.diff(angles)
@@ -128,18 +100,18 @@ def _refine(
         shares, predicted, travel = predicted_minima(points)
         best = np.sqrt(points.values.min())
         promise = (best - predicted) / noise
+        promise -= profile.effort.tolerance * np.maximum(best / noise - _CLEARLY_ABOVE_ZERO, 0)
         hope = promise + roughness * np.sqrt(widths)
         # A wide interval is also worth a look if it could hold a close rival.
         hope += (widths > _WIDE) * (np.sqrt((best / noise) ** 2 + RIVAL_GAP / 4) - best / noise)
 
         # An exact root leaves nothing to beat; what remains is to find rival basins.
-        rounds_of_splits = 2 if best < _EXACT_ROOT * noise.min() else len(splits)
-        most = splits[number] if number < min(rounds_of_splits, len(splits)) else 0
+        rounds_of_splits = 2 if best < _EXACT_ROOT * noise.min() else len(_SPLITS_PER_ROUND)
+        most = _SPLITS_PER_ROUND[number] if number < rounds_of_splits else 0
         split = _largest(hope, _WORTH_A_SPLIT, most)
-        # With one moment every sign change is pinned down, so no tie is left to luck.
-        polish = (
-            promise > _WORTH_A_JUMP if points.moments.shape[1] > 1 else predicted < 1e-6 * noise
-        )
+        polish = promise > _WORTH_A_JUMP
+        if points.moments.shape[1] == 1:
+            polish = _unsettled_roots(points, predicted < 1e-6 * noise, search_range.centre.item())
         jump = _largest(
             np.where(polish & (np.abs(shares - 0.5) < 0.5 - 1e-10), widths, 0),
             1e-12,
@@ -158,6 +130,20 @@ def _refine(
         if not len(new):
             return
         profile.evaluate(new[:, None])
+
+
+def _unsettled_roots(points: Points, has_root: np.ndarray, centre: float) -> np.ndarray:
+    """Of the intervals with a sign change, those to close in on.
+
+    The root nearest the centre is the estimate, so it is pinned down. The others need only come low
+    enough to be seen as rivals.
+    """
+    distances, relative = np.abs(points.alphas[:, 0] - centre), points.values / points.noise
+    holds_centre = np.diff(np.sign(points.alphas[:, 0] - centre)) != 0
+    nearest = np.where(holds_centre, 0, np.minimum(distances[:-1], distances[1:]))
+    surely = np.maximum(distances[:-1], distances[1:])[has_root].min(initial=np.inf)
+    is_low = np.minimum(relative[:-1], relative[1:]) < _LOW_ENOUGH
+    return has_root & ((nearest <= surely) | ~is_low)
 
 
 def _largest(scores: np.ndarray, floor: float, most: int) -> np.ndarray:

@@ -10,53 +10,50 @@ from .profile import Points, Profile
 from .search_range import SearchRange
 
 _SCAN_UNITS = 6  # Further out, y - D alpha is all D and the profile hardly changes.
-_SIDE, _POINTS_PER_DIMENSION, _STARTS = 15, 100, 4  # The scan costs about as much as the descents.
 _NEIGHBOURS = 0.3  # One and a half steps of the scan, as an angle: closer points share a basin.
 _FIRST_ERROR = 0.05  # A standard error in a typical sample, until the stencil has measured one.
 _REACH, _NEWTON_REACHES = 0.25, 4  # Weak instruments would send a step far; these hold it back.
 _NEWTON_SHARES = (0.4, 1)  # On a jagged profile the full step often overshoots.
-_WIDE_ROUNDS = 3  # A descent is given up only after its wide stencils.
 _HOPELESS = 6  # In Wald units: three times the gap at which a basin counts as a rival.
-_RADII = (2, 2, 1, 1, 0.5, 0.5, 0.25, 0.25, 0.1, 0.05, 0.02, 5e-3, 1e-3, 1e-4)  # Standard errors.
 
 
 def search_space(profile: Profile, search_range: SearchRange) -> None:
     """Evaluate `profile` on a scan of the whole range, and around its most promising points."""
-    problem = profile.problem
+    problem, effort = profile.problem, profile.effort
     if problem.pilot is problem:
-        profile.evaluate(
-            search_range.alphas(
-                _unit_scan(problem.nendog) * np.arctan(min(_SCAN_UNITS, search_range.limit))
-            )
-        )
-        starts = _separate_minima(profile.points, search_range)
+        reach = np.arctan(min(_SCAN_UNITS, search_range.limit))
+        profile.evaluate(search_range.alphas(reach * _unit_scan(problem.nendog, effort.side)))
+        seen = profile.points
     else:
         rough = profile.on_pilot()
         search_space(rough, search_range)
-        profile.hints, starts = rough.points, _separate_minima(rough.points, search_range)
+        profile.hints = seen = rough.points
+    starts = _separate_minima(seen, search_range, effort.starts)
     for start in (*starts, _two_stage_start(profile, search_range)):
         _descend(profile, search_range, start)
 
 
-def _unit_scan(dimensions: int) -> np.ndarray:
+def _unit_scan(dimensions: int, count: int) -> np.ndarray:
     """A full grid for two regressors, walked back and forth; Halton points for more."""
     if dimensions == 2:
-        side = np.linspace(-1, 1, _SIDE)
+        side = np.linspace(-1, 1, count)
         return np.array([(a, b) for at, a in enumerate(side) for b in side[:: (-1) ** at]])
     from scipy.stats import qmc
 
-    cube = qmc.Halton(dimensions, scramble=False).random(_POINTS_PER_DIMENSION * dimensions)
+    cube = qmc.Halton(dimensions, scramble=False).random((2 * count // 3) ** 2 * dimensions)
     return np.vstack([np.zeros(dimensions), 2 * cube - 1])
 
 
-def _separate_minima(points: Points, search_range: SearchRange) -> list[np.ndarray]:
+def _separate_minima(points: Points, search_range: SearchRange, count: int) -> list[np.ndarray]:
     """The lowest points that are not each other's neighbours in the scan."""
     angles = search_range.angles(points.alphas)
     chosen: list[int] = []
     for at in np.argsort(points.values):
         if all(np.abs(angles[at] - angles[other]).max() > _NEIGHBOURS for other in chosen):
             chosen.append(at)
-    return list(points.alphas[chosen[:_STARTS]])
+        if len(chosen) == count:
+            break
+    return list(points.alphas[chosen])
 
 
 def _two_stage_start(profile: Profile, search_range: SearchRange) -> np.ndarray:
@@ -75,7 +72,7 @@ def _descend(profile: Profile, search_range: SearchRange, start: np.ndarray) -> 
     The stencil is laid out in standard errors, so it follows a long thin valley.
     """
     size = len(start)
-    if size == 2:
+    if size == 2 and profile.effort.diagonals:
         stencil = np.array([s for s in itertools.product((-1.0, 0, 1), repeat=2) if any(s)])
     else:
         stencil = np.vstack([np.eye(size), -np.eye(size)])
@@ -90,7 +87,7 @@ def _descend(profile: Profile, search_range: SearchRange, start: np.ndarray) -> 
         return search_range.inverse_axes @ (point.alphas[0] - search_range.centre)
 
     here, errors = profile.evaluate(start[None]), _FIRST_ERROR * np.eye(size)
-    for number, radius in enumerate(_RADII):
+    for number, radius in enumerate(profile.effort.radii):
         units, steps = position(here), radius * stencil @ errors.T
         around = evaluate(units + steps)
         root = np.linalg.cholesky(here.matrices[0] / here.noise[0]).T
@@ -103,7 +100,7 @@ def _descend(profile: Profile, search_range: SearchRange, start: np.ndarray) -> 
         for tried in (around, evaluate(units + np.outer(_NEWTON_SHARES, newton))):
             if tried.values.min() < here.values[0]:
                 here = tried.take(np.argsort(tried.values)[:1])
-        if number >= _WIDE_ROUNDS and _is_beaten(
+        if number >= profile.effort.trial_rounds and _is_beaten(
             here, profile.points, search_range.axes @ errors * radius
         ):
             return

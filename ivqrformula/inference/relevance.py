@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..estimation.effort import BRIEF
 from ..estimation.problem import Problem
 from ..estimation.search import minimise
 from ..estimation.search_range import search_range_for
@@ -21,6 +22,8 @@ _EXACT = 1e-6  # A first-stage residual is at least this share of D's spread, so
 class RelevanceProfile(ScoreProfile):
     """S(alpha) + F(alpha), where F is the Wald statistic of the columns of W at `positions`, in
     the window of the residuals of y - D alpha on X."""
+
+    effort = BRIEF
 
     def __init__(
         self,

@@ -21,8 +21,8 @@ def rival_points(problem: Problem, tau: float, trace: Trace, alpha_cov: np.ndarr
     which puts it at least two of them away. The objective's scale rests on a kernel and can be
     far off, so the score statistic must agree that the point fits.
     """
-    alphas = trace.alphas
-    excess = np.maximum(trace.values - trace.values[trace.best], 0) / trace.noise
+    alphas, values = trace.points.alphas, trace.points.values
+    excess = np.maximum(values - values[trace.best], 0) / trace.points.noise
     whitened, found = (alphas - alphas[trace.best]) @ inverse_root(alpha_cov), [trace.best]
     for at in np.argsort(excess, kind="stable"):
         if excess[at] > RIVAL_GAP or len(found) > _MOST:
@@ -33,6 +33,5 @@ def rival_points(problem: Problem, tau: float, trace: Trace, alpha_cov: np.ndarr
     if len(found) == 1:
         return []
     scores = ScoreProfile(problem, tau).evaluate(alphas[found]).values
-    return [at for at, score in zip(found, scores, strict=True) if score <= scores[0] + RIVAL_GAP][
-        1:
-    ]
+    pairs = zip(found[1:], scores[1:], strict=True)
+    return [at for at, score in pairs if score <= scores[0] + RIVAL_GAP]

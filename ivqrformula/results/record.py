@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -25,7 +25,8 @@ from ..inference.fit import Fit
 from ..inference.robust_set import RobustSet
 from ..inference.sparsity import DEFAULT_CAP, Sparsity, sparsity_weights
 from ..inference.uncertainty import Measured, Uncertainty, uncertainties
-from ..parallel import in_jobs, limited
+from ..parallel import in_jobs, limited, showing_progress
+from ..progress import Progress
 from ..report.snapshot import Estimates, Objective, Snapshot, StageDetails, StageSnapshot
 from ..sampling.laws import TestStatistic
 from .snapshots import basic_snapshot, stage_details, stage_snapshot
@@ -47,19 +48,23 @@ class StageRecord:
     def details(self) -> StageDetails:
         return stage_details(self.spec, self.stage)
 
+    def working(self) -> AbstractContextManager[object]:
+        return working(self.plan, "First-stage tests")
+
     def tested(
         self, terms: Mapping[str, list[str]] | None = None, endog: str | None = None
     ) -> StageSnapshot:
         terms = terms or {name: [name] for name in self.spec.instrument_names}
         equations = {}
-        for name in [endog] if endog else self.spec.endog_names:
-            tests = {term: self._trusted_test(columns, name) for term, columns in terms.items()}
-            equations[name] = self.snapshot.equations[name]._replace(tests=tests)
+        with self.working():
+            for name in [endog] if endog else self.spec.endog_names:
+                tests = {term: self._trusted_test(each, name) for term, each in terms.items()}
+                equations[name] = self.snapshot.equations[name]._replace(tests=tests)
         return replace(self.snapshot, equations=equations)
 
     def robust_test(self, instruments: Sequence[str], endog: str) -> TestStatistic:
         positions = self.spec.instrument_positions(instruments)
-        with working(self.plan, "First-stage test"):
+        with self.working():
             return self.stage.robust_test(positions, self.spec.endog_names.index(endog))
 
     def _trusted_test(self, instruments: Sequence[str], endog: str) -> TestStatistic:
@@ -84,7 +89,8 @@ class Record:
 
     @cached_property
     def basics(self) -> Snapshot:
-        return basic_snapshot(self.spec, self.uncertainty, self.plan.cov_type)
+        with working(self.plan, "Standard errors"):
+            return basic_snapshot(self.spec, self.uncertainty, self.plan.cov_type)
 
     @cached_property
     def sample_snapshot(self) -> Snapshot:
@@ -108,8 +114,8 @@ class Record:
         estimate = self.fit.estimate.uncorrected
         if not isinstance(estimate, SearchedEstimate):
             return None
-        trace = estimate.trace
-        return Objective(trace.alphas, trace.values, estimate.estimator.grid is not None)
+        points = estimate.trace.points
+        return Objective(points.alphas, points.values, estimate.estimator.grid is not None)
 
     def robust_curve(self, choice: robust.SetChoice) -> RobustSet:
         with working(self.plan, "Robust set"):
@@ -124,7 +130,8 @@ class Record:
         self, density: str, bandwidth: float | None, cap: float | None, adjust: bool
     ) -> StageRecord:
         if density != "sparsity":
-            stage = local_stage(self.fit, density, bandwidth, adjust)
+            with working(self.plan, "First stage"):
+                stage = local_stage(self.fit, density, bandwidth, adjust)
             return StageRecord(self.spec, self.plan, stage)
         if bandwidth not in self.sparsities:
             with working(self.plan, "First stage"):
@@ -154,14 +161,17 @@ class Record:
         return spec.problem.outcome - fitted.to_numpy()
 
 
-def working(plan: FitPlan, label: str) -> AbstractContextManager[None]:
-    """Work in this block uses no more threads than the fit was allowed."""
-    return limited(single_threaded=plan.n_jobs == 1)
+@contextmanager
+def working(plan: FitPlan, label: str, total: int | None = None) -> Iterator[Progress]:
+    """Work in this block uses the threads that the fit was allowed, and shows its progress."""
+    shown = label if plan.progress else None
+    with limited(single_threaded=plan.n_jobs == 1), showing_progress(shown, total) as bar:
+        yield bar
 
 
 def fit_records(spec: Specification, taus: Sequence[float], plan: FitPlan) -> list[Record]:
     """Estimate the model at each quantile."""
-    label = "Quantiles" if plan.progress and len(taus) > 1 else None
+    label = ("Quantiles" if len(taus) > 1 else "Fitting") if plan.progress else None
     tasks = [(plan.estimator, spec.problem, spec.bounds, tau) for tau in taus]
     fits = [
         Fit(selection.problem(spec.problem), estimate, plan.sampling, plan.density, selection)

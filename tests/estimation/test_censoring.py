@@ -127,7 +127,7 @@ def test_a_hidden_quantile_is_an_error_or_a_gap():
     assert "Censoring hides" in str(model.compare([0.3, 0.9])) and process.plot().lines
     ui = explore(model, taus=[0.3, 0.9], tau=0.3)
     ui.wait()
-    assert "Censoring hides" in ui._headline.value and "nan" not in ui._headline.value
+    assert "Censoring hides" in ui._details.value and "nan" not in ui._headline.value
     assert ui._build("y ~ x + [d ~ z]").fit(0.6).informative.mean() < 1
     ui.close()
 
