@@ -10,8 +10,9 @@ from ..wording import percent
 from .note import Labels, Note, check
 
 USE_ROBUST = Note(
-    "This test leaves out too few instruments to identify the model, so it can reject too often. "
-    "Use the identification-robust test at each quantile. In code: first_stage.robust_test().",
+    "This test can reject too often: it is valid only if the instruments that it does not test are "
+    "enough to identify the model. Use the robust test at each quantile. In code: "
+    "first_stage.robust_test().",
     "test-lacks-instruments",
     is_doubt=True,
 )
@@ -30,8 +31,8 @@ def few_effective_rows(stage: FirstStage, labels: Labels) -> str | None:
         "given": "Use weights that are more even",
     }.get(stage.density, "Use a larger bandwidth")
     return (
-        f"The effective sample size is only {effective:,.1f} of {nobs:,} rows: a few rows carry "
-        f"the weight, so these tests are not trustworthy. {advice}."
+        f"Do not trust these tests: a few rows carry the weight, so the {nobs:,} rows are only as "
+        f"informative as {effective:,.1f} equally weighted ones. {advice}."
     )
 
 
@@ -53,14 +54,22 @@ def crossing(stage: FirstStage, labels: Labels) -> str | None:
 def weights_at_edge(stage: FirstStage, labels: Labels) -> str | None:
     if not stage.at_edge:
         return None
-    return "A fit at tau ± bandwidth, behind the weights, ended at the edge of its search."
+    return (
+        "These weights rest on fits at two neighbouring quantiles, and one of those ended at the "
+        "edge of its search. Use window weights."
+    )
 
 
 @check("unidentified-columns", FirstStage, "The first stage cannot identify every column.")
 def unidentified_columns(stage: FirstStage, labels: Labels) -> str | None:
     pairs = zip(labels.exog + labels.instruments, stage.supported, strict=True)
     names = [name for name, is_supported in pairs if name and not is_supported]
-    return f"The rows with weight cannot identify: {listing(names)}." if names else None
+    if not names:
+        return None
+    return (
+        f"The first stage has no estimate for {listing(names)}: among the rows with weight, the "
+        "other columns explain it. A larger bandwidth takes in more rows."
+    )
 
 
 @check("fitted-exactly", FirstStage, "The first stage fits exactly, so it has no errors.")
@@ -101,13 +110,13 @@ def sparsity_guide(stage: FirstStage, labels: Labels) -> str | None:
 @check(
     "robust-pvalues",
     FirstStage,
-    "First-stage stars are from the identification-robust test.",
+    "First-stage stars are from a test that allows for weak instruments.",
     is_doubt=False,
 )
 def robust_guide(stage: FirstStage, labels: Labels) -> str | None:
     if not stage.needs_robust_test(1):
         return None
     return (
-        "No instrument can be spared, so the instruments' first-stage p-values are from the "
-        "identification-robust test, not from their standard errors."
+        "The instruments' first-stage p-values are from the robust test, so they need not match "
+        "the standard errors. The usual test would need another instrument to identify the model."
     )

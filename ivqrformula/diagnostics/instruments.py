@@ -35,8 +35,8 @@ def weak(subject: Measured, labels: Labels) -> str | None:
         return None
     return (
         "The instruments are weak at this quantile: among the rows near it, the first-stage F is "
-        f"below {_WEAK_F}. Standard errors and p-values can mislead, so report "
-        "weak-instrument-robust inference. In code: robust_conf_set() or robust_test()."
+        f"below {_WEAK_F}. Standard errors and p-values can mislead, so report the robust set. In "
+        "code: robust_conf_set()."
     )
 
 
@@ -72,9 +72,9 @@ def off_centre(fit: Fit, labels: Labels) -> str | None:
     if not fit.is_off_centre:
         return None
     return (
-        "The controls' coefficients absorb part of the instruments' fitted effect, enough to move "
-        "the fitted values off the quantile. The endogenous effects are not affected. Subtracting "
-        "the mean from each instrument usually cures it."
+        "An instrument lies far from zero, which shifts the controls' coefficients and the fitted "
+        "values. The endogenous effects are not affected. Subtracting the mean from each "
+        "instrument usually cures it."
     )
 
 
@@ -88,7 +88,7 @@ def combined(fit: Fit, labels: Labels) -> str | None:
     if not fit.estimate.estimator.projection.automatic:
         return None
     return (
-        f"The {fit.problem.ninstr} instruments are combined by a jackknife least-squares "
-        "projection, because using so many one by one biases the estimate and shrinks its "
-        "standard error. In code: project_instruments=False keeps them apart."
+        f"The {fit.problem.ninstr} instruments are combined into their jackknife least-squares "
+        "prediction of the regressor. Used one by one, so many would make the interval too short. "
+        "In code: project_instruments=False keeps them apart."
     )

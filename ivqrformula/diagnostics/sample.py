@@ -97,10 +97,10 @@ def short_panel(subject: Measured, labels: Labels) -> str | None:
     if is_long or isinstance(subject.fit.estimate, SplitPanelEstimate):
         return None
     return (
-        f"The typical group has only {problem.group_size} rows. Each effect is then a noisy "
-        "quantile, which mixes neighbouring quantiles into both stages: where they vary with tau, "
-        "estimates are biased and intervals cover too seldom. The split-panel jackknife takes out "
-        "most of that bias, where half a group can still resolve tau. In code: absorb the effects, "
+        f"The typical group has only {problem.group_size} rows, so its fixed effect is noisy. "
+        "Where the truth varies with tau, that pulls the estimates of both stages towards their "
+        "average over quantiles, and intervals miss too often. The split-panel jackknife removes "
+        "most of that bias, unless the groups are too short to halve. In code: absorb the effects, "
         "and pass bias_correction='split-panel' with periods=."
     )
 

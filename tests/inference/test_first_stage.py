@@ -77,7 +77,7 @@ def test_a_bandwidth_is_halved_until_it_fits(example):
 def test_notes_say_when_not_to_trust_the_test(example):
     fit = example.fit()
     assert not fit.first_stage.notes
-    assert "effective sample size" in fit.fit_first_stage(np.r_[1e4, np.ones(3009)]).notes[0]
+    assert "Do not trust" in fit.fit_first_stage(np.r_[1e4, np.ones(3009)]).notes[0]
     crossing = fit.fit_first_stage("sparsity", bandwidth=0.002)
     assert any("cross" in note for note in crossing.notes)
     assert "how tightly the fitted quantiles are packed" in crossing.summary.notes[1]

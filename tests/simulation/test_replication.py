@@ -20,7 +20,7 @@ def test_table_3(paper):
     assert errors[first].max() < 0.005
     assert errors[table.term == "educ"].max() < 0.02
     assert stages[0.5].diagnostics["eff.nobs"].item() == pytest.approx(4.5, abs=0.05)
-    assert "not trustworthy" in stages[0.5].notes[0]
+    assert "Do not trust" in stages[0.5].notes[0]
 
 
 def test_size_and_power():
