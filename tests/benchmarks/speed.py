@@ -13,31 +13,14 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from pyqreg import QuantReg
-from scipy import sparse
-from scipy.optimize import linprog
-from threadpoolctl import threadpool_limits
 
 from ivqrformula import IVQR
 from ivqrformula.datasets import load_card
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
+from benchmarks.peers import highs_seconds, peer_seconds
 from benchmarks.timing import report, seconds
 from models import EXAMPLE, PANEL, PAPER, PAPER_GRID, simulate_panel
-
-
-def peer_seconds(model, alphas, tau, repeats=3):
-    """pyqreg2's fits of y - alpha d on [X Z], at whichever BLAS thread count suits it best."""
-    columns = np.asfortranarray(np.hstack([model.exog.ndarray, model.instruments.ndarray]))
-    y, d = model.dependent.ndarray[:, 0], model.endog.ndarray[:, 0]
-
-    def loop():
-        for alpha in alphas:
-            QuantReg(y - alpha * d, columns).fit(tau, seed=0)
-
-    with threadpool_limits(1):
-        one_thread = seconds(loop, repeats)
-    return min(one_thread, seconds(loop, 1 if len(alphas) > 1 else repeats))
 
 
 def card():
@@ -101,23 +84,6 @@ def effects():
     against_single_fit("20,000 rows, 300 fixed effects", formula, data, 1)
 
 
-def highs_seconds(data, effects):
-    """One quantile regression with dummies, by HiGHS's interior point on the dual."""
-    rows = np.arange(len(data))
-    parts = [
-        sparse.csr_array((np.ones(len(data)), (rows, data[name])))[:, at > 0 :]
-        for at, name in enumerate(effects)
-    ]
-    columns = sparse.hstack(
-        [*parts, sparse.csr_array(data[["x", "z1", "z2"]].to_numpy())]
-    ).T.tocsr()
-    zeros, outcome = np.zeros(columns.shape[0]), (data.y - data.d).to_numpy()
-    return seconds(
-        lambda: linprog(-outcome, A_eq=columns, b_eq=zeros, bounds=(-0.5, 0.5), method="highs-ipm"),
-        1,
-    )
-
-
 def panels():
     def ours(formula, data):
         return seconds(lambda: IVQR.from_formula(formula, data).fit(0.5).cov, 1)
@@ -128,7 +94,8 @@ def panels():
         (2000, "y ~ x + C(firm) + [d ~ z1 + z2]", ["firm"]),
     ):
         data = simulate_panel(firms)
-        mine, peer = ours(formula, data), highs_seconds(data, effects)
+        mine = ours(formula, data)
+        peer = highs_seconds(data.y - data.d, data[["x", "z1", "z2"]], data[effects])
         what = "`C(firm)`" if "C(" in formula else "firm and year effects"
         figure = f"{mine:.1f} s against {peer:.2f} s: {mine / peer:.1f} HiGHS fits"
         report(f"{firms:,} firms by 20 years, {what}", figure)
@@ -141,19 +108,6 @@ def panels():
     report(
         "From 5,000 to 50,000 firms",
         f"{times[1] / times[0]:.1f} times the time, {peaks[1] / peaks[0]:.1f} times the memory",
-    )
-
-
-def bootstrap():
-    model, options = (
-        IVQR.from_formula(EXAMPLE, load_card()),
-        {"cov_type": "bootstrap", "progress": False},
-    )
-    ours = seconds(lambda: model.fit(0.5, **options))
-    searched = seconds(lambda: model.fit(0.5, bootstrap_errors="sd", n_jobs=1, **options), 1)
-    report(
-        "200 bootstrap draws, README's model",
-        f"{ours:.2f} s: {searched / ours:.1f} times faster than global searches on one thread",
     )
 
 
@@ -189,7 +143,7 @@ def start():
 
 if __name__ == "__main__":
     IVQR.from_formula(EXAMPLE, load_card()).fit()  # Warm up.
-    benchmarks = [card, million, schooling, effects, panels, bootstrap, census, start]
+    benchmarks = [card, million, schooling, effects, panels, census, start]
     print("| work | measured |\n|---|---|")
     for benchmark in benchmarks:
         if benchmark.__name__ in sys.argv or all(".csv" in each for each in sys.argv[1:]):
