@@ -200,8 +200,8 @@ class IVQR:
         project_instruments : bool, "jackknife" or "row-jackknife", optional
             Replace the instruments by the least-squares fit of D on [X Z]. "jackknife" leaves each
             row out of its own fit, together with its cluster; "row-jackknife" leaves out the row
-            alone. The default is "jackknife" above ten instruments, unless you choose a
-            `weighting`, and otherwise False.
+            alone. The default is "jackknife" with more than two spare instruments, unless you
+            choose a `weighting`, and otherwise False.
         bandwidth : float or "plug-in", optional
             For ``method="smoothed"``, in the outcome's units. The default is the smaller of Kaplan
             and Sun's plug-in rule and Silverman's; "plug-in" is the first alone.

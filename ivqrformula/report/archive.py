@@ -71,6 +71,10 @@ class SavedFit:
         return self.snapshot
 
     @property
+    def strength(self) -> float:
+        return self.snapshot.strength
+
+    @property
     def cov_config(self) -> dict[str, Any]:
         draws = self.snapshot.tuning.get("Bootstrap Draws")
         return {"reps": int(draws)} if draws else {}

@@ -46,6 +46,10 @@ class FitSource(Protocol):
     def snapshot(self) -> Snapshot: ...
 
     @property
+    def strength(self) -> float:
+        """The first-stage F near tau, without the work behind the notes."""
+
+    @property
     def cov_config(self) -> Mapping[str, Any]: ...
 
     @property

@@ -24,6 +24,11 @@ from .tables.summary import Summary, Table
 
 _MOST_NAMES = 30
 _COLUMNS: list[Entry] = ["", "Parameter", "Std. Err.", "T-stat", "P-value", "Lower CI", "Upper CI"]
+_STRENGTH = "First-stage F near tau"
+_WHICH_TO_REPORT = (
+    "Report the F, which measures the instruments' strength. The robust test asks only whether "
+    "they matter at all, and each row below it whether that one does."
+)
 
 
 def fit_summary(fit: Snapshot) -> Summary:
@@ -57,24 +62,25 @@ def _facts(fit: Snapshot) -> list[list[Entry]]:
         facts.append(["No. Clusters", " and ".join(f"{each:,}" for each in model.cluster_counts)])
     facts += [[name, number(value)] for name, value in fit.tuning.items()]
     if fit.strength < HUGE_F:
-        facts.append(["First-stage F near tau", f"{fit.strength:,.1f}"])
+        facts.append([_STRENGTH, f"{fit.strength:,.1f}"])
     if model.is_weighted:
         facts.append(["Sampling Weights", "yes"])
     return facts
 
 
 def first_stage_summary(
-    stage: StageSnapshot, diagnostics: pd.DataFrame, joint_tests: Sequence[TestStatistic]
+    stage: StageSnapshot,
+    diagnostics: pd.DataFrame,
+    joint_tests: Sequence[TestStatistic],
+    strength: float,
 ) -> Summary:
     """`diagnostics` and `joint_tests`, of all instruments, have an entry for each regressor."""
     model, count = stage.model, len(stage.model.endog)
-    facts: list[list[Entry]] = [
-        [
-            "Partial R-squared",
-            *(Number(each, role="end") for each in diagnostics["partial.rsquared"]),
-        ],
-        ["Shea's R-squared", *(Number(each, role="end") for each in diagnostics["shea.rsquared"])],
-    ]
+    facts: list[list[Entry]] = []
+    lines = []
+    if strength < HUGE_F:
+        facts.append([_STRENGTH, *[f"{strength:,.1f}"] * count])
+        lines.append(_WHICH_TO_REPORT)
     if any(pd.notna(each.value) for each in joint_tests):
         label = "Wald" if stage.density == "given" else "Robust test"
         facts += [
@@ -85,6 +91,8 @@ def first_stage_summary(
             ["P-value", *(Number(each.pvalue, role="pvalue") for each in joint_tests)],
             ["Distribution", *(each.distribution for each in joint_tests)],
         ]
+    for label, key in (("Partial", "partial.rsquared"), ("Shea's", "shea.rsquared")):
+        facts.append([f"{label} R-squared", *(Number(r2, role="end") for r2 in diagnostics[key])])
     facts.append(["Effective sample size", *[f"{stage.effective_nobs:,.1f}"] * count])
     if stage.density == "sparsity":
         facts.append(["Crossing share", *[percent(stage.crossing_share)] * count])
@@ -97,7 +105,8 @@ def first_stage_summary(
     weights += f", bandwidth {stage.bandwidth:.4g}" if stage.bandwidth else ""
     weights += f", capped at {stage.cap:g} times the median" if stage.cap else ""
     errors = "clustered" if model.cluster_counts else "robust"
-    lines = [f"{weights}. Standard errors: {errors}. Rows: {model.nobs:,}.", *absorbed_lines(model)]
+    lines.append(f"{weights}. Standard errors: {errors}. Rows: {model.nobs:,}.")
+    lines += absorbed_lines(model)
     lines += [note for note in stage.notes if not note.is_doubt]
     lines += [f"Note: {note}" for note in stage.notes if note.is_doubt]
     title = f"Quantile First Stage at tau = {stage.tau:g}"

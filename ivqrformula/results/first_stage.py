@@ -14,6 +14,7 @@ from ..diagnostics.first_stage import USE_ROBUST
 from ..errors import listing
 from ..kinds import Names
 from ..report.archive import SavedStage, needs_data
+from ..report.sources import FitSource
 from ..report.summaries import first_stage_summary
 from ..report.tables.summary import Summarised, Summary
 from .counterparts import PointsToCounterparts
@@ -40,8 +41,10 @@ class QuantileFirstStage(Summarised, PointsToCounterparts):
     and kernel errors also allow for the estimated second stage. Sampling weights multiply `f`.
     """
 
-    def __init__(self, source: StageRecord | SavedStage) -> None:
-        self._source, stage = source, source.snapshot
+    def __init__(self, source: StageRecord | SavedStage, fit: FitSource | None = None) -> None:
+        """`fit` is given for its default first stage, which its F describes."""
+        self._source, self._fit = source, fit
+        stage = source.snapshot
         self._facts, self._equations = stage.model, stage.equations
         self.tau, self.density, self.cap = stage.tau, stage.density, stage.cap
         self.bandwidth = stage.bandwidth
@@ -179,7 +182,8 @@ class QuantileFirstStage(Summarised, PointsToCounterparts):
                 joint = [each.wald_test(instruments) for each in self._equations.values()]
             else:  # A test of all the instruments leaves none out to identify the model.
                 joint = [source.robust_test(instruments, endog) for endog in self._facts.endog]
-            return first_stage_summary(source.tested(), self.diagnostics, joint)
+            strength = self._fit.strength if self._fit else np.nan
+            return first_stage_summary(source.tested(), self.diagnostics, joint, strength)
 
     @property
     def _record(self) -> StageRecord:

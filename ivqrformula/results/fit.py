@@ -237,7 +237,7 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
     def first_stage(self) -> QuantileFirstStage:
         """The quantile first stage with its default weights, computed on first use."""
         self._facts.require_instruments("a first stage")
-        return QuantileFirstStage(self._source.stage())
+        return QuantileFirstStage(self._source.stage(), self._source)
 
     @options.known_keywords
     def fit_first_stage(

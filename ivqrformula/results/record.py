@@ -96,14 +96,16 @@ class Record:
     def sample_snapshot(self) -> Snapshot:
         return replace(self.basics, notes=tuple(sample_notes(self.uncertainty, self.spec.labels)))
 
+    @property
+    def strength(self) -> float:
+        return self.fit.strength if self.fit.problem.nendog and self.fit.is_resolved else np.nan
+
     @cached_property
     def snapshot(self) -> Snapshot:
-        fit = self.fit
         with working(self.plan, "Checks"):
             notes = fit_notes(self.uncertainty, self.spec.labels)
-        strength = fit.strength if fit.problem.nendog and fit.is_resolved else np.nan
         every = (*self.spec.notes, *self.sample_snapshot.notes, *notes)
-        return replace(self.basics, notes=every, strength=strength)
+        return replace(self.basics, notes=every, strength=self.strength)
 
     @property
     def cov_config(self) -> dict[str, Any]:

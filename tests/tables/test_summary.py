@@ -132,3 +132,11 @@ def test_the_latex_compiles(table, example, tmp_path, preamble):
         stdin=subprocess.DEVNULL,
     )
     assert done.returncode == 0, done.stdout[-600:]
+
+
+def test_a_first_stage_leads_with_the_number_to_report(example):
+    fit = example.fit(0.25)
+    leading = str(fit.first_stage).splitlines()[4]
+    assert "First-stage F" in leading and "Report the F" in str(fit.first_stage)
+    assert any(line.split() == leading.split() for line in str(fit).splitlines())
+    assert "Report the F" not in str(fit.fit_first_stage("kernel"))  # It is of the default window.
