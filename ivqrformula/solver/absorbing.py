@@ -6,11 +6,12 @@ import numpy as np
 from scipy import sparse
 
 from ..errors import EstimationError
+from .compiling import writable
 from .group_effects import GroupEffects
-from .interior import BorderedDesign, Held, interior_point
+from .interior import Held, WorkingSet, interior_point
 from .regression import Regression
 
-_FIRST_SHARE, _GROWTH, _SHRINKAGE = 0.1, 2.5, 0.85  # Of the rows that count as near.
+_FIRST_SHARE, _GROWTH, _SHRINKAGE = 0.1, 2.5, 0.7  # Of the rows that count as near.
 _ON_PLANE = 1e-8  # A residual this small, against the typical one, is a row that the plane meets.
 
 
@@ -22,12 +23,14 @@ class AbsorbingSolver:
         self._effects = effects = design.effects
         self._sign, self._tau = (-1, 1 - tau) if highest else (1, float(tau))
         parts = [effects.dummies, design.matrix[:, effects.dummies.shape[1] :]]
-        border = sparse.csr_array(sparse.hstack(parts, format="csr"))
-        self._rows = BorderedDesign(border, effects.groups, design.weights)
-        self._transposed, self._share = border.T, _FIRST_SHARE
+        self._border = border = sparse.csr_array(sparse.hstack(parts, format="csr"))
+        self._transposed, self._weights = border.T, design.weights
+        self._columns = writable(border.indices, np.int32)
+        self._starts = writable(border.indptr, np.int32)
+        self._share = _FIRST_SHARE
 
     def solve(self, outcomes: np.ndarray, guesses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        effects, weights, sign = self._effects, self._rows.weights, self._sign
+        effects, weights, sign = self._effects, self._weights, self._sign
         coefs, resids = sign * guesses, np.empty_like(outcomes)
         dummies = slice(len(effects.recode))
         coefs[:, dummies] = coefs[:, dummies] @ effects.recode.T
@@ -43,7 +46,7 @@ class AbsorbingSolver:
         Only rows near their group's quantile take part, and the rest are held to their side. The
         answer is then checked on all rows, and the working set grows until the check passes.
         """
-        (border, groups, weights), tau = self._rows, self._tau
+        border, groups, weights, tau = self._border, self._effects.groups, self._weights, self._tau
         while True:
             resids = outcome - border @ coefs
             around = self._effects.around_quantiles(resids, weights, tau)
@@ -73,7 +76,7 @@ class AbsorbingSolver:
 
     def _band(self, sizes: np.ndarray) -> float:
         """It holds a share of the rows, beside the one that each group has on the plane."""
-        on_plane = self._effects.count / len(self._rows.groups)
+        on_plane = self._effects.count / len(self._weights)
         level = on_plane + (1 - on_plane) * self._share
         return sizes[int(level * len(sizes))] if level < 1 else np.inf
 
@@ -84,7 +87,8 @@ class AbsorbingSolver:
 
         A group with one such row is settled: its effect follows that row, so it needs no unknown.
         """
-        (border, groups, weights), effects, tau = self._rows, self._effects, self._tau
+        effects, weights, tau = self._effects, self._weights, self._tau
+        border, groups = self._border, effects.groups
         is_near = np.abs(resids) <= band
         is_open = (effects.totals(is_near) > 1) | (band == np.inf)
         is_near[around] = True
@@ -95,7 +99,8 @@ class AbsorbingSolver:
         rows = np.flatnonzero(is_near)
         if not len(rows):
             return None
-        part = BorderedDesign(border[rows], (np.cumsum(is_open) - 1)[groups[rows]], weights[rows])
+        entries = border.data, self._columns, self._starts[rows], self._starts[rows + 1]
+        part = WorkingSet(*entries, (np.cumsum(is_open) - 1)[groups[rows]], weights[rows])
         rest = Held(self._transposed @ held, by_group[is_open], np.einsum("n,n", held, resids))
         moved = interior_point(part, resids[rows], tau, rest)
         if moved is None:

@@ -28,8 +28,11 @@ def sparse_grams(design: Sparse, ncols: int, weights: np.ndarray) -> np.ndarray:
 
 def dense_gram(dense: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """W' diag(weights) W, from the rows that have weight."""
-    ncols, carrying = dense.shape[1], np.flatnonzero(weights != 0)
-    gram, step = np.zeros((ncols, ncols)), max(256, _PRODUCTS_PER_SLICE // max(ncols, 1) ** 2)
+    nobs, ncols = dense.shape
+    step = max(256, _PRODUCTS_PER_SLICE // max(ncols, 1) ** 2)
+    if nobs <= step:
+        return np.multiply(dense.T, weights, order="C") @ dense
+    gram, carrying = np.zeros((ncols, ncols)), np.flatnonzero(weights != 0)
     whole = len(carrying) - len(carrying) % step
     slices, rest = carrying[:whole].reshape(-1, step), carrying[None, whole:]
     for rows in (*np.array_split(slices, 1 + whole * ncols // _ENTRIES_AT_ONCE), rest):

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from .compiling import compiled, writable
 from .effects import Effects, Equation
 from .storage import Storage
 
@@ -131,9 +132,26 @@ class GroupEffects(Effects):
 
         The quantile is the group's best effect, given the other coefficients.
         """
-        nobs, by_value = len(values), np.argsort(values)
-        order = by_value[np.sort(self.groups[by_value] * nobs + np.arange(nobs)) % nobs]
-        upto, ends = np.cumsum(weights[order]), np.cumsum(self.sizes)
-        wanted = upto[ends - 1] - self.totals(weights) * (1 - tau + 1e-9)
-        places = np.clip(np.searchsorted(upto, wanted) + np.c_[-1:2], ends - self.sizes, ends - 1)
-        return order[places]
+        wanted = self.totals(weights) * (tau - 1e-9)
+        around = np.full((3, self.count), -1)
+        groups, weights = writable(self.groups, np.int64), writable(weights)
+        _walk_up(np.argsort(values), groups, weights, wanted, around)
+        return np.where(around < 0, around[1], around)
+
+
+@compiled
+def _walk_up(
+    order: np.ndarray,
+    groups: np.ndarray,
+    weights: np.ndarray,
+    wanted: np.ndarray,
+    around: np.ndarray,
+) -> None:
+    """Take rows from the lowest up, until each group has the weight that it still `wanted`."""
+    for row in order:
+        group = groups[row]
+        if wanted[group] > 0 or around[1, group] < 0:
+            around[0, group], around[1, group] = around[1, group], row
+            wanted[group] -= weights[row]
+        elif around[2, group] < 0:
+            around[2, group] = row

@@ -11,10 +11,9 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from ..parallel import checkpoint
-from .compiling import compiled, helper, writable
+from .compiling import compiled, helper
 
 _GAP, _ACCEPTABLE_GAP = 1e-12, 1e-9  # Of the check loss. Rounding can stop it between the two.
 _MOST_STEPS = 150
@@ -24,20 +23,13 @@ _STEP_SHARE = 0.9995  # Of the way to the boundary.
 _RIDGE = 1e-15  # Keeps the equations solvable where a whole face of planes is optimal.
 
 
-class BorderedDesign(NamedTuple):
-    """The design: a few columns, each row's group, and its weight."""
+class WorkingSet(NamedTuple):
+    """Some rows of the border, which holds every column but the large set's dummies."""
 
-    border: sparse.csr_array
-    groups: np.ndarray
-    weights: np.ndarray
-
-
-class Compressed(NamedTuple):
-    """The same, as compiled loops read it."""
-
-    values: np.ndarray
-    columns: np.ndarray
-    starts: np.ndarray
+    values: np.ndarray  # The whole border's entries,
+    columns: np.ndarray  # and the column of each.
+    starts: np.ndarray  # Where each working row's entries start,
+    ends: np.ndarray  # and end.
     groups: np.ndarray
     weights: np.ndarray
 
@@ -59,19 +51,16 @@ class State(NamedTuple):
 
 
 def interior_point(
-    rows: BorderedDesign, resids: np.ndarray, tau: float, held: Held
+    design: WorkingSet, resids: np.ndarray, tau: float, held: Held
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """How the coefficients and the effects move; None if these rows cannot hold the plane."""
-    border, groups, weights = rows
-    (nobs, ncols), scale = border.shape, np.abs(resids).mean() or 1.0
-    columns, starts = writable(border.indices, np.int32), writable(border.indptr, np.int32)
-    design = Compressed(border.data, columns, starts, groups, weights)
+    nobs, ncols, weights = len(resids), len(held.border), design.weights
+    scale = np.abs(resids).mean() or 1.0
     point = np.array([weights / 2, weights / 2, np.maximum(-resids, 0), np.maximum(resids, 0)])
     point[2:] += scale / 2
     state = State(point, resids, np.zeros(ncols), np.zeros(len(held.by_group)), np.ones(1))
-    steps = int(
-        np.clip(_WORK_PER_CALL / (30 * nobs + len(held.by_group) * ncols**2), 1, _MOST_STEPS)
-    )
+    work_per_step = 30 * nobs + len(held.by_group) * ncols**2
+    steps = min(1 + int(_WORK_PER_CALL / work_per_step), _MOST_STEPS)
     for _ in range(_MOST_STEPS // steps):
         checkpoint()
         try:
@@ -85,7 +74,7 @@ def interior_point(
 
 @compiled
 def _take_steps(
-    design: Compressed, held: Held, state: State, tau: float, scale: float, steps: int
+    design: WorkingSet, held: Held, state: State, tau: float, scale: float, steps: int
 ) -> float:
     """Returns how far from the optimum it is; infinity if the plane has slipped away."""
     point, resids, coefs, effects, infeasible = state
@@ -133,14 +122,14 @@ def _weigh(
 
 @compiled
 def _normal_equations(
-    design: Compressed, ease: np.ndarray, ncols: int, count: int
+    design: WorkingSet, ease: np.ndarray, ncols: int, count: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The Schur complement, and each group's mean row and total weight under `ease`."""
     gram, sums, masses = np.zeros((ncols, ncols)), np.zeros((count, ncols)), np.zeros(count)
-    values, columns, starts, groups, _ = design
+    values, columns, starts, ends, groups, _ = design
     for row in range(len(ease)):
         group = np.uint64(groups[row])
-        first, end = np.uint64(starts[row]), np.uint64(starts[row + 1])
+        first, end = np.uint64(starts[row]), np.uint64(ends[row])
         masses[group] += ease[row]
         for at in range(first, end):
             column, value = np.uint64(columns[at]), values[at] * ease[row]
@@ -156,7 +145,7 @@ def _normal_equations(
 
 @helper
 def _aim(
-    design: Compressed,
+    design: WorkingSet,
     point: np.ndarray,
     step: np.ndarray,
     resids: np.ndarray,
@@ -168,7 +157,7 @@ def _aim(
 ) -> None:
     """Add to the right-hand side, of the border and by group. `step` is the predictor's, or
     zero."""
-    values, columns, starts, groups, weights = design
+    values, columns, starts, ends, groups, weights = design
     ease, pull, push = scratch[0], scratch[1], scratch[2]
     for row in range(len(ease)):
         lower, upper = target - step[0, row] * step[1, row], target + step[0, row] * step[2, row]
@@ -176,13 +165,13 @@ def _aim(
         push[row] = ease[row] * pull[row] + point[0, row] - (1 - tau) * weights[row]
     for row in range(len(ease)):
         by_group[np.uint64(groups[row])] += push[row]
-        for at in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
+        for at in range(np.uint64(starts[row]), np.uint64(ends[row])):
             right[np.uint64(columns[at])] += values[at] * push[row]
 
 
 @helper
 def _direction(
-    design: Compressed,
+    design: WorkingSet,
     point: np.ndarray,
     step: np.ndarray,
     scratch: np.ndarray,
@@ -191,11 +180,11 @@ def _direction(
     target: float,
 ) -> tuple[float, float]:
     """Set the step of a and of the residual's two parts. Returns how much of each stays inside."""
-    values, columns, starts, groups, _ = design
+    values, columns, starts, ends, groups, _ = design
     ease, pull, fitted = scratch[0], scratch[1], scratch[2]
     for row in range(len(ease)):
         total = lift[np.uint64(groups[row])]
-        for at in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
+        for at in range(np.uint64(starts[row]), np.uint64(ends[row])):
             total += values[at] * move[np.uint64(columns[at])]
         fitted[row] = total
     primal, dual = 1.0, 1.0
