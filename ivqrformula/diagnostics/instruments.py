@@ -14,7 +14,7 @@ from ..inference.uncertainty import Measured
 from ..wording import percent
 from .note import Labels, check
 
-_WEAK_F = 10
+_WEAK_F = 15  # In simulations, the worst coverage of a 95% interval is about 90% there.
 _DISAGREEMENT = 0.01  # A process has many quantiles, and at 5% one of them would often reject.
 
 

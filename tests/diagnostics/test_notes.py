@@ -57,3 +57,11 @@ def test_clusters_are_counted_by_their_weight_and_their_instruments():
     assert "few-clusters" in codes(data.assign(g=data.g.where(data.g < 25, 25)), **options)
     treated = data.assign(z1=data.z1 * (data.g < 4), z2=data.z2 * (data.g < 4))
     assert "few-clusters" in codes(treated, **options)
+
+
+def test_instruments_are_weak_below_an_f_of_15():
+    fits = [IVQR.from_formula(SIMPLE, simulate(1000, seed, 0.15)).fit() for seed in range(12)]
+    strengths = np.array([fit._fit.strength for fit in fits])
+    is_weak = ["weak-instruments" in [note.code for note in fit.notes] for fit in fits]
+    assert is_weak == list(strengths < 15)
+    assert ((strengths > 10) & (strengths < 15)).any() and not all(is_weak)
