@@ -45,7 +45,10 @@ def test_the_explorer_in_jupyterlab(tmp_path, example):
         lower, upper = example.fit(0.25).robust_conf_set(statistic="conditional").hull
         expect(ui).to_contain_text(f"robust set: {lower:.3f} to {upper:.3f}")
         if path := os.environ.get("EXPLORER_SCREENSHOT"):
+            usual = page.viewport_size
+            page.set_viewport_size({**usual, "height": 1200})  # Else the status bar covers it.
             ui.screenshot(path=path)
+            page.set_viewport_size(usual)
         svg.locator(".mark-symbol.role-mark path").nth(3).hover(force=True)
         expect(page.locator("#vg-tooltip-element")).to_contain_text("P-value")
         expect(ui.get_by_role("img", name="At τ = 0.25,")).to_have_count(1)
