@@ -43,10 +43,14 @@ class Combination(NamedTuple):
         return self.slopes @ params + self.groups @ fits.values, errors
 
     def group_variances(self, fits: GroupFits) -> np.ndarray:
+        if not self.groups.nnz:  # Sparse arithmetic is slow even on nothing.
+            return np.zeros(len(self.slopes))
         return self.groups.power(2) @ fits.errors**2
 
     def group_cov(self, one: GroupFits, other: GroupFits) -> np.ndarray:
         """What the groups add to the covariance of two fits, if their errors move as one."""
+        if not self.groups.nnz:
+            return np.zeros((len(self.slopes), len(self.slopes)))
         return (self.groups.multiply(one.errors * other.errors) @ self.groups.T).toarray()
 
 
