@@ -29,13 +29,22 @@ def legend_name(name: str) -> str:
 def marks(view: View) -> list[Mark]:
     rows: list[Mark] = []
     for point in view.points():
-        rows += [_first_stage_mark(view, point, term) for term in point.terms]
-        rows.append(_effect_mark(view, point))
+        rows += _marks_at(view, point)
     for point in view.points(view.sparsity) if view.sparsity else ():
         rows += [
             _first_stage_mark(view, point, term) | {"panel": "sparsity"} for term in point.terms
         ]
     return rows
+
+
+def _marks_at(view: View, point: Point) -> list[Mark]:
+    """They are kept, since spelling a whole curve anew would take longer than fitting a point."""
+    arrived = bool(view.uniform_reaches), view.robust_set(point.tau) is not None
+    key, kept = (point.tau, view.choices, view.level, view.band, arrived), view.session.marks
+    if key not in kept:
+        first = [_first_stage_mark(view, point, term) for term in point.terms]
+        kept[key] = [*first, _effect_mark(view, point)]
+    return kept[key]
 
 
 def _effect_mark(view: View, point: Point) -> Mark:

@@ -61,6 +61,7 @@ class Session:
         self.sets: dict[tuple[float, float, int], ConfidenceSet | None] = {}  # Level, column.
         self.who: dict[tuple[float, Choices], pd.DataFrame] = {}  # The means near tau.
         self.bands: dict[tuple[Choices, float], dict[str | None, float]] = {}
+        self.marks: dict[tuple[Any, ...], list[dict[str, Any]]] = {}  # The chart's rows.
         self._stages: dict[tuple[float, Choices], StageRecord] = {}
         self._records: dict[float, Record] = {}
         self._results: dict[float, IVQRResults] = {}
