@@ -124,8 +124,11 @@ class ConditionalTest(ScoreProfile):
 
 @functools.lru_cache(maxsize=8)
 def _even_draws(dimensions: int, seed: int) -> np.ndarray:
-    """A scrambled Sobol sequence and its mirror image, with a row for each dimension."""
+    """A scrambled Sobol sequence and its mirror image, with a row for each dimension.
+
+    The first row, for the variance, is not mirrored, so that negated moments meet the same draws.
+    """
     from scipy.stats import qmc
 
     half = qmc.Sobol(dimensions, seed=seed).random(_DRAWS // 2).T.clip(1e-12, 1 - 1e-12)
-    return np.hstack([half, 1 - half])
+    return np.hstack([half, np.vstack([half[:1], 1 - half[1:]])])
