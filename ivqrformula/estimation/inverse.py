@@ -20,8 +20,6 @@ from .search_range import SearchRange, plain_fit
 from .short_search import ShortSearch, short_search
 from .wald_profile import WaldProfile, Weighting
 
-_MANY_GROUPS = 20
-
 
 class Trace(NamedTuple):
     """The profile that a search saw."""
@@ -143,7 +141,7 @@ def _completed(
 
     Where each of many dummies may tie, it is the midpoint of two corners, as for absorbed effects.
     """
-    if not problem.effects.count and problem.nobs >= _MANY_GROUPS * problem.group_size:
+    if problem.has_many_effects and not problem.effects.count:
         outcome, highest = problem.shifted_outcomes(alpha), not problem.is_right_skewed
         coefs = (coefs + quantile_fit(problem.design, outcome, tau, coefs, highest)[0]) / 2
     params = np.r_[problem.transform[: problem.nexog] @ coefs, alpha]

@@ -13,6 +13,9 @@ from ..sampling.scheme import Sampling
 from ..solver.effects import Effects
 from ..solver.regression import Regression
 
+_MANY_GROUPS = 20
+_NUDGE = 1e-3  # Too little to matter as a weight, and enough for the solvers to see.
+
 
 @dataclass(frozen=True, eq=False)
 class Problem:
@@ -147,8 +150,19 @@ class Problem:
     @cached_property
     def is_right_skewed(self) -> bool:
         """It picks the highest of tied planes or the lowest, so that -y gets the mirror image."""
-        left = self.net_outcome - self.explained_by_exog(self.net_outcome)
+        left = self._outcome_variation()
         return bool(np.einsum("n,n,n,n", self.weights, left, left, left) > 0)
+
+    @property
+    def has_many_effects(self) -> bool:
+        """Absorbed, or as dummies. Each group's quantile may be an interval, so many planes tie."""
+        return self.effects.count > 0 or self.nobs >= _MANY_GROUPS * self.group_size
+
+    def untied_weights(self) -> np.ndarray:
+        """The weights, nudged so that one plane is best, whatever the rows' order, the outcome's
+        sign and units, and the way that the effects are written."""
+        sizes = np.abs(self._outcome_variation())
+        return self.weights * (1 + _NUDGE * sizes / (sizes + sizes.mean() + 1e-300))
 
     def resolves(self, tau: float) -> bool:
         """Whether a group's tau quantile can be anything but its lowest or highest row."""
@@ -208,6 +222,10 @@ class Problem:
     def residuals(self, alpha: np.ndarray, coefs: np.ndarray) -> np.ndarray:
         """y - D alpha - W coefs."""
         return self.shifted_outcomes(alpha) - self.design.matrix @ coefs
+
+    def _outcome_variation(self) -> np.ndarray:
+        """What X leaves of y."""
+        return self.net_outcome - self.explained_by_exog(self.net_outcome)
 
     def _exog_beside(self, columns: np.ndarray) -> tuple[Regression, np.ndarray]:
         """The conditioned design [X columns] and its transform."""

@@ -137,8 +137,10 @@ class Fit:
 
     def _plane(self) -> Plane:
         """The quantile regression of y - D alpha, however the estimate was found."""
-        design = self.estimate.moment_design(self.problem)
-        outcome = self.estimate.inner_residuals(self.problem)
-        start = np.zeros(design.ncols)
-        resids = quantile_fit(design, outcome, self.tau, start, self.problem.is_right_skewed)[1]
+        problem = self.problem
+        design = solved = self.estimate.moment_design(problem)
+        if problem.has_many_effects:
+            solved = design.reweighted(problem.untied_weights())
+        outcome, start = self.estimate.inner_residuals(problem), np.zeros(design.ncols)
+        resids = quantile_fit(solved, outcome, self.tau, start, problem.is_right_skewed)[1]
         return Plane(design, resids, self.tau)

@@ -35,3 +35,20 @@ def test_the_same_problem_gives_the_same_numbers(cell):
 )
 def test_the_bootstrap_agrees_with_the_sandwich(cell):
     assert not checks.broken(checks.bootstrap_or_sandwich, cell)
+
+
+def test_a_clustered_conditional_set_has_a_mirror_image():
+    cell = Cell("smoothed", "weighted", "pooled", "two-way", "d", 3, "censored", 0.2)
+    assert checks.mirror(cell)["conditional set"] < 0.01
+
+
+def absorbed_and_dummies(cell):
+    models = [cell._replace(effects=each).model(cell.sample()) for each in ("absorbed", "dummies")]
+    return [model.fit(cell.tau, **cell.options()) for model in models]
+
+
+@pytest.mark.parametrize("method", ["inverse", "smoothed"])
+def test_errors_rest_on_the_same_one_of_many_tied_planes(method):
+    cell = Cell(method, "unweighted", "absorbed", "one-way", "d", 3, "uncorrected", 0.2)
+    absorbed, dummies = absorbed_and_dummies(cell)
+    assert absorbed.std_errors.d == pytest.approx(dummies.std_errors.d, rel=0.01)
