@@ -81,18 +81,19 @@ def allowing_for_second_stage(
 ) -> WeightedRegression:
     """Add G times the influence of the two estimates that place the weights.
 
-    One is alpha, with beta moving along its regression on alpha. The other is the residuals' own
-    tau quantile, which stands a little off the population's. G is the central difference of mu over
+    One is alpha, with beta taking up what X explains of D. The other is the residuals' own tau
+    quantile, which stands a little off the population's. G is the central difference of mu over
     one standard error of each. `weigh(resids, level)` gives weights centred on that quantile.
     """
-    k, cov = problem.nexog, second_stage.cov(sampling)
-    whitener = inverse_root(cov[k:, k:])
-    alpha_rows = second_stage.of(np.eye(len(cov))[k:]).contributions() @ whitener
+    alpha = second_stage.of(np.eye(len(second_stage.bread))[problem.nexog :])
+    cov = alpha.cov(sampling)
+    whitener = inverse_root(cov)
+    alpha_rows = alpha.contributions() @ whitener
 
     def change(up: np.ndarray, down: np.ndarray) -> np.ndarray:
         return _move(problem, fit, up) - _move(problem, fit, down)
 
-    shifts = map(problem.structural_fit, (cov[:, k:] @ whitener).T)
+    shifts = (problem.endog_variation @ step for step in (cov @ whitener).T)
     moves = [change(weigh(resids - shift, tau), weigh(resids + shift, tau)) for shift in shifts]
 
     rank_rows = problem.weights * rank_score(resids, problem.weights, tau) / problem.nobs

@@ -52,3 +52,9 @@ def test_errors_rest_on_the_same_one_of_many_tied_planes(method):
     cell = Cell(method, "unweighted", "absorbed", "one-way", "d", 3, "uncorrected", 0.2)
     absorbed, dummies = absorbed_and_dummies(cell)
     assert absorbed.std_errors.d == pytest.approx(dummies.std_errors.d, rel=0.01)
+
+
+def test_clustered_first_stage_errors_do_not_depend_on_how_effects_are_written():
+    cell = Cell("inverse", "weighted", "absorbed", "one-way", "d", 3, "uncorrected", 0.85)
+    absorbed, dummies = (fit.first_stage.std_errors.d.z1 for fit in absorbed_and_dummies(cell))
+    assert absorbed == pytest.approx(dummies, rel=0.03)
