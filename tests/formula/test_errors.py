@@ -198,10 +198,10 @@ def test_bad_requests_of_results(data):
 
 
 def test_an_oversized_design_is_refused_before_it_is_built():
-    frame = pd.DataFrame(np.random.default_rng(0).random((1_000_000, 3)), columns=["y", "d", "z"])
+    frame = pd.DataFrame(np.random.default_rng(0).random((100_000, 3)), columns=["y", "d", "z"])
     tracemalloc.start()
-    with pytest.raises(DataError, match=r"1,000,000 of them from 'C\(id\):y2'"):
+    with pytest.raises(DataError, match=r"100,000 of them from 'C\(id\):y2'"):
         IVQR.from_formula("y ~ C(id):y2 + [d ~ z]", frame.assign(id=frame.index, y2=frame.z**2))
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < 500e6
+    assert peak < 50e6
