@@ -10,8 +10,6 @@ CELLS = covering_every_pair(
     QUICK, [Cell("inverse", "unweighted", "pooled", "one-way", "d + d2", 3, "uncorrected", 0.2)]
 )
 
-SEVERAL_ROOTS = Cell("smoothed", "unweighted", "dummies", "two-way", "d", 3, "uncorrected", 0.85)
-
 
 def test_the_cells_cover_every_pair():
     assert set().union(*map(pairs, CELLS)) == set().union(*map(pairs, EVERY_CELL))
@@ -20,8 +18,6 @@ def test_the_cells_cover_every_pair():
 @pytest.mark.parametrize("cell", CELLS, ids=str)
 def test_the_same_problem_gives_the_same_numbers(cell):
     found = {law.__name__: checks.broken(law, cell) for law in checks.QUICK_LAWS}
-    if cell == SEVERAL_ROOTS:  # First-stage errors differ by 15%, and the law allows 10%.
-        assert found.pop("absorbed_or_dummies").keys() == {"first stage errors"}
     assert not any(found.values()), found
 
 
