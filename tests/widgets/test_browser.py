@@ -2,7 +2,6 @@
 
 import os
 import re
-import time
 
 import pytest
 from models import EXAMPLE
@@ -16,6 +15,14 @@ pytestmark = pytest.mark.skipif(
 )
 BUSY = "import pathlib, time\nwhile not pathlib.Path('stop').exists(): time.sleep(0.05)"
 INK = "svg => getComputedStyle(svg.querySelector('.role-axis-label text')).fill"
+# One step inside the page, as a redraw replaces the chart between two calls from here.
+DARK_AND_NARROW = f"""box => {{
+    const svg = box.querySelector('.ivqr-chart svg');
+    if (!svg?.querySelector('.role-axis-label text')) return false;
+    const width = element => element.getBoundingClientRect().width;
+    const fits = 0 < width(svg) && width(svg) <= width(box) && width(box) < 700;
+    return fits && ({INK})(svg).includes('255, 255, 255');
+}}"""
 
 
 def test_the_explorer_in_jupyterlab(tmp_path, example):
@@ -66,16 +73,11 @@ def test_the_explorer_in_jupyterlab(tmp_path, example):
         page.keyboard.press("Enter")
         expect(ui.get_by_role("alert")).to_contain_text("no column 'nearc9'")
 
-        light = svg.evaluate(INK)
+        assert "0, 0, 0" in svg.evaluate(INK)
         lab.command(page, "apputils:change-theme", theme="JupyterLab Dark")
         page.set_viewport_size({"width": 700, "height": 720})
         lab.command(page, "application:toggle-left-area")
-        for _ in range(200):
-            fits = svg.bounding_box()["width"] <= ui.bounding_box()["width"] < 700
-            if fits and svg.evaluate(INK) != light:
-                break
-            time.sleep(0.1)
-        assert fits and "255, 255, 255" in svg.evaluate(INK) and "0, 0, 0" in light
+        page.wait_for_function(DARK_AND_NARROW, arg=ui.element_handle(), timeout=20_000)
         assert ui.evaluate("box => box.scrollWidth <= box.clientWidth")
         assert not troubles
 
