@@ -4,6 +4,7 @@ import by_hand
 import numpy as np
 import pytest
 from models import SIMPLE, simulate_panel
+from scipy.linalg import eigh
 
 from ivqrformula import IVQR
 from ivqrformula.sampling.clustered import Clustered
@@ -44,6 +45,22 @@ def test_a_negative_direction_gets_the_mean_of_the_two_ways():
     sums = np.r_[np.bincount(first, board), np.bincount(second, board)]
     found = TwoWay(Clustered(first), Clustered(second)).variance(board[:, None])
     assert found.item() == pytest.approx(sums @ sums / 2)
+
+
+def test_a_negative_direction_is_mended_in_the_correlations_too():
+    """Each column's own variance is positive, and that of their difference is negative."""
+    first, second = np.divmod(np.arange(16), 4)
+    board = 0.3 * (-1.0) ** (first + second) + 0.2 * (second == 0) - 0.2 * (second == 1)
+    shock = 1.0 * (first == 0) - (first == 1)
+    rows = np.column_stack([shock + board, shock - board])
+    one, other = (rows.T @ np.equal.outer(way, way) @ rows for way in (first, second))
+    cov, mean = one + other - rows.T @ rows, (one + other) / 2
+    shares, directions = eigh(cov, mean)
+    assert shares[0] < 0 < shares[1]
+    mended = mean @ directions @ np.diag([1, shares[1]]) @ directions.T @ mean
+    scale = np.sqrt(np.diag(cov) / np.diag(mended))
+    found = TwoWay(Clustered(first), Clustered(second)).variance(rows)
+    np.testing.assert_allclose(found, mended * np.outer(scale, scale), rtol=1e-9)
 
 
 @pytest.mark.parametrize("shared", ["a", "b", None])
