@@ -76,8 +76,8 @@ class Estimate(ABC):
         """That of (beta, alpha), given the rank scores of y - D alpha on `moment_design`."""
 
     @abstractmethod
-    def refit(self, problem: Problem, thorough: bool) -> np.ndarray:
-        """`params` for a bootstrap draw. Unless `thorough`, it may stay near this estimate."""
+    def refit(self, problem: Problem) -> np.ndarray:
+        """`params` for a bootstrap draw, found by the same search as this estimate."""
 
     @abstractmethod
     def exogenous_estimator(self) -> Estimator:

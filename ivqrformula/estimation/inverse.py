@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +16,6 @@ from .projection import Projection
 from .search import search
 from .search_line import best_point
 from .search_range import SearchRange, plain_fit
-from .short_search import ShortSearch, short_search
 from .wald_profile import WaldProfile, Weighting
 
 
@@ -27,8 +25,6 @@ class Trace(NamedTuple):
     points: Points
     best: int
     at_edge: bool
-    search_range: SearchRange | None  # None for a grid.
-    highest: bool  # Which of tied planes it took.
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +48,7 @@ class InverseEstimator(Estimator):
         points = profile.points
         best = best_point(points, search_range.centre)
         at_edge = search_range.is_at_edge(points.alphas)[best]
-        return self._estimate(profile, points, best, bool(at_edge), search_range)
+        return self._estimate(profile, points, best, bool(at_edge))
 
     def _on_grid(self, problem: Problem, tau: float, grid: np.ndarray) -> Estimate:
         profile = WaldProfile(problem, tau, self.weighting)
@@ -61,19 +57,12 @@ class InverseEstimator(Estimator):
         best = best_point(points)
         low, high = grid.min(axis=0), grid.max(axis=0)
         at_edge = ((grid[best] == low) | (grid[best] == high)) & (low < high)
-        return self._estimate(profile, points, best, bool(at_edge.any()), None)
+        return self._estimate(profile, points, best, bool(at_edge.any()))
 
-    def _estimate(
-        self,
-        profile: WaldProfile,
-        points: Points,
-        best: int,
-        at_edge: bool,
-        search_range: SearchRange | None,
-    ) -> Estimate:
+    def _estimate(self, profile: WaldProfile, points: Points, best: int, at_edge: bool) -> Estimate:
         tau, corner = profile.tau, points.coefs[best].copy()
         found = _completed(profile.problem, tau, points.alphas[best], corner)
-        trace = Trace(points, best, at_edge, search_range, profile.problem.is_right_skewed)
+        trace = Trace(points, best, at_edge)
         return SearchedEstimate(self, tau, *found, points.matrices[best].copy(), trace)
 
 
@@ -89,7 +78,7 @@ class InverseEstimate(Estimate):
         bread = inverse_bread(local, density.values, self.weighting)
         return Influence(local.design, bread, scores, density.values, self.tau)
 
-    def refit(self, problem: Problem, thorough: bool) -> np.ndarray:
+    def refit(self, problem: Problem) -> np.ndarray:
         return self.estimator.fit(problem, self.tau).params
 
     def exogenous_estimator(self) -> Estimator:
@@ -101,18 +90,6 @@ class SearchedEstimate(InverseEstimate):
     """The lowest point of a profile."""
 
     trace: Trace
-
-    def refit(self, problem: Problem, thorough: bool) -> np.ndarray:
-        if thorough or self._short_search is None:
-            return super().refit(problem, thorough)
-        return self._short_search.params(self.instrumented(problem), self.tau)
-
-    @cached_property
-    def _short_search(self) -> ShortSearch | None:
-        points, _, _, search_range, highest = self.trace
-        if search_range is None or len(search_range.centre) > 1:
-            return None
-        return short_search(points, search_range, highest)
 
 
 def ended_at_edge(estimate: Estimate) -> bool:

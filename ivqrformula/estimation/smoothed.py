@@ -81,7 +81,7 @@ class SmoothedEstimate(Estimate):
         design = equations.design.within(weights)
         return Influence(design, bread, scores, values, self.tau if is_exact else None)
 
-    def refit(self, problem: Problem, thorough: bool) -> np.ndarray:
+    def refit(self, problem: Problem) -> np.ndarray:
         return replace(self.estimator, bandwidth=self.bandwidth).fit(problem, self.tau).params
 
     def exogenous_estimator(self) -> Estimator:

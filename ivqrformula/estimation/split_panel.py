@@ -82,9 +82,9 @@ class SplitPanelEstimate(Estimate):
         """To first order only. That of its `parts` also has the noise that the halves add."""
         return self.uncorrected.influence(problem, density, scores)
 
-    def refit(self, problem: Problem, thorough: bool) -> np.ndarray:
+    def refit(self, problem: Problem) -> np.ndarray:
         parts = self.parts(problem)
-        return jackknifed(problem, [part.estimate.refit(part.problem, thorough) for part in parts])
+        return jackknifed(problem, [part.estimate.refit(part.problem) for part in parts])
 
     def exogenous_estimator(self) -> Estimator:
         base = self.uncorrected.exogenous_estimator()

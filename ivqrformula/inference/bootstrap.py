@@ -44,10 +44,9 @@ class Resampling:
 
     def draws(self, fits: Sequence[Fit]) -> np.ndarray:
         """Estimates by draw, quantile and parameter; NaN where a draw failed."""
-        thorough = self.errors == "sd"  # It rests on the far draws, so each searches everywhere.
         refits = [_Refit(fit.problem, fit.estimate, fit.selection) for fit in fits]
         nobs = len(fits[0].selection.padded(fits[0].problem.weights))
-        shared = refits, fits[0].whole_sampling, nobs, thorough
+        shared = refits, fits[0].whole_sampling, nobs
         firsts = range(0, len(self.seeds), _DRAWS_PER_TASK)
         tasks = [(*shared, self.seeds[at : at + _DRAWS_PER_TASK]) for at in firsts]
         label = "Bootstrap" if self.progress else None
@@ -105,7 +104,6 @@ def _refits(
     fits: list[_Refit],
     sampling: Sampling,
     nobs: int,
-    thorough: bool,
     seeds: Sequence[np.random.SeedSequence],
 ) -> np.ndarray:
     draws = np.full((len(seeds), len(fits), len(fits[0].estimate.params)), np.nan)
@@ -114,7 +112,7 @@ def _refits(
         weights = sampling.bootstrap_weights(nobs, np.random.default_rng(seed))
         drawn = {each: each.reweighted(own.taken(weights)) for each, own in selections.items()}
         try:
-            draws[at] = [fit.estimate.refit(drawn[fit.problem], thorough) for fit in fits]
+            draws[at] = [fit.estimate.refit(drawn[fit.problem]) for fit in fits]
         except EstimationError:
             continue  # Left as NaN, and counted by the caller.
     return draws

@@ -308,11 +308,6 @@ def test_bootstrap_errors_ignore_wild_draws(example):
     assert searched.std_errors.educ == pytest.approx(
         searched._record.uncertainty.draws[:, -1].std(ddof=1)
     )
-    # A draw that is searched near the estimate lands where a global search would.
-    assert (
-        np.median(np.abs(searched._record.uncertainty.draws[:, -1] - draws))
-        < 0.15 * fits.std_errors.educ[0.75]
-    )
 
 
 @pytest.mark.parametrize(

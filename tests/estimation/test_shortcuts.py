@@ -1,0 +1,54 @@
+"""The cheaper searches find what the global one does."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from models import SIMPLE, TWO, simulate
+from scipy.stats import iqr
+
+from ivqrformula import IVQR
+from ivqrformula.estimation.effort import THOROUGH
+from ivqrformula.inference.relevance import RelevanceProfile
+
+
+def clustered_sample(clusters, size, strength=1.0, skewed=False):
+    """The instrument and half of the error's variance are common to each cluster."""
+    rng, g = np.random.default_rng(1), np.repeat(np.arange(clusters), size)
+    z = rng.normal(size=clusters)[g]
+    u = (rng.normal(size=clusters)[g] + rng.normal(size=len(g))) / np.sqrt(2)
+    d = strength * z + 0.5 * u + rng.normal(size=len(g))
+    y = d + (np.exp(u) if skewed else u)
+    return pd.DataFrame({"y": y, "d": d, "z": z, "g": g, "w": rng.lognormal(size=len(g))})
+
+
+@pytest.mark.filterwarnings("ignore::ivqrformula.DataWarning")
+@pytest.mark.parametrize(
+    ("strength", "skewed", "weights"), [(1, False, None), (0.1, False, None), (0.5, True, "w")]
+)
+def test_a_bootstrap_draw_is_the_fit_under_its_weights(strength, skewed, weights):
+    data = clustered_sample(30, 200, strength, skewed)
+    model = IVQR.from_formula("y ~ [d ~ z]", data, weights=weights)
+    fit = model.fit(0.3, cov_type="bootstrap", clusters="g", reps=20, seed=3)
+
+    refits = []
+    for seed in np.random.SeedSequence(3).spawn(20):
+        drawn = np.random.default_rng(seed).exponential(size=30)[data.g]
+        reweighted = IVQR.from_formula("y ~ [d ~ z]", data, weights=drawn * data.get(weights, 1))
+        refits.append(reweighted.fit(0.3).params.d)
+
+    assert fit.std_errors.d == pytest.approx(iqr(refits, scale="normal"), rel=0.01)
+
+
+def test_the_bootstrap_agrees_with_the_sandwich_in_large_clusters():
+    model = IVQR.from_formula("y ~ [d ~ z]", clustered_sample(50, 300))
+    drawn = model.fit(cov_type="bootstrap", clusters="g", reps=100)
+    sandwich = model.fit(cov_type="clustered", clusters="g")
+    assert drawn.std_errors.d == pytest.approx(sandwich.std_errors.d, rel=0.25)
+
+
+@pytest.mark.parametrize(("formula", "strength"), [(SIMPLE, 0.1), (SIMPLE, 1), (TWO, 0.3)])
+def test_the_first_stage_test_needs_only_a_brief_search(formula, strength, monkeypatch):
+    model = IVQR.from_formula(formula, simulate(1000, strength=strength, interaction=0.5))
+    brief = model.fit(0.3).first_stage.robust_test(endog="d").stat
+    monkeypatch.setattr(RelevanceProfile, "effort", THOROUGH)
+    assert brief == pytest.approx(model.fit(0.3).first_stage.robust_test(endog="d").stat, rel=0.05)
