@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy.special import chdtri
 
 from .profile import Points, Profile
 from .search_range import SearchRange
@@ -20,6 +21,7 @@ _CLEARLY_ABOVE_ZERO = 4
 _LOW_ENOUGH = 0.05  # In Wald units, for a root that is not the estimate.
 _WIDE = 0.02  # A narrower interval cannot hold a basin of its own.
 _PILOT_REJECTS = 4  # So far above the subsample's minimum, the full sample will not do better.
+_BAD_FIT = 0.001  # A p-value. Below it the subsample is not trusted, and the scan is completed.
 _PILOT_MARGIN = 0.03  # The subsample's minimum is bracketed by this much,
 _PILOT_CLEARANCE = 0.05  # so scan points nearer to it than this add nothing.
 
@@ -35,6 +37,11 @@ def search_line(profile: Profile, search_range: SearchRange) -> None:
     profile.evaluate(search_range.alphas(np.unique(np.clip(angles, -reach, reach))))
     _widen(profile, search_range, _competitive_sides(profile))
     _refine(profile, search_range)
+    if problem.pilot is not problem and _fits_badly(profile.points):
+        whole_scan = search_range.alphas(np.unique(np.clip(_SCAN, -reach, reach)))
+        if len(unseen := np.setdiff1d(whole_scan, profile.evaluated)):
+            profile.evaluate(unseen[:, None])
+            _refine(profile, search_range)
     lowest = profile.points.values.argmin()
     if lowest in (0, len(profile.points.values) - 1) and _widen(
         profile, search_range, [1 if lowest else -1]
@@ -50,8 +57,17 @@ def best_point(points: Points, centre: np.ndarray | None = None) -> int:
     return int(zeros[np.abs(points.alphas[zeros] - centre).sum(axis=1).argmin()])
 
 
+def _fits_badly(points: Points) -> bool:
+    """Whether the minimum is so far above zero that a skipped value could fit much better."""
+    return bool((points.values / points.noise).min() > chdtri(points.moments.shape[1], _BAD_FIT))
+
+
 def _plausible_angles(rough: Points, search_range: SearchRange) -> np.ndarray:
-    """What a subsample cannot reject of the scan, its ends, and the subsample's minimum."""
+    """What a subsample cannot reject of the scan, its minimum, and the two ends of the scan.
+
+    The subsample misleads where its observations are dependent, or where it weights the moments
+    in another way. With the scan's ends, the full sample's own search still spans the whole range.
+    """
     angles = search_range.angles(rough.alphas)[:, 0]
     distance = np.sqrt(rough.values)
     kept = angles[distance <= distance.min() + _PILOT_REJECTS]
@@ -61,7 +77,7 @@ def _plausible_angles(rough: Points, search_range: SearchRange) -> np.ndarray:
     inner = _SCAN[
         near & (ends[0] < _SCAN) & (ends[1] > _SCAN) & (np.abs(_SCAN - best) > _PILOT_CLEARANCE)
     ]
-    return np.unique(np.clip([*ends, *inner, best], _SCAN[0], _SCAN[-1]))
+    return np.unique(np.clip([*ends, *inner, best, *_SCAN[[0, -1]]], _SCAN[0], _SCAN[-1]))
 
 
 def _competitive_sides(profile: Profile) -> list[int]:

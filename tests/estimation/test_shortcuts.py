@@ -8,6 +8,7 @@ from scipy.stats import iqr
 
 from ivqrformula import IVQR
 from ivqrformula.estimation.effort import THOROUGH
+from ivqrformula.estimation.problem import Problem
 from ivqrformula.inference.relevance import RelevanceProfile
 
 
@@ -52,3 +53,28 @@ def test_the_first_stage_test_needs_only_a_brief_search(formula, strength, monke
     brief = model.fit(0.3).first_stage.robust_test(endog="d").stat
     monkeypatch.setattr(RelevanceProfile, "effort", THOROUGH)
     assert brief == pytest.approx(model.fit(0.3).first_stage.robust_test(endog="d").stat, rel=0.05)
+
+
+def serially_correlated_panel(seed, strength, skewed):
+    """44,000 observations, so that a search starts on a subsample of the 110 groups."""
+    rng, (g, t) = np.random.default_rng(seed), np.divmod(np.arange(44_000), 400)
+    z1, z2, u, e = (
+        rng.normal(size=110)[g] * np.where(t < 200, 1, -1) + 0.5 * rng.normal(size=len(g))
+        for _ in range(4)
+    )
+    d = strength * (z1 + 0.5 * z2) + 0.6 * u + e
+    y = d + (np.exp(u / 1.5) if skewed else u)
+    return pd.DataFrame({"y": y, "d": d, "z1": z1, "z2": z2, "g": g})
+
+
+@pytest.mark.parametrize(
+    ("seed", "strength", "skewed"), [(1, 0.5, False), (1, 0.15, True), (2, 0.15, True)]
+)
+def test_a_first_look_at_a_subsample_does_not_move_the_minimum(seed, strength, skewed, monkeypatch):
+    data = serially_correlated_panel(seed, strength, skewed)
+    quick = IVQR.from_formula("y ~ [d ~ z1 + z2] | g", data).fit(0.3)
+
+    monkeypatch.setattr(Problem, "pilot", property(lambda whole: whole))
+    slow = IVQR.from_formula("y ~ [d ~ z1 + z2] | g", data).fit(0.3)
+
+    assert quick.profile.min() == pytest.approx(slow.profile.min(), rel=0.01, abs=0.2)
