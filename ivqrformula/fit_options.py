@@ -34,6 +34,7 @@ class SharedOptions(TypedDict, total=False):
     grid: Annotated[Grid | None, None]
     weighting: Annotated[WeightingName | ArrayLike, "robust"]
     project_instruments: Annotated[ProjectInstruments, None]
+    refit_controls: Annotated[bool | None, None]
     bandwidth: Annotated[Bandwidth, None]
     bias_correction: Annotated[BiasCorrection, None]
     periods: Annotated[PerRow | None, None]

@@ -54,6 +54,8 @@ def plan_fit(spec: Specification, keywords: Mapping[str, Any]) -> FitPlan:
     given = with_defaults(keywords)
     if flag(given["debiased"], "debiased"):
         raise OptionError("Quantile errors have no debiased form. Leave out debiased.")
+    if given["refit_controls"] is not None:
+        flag(given["refit_controls"], "refit_controls")
     n_jobs, progress = workers(given["n_jobs"]), flag(given["progress"], "progress")
     cov_type = _cov_type(given["cov_type"])
     sampling = read_sampling(spec, given["clusters"])
@@ -84,7 +86,8 @@ def _inverse(spec: Specification, given: FitOptions, projection: Projection) -> 
     if projection.kind != "none":
         names = [f"{name}.fitted" for name in spec.endog_names]
     weighting = _weighting(given["weighting"], names)
-    return InverseEstimator(projection, weighting, _grid(given["grid"], spec.endog_names))
+    grid, refit = _grid(given["grid"], spec.endog_names), given["refit_controls"]
+    return InverseEstimator(projection, weighting, grid, grid is None if refit is None else refit)
 
 
 def _smoothed(spec: Specification, given: FitOptions, projection: Projection) -> Estimator:

@@ -202,6 +202,11 @@ class IVQR:
             row out of its own fit, together with its cluster; "row-jackknife" leaves out the row
             alone. The default is "jackknife" with more than two spare instruments, unless you
             choose a `weighting`, and otherwise False.
+        refit_controls : bool, optional
+            Take the controls' coefficients from the quantile regression of ``y - D alpha`` on X
+            alone, so that they do not depend on how the instruments are written. False takes them
+            from the regression on [X Z], as the paper does. The default is True, unless you give
+            a `grid`. The smoothed method needs no refit, and gives the same either way.
         bandwidth : float or "plug-in", optional
             For ``method="smoothed"``, in the outcome's units. The default is the smaller of Kaplan
             and Sun's plug-in rule and Silverman's; "plug-in" is the first alone.

@@ -50,7 +50,7 @@ def kernel(resids, tau):
     return norm.pdf(resids / width) / width
 
 
-def influence(model, density, weighting):
+def influence(model, density, weighting, refit_controls=True):
     """The matrix M of the influence function, with rows for beta and then alpha."""
     _, d, x, w = matrices(model)
     k, inverse = x.shape[1], np.linalg.inv(w.T * density @ w)
@@ -58,6 +58,9 @@ def influence(model, density, weighting):
     alpha = (
         np.linalg.solve(first[k:].T @ weighting @ first[k:], first[k:].T @ weighting) @ inverse[k:]
     )
+    if refit_controls:
+        moments = np.eye(w.shape[1])[:k] - x.T * density @ d @ alpha
+        return np.vstack([np.linalg.solve(x.T * density @ x, moments), alpha])
     return np.vstack([inverse[:k] - first[:k] @ alpha, alpha])
 
 

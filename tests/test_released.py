@@ -101,9 +101,13 @@ def test_options_keep_their_defaults():
 
 def test_arguments_give_the_released_numbers(example, card):
     """The expected values were printed by the first release."""
-    fit = example.fit(0.25, cov_density="kernel")
+    fit = example.fit(0.25, cov_density="kernel", refit_controls=False)
     clustered = example.fit(
-        0.25, cov_type="clustered", clusters=card.age * 2 + card.south, cov_density="kernel"
+        0.25,
+        cov_type="clustered",
+        clusters=card.age * 2 + card.south,
+        cov_density="kernel",
+        refit_controls=False,
     )
     smoothed = example.fit(0.25, method="smoothed", bandwidth="plug-in", cov_density="kernel")
     found = [

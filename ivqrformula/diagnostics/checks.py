@@ -29,7 +29,6 @@ FIT_CHECKS = [
     bootstrap.few_draws,
     bootstrap.wild_draws,
     outcome.lost_categories,
-    instruments.off_centre,
     instruments.combined,
     estimators.split_panel,
 ]

@@ -1,4 +1,4 @@
-"""Instruments that are many, weak, at odds with each other, or far from zero."""
+"""Instruments that are many, weak, or at odds with each other."""
 
 from __future__ import annotations
 
@@ -64,17 +64,6 @@ def disagree(subject: Measured, labels: Labels) -> str | None:
         "The instruments disagree about the effect: the over-identifying restrictions are rejected "
         f"at {percent(_DISAGREEMENT)}. One may be invalid, or the model may be misspecified at "
         "this quantile. In code: j_stat."
-    )
-
-
-@check("instruments-off-centre", Fit, is_doubt=False)
-def off_centre(fit: Fit, labels: Labels) -> str | None:
-    if not fit.is_off_centre:
-        return None
-    return (
-        "An instrument lies far from zero, which shifts the controls' coefficients and the fitted "
-        "values. The endogenous effects are not affected. Subtracting the mean from each "
-        "instrument usually cures it."
     )
 
 

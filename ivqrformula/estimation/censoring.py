@@ -17,7 +17,7 @@ from ..solver.conditioning import condition
 from ..solver.quantile import quantile_fit
 from ..solver.regression import Regression
 from .density import spread
-from .estimator import Estimate, Estimator
+from .estimator import Estimate, Estimator, FittedQuantile
 from .inverse import InverseEstimate, InverseEstimator
 from .problem import Problem
 from .projection import Projection
@@ -165,5 +165,5 @@ def _fewest_rows(problem: Problem, tau: float) -> int:
 
 def _unidentified(problem: Problem, tau: float) -> tuple[Estimate, Selection]:
     params, coefs = np.zeros(problem.nexog + problem.nendog), np.zeros(problem.design.ncols)
-    estimator = InverseEstimator(Projection())
-    return InverseEstimate(estimator, tau, params, coefs, np.empty(0), np.empty((0, 0))), NoRow()
+    estimator, nothing = InverseEstimator(Projection()), FittedQuantile(coefs, np.empty(0))
+    return InverseEstimate(estimator, tau, params, nothing, nothing, np.empty((0, 0))), NoRow()

@@ -23,6 +23,26 @@ class ErrorDensity(NamedTuple):
     is_kernel: bool
 
 
+class FittedQuantile(NamedTuple):
+    """A regression of y - D alpha, on the conditioned columns of `Estimate.instrumented`."""
+
+    coefs: np.ndarray
+    effects: np.ndarray  # The absorbed ones, of the demeaned outcome.
+
+    def residuals(self, problem: Problem, alpha: np.ndarray) -> np.ndarray:
+        resids = problem.residuals(alpha, self.coefs)
+        resids -= problem.effects.by_row(self.effects)
+        return resids
+
+
+def with_effects(
+    problem: Problem, tau: float, alpha: np.ndarray, coefs: np.ndarray
+) -> FittedQuantile:
+    """Each absorbed effect is the tau quantile of what the slopes leave in its group."""
+    resids = problem.residuals(alpha, coefs)
+    return FittedQuantile(coefs, problem.effects.quantiles(resids, problem.weights, tau))
+
+
 class Part(NamedTuple):
     """One of the fits that an estimate is a weighted sum of."""
 
@@ -58,8 +78,8 @@ class Estimate(ABC):
     estimator: Estimator
     tau: float
     params: np.ndarray  # (beta, alpha), on the user's columns.
-    coefs: np.ndarray  # (beta, gamma), on the conditioned columns of `instrumented`.
-    effects: np.ndarray  # The absorbed ones, of the demeaned outcome.
+    structural: FittedQuantile  # X beta. The instruments' coefficients are zero.
+    inner: FittedQuantile  # The inverse method's regression on [X Z].
 
     @property
     def title(self) -> str:
@@ -105,14 +125,8 @@ class Estimate(ABC):
 
     def inner_residuals(self, problem: Problem) -> np.ndarray:
         """y - D alpha - X beta - Z gamma."""
-        return self._residuals(self.instrumented(problem), self.coefs)
+        return self.inner.residuals(self.instrumented(problem), self.alpha(problem))
 
     def residuals(self, problem: Problem) -> np.ndarray:
         """u = y - D alpha - X beta."""
-        problem = self.instrumented(problem)
-        return self._residuals(problem, problem.without_instruments(self.coefs))
-
-    def _residuals(self, problem: Problem, coefs: np.ndarray) -> np.ndarray:
-        resids = problem.residuals(self.alpha(problem), coefs)
-        resids -= problem.effects.by_row(self.effects)
-        return resids
+        return self.structural.residuals(self.instrumented(problem), self.alpha(problem))

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..solver.quantile import quantile_fit
-from .estimator import ErrorDensity, Estimate, Estimator
+from ..solver.regression import Regression
+from .estimator import ErrorDensity, Estimate, Estimator, FittedQuantile, with_effects
 from .influence import Influence
 from .problem import Problem, solve_identified
 from .profile import Points
@@ -33,12 +34,15 @@ class InverseEstimator(Estimator):
 
     weighting: Weighting = "robust"
     grid: np.ndarray | None = None
+    refit_controls: bool = True  # Whether beta is from a last regression without the instruments.
 
     def fit(self, problem: Problem, tau: float) -> Estimate:
         if not problem.nendog:
             no_alpha = np.empty(0)
-            found = _completed(problem, tau, no_alpha, plain_fit(problem, tau)[0])
-            return InverseEstimate(self, tau, *found, np.empty((0, 0)))
+            coefs = _untied(problem, problem.design, tau, no_alpha, plain_fit(problem, tau)[0])
+            fitted = with_effects(problem, tau, no_alpha, coefs)
+            params = problem.transform @ coefs
+            return InverseEstimate(self, tau, params, fitted, fitted, np.empty((0, 0)))
         problem = self.projection.applied(problem)
         if self.grid is not None:
             return self._on_grid(problem, tau, self.grid)
@@ -60,10 +64,17 @@ class InverseEstimator(Estimator):
         return self._estimate(profile, points, best, bool(at_edge.any()))
 
     def _estimate(self, profile: WaldProfile, points: Points, best: int, at_edge: bool) -> Estimate:
-        tau, corner = profile.tau, points.coefs[best].copy()
-        found = _completed(profile.problem, tau, points.alphas[best], corner)
-        trace = Trace(points, best, at_edge)
-        return SearchedEstimate(self, tau, *found, points.matrices[best].copy(), trace)
+        problem, tau, alpha = profile.problem, profile.tau, points.alphas[best]
+        coefs = _untied(problem, problem.design, tau, alpha, points.coefs[best].copy())
+        inner = with_effects(problem, tau, alpha, coefs)
+        if self.refit_controls:
+            structural = _on_controls(problem, tau, alpha, coefs)
+            coefs = structural.coefs
+        else:
+            structural = inner._replace(coefs=problem.without_instruments(coefs))
+        params = np.r_[problem.transform[: problem.nexog] @ coefs, alpha]
+        weighting, trace = points.matrices[best].copy(), Trace(points, best, at_edge)
+        return SearchedEstimate(self, tau, params, structural, inner, weighting, trace)
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +86,7 @@ class InverseEstimate(Estimate):
 
     def influence(self, problem: Problem, density: ErrorDensity, scores: np.ndarray) -> Influence:
         local = self.instrumented(problem).within(density.values)
-        bread = inverse_bread(local, density.values, self.weighting)
+        bread = inverse_bread(local, density.values, self.weighting, self.estimator.refit_controls)
         return Influence(local.design, bread, scores, density.values, self.tau)
 
     def refit(self, problem: Problem) -> np.ndarray:
@@ -96,31 +107,55 @@ def ended_at_edge(estimate: Estimate) -> bool:
     return isinstance(estimate, SearchedEstimate) and estimate.trace.at_edge
 
 
-def inverse_bread(problem: Problem, density: np.ndarray, weighting: np.ndarray) -> np.ndarray:
-    """M in (beta, alpha) - truth ≈ M sum(w_i (tau - 1{u_i < 0}))."""
+def inverse_bread(
+    problem: Problem, density: np.ndarray, weighting: np.ndarray, refit_controls: bool
+) -> np.ndarray:
+    """M in (beta, alpha) - truth ≈ M sum(w_i (tau - 1{u_i < 0})).
+
+    With J = W'FW and delta the instruments' rows of J⁻¹ W'FD, alpha's rows are
+    K = (delta' A delta)⁻¹ delta' A J⁻¹[gamma] (Chernozhukov and Hansen 2006). Those of beta are
+    (R'FR)⁻¹ (R' - R'FD K), where the last regression is on R = X, or on R = W without a refit.
+    """
     design = problem.design
     k = problem.nexog
     weights = problem.weights * density
-    inverse_jacobian = np.linalg.inv(design.gram(weights))
-    first_stage = inverse_jacobian @ (design.transposed @ (problem.net_endog * weights[:, None]))
+    jacobian = design.gram(weights)
+    inverse_jacobian = np.linalg.inv(jacobian)
+    endog_moments = design.transposed @ (problem.net_endog * weights[:, None])
+    first_stage = inverse_jacobian @ endog_moments
     delta = first_stage[k:]
     alpha_rows = solve_identified(
         delta.T @ weighting @ delta, delta.T @ weighting @ inverse_jacobian[k:]
     )
-    beta_rows = problem.transform[:k] @ (inverse_jacobian - first_stage @ alpha_rows)
+    used = slice(k if refit_controls else None)
+    moments = np.eye(design.ncols) - endog_moments @ alpha_rows
+    beta_rows = problem.transform[:k, used] @ np.linalg.solve(jacobian[used, used], moments[used])
     return np.vstack([beta_rows, alpha_rows])
 
 
-def _completed(
-    problem: Problem, tau: float, alpha: np.ndarray, coefs: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """An estimate's params, coefs and effects, from a solution at alpha.
+def _on_controls(
+    problem: Problem, tau: float, alpha: np.ndarray, inner_coefs: np.ndarray
+) -> FittedQuantile:
+    """The quantile regression of y - D alpha on X alone.
 
-    Where each of many dummies may tie, it is the midpoint of two corners, as for absorbed effects.
+    With spare instruments gamma is not zero, so the beta of the regression on [X Z] takes up
+    whatever X explains of Z gamma, and depends on how the instruments are written.
     """
-    if problem.has_many_effects and not problem.effects.count:
-        outcome, highest = problem.shifted_outcomes(alpha), not problem.is_right_skewed
-        coefs = (coefs + quantile_fit(problem.design, outcome, tau, coefs, highest)[0]) / 2
-    params = np.r_[problem.transform[: problem.nexog] @ coefs, alpha]
-    effects = problem.effects.quantiles(problem.residuals(alpha, coefs), problem.weights, tau)
-    return params, coefs, effects
+    coefs = np.zeros(problem.design.ncols)
+    if problem.nexog:
+        outcome, highest = problem.shifted_outcomes(alpha), problem.is_right_skewed
+        # Where effects tie, the start picks the solution, so it too must be free of Z's form.
+        guess = problem.controls.least_squares(problem.design.matrix @ inner_coefs)
+        corner = quantile_fit(problem.controls, outcome, tau, guess, highest)[0]
+        coefs[: problem.nexog] = _untied(problem, problem.controls, tau, alpha, corner)
+    return with_effects(problem, tau, alpha, coefs)
+
+
+def _untied(
+    problem: Problem, design: Regression, tau: float, alpha: np.ndarray, corner: np.ndarray
+) -> np.ndarray:
+    """Where each of many dummies may tie, the midpoint of two corners, as for absorbed effects."""
+    if problem.effects.count or not problem.has_many_effects:
+        return corner
+    outcome, highest = problem.shifted_outcomes(alpha), not problem.is_right_skewed
+    return (corner + quantile_fit(design, outcome, tau, corner, highest)[0]) / 2

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..errors import EstimationError
 from ..solver.regression import Regression
-from .estimator import ErrorDensity, Estimate, Estimator
+from .estimator import ErrorDensity, Estimate, Estimator, FittedQuantile
 from .influence import Influence
 from .problem import Problem, solve_identified
 from .projection import Projection
@@ -31,8 +31,8 @@ class SmoothedEstimator(Estimator):
         coefs = -problem.design.least_squares(problem.net_endog @ params[k:], k)
         coefs[:k] += theta[:k]
         resids = problem.residuals(params[k:], coefs)
-        effects = smoothed_effects(problem.design, resids, tau, bandwidth)
-        return SmoothedEstimate(self, tau, params, coefs, effects, bandwidth)
+        fitted = FittedQuantile(coefs, smoothed_effects(problem.design, resids, tau, bandwidth))
+        return SmoothedEstimate(self, tau, params, fitted, fitted, bandwidth)
 
     @property
     def is_default(self) -> bool:

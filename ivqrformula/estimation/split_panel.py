@@ -14,7 +14,7 @@ from ..errors import EstimationError
 from ..solver.conditioning import condition
 from ..solver.group_effects import GroupEffects
 from ..solver.regression import Regression
-from .estimator import ErrorDensity, Estimate, Estimator, Part
+from .estimator import ErrorDensity, Estimate, Estimator, Part, with_effects
 from .influence import Influence
 from .problem import Problem, typical_group_size
 
@@ -42,13 +42,16 @@ class SplitPanel(Estimator):
         params = jackknifed(problem, [each.params for each in fits])
 
         # The fitted plane follows the corrected slopes, and the effects follow the plane.
-        problem, k, coefs = whole.instrumented(problem), problem.nexog, whole.coefs.copy()
+        problem, k = whole.instrumented(problem), problem.nexog
+        shift = np.zeros(problem.design.ncols)
         if k:
-            shift = (params - whole.params)[:k]
-            coefs[:k] += linalg.solve_triangular(problem.transform[:k, :k], shift)
-        resids = problem.residuals(params[k:], coefs)
-        effects = problem.effects.quantiles(resids, problem.weights, tau)
-        return SplitPanelEstimate(self, tau, params, coefs, effects, fits)
+            correction = (params - whole.params)[:k]
+            shift[:k] = linalg.solve_triangular(problem.transform[:k, :k], correction)
+        structural, inner = (
+            with_effects(problem, tau, params[k:], each.coefs + shift)
+            for each in (whole.structural, whole.inner)
+        )
+        return SplitPanelEstimate(self, tau, params, structural, inner, fits)
 
     def halves(self, problem: Problem) -> list[tuple[np.ndarray, Problem]]:
         return [(rows, half_of(problem, rows)) for rows in (self.is_early, ~self.is_early)]

@@ -11,6 +11,7 @@ import numpy as np
 from ..estimation.density import kernel_bandwidth
 from ..estimation.estimator import Estimate
 from ..estimation.influence import Influence, summed_influence
+from ..estimation.inverse import InverseEstimator
 from ..estimation.problem import Problem
 from ..estimation.scores import rank_scores
 from ..estimation.search_range import SearchRange, search_range_for
@@ -50,16 +51,21 @@ class Fit:
         """If not, nothing has an error."""
         return self.problem.resolves(self.tau)
 
-    @property
+    @cached_property
     def resids(self) -> np.ndarray:
-        """u = y - D alpha - X beta, recentred if it `is_off_centre`."""
-        return self._centred[0]
+        """u = y - D alpha - X beta.
 
-    @property
-    def is_off_centre(self) -> bool:
-        """beta absorbs whatever X explains of Z gamma. With an instrument far from zero, such as a
-        year, that can move u out from under the kernel."""
-        return self._centred[1]
+        Without a refit of the controls, an instrument far from zero can shift beta so far that u
+        leaves the kernel. Then u is moved back.
+        """
+        problem, resids = self.problem, self.estimate.residuals(self.problem)
+        estimator = self.estimate.uncorrected.estimator
+        if not isinstance(estimator, InverseEstimator) or estimator.refit_controls:
+            return resids
+        offset = problem.explained_by_exog(resids - self.estimate.inner_residuals(problem))
+        bandwidth = kernel_bandwidth((resids - offset)[None], problem.weights, self.tau).item()
+        is_off_centre = problem.weights @ offset**2 / problem.nobs > (bandwidth / 2) ** 2
+        return resids - offset if is_off_centre else resids
 
     @cached_property
     def parts(self) -> list[tuple[float, np.ndarray, Fit]]:
@@ -107,7 +113,7 @@ class Fit:
     def group_fits(self) -> GroupFits:
         """Their errors take the rows as independent, and their density as the common one."""
         effects, weights, tau = self.problem.effects, self.problem.weights, self.tau
-        values = effects.means(self.problem.outcome, weights) + self.estimate.effects
+        values = effects.means(self.problem.outcome, weights) + self.estimate.structural.effects
         variances = tau * (1 - tau) * effects.totals((weights * effects.leverage(weights)) ** 2)
         return GroupFits(values, np.sqrt(variances) / WindowDensity().mean(self._plane()))
 
@@ -125,15 +131,6 @@ class Fit:
         problem = self.problem.exogenous
         estimate = self.estimate.exogenous_estimator().fit(problem, self.tau)
         return replace(self, problem=problem, estimate=estimate)
-
-    @cached_property
-    def _centred(self) -> tuple[np.ndarray, bool]:
-        problem, resids = self.problem, self.estimate.residuals(self.problem)
-        offset = problem.explained_by_exog(resids - self.estimate.inner_residuals(problem))
-        bandwidth = kernel_bandwidth((resids - offset)[None], problem.weights, self.tau).item()
-        if problem.weights @ offset**2 / problem.nobs > (bandwidth / 2) ** 2:
-            return resids - offset, True
-        return resids, False
 
     def _plane(self) -> Plane:
         """The quantile regression of y - D alpha, however the estimate was found."""

@@ -49,7 +49,7 @@ def test_profile_and_covariance_follow_their_formulas(data, weighting):
     window = by_hand.window_density(model, resids - w[:, 2:] @ coefs[2:], tau)
     window /= np.sqrt(by_hand.degrees_of_freedom_factor(window, 4))
     for found, density in ((result, window), (released, by_hand.kernel(resids, tau))):
-        rows = by_hand.influence(model, density, matrices[best])
+        rows = by_hand.influence(model, density, matrices[best], refit_controls=False)
         np.testing.assert_allclose(found.cov, tau * (1 - tau) * rows @ w.T @ w @ rows.T, rtol=1e-7)
 
 
@@ -89,17 +89,42 @@ def test_changing_units_changes_estimates_as_it_must(data, method, name, scale, 
     elif name in expected:
         expected[name], errors[name] = expected[name] / scale, errors[name] / scale
         expected["Intercept"] -= shift * expected[name]
-    elif method == "inverse":
-        expected["Intercept"] -= shift * base.instrument_params[name] / scale
     np.testing.assert_allclose(moved.params, expected, rtol=1e-5)
-    # The intercept takes up part of Z gamma, which moves the residuals under the kernel a little.
-    close = 0.03 if name == "z1" and shift else 1e-5
-    np.testing.assert_allclose(moved.std_errors[1:], errors[1:], rtol=close)
+    np.testing.assert_allclose(moved.std_errors[1:], errors[1:], rtol=1e-5)
 
 
-def test_an_instrument_far_from_zero_is_noted(data):
-    assert any("Subtracting the mean" in note for note in fit(data.assign(z1=data.z1 + 2000)).notes)
-    assert not fit(data).notes
+def test_the_controls_are_refitted_without_the_instruments(data):
+    model = IVQR.from_formula(SIMPLE, data.eval("z2 = z2 + 3 * x"))
+    result = model.fit(0.303, weighting="identity", cov_density="kernel")
+    y, d, x, w = by_hand.matrices(model)
+
+    shifted = y - result.params.d * d[:, 0]
+    beta = by_hand.highs(x, shifted, 0.303)
+    np.testing.assert_allclose(result.params[:2], beta)
+    np.testing.assert_allclose(result.resids, shifted - x @ beta, atol=1e-9)
+
+    rows = by_hand.influence(model, by_hand.kernel(shifted - x @ beta, 0.303), np.eye(2))
+    np.testing.assert_allclose(result.cov, 0.303 * 0.697 * rows @ w.T @ w @ rows.T, rtol=1e-6)
+
+
+def test_bootstrap_draws_refit_the_controls_too(data):
+    options = {"cov_type": "bootstrap", "reps": 20}
+    plain, mixed = fit(data, **options), fit(data.eval("z2 = z2 + 3 * x + 50"), **options)
+    np.testing.assert_allclose(mixed.std_errors, plain.std_errors, rtol=1e-4)
+
+
+def test_a_grid_keeps_the_controls_of_the_paper_unless_told(data):
+    with_grid = fit(data, grid=[0.9])
+    assert with_grid.params.equals(fit(data, grid=[0.9], refit_controls=False).params)
+    assert abs(with_grid.params.x - fit(data, grid=[0.9], refit_controls=True).params.x) > 1e-3
+
+
+def test_without_a_refit_an_instrument_far_from_zero_moves_only_the_intercept(data):
+    base = fit(data, refit_controls=False)
+    moved = fit(data.assign(z1=data.z1 + 1000), refit_controls=False)
+    shift = 1000 * base.instrument_params.z1
+    assert moved.params.Intercept == pytest.approx(base.params.Intercept - shift)
+    np.testing.assert_allclose(moved.first_stage.params.d[1:], base.first_stage.params.d[1:], 0.1)
 
 
 def assert_finds_the_best_basin(model, tau, grid):

@@ -104,6 +104,24 @@ def order_and_units(cell):
     return found | ratio_gaps(one.ratios(), other.ratios(1e4), SAME)
 
 
+def control_added_to_an_instrument(cell):
+    """The instruments span the same space beside the controls, so nothing may change."""
+    one, data = original(cell), cell.sample()
+    other = Reading(cell, data.assign(z2=data.z2 + 3 * data.x + 50))
+    found = gaps(one.estimates(), other.estimates(), ALMOST, ALMOST)
+    return found | prediction_gaps(one.fit, other.fit, ALMOST, ALMOST)
+
+
+def prediction_gaps(one, other, values, widths):
+    """Of the first fit's observations, which the other must hold too."""
+    ours = one.predict(level=0.95)
+    theirs = other.predict(level=0.95).groupby(level=0).first()
+    width = ours.upper - ours.lower
+    moved = (ours.fitted_values - theirs.fitted_values).abs() / (width / 4)
+    widened = ((theirs.upper - theirs.lower) / width).median() - 1
+    return {"predictions": moved.max() / values, "prediction intervals": abs(widened) / widths}
+
+
 def absorbed_or_dummies(cell):
     if cell.effects == "pooled" or cell.correction == "split-panel":
         return {}
@@ -145,6 +163,7 @@ QUICK_LAWS = [
     errors_are_positive,
     mirror,
     order_and_units,
+    control_added_to_an_instrument,
     absorbed_or_dummies,
     one_way_twice,
     alone_or_in_a_process,
