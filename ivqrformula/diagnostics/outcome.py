@@ -39,7 +39,8 @@ def censored(subject: Measured, labels: Labels) -> str | None:
         f"{count:,} of them the fitted quantile is on or beyond it"
         for end, (value, count) in piles.items()
     ]
-    lower, upper = (piles[end][0] if end in piles else None for end in ("lowest", "highest"))
+    advised = _stated_bounds(subject.fit) | {end: value for end, (value, _) in piles.items()}
+    lower, upper = advised.get("lowest"), advised.get("highest")
     return (
         f"{labels.outcome!r} looks censored: {'; '.join(found)}. That biases the estimates, "
         "usually towards zero, and their intervals miss. State the bound when you build the model, "
@@ -47,13 +48,24 @@ def censored(subject: Measured, labels: Labels) -> str | None:
     )
 
 
+def _stated_bounds(fit: Fit) -> dict[str, object]:
+    """Each end's bound, or an ellipsis for one that differs between observations."""
+    observed, moved = fit.selection.outcomes(fit.problem)
+    stated: dict[str, object] = {}
+    for end, is_at_bound in (("lowest", moved < observed), ("highest", moved > observed)):
+        if len(values := np.unique(observed[is_at_bound])):
+            stated[end] = float(values[0]) if len(values) == 1 else "..."
+    return stated
+
+
 def _piles_at_the_ends(fit: Fit) -> dict[str, tuple[float, int]]:
     """The value and the number of ambiguous rows, for each end that has enough to matter."""
     outcome, weights, piles = fit.problem.outcome, fit.problem.weights, {}
-    ends = {"lowest": Bounds(lower=outcome.min()), "highest": Bounds(upper=outcome.max())}
+    observed, stated = fit.selection.outcomes(fit.problem)[0], _stated_bounds(fit)
+    ends = {"lowest": Bounds(lower=observed.min()), "highest": Bounds(upper=observed.max())}
     for end, bounds in ends.items():
         sides = bounds.sides(outcome)
-        if np.count_nonzero(sides) < _FEWEST_TIES:
+        if end in stated or np.count_nonzero(sides) < _FEWEST_TIES:
             continue
         ambiguous = is_ambiguous(sides, fit.resids)
         is_many = weights[ambiguous].sum() > tolerated((weights**2).sum(), fit.tau)
@@ -67,7 +79,10 @@ def mass_point(subject: Measured, labels: Labels) -> str | None:
     """A heap that the plane cuts across does no harm. One that it runs along does."""
     fit, problem = subject.fit, subject.fit.problem
     weights = problem.weights * Window(problem.design, fit.tau).weights(fit.resids)
-    near = np.flatnonzero(weights)
+    is_uncensored = fit.selection.taken(np.equal(*fit.selection.outcomes(problem)))
+    near = np.flatnonzero(weights * is_uncensored)
+    if not len(near):
+        return None
     value, share, rows = _commonest(problem.outcome[near], weights[near] / weights.sum())
     heap = near[rows]
     ranks = mid_ranks(fit.resids[heap], weights[heap])

@@ -32,6 +32,10 @@ class Selection:
         """The reverse, with zero where a row is left out."""
         return values
 
+    def outcomes(self, own: Problem) -> tuple[np.ndarray, np.ndarray]:
+        """The whole sample's outcome, as observed and with censored values moved past the bound."""
+        return own.outcome, own.outcome
+
     def lost_params(self, count: int) -> np.ndarray:
         """A column for each direction of (beta, alpha) that the rows cannot tell."""
         return np.zeros((count, 0))
@@ -68,12 +72,13 @@ class SomeRows(Selection):
     lost: np.ndarray  # A column for each direction of W's coefficients that rests on such a row.
     nexog: int
     outcome: np.ndarray = field(repr=False)  # What stands for y, in each of the model's rows.
+    observed: np.ndarray = field(repr=False)
 
     def problem(self, whole: Problem) -> Problem:
         weights = whole.weights[self.rows] / whole.weights[self.rows].mean()
         conditioned = condition([whole.design.matrix[np.flatnonzero(self.rows)].toarray()])
         return Problem(
-            outcome=self.outcome[self.rows],
+            outcome=whole.outcome[self.rows],
             endog=whole.endog[self.rows],
             net_outcome=self.outcome[self.rows],
             net_endog=whole.net_endog[self.rows],
@@ -93,6 +98,9 @@ class SomeRows(Selection):
         every = np.zeros((len(self.rows), *values.shape[1:]), values.dtype)
         every[self.rows] = values
         return every
+
+    def outcomes(self, own: Problem) -> tuple[np.ndarray, np.ndarray]:
+        return self.observed, self.outcome
 
     def lost_params(self, count: int) -> np.ndarray:
         of_controls = self.lost[: self.nexog, ~self.lost[self.nexog :].any(axis=0)]
@@ -123,7 +131,7 @@ def identifying_rows(problem: Problem, chosen: np.ndarray, outcome: np.ndarray) 
     sizes = np.sqrt(np.diag(inverse.T @ design.metric @ inverse))
     lost = problem.transform @ lost
     lost[np.abs(lost) * sizes[:, None] < _ROUNDING] = 0
-    return SomeRows(rows, lost, k, outcome)
+    return SomeRows(rows, lost, k, outcome, problem.outcome)
 
 
 def _endog_varies(

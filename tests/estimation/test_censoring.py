@@ -62,7 +62,7 @@ def test_a_censored_row_counts_as_beyond_its_bound():
     problem = (
         IVQR.from_formula(CENSORED, simulate_censored(), censored=(-1.2, None)).fit()._fit.problem
     )
-    assert problem.outcome.min() == pytest.approx(-1.2 - 1.4, abs=0.3)
+    assert problem.net_outcome.min() == pytest.approx(-1.2 - 1.4, abs=0.3)
 
 
 def test_with_no_row_at_the_bound_it_is_the_ordinary_fit(sample):
@@ -194,3 +194,21 @@ def test_a_mass_point_inside_the_range_is_noticed_under_the_plane_only():
     first = fit.first_stage
     assert first.params.d.Intercept == 0 and np.isnan(first.std_errors.d.Intercept)
     assert first.std_errors.d.z > 0 and "No standard error is shown" in str(first)
+
+
+def test_a_stated_bound_is_not_answered_with_another():
+    rng = np.random.default_rng(7)
+    (x, u, e), judge = rng.normal(size=(3, 1000)), rng.integers(0, 12, 1000)
+    d = rng.normal(size=12)[judge] + 0.5 * u + e
+    data = pd.DataFrame({"y": np.maximum(1 + d + x + u, 0), "d": d, "x": x, "judge": judge})
+    fit = IVQR.from_formula("y ~ x + [d ~ C(judge)]", data, censored=(0, None)).fit()
+    assert not {"censored-outcome", "mass-point"} & {note.code for note in fit.notes}
+
+
+def test_the_advice_on_a_second_bound_keeps_the_stated_one():
+    data = simulate_censored()
+    model = IVQR.from_formula(
+        CENSORED, data.assign(y=data.y.clip(upper=1.5)), censored=(-1.2, None)
+    )
+    with pytest.warns(DataWarning, match=r"censored=\(-1\.2, 1\.5\)"):
+        model.fit()
