@@ -23,6 +23,7 @@ FIT_CHECKS = [
     instruments.many,
     instruments.weak,
     instruments.unbounded,
+    instruments.weak_in_a_half,
     instruments.disagree,
     estimators.smoothed_off_quantile,
     bootstrap.failed_draws,

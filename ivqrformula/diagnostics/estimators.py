@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..errors import listing
-from ..estimation.inverse import SearchedEstimate
+from ..estimation.inverse import SearchedEstimate, ended_at_edge
 from ..estimation.smoothed import SmoothedEstimate
 from ..estimation.split_panel import SplitPanelEstimate
 from ..inference.rivals import rival_points
@@ -16,8 +16,9 @@ from .note import Labels, check
 
 @check("minimum-at-edge", Measured, "The estimate is at the edge of the search.")
 def minimum_at_edge(subject: Measured, labels: Labels) -> str | None:
-    estimate = subject.fit.estimate.uncorrected
-    if not (isinstance(estimate, SearchedEstimate) and estimate.trace.at_edge):
+    fits = [part for _, _, part in subject.fit.parts] or [subject.fit]
+    estimate = next((each.estimate for each in fits if ended_at_edge(each.estimate)), None)
+    if not isinstance(estimate, SearchedEstimate):
         return None
     if estimate.estimator.grid is not None:
         return "The minimum is at the edge of the grid. Widen the grid, or leave it out."

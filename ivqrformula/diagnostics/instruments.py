@@ -40,6 +40,23 @@ def weak(subject: Measured, labels: Labels) -> str | None:
     )
 
 
+@check("weak-instruments", Measured, "The instruments are weak in one half of the panel.")
+def weak_in_a_half(subject: Measured, labels: Labels) -> str | None:
+    """The corrected estimate takes over half of each half's error."""
+    fit = subject.fit
+    if not (labels.endog and fit.parts) or fit.strength < _WEAK_F:
+        return None
+    halves = zip(("early", "late"), fit.parts[1:], strict=True)
+    strength, which = min((half.strength, name) for name, (_, _, half) in halves)
+    if strength >= _WEAK_F:
+        return None
+    return (
+        f"The instruments are weak in the {which} half of the panel, where the first-stage F is "
+        f"{strength:.1f}. The split-panel correction uses that half's estimate, so the corrected "
+        "estimate and its standard error can mislead. Compare with the fit without bias_correction."
+    )
+
+
 @check("unbounded-set", Measured, "The robust set is unbounded.")
 def unbounded(subject: Measured, labels: Labels) -> str | None:
     if not (has_robust_set(subject.fit) and is_unbounded(subject.fit)):

@@ -100,8 +100,9 @@ def short_panel(subject: Measured, labels: Labels) -> str | None:
         f"The typical group has only {problem.group_size} rows, so its fixed effect is noisy. "
         "Where the truth varies with tau, that pulls the estimates of both stages towards their "
         "average over quantiles, and intervals miss too often. The split-panel jackknife removes "
-        "most of that bias, unless the groups are too short to halve. In code: absorb the effects, "
-        "and pass bias_correction='split-panel' with periods=."
+        "most of that bias, if the groups are long enough to halve and the instruments are strong "
+        "in each half. In code: absorb the effects, and pass bias_correction='split-panel' with "
+        "periods=."
     )
 
 

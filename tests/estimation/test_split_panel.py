@@ -92,3 +92,14 @@ def test_what_cannot_be_corrected_is_explained():
     for formula in (f"{SIMPLE} + C(year) | firm", "y ~ [d ~ I(z1 * (year > 3))] | firm"):
         with pytest.raises(EstimationError, match="no variation left"):
             IVQR.from_formula(formula, data).fit(**SPLIT)
+
+
+def test_a_half_of_the_panel_with_weak_instruments_is_named():
+    data = simulate_panel(40, 24)
+    noise = np.random.default_rng(1).normal(size=len(data))
+    data["z1"] = data.z1.where(data.year < 12, 0.1 * noise)
+    model = IVQR.from_formula("y ~ x + [d ~ z1] | firm + year", data)
+    assert model.fit().notes == []
+
+    notes = model.fit(bias_correction="split-panel", periods="year").notes
+    assert any(note.is_doubt and "weak in the late half" in note for note in notes)
