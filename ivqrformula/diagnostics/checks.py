@@ -14,6 +14,7 @@ SAMPLE_CHECKS = [  # They bear on both stages, and each is also a warning.
     outcome.mass_point,
     sample.thin_tail,
     sample.few_clusters,
+    sample.few_clusters_behind_coefficients,
     sample.short_panel,
 ]
 FIT_CHECKS = [
@@ -22,8 +23,8 @@ FIT_CHECKS = [
     estimators.rival_value,
     instruments.many,
     instruments.weak,
-    instruments.unbounded,
     instruments.weak_in_a_half,
+    instruments.unbounded,
     instruments.disagree,
     estimators.smoothed_off_quantile,
     bootstrap.failed_draws,
@@ -35,6 +36,7 @@ FIT_CHECKS = [
 ]
 FIRST_STAGE_CHECKS = [
     first_stage.few_effective_rows,
+    first_stage.few_clusters_behind_instruments,
     first_stage.crossing,
     first_stage.weights_at_edge,
     first_stage.unidentified_columns,

@@ -8,6 +8,7 @@ from ..errors import listing
 from ..inference.first_stage import FirstStage
 from ..wording import percent
 from .note import Labels, Note, check
+from .sample import few_clusters_behind
 
 USE_ROBUST = Note(
     "This test can reject too often: it is valid only if the instruments that it does not test are "
@@ -34,6 +35,16 @@ def few_effective_rows(stage: FirstStage, labels: Labels) -> str | None:
         f"Do not trust these tests: a few rows carry the weight, so the {nobs:,} rows are only as "
         f"informative as {effective:,.1f} equally weighted ones. {advice}."
     )
+
+
+@check("few-clusters", FirstStage)
+def few_clusters_behind_instruments(stage: FirstStage, labels: Labels) -> str | None:
+    if not stage.sampling.cluster_counts:
+        return None
+    instruments = np.eye(len(stage.params))[len(labels.exog) :]
+    influence = stage.regression.influences[0].of(instruments)
+    names = np.where(stage.supported[len(labels.exog) :], labels.instruments, "").tolist()
+    return few_clusters_behind(names, influence, stage.sampling)
 
 
 @check("crossing-quantiles", FirstStage, "The quantiles behind the first stage's weights cross.")

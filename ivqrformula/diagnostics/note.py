@@ -46,6 +46,8 @@ class Check(NamedTuple):
     words: Callable[[Any, Labels], str | None]
 
     def note(self, text: str) -> Note:
+        if isinstance(text, Note):  # It has a brief form of its own.
+            return text
         return Note(text, self.code, self.is_doubt, self.brief)
 
 

@@ -2,15 +2,26 @@
 
 from __future__ import annotations
 
+import re
+from collections import Counter
+
+import numpy as np
+
+from ..errors import listing
+from ..estimation.influence import Influence
 from ..estimation.problem import Problem
 from ..estimation.split_panel import SplitPanelEstimate
 from ..inference.uncertainty import Measured, Unresolved
 from ..inference.weighted_regression import effective_sample_size
 from ..inference.window import Window
-from .note import Labels, check
+from ..sampling.scheme import Sampling
+from .note import Labels, Note, check
 from .outcome import UNIDENTIFIED
 
 _FEW_IN_TAIL, _FEW_CLUSTERS = 10, 20
+# In effective clusters. A policy dummy in 4 of 40 clusters rejects about 9% of true nulls at the 5%
+# level, and in 2 about 25%. An IV estimate is a ratio, and needs more.
+_FEW_BEHIND_COEFFICIENT, _FEW_BEHIND_EFFECT = 5.0, 10.0
 _SHORT_PANEL = 20  # Rows in a group. Below it, simulated intervals miss too often.
 _FEW_GROUPS = 5  # With fewer, that bias is small beside the errors.
 _MANY_CLUSTERS = 200
@@ -46,11 +57,16 @@ def thin_tail(subject: Measured, labels: Labels) -> str | None:
     beyond = design.effective_nobs * min(tau, 1 - tau)
     if beyond >= max(_FEW_IN_TAIL, design.ncols):
         return None
-    rows = "rows, allowing for their uneven weights," if design.is_weighted else "rows"
-    return (
-        f"Only about {beyond:.0f} {rows} lie beyond tau = {tau:g}, for {design.ncols} columns. So "
-        "few rows make standard errors unreliable; use a less extreme tau."
-    )
+    count = f"{beyond:.0f} observations lie" if round(beyond) != 1 else "1 observation lies"
+    found = f"about {count} beyond tau = {tau:g}, for {design.ncols} coefficients"
+    if design.nobs * min(tau, 1 - tau) >= max(_FEW_IN_TAIL, design.ncols):
+        return (
+            f"The sampling weights are so uneven that in effect only {found}. Standard errors are "
+            "unreliable. Check the largest weights, and compare with an unweighted fit."
+        )
+    is_median_enough = design.effective_nobs / 2 >= max(_FEW_IN_TAIL, design.ncols)
+    advice = "a quantile nearer the median" if is_median_enough else "more data or fewer controls"
+    return f"Only {found}. Standard errors are unreliable with so few. Use {advice}."
 
 
 @check("few-rows-near-quantile", Measured, "A few rows hold most of the sampling weight.")
@@ -77,17 +93,57 @@ def few_clusters(subject: Measured, labels: Labels) -> str | None:
     count, advice = min(sampling.cluster_counts), "errors and tests are only approximate."
     if count < _FEW_CLUSTERS:
         return f"There are only {count} clusters. With so few, clustered {advice}"
-    moved = problem.design.matrix @ problem.design.least_squares(problem.endog_variation)
-    shares = {"the rows' weight": problem.weights}
-    for name, column in zip(labels.endog, moved.T, strict=True):
-        shares[f"the variation that the instruments give {name}"] = problem.weights * column**2
-    for what, each in shares.items():
-        if (effective := sampling.effective_count(each)) < _FEW_CLUSTERS / 2:
-            return (
-                f"A few of the {count:,} clusters hold most of {what}, so there are in effect only "
-                f"{effective:.0f}. With so few, clustered {advice}"
-            )
+    if (effective := sampling.effective_count(problem.weights)) < _FEW_BEHIND_EFFECT:
+        return (
+            f"A few of the {count:,} clusters hold most of the sample, so there are in effect only "
+            f"{effective:.0f}. With so few, clustered {advice}"
+        )
     return None
+
+
+@check("few-clusters", Measured)
+def few_clusters_behind_coefficients(subject: Measured, labels: Labels) -> str | None:
+    fit = subject.fit.uncorrected
+    if not fit.sampling.cluster_counts:
+        return None
+    limits = [_FEW_BEHIND_COEFFICIENT] * len(labels.exog) + [_FEW_BEHIND_EFFECT] * len(labels.endog)
+    return few_clusters_behind(labels.exog + labels.endog, fit.influence, fit.sampling, limits)
+
+
+def few_clusters_behind(
+    names: list[str],
+    influence: Influence,
+    sampling: Sampling,
+    limits: list[float] | float = _FEW_BEHIND_COEFFICIENT,
+) -> Note | None:
+    """A warning that names the coefficients with fewer effective clusters than their limits."""
+    clusters = min(sampling.cluster_counts)
+    places = _other_than_fixed_effects(names, clusters)
+    counts = influence.of(np.eye(len(names))[places]).effective_clusters(sampling)
+    # Where all coefficients rest on few clusters, the note on the whole sample says so.
+    limit = np.minimum(np.broadcast_to(limits, len(names))[places], clusters / 2)
+    few = {names[places[at]]: counts[at] for at in np.flatnonzero(counts.round() < limit)}
+    if not few:
+        return None
+    found = listing(f"{name} ({count:.1f})" for name, count in few.items())
+    return Note(
+        f"Some coefficients rest on only a few of the {clusters:,} clusters. They are, with their "
+        f"effective numbers of clusters: {found}. Their clustered standard errors can be far too "
+        "small, as when a policy changes in only one or two states, so do not rely on their "
+        "p-values or intervals.",
+        "few-clusters",
+        is_doubt=True,
+        brief=f"Few clusters identify {listing(few, 4)}, whose standard errors can be too small.",
+    )
+
+
+def _other_than_fixed_effects(names: list[str], clusters: int) -> list[int]:
+    """Nobody tests the dummies of a category with many levels, or the intercept beside them."""
+    terms = [re.sub(r"\[.*?\]", "", name) for name in names]
+    many = min(_FEW_CLUSTERS, clusters) - 1
+    effects = {term for term, size in Counter(terms).items() if size >= max(many, 2)}
+    skipped = {"", "Intercept", *(term for term in effects if ":" not in term)}
+    return [at for at, term in enumerate(terms) if term not in skipped]
 
 
 @check("short-panel", Measured, "The panel is short, which can bias the estimates.")

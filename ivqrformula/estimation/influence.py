@@ -49,6 +49,16 @@ class Influence(NamedTuple):
             rows += self.first_step.rows @ self.first_step.slopes.T
         return rows
 
+    def effective_clusters(self, sampling: Sampling) -> np.ndarray:
+        """For each estimate, how many equal clusters would share its partial leverage as evenly.
+
+        An observation's partial leverage is its share of the variation that identifies the
+        estimate (MacKinnon, Nielsen and Webb 2023).
+        """
+        design = self.design
+        shares = (design.weights * (design.storage.rows @ row) ** 2 for row in self.bread)
+        return np.array([sampling.effective_count(each) for each in shares])
+
     def _one_way(self, way: OneWay) -> np.ndarray:
         design, tau = self.design, self.indicator_tau
         if tau is not None and way.knows_variance(design):

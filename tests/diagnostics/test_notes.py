@@ -5,10 +5,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from models import SIMPLE, simulate
+from models import SIMPLE, simulate, simulate_panel
 
 import ivqrformula
-from ivqrformula import IVQR
+from ivqrformula import IVQR, DataWarning
 
 
 def test_a_note_is_a_string_with_a_code():
@@ -65,3 +65,41 @@ def test_instruments_are_weak_below_an_f_of_15():
     is_weak = ["weak-instruments" in [note.code for note in fit.notes] for fit in fits]
     assert is_weak == list(strengths < 15)
     assert ((strengths > 10) & (strengths < 15)).any() and not all(is_weak)
+
+
+BY_FIRM = {"cov_type": "clustered", "clusters": "firm"}
+
+
+def panel_with_policy(treated):
+    data = simulate_panel(40, 24)
+    return data.assign(policy=1.0 * ((data.firm < treated) & (data.year > 12)))
+
+
+@pytest.mark.parametrize("effects", ["| firm + year", "+ C(firm) + C(year)"])
+@pytest.mark.parametrize("treated", [1, 2])
+def test_a_policy_in_one_or_two_clusters_is_named(effects, treated):
+    model = IVQR.from_formula(f"{SIMPLE} + policy {effects}", panel_with_policy(treated))
+    with pytest.warns(DataWarning, match=rf"numbers of clusters: policy \({treated}\.\d\)\. "):
+        fit = model.fit(**BY_FIRM)
+    (note,) = fit.notes
+    assert note.code == "few-clusters" and note.is_doubt and "policy" in note.brief
+
+
+@pytest.mark.parametrize("effects", ["| firm + year", "+ C(firm) + C(year)"])
+def test_difference_in_differences_with_twenty_treated_states_is_quiet(effects):
+    model = IVQR.from_formula(f"{SIMPLE} + policy {effects}", panel_with_policy(20))
+    fit = model.fit(**BY_FIRM)
+    assert fit.notes == [] and fit.first_stage.notes == []
+
+
+def test_an_instrument_that_varies_in_one_cluster_is_named_in_the_first_stage():
+    model = IVQR.from_formula("y ~ x + [d ~ z1 + policy] | firm", panel_with_policy(1))
+    (note,) = model.fit(**BY_FIRM).first_stage.notes
+    assert note.code == "few-clusters" and "policy (1." in note
+
+
+def test_uneven_weights_are_blamed_for_a_thin_tail_at_the_median():
+    data = simulate(500)
+    with pytest.warns(DataWarning, match="weights are so uneven.*1 observation lies") as caught:
+        IVQR.from_formula(SIMPLE, data, weights=np.where(data.g < 2, 1e4, 1)).fit()
+    assert not any("nearer the median" in str(each.message) for each in caught)
