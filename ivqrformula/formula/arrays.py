@@ -10,7 +10,7 @@ import pandas as pd
 from ..errors import DataError, DataWarning, listing
 from . import columns
 from .blocks import Blocks, Caution
-from .data import UserFrame, as_pandas
+from .data import UserFrame, as_pandas, carries_index
 from .factors import Categories
 from .pitfalls import missing_value_codes, near_twins
 from .size_limits import refuse_oversized
@@ -23,21 +23,21 @@ class ArrayColumns(NamedTuple):
     levels: dict[str, list[Any]]  # Of the categorical ones.
 
 
-def labelled_frames(inputs: dict[str, Any]) -> tuple[dict[str, pd.DataFrame], pd.Index]:
-    """Each input that is not None as a frame, and the row labels they share."""
+def labelled_frames(inputs: dict[str, Any]) -> tuple[dict[str, pd.DataFrame], UserFrame]:
+    """Each input that is not None as a frame, and an empty frame with the index they share."""
     frames, index, source = {}, None, ""
     for role, given in inputs.items():
         if given is None:
             continue
-        given = as_pandas(getattr(given, "pandas", given) if hasattr(given, "cols") else given)
-        frames[role] = frame = _as_frame(given, role)
+        given = getattr(given, "pandas", given) if hasattr(given, "cols") else given
+        frames[role] = frame = _as_frame(as_pandas(given), role)
         first = next(iter(frames))
         if len(frame) != len(frames[first]):
             raise DataError(
                 f"{role} has {len(frame):,} rows but {first} has {len(frames[first]):,}. Give all "
                 "inputs the same length."
             )
-        if isinstance(given, pd.Series | pd.DataFrame):
+        if carries_index(given):
             if index is not None and not frame.index.equals(index):
                 raise DataError(
                     f"The index of {role} differs from that of {source}. Align them, or pass "
@@ -46,7 +46,8 @@ def labelled_frames(inputs: dict[str, Any]) -> tuple[dict[str, pd.DataFrame], pd
             index, source = frame.index, role
     if not frames:
         raise DataError("No data were given. Pass arrays or data frames.")
-    return frames, next(iter(frames.values())).index if index is None else index
+    shared = frames[source or first].index
+    return frames, UserFrame(pd.DataFrame(index=shared), has_index=index is not None)
 
 
 def _float_blocks(
@@ -127,7 +128,8 @@ def new_regressors(
     exog: Any, endog: Any, array_columns: ArrayColumns, names: list[str]
 ) -> tuple[np.ndarray, np.ndarray, pd.Index]:
     """The columns `names` for new rows of the fit's inputs; the complete rows; and all labels."""
-    frames, index = labelled_frames({"exog": exog, "endog": endog})
+    frames, shared = labelled_frames({"exog": exog, "endog": endog})
+    index = shared.index
     for role in ("exog", "endog"):
         wanted = array_columns.inputs.get(role, [])
         given = frames.get(role, pd.DataFrame(index=index))

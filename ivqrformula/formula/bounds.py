@@ -13,7 +13,7 @@ from ..diagnostics.note import Note
 from ..errors import DataError, OptionError
 from ..estimation.censoring import Bounds
 from ..wording import number
-from .data import UserFrame
+from .data import UserFrame, carries_index, per_row
 from .specification import Specification
 
 _ROUNDING = 2e-7  # Of float32, in which Stata stores an outcome such as the log of a top code.
@@ -70,8 +70,9 @@ def _over_input(spec: Specification, given: Any) -> np.ndarray:
     """Our own copy, so that another formula on the same frame can have the same bounds."""
     values = np.full(len(spec.kept), np.nan)
     values[spec.kept] = spec.per_row(given, "censored")
-    if np.shape(given) == values.shape and not isinstance(given, pd.Series):
-        return pd.to_numeric(np.array(given), errors="coerce")
+    if len(given) == len(values) and not carries_index(given):
+        every = per_row(given, "censored", spec.source.data, None)
+        return np.array(pd.to_numeric(every, errors="coerce"), dtype=float)
     return values
 
 

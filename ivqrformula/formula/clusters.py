@@ -12,7 +12,7 @@ from ..sampling.clustered import Clustered
 from ..sampling.independent import INDEPENDENT
 from ..sampling.scheme import Sampling
 from ..sampling.two_way import TwoWay
-from .data import as_pandas
+from .data import as_pandas, carries_index
 from .specification import Specification
 
 
@@ -39,15 +39,15 @@ def _one_way(spec: Specification, way: Any) -> Clustered:
 
 def _ways(clusters: Any, nobs: int) -> list[Any]:
     """One or two ways of clustering: names, arrays, or the columns of a frame."""
-    clusters, ways = as_pandas(clusters), [clusters]
-    if isinstance(clusters, pd.DataFrame):
-        ways = [clusters.iloc[:, at] for at in range(clusters.shape[1])]
+    frame, ways = as_pandas(clusters), [clusters]
+    if isinstance(frame, pd.DataFrame):
+        ways = [each if carries_index(clusters) else each.array for _, each in frame.items()]
     elif isinstance(clusters, np.ndarray) and clusters.ndim == 2:
         ways = list(clusters.T)
     elif (
         isinstance(clusters, list | tuple)
         and 0 < len(clusters) < nobs
-        and all(isinstance(each, str) or np.ndim(each) == 1 for each in clusters)
+        and all(isinstance(each, str) or np.ndim(as_pandas(each)) == 1 for each in clusters)
     ):
         ways = list(clusters)
     if len(ways) not in (1, 2):

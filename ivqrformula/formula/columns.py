@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numbers
 import re
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -28,6 +29,8 @@ def clean(values: pd.Series, exact_integers: bool = False) -> pd.Series:
     if values.dtype == float:
         return pd.Series(values.to_numpy(), name=values.name, copy=False)
     values = values.reset_index(drop=True)
+    if isinstance(values.dtype, pd.ArrowDtype) and values.dtype.kind in "OUV":
+        values = pd.Series(from_arrow(values.array.__arrow_array__()), name=values.name)
     if isinstance(values.dtype, pd.CategoricalDtype) or values.dtype.kind in "mM":
         return values.copy()
     if values.dtype.kind == "c":
@@ -48,6 +51,14 @@ def clean(values: pd.Series, exact_integers: bool = False) -> pd.Series:
     if exact_integers and values.dtype.kind != "f" and (np.abs(floats) > 2**53).any():
         return values.astype(object)
     return pd.Series(floats, name=values.name, copy=False)
+
+
+def from_arrow(column: Any) -> np.ndarray | pd.Categorical:
+    """An Arrow column of text or categories. pandas cannot compute with every such type."""
+    if not hasattr(column.type, "ordered"):
+        return np.fromiter(column.to_pylist(), dtype=object)
+    # An unordered dictionary lists its levels as they first occur, which means nothing.
+    return column.to_pandas().array if column.type.ordered else pd.Categorical(column.to_pylist())
 
 
 def as_typed(values: pd.Series) -> pd.Series:

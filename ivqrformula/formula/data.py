@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import DataError, OptionError, suggestion
-from .columns import clean
+from .columns import clean, from_arrow
 
 _SEPARATORS = {";": "';'", "\t": r"'\t'", ",": "','", "|": "'|'", " ": r"r'\s+'"}
 _TITLE_ROWS = 10  # How far down a misplaced header is looked for.
@@ -19,7 +20,9 @@ _TITLE_ROWS = 10  # How far down a misplaced header is looked for.
 class UserFrame:
     """A pandas frame, or any that narwhals reads. Index levels can be read as columns."""
 
-    def __init__(self, given: Any) -> None:
+    def __init__(self, given: Any, has_index: bool = True) -> None:
+        # Without an index of the user's own, `index` only numbers the observations.
+        self.has_index = has_index and carries_index(given)
         if isinstance(given, Mapping) or getattr(getattr(given, "dtype", None), "names", None):
             try:
                 given = pd.DataFrame(given)
@@ -99,10 +102,21 @@ def _fields(text: str, separator: str) -> list[str]:
     return [each.strip(' "') for each in text.split(separator)] if separator in text else []
 
 
+def carries_index(data: Any) -> bool:
+    """Only pandas labels its observations. Everything else is read by position."""
+    parts = data.values() if isinstance(data, Mapping) else [data]
+    return any(isinstance(each, pd.DataFrame | pd.Series) for each in parts)
+
+
 def _foreign(data: Any) -> Any:
     """Another library's frame or series in narwhals' wrapper, or None."""
     if isinstance(data, pd.DataFrame | pd.Series):
         return None
+    if arrow := sys.modules.get("pyarrow"):  # narwhals reads only Arrow's chunked containers.
+        if isinstance(data, arrow.RecordBatch):
+            data = arrow.Table.from_batches([data])
+        elif isinstance(data, arrow.Array):
+            data = arrow.chunked_array([data])
     wrapped = nw.from_native(data, allow_series=True, pass_through=True)
     if isinstance(wrapped, nw.LazyFrame):
         return wrapped.collect()
@@ -120,8 +134,11 @@ def as_pandas(data: Any) -> Any:
 def _series(column: nw.Series[Any]) -> pd.Series:
     """narwhals' own to_pandas needs pyarrow, and turns large ids beside a null into floats."""
     values: Any
-    if column.dtype == nw.Enum:
-        values = pd.Categorical(column.to_list(), column.cat.get_categories().to_list())
+    native = column.to_native()
+    if column.dtype == nw.Enum:  # Which levels narwhals reports depends on its version.
+        values = pd.Categorical(column.to_list(), list(native.dtype.categories), ordered=True)
+    elif column.dtype == nw.Categorical and column.implementation.is_pyarrow():
+        values = from_arrow(native)
     elif column.dtype in (nw.Int128, nw.UInt128, nw.Categorical):
         values = np.array(column.to_list(), dtype=object)
     elif column.dtype.is_integer() and column.null_count():
@@ -132,35 +149,56 @@ def _series(column: nw.Series[Any]) -> pd.Series:
 
 
 def per_row(given: Any, what: str, data: UserFrame, kept: np.ndarray | None) -> pd.Series:
-    """A column name or an array as one value for each row of `index`, or each `kept` one."""
-    given, index = as_pandas(given), data.index
+    """A column name or an array, as one value for each observation or for each `kept` one."""
     if isinstance(given, str):
         if not data.names and given not in data:
             raise OptionError(f"{what} can be a column name only with from_formula. Pass an array.")
         given = data.column(given)
-    if isinstance(given, pd.DataFrame) and given.shape[1] == 1:
-        given = given.iloc[:, 0]
-    rows = np.ones(len(index), dtype=bool) if kept is None else kept
-    if not isinstance(given, pd.Series):
-        array = np.asarray(given, dtype=object if isinstance(given, list) else None)
-        if array.ndim != 1 and array.shape[1:] != (1,):
-            raise OptionError(f"{what} must be a column name or one value for each row.")
-        given = pd.Series(array.ravel(), name=what)
-    elif given.index.equals(index) or given.index.equals(index[rows]):
-        pass
-    elif given.index.is_unique and index.is_unique and index[rows].isin(given.index).all():
-        given = given.loc[index[rows]]
-    elif len(given) in (len(index), rows.sum()):
-        raise DataError(
-            f"The index of {what} does not match the data's. Pass {what}.to_numpy() if the rows "
-            "are in the same order."
-        )
-    if len(given) not in (len(index), rows.sum()):
+    rows = np.ones(len(data), dtype=bool) if kept is None else kept
+    if carries_index(given):
+        given = _matched_by_index(_one_column(given, what), what, data, rows)
+    else:
+        given = _one_column(as_pandas(given), what)
+    if len(given) not in (len(data), rows.sum()):
         also = f" (or the {rows.sum():,} that are used)" if not rows.all() else ""
         raise DataError(
-            f"{what} has length {len(given):,}. Give one value for each of the {len(index):,} "
-            f"rows{also}."
+            f"{what} has length {len(given):,}. Give one value for each of the {len(data):,} "
+            f"observations{also}."
         )
     return clean(
         given if len(given) == rows.sum() else given[rows], exact_integers=what == "clusters"
     )
+
+
+def _one_column(given: Any, what: str) -> pd.Series:
+    if isinstance(given, pd.Series):
+        return given
+    if isinstance(given, pd.DataFrame) and given.shape[1] == 1:
+        return given.iloc[:, 0]
+    if isinstance(given, pd.Index | pd.api.extensions.ExtensionArray):
+        return pd.Series(given, name=what)  # NumPy would lose the order of categories.
+    array = np.asanyarray(given, dtype=object if isinstance(given, list) else None)
+    if array.ndim != 1 and array.shape[1:] != (1,):
+        raise OptionError(f"{what} must be a column name or one value for each observation.")
+    return pd.Series(array.ravel() if np.ma.isMA(array) else np.ravel(array), name=what)
+
+
+def _matched_by_index(given: pd.Series, what: str, data: UserFrame, rows: np.ndarray) -> pd.Series:
+    """The Series in the order of the data. One of the wrong length is left to the caller."""
+    used = data.index[rows]
+    if given.index.equals(data.index) or given.index.equals(used):
+        return given
+    can_match = data.has_index and data.index.is_unique and given.index.is_unique
+    if can_match and used.isin(given.index).all():
+        return given.loc[used]
+    if len(given) in (len(data), len(used)):
+        cause = (
+            "does not match the data's"
+            if data.has_index
+            else "cannot be matched, because the data have none"
+        )
+        raise DataError(
+            f"The index of {what} {cause}. Pass {what}.to_numpy() if the observations are in the "
+            "same order."
+        )
+    return given

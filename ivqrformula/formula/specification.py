@@ -221,8 +221,7 @@ def from_formula(
 
 def from_arrays(inputs: dict[str, Any], weights: Any) -> Specification:
     """The design of the arrays or frames given for each role."""
-    frames, index = arrays.labelled_frames(inputs)
-    data = UserFrame(pd.DataFrame(index=index))
+    frames, data = arrays.labelled_frames(inputs)
     row_weights, usable = _sampling_weights(weights, data)
     blocks, array_columns = arrays.fit_blocks(frames, usable)
     return _design(blocks, Source(data, row_weights, array_columns=array_columns))

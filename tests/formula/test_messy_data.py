@@ -9,7 +9,7 @@ import pyarrow as pa
 import pytest
 from models import SIMPLE, simulate
 
-from ivqrformula import IVQR, CollinearityWarning, DataWarning
+from ivqrformula import IVQR, CollinearityWarning, DataError, DataWarning
 
 FORMULA = "y ~ age + I(age**2) + flag + C(g) + [d ~ z1 + z2]"
 
@@ -191,3 +191,67 @@ def test_a_missing_value_code_is_reported(data, code):
 def test_a_top_code_or_a_category_is_no_missing_value_code(data):
     data = data.assign(age=(60 + 20 * data.x).clip(0, 99), g=data.g.replace(3, 999))
     assert not IVQR.from_formula("y ~ age + C(g) + [d ~ z1]", data).fit().notes
+
+
+WITHOUT_INDEX = {
+    "polars": pl.Series,
+    "polars frame": lambda values: pl.DataFrame({"v": values}),
+    "arrow": pa.array,
+    "chunked arrow": lambda values: pa.chunked_array([values]),
+    "arrow table": lambda values: pa.table({"v": values}),
+}
+
+
+@pytest.mark.parametrize("container", WITHOUT_INDEX)
+def test_a_column_without_an_index_is_read_by_position(container):
+    data = simulate(400, clusters=40).sort_values("x")
+    data = data.assign(w=1.0 + data.g % 3, floor=-1 - data.g / 40)
+    data["y"] = np.maximum(data.y, data.floor)
+
+    def given(name):
+        return WITHOUT_INDEX[container](data[name].to_numpy())
+
+    expected = IVQR.from_formula(SIMPLE, data, weights="w", censored=("floor", None))
+    expected = expected.fit(0.7, cov_type="clustered", clusters="g")
+    found = IVQR.from_formula(SIMPLE, data, weights=given("w"), censored=(given("floor"), None))
+    found = found.fit(0.7, cov_type="clustered", clusters=given("g"))
+    pd.testing.assert_frame_equal(found.cov, expected.cov)
+    pd.testing.assert_frame_equal(
+        found.fit_first_stage(given("w")).params, expected.fit_first_stage(data.w).params
+    )
+    from_arrays = IVQR(data.y, given("x"), data.d, data.z1, weights=given("w"))
+    np.testing.assert_array_equal(from_arrays.exog.ndarray[:, 0], data.x)
+    np.testing.assert_allclose(from_arrays.weights.ndarray[:, 0], data.w / data.w.mean())
+
+
+def test_a_series_is_not_matched_to_data_without_an_index(data):
+    data = data.sort_values("x")
+    weights = 1.0 + data.g
+    for frame in (pl.from_pandas(data), {name: data[name].to_numpy() for name in data}):
+        with pytest.raises(DataError, match=r"the data have none.*to_numpy"):
+            IVQR.from_formula(SIMPLE, frame, weights=weights)
+    with pytest.raises(DataError, match="the data have none"):
+        IVQR(data.y.to_numpy(), data.x.to_numpy(), weights=weights)
+
+
+def test_masked_weights_are_missing(data):
+    weights = np.ma.masked_equal(1.0 + data.g.to_numpy(), 4)
+    assert IVQR.from_formula(SIMPLE, data, weights=weights).fit().nobs == 300
+
+
+@pytest.mark.parametrize("levels", [[3, 1, 2, 0], ["low", "mid", "high", "top"]])
+def test_an_ordered_arrow_category_keeps_its_order(data, levels):
+    data["k"] = pd.Categorical.from_codes(data.g, levels, ordered=True)
+    table = pa.Table.from_pandas(data)
+    for frame in (table, table.to_batches()[0], table.to_pandas(types_mapper=pd.ArrowDtype)):
+        model = IVQR.from_formula("y ~ C(k)", frame)
+        assert model.exog.cols[1:] == [f"C(k)[T.{level}]" for level in levels[1:]]
+
+
+def test_arrow_string_views_are_text(data):
+    text = pa.array([None, *np.array(list("abcd"))[data.g[1:]]], pa.string_view())
+    in_pandas = data.assign(k=pd.arrays.ArrowExtensionArray(text))
+    in_arrow = pa.Table.from_pandas(data).append_column("k", text)
+    for frame in (in_pandas, in_arrow):
+        exog = IVQR.from_formula("y ~ k", frame).exog.pandas
+        np.testing.assert_array_equal(exog["k[T.c]"], data.g[1:] == 2)
