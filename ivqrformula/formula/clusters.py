@@ -12,6 +12,7 @@ from ..sampling.clustered import Clustered
 from ..sampling.independent import INDEPENDENT
 from ..sampling.scheme import Sampling
 from ..sampling.two_way import TwoWay
+from .columns import group_codes
 from .data import as_pandas, carries_index
 from .specification import Specification
 
@@ -26,7 +27,7 @@ def read_sampling(spec: Specification, given: Any) -> Sampling:
 def _one_way(spec: Specification, way: Any) -> Clustered:
     """`a^b` has a cluster for each pair."""
     parts = spec.source.data.interacted(way) if isinstance(way, str) else [way]
-    codes, *others = (pd.factorize(spec.per_row(part, "clusters"))[0] for part in parts)
+    codes, *others = (group_codes(spec.per_row(part, "clusters"), "clusters") for part in parts)
     for other in others:
         pairs = np.where((codes < 0) | (other < 0), np.nan, codes * (other.max() + 1) + other)
         codes = pd.factorize(pairs)[0]

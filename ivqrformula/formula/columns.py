@@ -12,7 +12,9 @@ from pandas.api import types
 
 from ..errors import DataError, listing
 
-_NUMBER_AS_TEXT = re.compile(r"[\s$€£(+\-−]*[.,]?\d[\d\s.,']*(e[+-]?\d+)?[\s%)€]*", re.IGNORECASE)
+_NUMBER_AS_TEXT = re.compile(
+    r"[\s$€£¥₹(+\-−–]*[.,]?\d[\d\s.,']*(e[+-]?\d+)?[\s%)$€£¥₹\-−–]*", re.IGNORECASE
+)
 VALUE_LABELS = (
     "Stata's value labels turn numbers into categories; pandas.read_stata(..., "
     "convert_categoricals=False) keeps them as numbers."
@@ -134,10 +136,32 @@ def refuse_numbers_as_text(values: pd.Series, name: str) -> None:
     )
 
 
-def as_categories(values: pd.Series) -> pd.Categorical:
+def _refuse_stored_twice(levels: pd.Index, name: str) -> None:
+    """Stop 7 and '7' from becoming two groups."""
+    if not levels.inferred_type.startswith("mixed"):
+        return
+    texts = np.array([level for level in levels if isinstance(level, str)], dtype=object)
+    stored = [level for level in levels if isinstance(level, numbers.Real)]
+    if len(twins := texts[pd.Index(pd.to_numeric(texts, errors="coerce")).isin(stored)]):
+        raise DataError(
+            f"{name!r} holds the same value both as a number and as text, such as {twins[0]!r}, "
+            "which would split one group in two. Give the column one type: read the file with "
+            "dtype=str for it, or convert it with pandas.to_numeric."
+        )
+
+
+def group_codes(values: pd.Series | pd.Index, name: str) -> np.ndarray:
+    """A number for each group, in order of appearance, and -1 where the value is missing."""
+    codes, levels = pd.factorize(values)
+    _refuse_stored_twice(pd.Index(np.asarray(levels)), name)
+    return codes
+
+
+def as_categories(values: pd.Series, name: str) -> pd.Categorical:
     """The categories that occur, in their own order or sorted, with whole numbers as integers."""
     categories = pd.Categorical(values).remove_unused_categories()
     levels = categories.categories
+    _refuse_stored_twice(levels, name)
     if levels.dtype.kind == "f" and (np.abs(levels) < 2**53).all() and (levels % 1 == 0).all():
         return categories.rename_categories(levels.astype(np.int64))
     return categories

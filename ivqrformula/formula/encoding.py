@@ -210,7 +210,10 @@ class Encoder:
 
     def _categories(self, values: Values) -> list[list[pd.Categorical]]:
         return [
-            [columns.as_categories(values[code].values) for code in codes]
+            [
+                columns.as_categories(values[code].values, self.expressions[code].label)
+                for code in codes
+            ]
             for codes in self.effects.values()
         ]
 

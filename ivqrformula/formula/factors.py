@@ -39,7 +39,7 @@ class Categories:
 
     def coded(self, label: str, levels: list[Any] | None = None) -> Categories:
         """With its levels settled: the fitted `levels`, the user's, or those that occur."""
-        values = columns.as_categories(self.values)
+        values = columns.as_categories(self.values, label)
         allowed = levels if self.levels is None else list(self.levels)
         if allowed is not None:
             if all(isinstance(level, bool | np.bool_) for level in allowed):

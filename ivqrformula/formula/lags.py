@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import DataError
+from .columns import group_codes
 
 
 def lag(
@@ -22,12 +23,12 @@ def lag(
     index = data.index
     if period is not None:
         times = pd.Index(period)
-        units = np.zeros(len(index), int) if unit is None else pd.factorize(unit)[0]
+        units = np.zeros(len(index), int) if unit is None else group_codes(unit, "unit")
     elif unit is not None:
         raise DataError("lag() needs the period too, as in lag(x, unit=firm, period=year).")
     elif isinstance(index, pd.MultiIndex) and index.nlevels > 1:
         times = index.get_level_values(-1)
-        units = pd.factorize(index.droplevel(-1))[0]
+        units = group_codes(index.droplevel(-1), "unit")
     else:
         return data.shift(offset)
 

@@ -95,6 +95,8 @@ def test_bad_models(data, formula, message):
         lambda x: f"{x:.2f}".replace(".", ","),
         lambda x: f"{1000 * x:,.0f}",
         lambda x: f"${x:.2f}",
+        lambda x: f"{x:.2f}-",
+        lambda x: f"{x:.2f} £",
         lambda x: "." if x < 8 else str(x),
         lambda x: "NA" if x < 8 else x,
     ],

@@ -255,3 +255,17 @@ def test_arrow_string_views_are_text(data):
     for frame in (in_pandas, in_arrow):
         exog = IVQR.from_formula("y ~ k", frame).exog.pandas
         np.testing.assert_array_equal(exog["k[T.c]"], data.g[1:] == 2)
+
+
+def test_a_label_stored_as_a_number_and_as_text_is_refused():
+    data = simulate(400, clusters=40).assign(t=np.arange(400) // 40)
+    mixed = pd.concat([data[:200], data[200:].astype({"g": str})])
+    message = "both as a number and as text, such as '0'"
+    for terms in ("C(g) + [d ~ z1]", "[d ~ z1] | g", "lag(x, unit=g, period=t) + [d ~ z1]"):
+        with pytest.raises(DataError, match=message):
+            IVQR.from_formula(f"y ~ {terms}", mixed)
+    with pytest.raises(DataError, match=message):
+        IVQR.from_formula(SIMPLE, mixed).fit(cov_type="clustered", clusters="g")
+    assert IVQR.from_formula("y ~ C(g.astype(str))", mixed).exog.shape[1] == 40
+    with_one_name = data.assign(g=data.g.astype(object).mask(data.g == 0, "other"))
+    assert IVQR.from_formula("y ~ C(g)", with_one_name).exog.shape[1] == 40
