@@ -13,7 +13,7 @@ import pandas as pd
 from ..errors import DataError, FormulaError, IVQRError
 from . import columns
 from .data import UserFrame
-from .expression import Expression, Step
+from .expression import AS_NUMBER, AS_TRUTH, Expression, Step
 from .factors import Categories, Numbers, classify
 from .formulaic_adapter import TRANSFORMS, run_code
 from .lags import lag
@@ -114,17 +114,12 @@ class Evaluation:
         if step.shifts and not self.expression.fills and self._undefined[name].any():
             values = values.mask(self._undefined[name])
             values = columns.as_typed(values) if values.dtype == object else values
-        if (
-            self.expression.logical
-            and values.dtype.kind in "if"
-            and values.dropna().isin([0, 1]).all()
-        ):
-            values = values == 1  # &, | and ~ on a dummy mean logic.
         return values if rows is None else values[rows]
 
     def _execute(self, step: Step, given: dict[str, Any]) -> Any:
         state = self.expression.state
         names = {**TRANSFORMS, "C": Categories, "lag": partial(lag, state.setdefault("lag", {}))}
+        names |= {AS_TRUTH: _as_truth, AS_NUMBER: _as_number}
         # Copies, because the code may write to them.
         copies = {
             name: each.copy() if isinstance(each, pd.Series) else each
@@ -211,6 +206,19 @@ def _covers(column: Any, index: pd.Index) -> bool:
     if isinstance(column, pd.Series) and not column.index.equals(index):
         return column.index.is_unique and bool(index.isin(column.index).all())
     return len(column) == len(index)
+
+
+def _as_truth(value: Any) -> Any:
+    """A dummy as booleans. Other integers keep their bitwise meaning."""
+    if not isinstance(value, pd.Series | np.ndarray) or value.dtype.kind not in "iufO":
+        return value
+    known = np.asarray(value[pd.notna(value)])
+    return value == 1 if np.isin(known, [0, 1]).all() else value
+
+
+def _as_number(value: Any) -> Any:
+    """Booleans as integers, because NumPy's True + True is True."""
+    return value * 1 if getattr(getattr(value, "dtype", None), "kind", "") == "b" else value
 
 
 def _recast(values: pd.Series, kind: type) -> pd.Series:

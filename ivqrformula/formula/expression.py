@@ -25,6 +25,9 @@ SHIFTS = {"lag", "shift", "diff", "pct_change"}
 _FILLS = {"fillna", "nan_to_num", "ffill", "bfill", "isna", "isnull", "notna", "notnull", "isnan"}
 _COMPARISONS = {"gt", "ge", "lt", "le", "eq", "ne", "between", "isin"}
 _LOGIC = (ast.BitAnd, ast.BitOr, ast.BitXor, ast.Invert)
+_SUMS = (ast.Add, ast.Sub, ast.USub)
+_OWN_SCOPES = (ast.Lambda, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp)
+AS_TRUTH, AS_NUMBER = "_ivqr_truth_", "_ivqr_number_"
 
 
 class Step(NamedTuple):
@@ -49,7 +52,6 @@ class Expression:
     unknown: list[str] = field(default_factory=list)
     state: dict[str, Any] = field(default_factory=dict)
     fills: bool = False  # The code deals with missing lags itself.
-    logical: bool = False
     crosses_units: bool = False  # It shifts rows with no regard to a panel's units.
     lags_by_index: bool = False  # It has a lag() that names no period.
 
@@ -78,7 +80,6 @@ def read_expression(
     _resolve_names(found, nodes, parts, data, context)
     calls = [node for node in nodes if isinstance(node, ast.Call)]
     found.fills = any(_called(call) in _FILLS for call in calls)
-    found.logical = any(isinstance(node, _LOGIC) for node in nodes)
     found.lags_by_index = "lag" not in found.outside and any(
         all(each.arg != "period" for each in call.keywords) for call in lags
     )
@@ -154,6 +155,26 @@ def _is_logical(node: ast.AST, found: Expression, data: UserFrame) -> bool:
     return not (is_negative or isinstance(node, ast.Constant | ast.Name))
 
 
+class _Operands(ast.NodeTransformer):
+    """Makes &, | and ~ read a dummy as true or false, and + and - read a truth value as 1 or 0."""
+
+    def visit(self, node: ast.AST) -> Any:
+        if isinstance(node, _OWN_SCOPES):
+            return node
+        self.generic_visit(node)
+        if isinstance(node, ast.BinOp):
+            node.left, node.right = self._read(node.left, node.op), self._read(node.right, node.op)
+        elif isinstance(node, ast.UnaryOp):
+            node.operand = self._read(node.operand, node.op)
+        return node
+
+    def _read(self, operand: ast.expr, operator: ast.AST) -> ast.expr:
+        if not isinstance(operator, _LOGIC + _SUMS):
+            return operand
+        reader = AS_TRUTH if isinstance(operator, _LOGIC) else AS_NUMBER
+        return ast.Call(ast.Name(reader), [operand], [])
+
+
 class _Splitter(ast.NodeTransformer):
     """Gives a step of its own to each shift, to what a shift, a learner or C() is handed, and to
     outside data that is compared."""
@@ -168,7 +189,8 @@ class _Splitter(ast.NodeTransformer):
         inner = list(ast.walk(node))
         reads = sorted({each.id for each in inner if isinstance(each, ast.Name)} & known)
         name, learns = f"_step_{len(found.steps)}_", any(map(self._learns, inner))
-        found.steps.append(Step(name, ast.unparse(node), reads, shifts, learns))
+        code = ast.unparse(_Operands().visit(node))
+        found.steps.append(Step(name, code, reads, shifts, learns))
         return ast.Name(name)
 
     def visit_Call(self, node: ast.Call) -> ast.expr:
@@ -184,8 +206,7 @@ class _Splitter(ast.NodeTransformer):
         return node if self._reads_outside_data(node.value) else self.generic_visit(node)  # type: ignore[return-value]
 
     def visit(self, node: ast.AST) -> Any:
-        has_own_names = isinstance(node, ast.Lambda | ast.ListComp | ast.GeneratorExp)
-        return node if has_own_names else super().visit(node)
+        return node if isinstance(node, _OWN_SCOPES) else super().visit(node)
 
     def _call(self, node: ast.Call) -> Any:
         name, owner = _called(node), node.func

@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import inspect
 from collections.abc import Iterable, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,7 +20,11 @@ from formulaic.utils.stateful_transforms import stateful_eval
 
 __all__ = ["Factor", "ModelSpec", "Term"]
 
-TRANSFORMS: dict[str, Any] = {**transforms.TRANSFORMS, "sqrt": np.sqrt}
+TRANSFORMS: dict[str, Any] = {
+    **transforms.TRANSFORMS,
+    "sqrt": np.sqrt,
+    "exp10": partial(np.power, 10.0),  # formulaic's raises x to the tenth power.
+}
 _PARSERS = [DefaultFormulaParser(include_intercept=on, feature_flags=set()) for on in (False, True)]
 _GUARD = "\ue000"  # formulaic drops a level that starts with two underscores, unless this precedes.
 

@@ -365,3 +365,22 @@ def test_comparing_a_missing_outside_value_drops_the_row(data, term):
     np.testing.assert_array_equal(found.iloc[:, 0], data.x[data.g > 0] > 0)
     summary = control("I(x > df.x[df.x > 0].mean())", data, df=other)
     np.testing.assert_array_equal(summary.iloc[:, 0], data.x > other.x[other.x > 0].mean())
+
+
+@pytest.mark.parametrize("dtype", ["int64", "float64", "bool", "Int64"])
+def test_logic_and_sums_mix(data, dtype):
+    a, b, c = 1 * (data.x > 0), 1 * (data.z2 > 0), data.g % 2
+    frame = data.assign(a=a.astype(dtype), b=b.astype(dtype), c=c.astype(dtype))
+    for term, expected in {
+        "I(c + a + (a & b))": c + a + a * b,
+        "I((a & b) + (a | c))": a * b + np.maximum(a, c),
+        "I(~a - b)": 1 - a - b,
+        "I((x > 0) + (z2 > 0))": a + b,
+        "I(-(x > 0))": -a,
+        "I((g & 2) + a)": (data.g & 2) + a,
+    }.items():
+        np.testing.assert_array_equal(control(term, frame).iloc[:, 0], expected, term)
+
+
+def test_exp10_is_ten_to_the_power(data):
+    np.testing.assert_allclose(control("exp10(g - 2)", data).iloc[:, 0], 10.0 ** (data.g - 2))
