@@ -326,6 +326,8 @@ class Encoder:
                 (DataWarning, "near-twin-levels", text)
                 for text in near_twins(each.label, self.levels.get(code, ()))
             )
+            if gap := each.state.get("lag", {}).get("gap"):
+                yield (FormulaWarning, "formula-pitfall", f"The lag in {each.label!r} {gap}")
             if each.crosses_units:
                 yield (
                     FormulaWarning,

@@ -10,10 +10,9 @@ import pandas as pd
 
 from ..errors import DataError
 from .data import UserFrame
-from .lags import is_dated
+from .lags import FIRST_YEAR, LAST_YEAR, is_dated
 
 _TIME_NAME = re.compile(r"t|yr|.*(time|year|date|period|wave|month|quarter|week|day).*", re.I)
-_FIRST_YEAR, _LAST_YEAR = 1700, 2200
 _SEASONS = (4, 12)
 _SPARSEST_PANEL = 10  # Unit and period may have this many combinations for each row.
 _NAME_THEM = "Name the unit and the period, as in lag(x, unit=firm, period=year)."
@@ -76,7 +75,7 @@ def _evidence_of_time(values: pd.Index) -> int:
 
 
 def _are_years(values: pd.Index | pd.Series) -> bool:
-    return values.dtype.kind in "iuf" and _FIRST_YEAR <= values.min() <= values.max() <= _LAST_YEAR
+    return values.dtype.kind in "iuf" and FIRST_YEAR <= values.min() <= values.max() <= LAST_YEAR
 
 
 def _is_calendar(years: pd.Series, seasons: pd.Series) -> bool:

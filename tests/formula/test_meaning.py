@@ -384,3 +384,44 @@ def test_logic_and_sums_mix(data, dtype):
 
 def test_exp10_is_ten_to_the_power(data):
     np.testing.assert_allclose(control("exp10(g - 2)", data).iloc[:, 0], 10.0 ** (data.g - 2))
+
+
+WEEKDAYS = pd.bdate_range("2019-12-23", periods=12)
+MONTHS = pd.date_range("2019-08", periods=12, freq="MS")
+CALENDARS = {
+    "weekdays": WEEKDAYS,
+    "weekdays as periods": WEEKDAYS.to_period("D"),
+    "yyyymmdd": WEEKDAYS.strftime("%Y%m%d").astype(int),
+    "yyyymm": MONTHS.strftime("%Y%m").astype(int),
+    "yyyymm as floats": MONTHS.strftime("%Y%m").astype(float),
+    "yyyyq": np.array([10 * year + q for year in (2018, 2019, 2020) for q in (1, 2, 3, 4)]),
+    "Stata's days": np.arange(20191, 20203),
+    "every third day": pd.date_range("2020-01-07", periods=12, freq="3D"),
+}
+
+
+@pytest.mark.parametrize("calendar", CALENDARS)
+def test_a_lag_follows_the_calendar(calendar):
+    unit, step = np.divmod(np.arange(240), 12)
+    frame = simulate(240).assign(id=unit, t=CALENDARS[calendar][step])
+    fit = IVQR.from_formula("y ~ lag(x, unit=id, period=t) + [d ~ z1]", frame).fit()
+    np.testing.assert_array_equal(fit.model.exog.ndarray[:, 1], frame.x[step < 11])
+    new = frame[np.isin(step, [4, 5])]
+    np.testing.assert_allclose(fit.predict(data=new), fit.fitted_values[step[step > 0] == 5])
+
+
+def test_a_gap_in_the_calendar_is_reported():
+    unit, step = np.divmod(np.arange(220), 11)
+    frame = simulate(220).assign(id=unit, t=WEEKDAYS.drop("2019-12-25")[step])
+    with pytest.warns(FormulaWarning, match="20 observations.*gaps.*2019-12-24.* and 2019-12-26"):
+        assert len(control("lag(x, unit=id, period=t)", frame)) == 180
+    advised = control("lag(x, unit=id, period=t.rank(method='dense'))", frame)
+    np.testing.assert_array_equal(advised.iloc[:, 0], frame.x[step < 10])
+
+
+def test_new_periods_must_fit_the_calendar_of_the_fit():
+    for calendar, stranger in (("weekdays", pd.Timestamp("2020-01-11")), ("yyyymm", 202013)):
+        frame = simulate(240).assign(id=np.arange(240) // 12, t=np.tile(CALENDARS[calendar], 20))
+        fit = IVQR.from_formula("y ~ lag(x, unit=id, period=t) + [d ~ z1]", frame).fit()
+        with pytest.raises(DataError, match="the fit"):
+            fit.predict(data=frame.assign(t=frame.t.mask(frame.index == 0, stranger)))
