@@ -7,7 +7,7 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
-from models import SIMPLE, simulate
+from models import SIMPLE, simulate, simulate_panel
 
 from ivqrformula import IVQR, CollinearityWarning, DataError, DataWarning
 
@@ -269,3 +269,46 @@ def test_a_label_stored_as_a_number_and_as_text_is_refused():
     assert IVQR.from_formula("y ~ C(g.astype(str))", mixed).exog.shape[1] == 40
     with_one_name = data.assign(g=data.g.astype(object).mask(data.g == 0, "other"))
     assert IVQR.from_formula("y ~ C(g)", with_one_name).exog.shape[1] == 40
+
+
+def split_panel(frame, periods, formula=SIMPLE):
+    model = IVQR.from_formula(f"{formula} | firm", frame)
+    fit = model.fit(0.4, method="smoothed", bias_correction="split-panel", periods=periods)
+    return np.r_[fit.params.d, fit.std_errors.d]
+
+
+def test_periods_are_split_in_the_order_of_time():
+    data = simulate_panel(20, 12).sort_values("x")
+    months = pd.date_range("2019-05", periods=12, freq="MS")
+    names, dates = months.month_name(), months[data.year]
+    expected = split_panel(data, "year")
+    for periods in [
+        [f"wave{year + 1}" for year in data.year],
+        pd.Categorical([f"wave{year + 1}" for year in data.year]),
+        [str(year - 6) for year in data.year],
+        [f"{date.year}m{date.month}" for date in dates],
+        dates.strftime("%Y-%m-%d"),
+        dates.date,
+        pd.Categorical(names[data.year], names, ordered=True),
+        pl.Series(list(names[data.year]), dtype=pl.Enum(list(names))),
+        pl.Series(data.year.to_numpy()),
+    ]:
+        np.testing.assert_allclose(split_panel(data, periods), expected)
+    for periods in [
+        names[data.year],
+        pd.Categorical(names[data.year]),
+        dates.strftime("%d/%m/%Y"),
+        [f"FY{(95 + year) % 100:02}" for year in data.year],
+    ]:
+        with pytest.raises(DataError, match="order in time is not certain"):
+            split_panel(data, periods)
+
+
+def test_an_odd_number_of_periods_is_split_alike_however_the_panel_is_written():
+    data = simulate_panel(30, 9)
+    expected = split_panel(data, "year")
+    renamed = data.assign(firm=np.random.default_rng(0).permutation(30)[data.firm])
+    for frame in (renamed, data.astype({"firm": str}), data.sample(frac=1, random_state=0)):
+        np.testing.assert_allclose(split_panel(frame, "year"), expected, rtol=1e-6)
+    recoded = data.assign(y=10 * data.y + data.x, x=5 - data.x)
+    np.testing.assert_allclose(split_panel(recoded, "year"), 10 * expected, rtol=1e-6)
