@@ -12,6 +12,7 @@ from . import columns
 from .blocks import Blocks, Caution
 from .data import UserFrame, as_pandas, carries_index
 from .factors import Categories
+from .groups import group_sizes, groups_of_dummies
 from .pitfalls import missing_value_codes, near_twins
 from .size_limits import refuse_oversized
 
@@ -119,8 +120,9 @@ def fit_blocks(frames: dict[str, pd.DataFrame], usable: np.ndarray) -> tuple[Blo
         for name, values in block.items()
         for text in missing_value_codes(str(name), values.to_numpy())
     ]
+    sizes = group_sizes(groups_of_dummies(exog.to_numpy().T), len(exog))
     return Blocks(
-        blocks["dependent"], exog, endog, instruments, kept, terms, precisions, [], cautions
+        blocks["dependent"], exog, endog, instruments, kept, terms, precisions, [], cautions, sizes
     ), array_columns
 
 

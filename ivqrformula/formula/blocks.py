@@ -25,5 +25,6 @@ class Blocks(NamedTuple):
     precisions: dict[str, float]  # Of the columns that were stored in less than float64.
     single_rows: list[str]  # Categories that have one row.
     cautions: list[Caution]
+    group_sizes: np.ndarray  # Of the smallest group with an effect that each observation is in.
     absorbed: Absorbed | None = None
     singletons: int = 0  # Rows dropped for being alone in a level of an absorbed set.

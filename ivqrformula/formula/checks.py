@@ -15,7 +15,6 @@ from ..solver.regression import Regression
 from .absorbed import Absorbed
 from .blocks import Blocks, Caution
 from .columns import VALUE_LABELS
-from .groups import group_sizes
 
 
 def checked(blocks: Blocks, weights: np.ndarray | None) -> tuple[Blocks, Problem, list[Note]]:
@@ -66,7 +65,7 @@ def checked(blocks: Blocks, weights: np.ndarray | None) -> tuple[Blocks, Problem
         design,
         conditioned.transform,
         head + exog.shape[1],
-        typical_group_size(group_sizes(exog.to_numpy(), absorbed), scaled),
+        typical_group_size(blocks.group_sizes, scaled),
     )
     names = [*endog.columns, *dependent.columns]
     own_instruments = _check_variation(problem, names, blocks.precisions, conditioned.errors)
@@ -177,6 +176,9 @@ def _cautions(blocks: Blocks, redundant: list[str], own_instruments: list[str]) 
     for frame in (blocks.exog, blocks.endog, blocks.instruments):
         counts = np.count_nonzero(frame.to_numpy(), axis=0)
         singles += [name for name in frame.columns[counts == 1] if name not in singles]
+    if not singles:  # Under other contrasts no column shows a cell with one observation.
+        places = np.flatnonzero(blocks.kept)[blocks.group_sizes == 1]
+        singles = [f"that of observation {at + 1}" for at in places]
     if singles:
         message = (
             f"Categories with a single row ({len(singles):,}): {listing(singles)}. Such a row is "

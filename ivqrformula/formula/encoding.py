@@ -21,6 +21,7 @@ from .evaluation import depends_on_other_rows
 from .expression import Expression, read_expression
 from .factors import Categories, Numbers
 from .formulaic_adapter import Factor, ModelSpec, Term, encode, specify, variable_factors
+from .groups import cells_of_term, group_sizes, groups_of_dummies
 from .panel_layout import check_lag_layout, with_panel_index
 from .parse import parse
 from .pitfalls import missing_value_codes, near_twins
@@ -150,6 +151,7 @@ class Encoder:
             precisions,
             singles,
             cautions,
+            group_sizes(self._partitions(values, exog, named, absorbed), nobs),
             absorbed,
             singleton_count,
         )
@@ -219,6 +221,25 @@ class Encoder:
 
     def _sets(self, values: Values) -> list[EffectSet]:
         return list(map(effect_set, self.effects, self._categories(values)))
+
+    def _partitions(
+        self,
+        values: Values,
+        exog: pd.DataFrame,
+        named: dict[Term, list[str]],
+        absorbed: Absorbed | None,
+    ) -> Iterator[np.ndarray]:
+        """Each way in which the controls and the absorbed effects divide the sample into groups."""
+        plain = []
+        for term in self.parts.exog:
+            factors = [values[factor.expr] for factor in variable_factors(term)]
+            if any(isinstance(each, Categories) for each in factors):
+                yield from cells_of_term(factors, len(named[term]))
+            elif factors:
+                plain += named[term]
+        yield from groups_of_dummies(exog[name].to_numpy() for name in plain)
+        if absorbed is not None:
+            yield from (each.codes for each in absorbed.sets)
 
     def _encoded(self, values: dict[str, Item]) -> dict[str, Item]:
         """The factors that become columns."""

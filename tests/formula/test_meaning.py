@@ -425,3 +425,45 @@ def test_new_periods_must_fit_the_calendar_of_the_fit():
         fit = IVQR.from_formula("y ~ lag(x, unit=id, period=t) + [d ~ z1]", frame).fit()
         with pytest.raises(DataError, match="the fit"):
             fit.predict(data=frame.assign(t=frame.t.mask(frame.index == 0, stranger)))
+
+
+@pytest.mark.filterwarnings("ignore::ivqrformula.DataWarning")
+@pytest.mark.parametrize("tau", [0.05, 0.43])
+def test_the_coding_of_groups_changes_no_warning_and_no_standard_error(tau):
+    data = simulate(600).assign(g=np.arange(600) // 15, a=np.arange(600) // 75)
+    data["b"] = data.g % 5
+
+    def fitted(terms):
+        return IVQR.from_formula(f"y ~ {terms} + [d ~ z1]", data).fit(tau)
+
+    expected = fitted("C(g)")
+    assert np.isnan(expected.std_errors.d) == (tau == 0.05)
+    for terms in (
+        "C(g, contr.helmert)",
+        "C(g, contr.diff)",
+        "C(a, contr.poly) * C(b, contr.sum)",
+        "C(a) * C(b)",
+    ):
+        found = fitted(terms)
+        assert [note.code for note in found.notes] == [note.code for note in expected.notes]
+        np.testing.assert_allclose(found.params.d, expected.params.d, atol=1e-4)
+        np.testing.assert_allclose(found.std_errors.d, expected.std_errors.d, rtol=1e-2)
+
+
+@pytest.mark.filterwarnings("ignore::ivqrformula.DataWarning")
+def test_the_base_category_is_a_group_like_any_other():
+    """The median observation is in the group of 18, whichever group is left out."""
+    data = simulate(200).assign(g=np.repeat(np.arange(14), [9] * 10 + [18, 30, 31, 31]))
+    dummies = pd.get_dummies(data.g, prefix="g", dtype=float).assign(one=1.0)
+    for base in (0, 10):
+        from_formula = IVQR.from_formula(f"y ~ C(g, contr.treatment({base})) + [d ~ z1]", data)
+        from_arrays = IVQR(data.y, dummies.drop(columns=f"g_{base}"), data.d, data.z1)
+        for model in (from_formula, from_arrays):
+            assert any("typical group has only 18" in note for note in model.fit().notes)
+
+
+@pytest.mark.parametrize("contrasts", ["contr.treatment", "contr.helmert"])
+def test_a_cell_with_one_observation_is_reported_under_any_contrasts(data, contrasts):
+    data["b"] = np.where(data.g == 0, data.index > 0, data.x > 0)
+    with pytest.warns(DataWarning, match=r"single \w+ \(1\): that of observation 1\."):
+        control(f"C(g, {contrasts}) * C(b, {contrasts})", data)
