@@ -78,7 +78,8 @@ def _ticks(times: pd.Index, state: dict[str, Any]) -> np.ndarray:
         if not times.ordered or times.categories.dtype.kind in "iuf":
             return _ticks(pd.Index(list(times)), state)
         return times.codes.astype(np.int64)
-    if isinstance(times, pd.PeriodIndex):
+    if times.inferred_type == "period":
+        times = pd.PeriodIndex(times)
         return _date_ticks(times.to_timestamp(), state) if times.freqstr == "D" else times.asi8
     if is_dated(times):
         return _date_ticks(pd.DatetimeIndex(times).tz_localize(None), state)
