@@ -13,6 +13,14 @@ from .absorbed import Absorbed
 Caution = tuple[type[IVQRWarning], str, str]  # The warning, the code of its note, and its words.
 
 
+class StatedBase(NamedTuple):
+    """A base category that the user named, and the columns that it got nonetheless."""
+
+    label: str
+    columns: list[str]
+    is_used: bool  # Whether another term does leave it out.
+
+
 class Blocks(NamedTuple):
     """Float columns on the complete rows, before any check of their rank."""
 
@@ -27,4 +35,5 @@ class Blocks(NamedTuple):
     cautions: list[Caution]
     group_sizes: np.ndarray  # Of the smallest group with an effect that each observation is in.
     absorbed: Absorbed | None = None
+    bases: tuple[StatedBase, ...] = ()
     singletons: int = 0  # Rows dropped for being alone in a level of an absorbed set.

@@ -19,21 +19,12 @@ from .columns import VALUE_LABELS
 
 def checked(blocks: Blocks, weights: np.ndarray | None) -> tuple[Blocks, Problem, list[Note]]:
     """The columns that stay, their arrays, and notes. Warns of what is dropped."""
-    dependent, exog, endog, instruments, kept = blocks[:5]
+    scaled = np.ones(len(blocks.exog)) if weights is None else weights / weights.mean()
     _check_shapes(blocks)
-    scaled = np.ones(len(exog)) if weights is None else weights / weights.mean()
-    frames, absorbed = (dependent, endog, exog, instruments), blocks.absorbed
-    arrays = [frame.to_numpy(float) for frame in frames]
-    precisions = [
-        np.array([blocks.precisions.get(name, 0.0) for name in frame]) for frame in frames
-    ]
-    if absorbed is not None:
-        arrays.insert(2, absorbed.dummies.toarray())
-        precisions.insert(2, np.zeros(absorbed.dummies.shape[1]))
-        arrays = [
-            absorbed.demeaned(each, scaled, coarse)
-            for each, coarse in zip(arrays, precisions, strict=True)
-        ]
+    blocks = _without_bases(blocks, scaled) if blocks.bases else blocks
+    dependent, exog, endog, instruments, kept = blocks[:5]
+    absorbed = blocks.absorbed
+    arrays, precisions = _net_of_effects(blocks, [dependent, endog], [exog, instruments], scaled)
     conditioned = condition(arrays[2:], np.concatenate(precisions[2:]))
     used = np.isin(np.arange(sum(each.shape[1] for each in arrays[2:])), conditioned.kept)
     hidden, used = np.split(used, [len(used) - exog.shape[1] - instruments.shape[1]])
@@ -83,6 +74,59 @@ def checked(blocks: Blocks, weights: np.ndarray | None) -> tuple[Blocks, Problem
         warn(message, category)
         notes.append(Note(message, code))
     return blocks._replace(exog=exog, instruments=instruments, absorbed=absorbed), problem, notes
+
+
+def _net_of_effects(
+    blocks: Blocks, before: list[pd.DataFrame], after: list[pd.DataFrame], weights: np.ndarray
+) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    """The frames less their group means, and the precision of each column.
+
+    The dummies of any smaller sets of effects stand between the frames `before` and `after`.
+    """
+    frames, absorbed = before + after, blocks.absorbed
+    arrays = [frame.to_numpy(float) for frame in frames]
+    precisions = [
+        np.array([blocks.precisions.get(name, 0.0) for name in frame]) for frame in frames
+    ]
+    if absorbed is not None:
+        arrays.insert(len(before), absorbed.dummies.toarray())
+        precisions.insert(len(before), np.zeros(absorbed.dummies.shape[1]))
+        arrays = [
+            absorbed.demeaned(each, weights, coarse)
+            for each, coarse in zip(arrays, precisions, strict=True)
+        ]
+    return arrays, precisions
+
+
+def _without_bases(blocks: Blocks, weights: np.ndarray) -> Blocks:
+    """Where one category has to be left out, leave out the base that the user named.
+
+    In an event study it is the unit effects that make one period of treated:C(t) redundant.
+    """
+    bases = {name for base in blocks.bases for name in base.columns}
+
+    def pruned(frame: pd.DataFrame, controls: list[pd.DataFrame]) -> pd.DataFrame:
+        last = [name for name in frame if name in bases]
+        if not last:
+            return frame
+        ordered = [*controls, frame.drop(columns=last), frame[last]]
+        arrays, precisions = _net_of_effects(blocks, [], ordered, weights)
+        kept = condition(arrays, np.concatenate(precisions)).kept
+        start = sum(each.shape[1] for each in arrays[:-1])
+        return frame.drop(columns=[name for at, name in enumerate(last, start) if at not in kept])
+
+    exog = pruned(blocks.exog, [])
+    endog, instruments = pruned(blocks.endog, [exog]), pruned(blocks.instruments, [exog])
+    left, cautions = {*exog, *endog, *instruments}, list(blocks.cautions)
+    for base in blocks.bases:
+        if not base.is_used and left.issuperset(base.columns):
+            message = (
+                f"The base in {base.label!r} has no effect: every category gets a coefficient of "
+                "its own, and none is a difference from the base. For differences, add the term "
+                "that it is interacted with, or the intercept."
+            )
+            cautions.append((FormulaWarning, "formula-pitfall", message))
+    return blocks._replace(exog=exog, endog=endog, instruments=instruments, cautions=cautions)
 
 
 def _check_shapes(blocks: Blocks) -> None:

@@ -15,12 +15,20 @@ import pandas as pd
 from ..errors import DataError, DataWarning, FormulaError, FormulaWarning, IVQRError, listing, warn
 from . import columns
 from .absorbed import Absorbed, EffectSet, effect_set, singletons
-from .blocks import Blocks, Caution
+from .blocks import Blocks, Caution, StatedBase
 from .data import UserFrame
 from .evaluation import depends_on_other_rows
 from .expression import Expression, read_expression
 from .factors import Categories, Numbers
-from .formulaic_adapter import Factor, ModelSpec, Term, encode, specify, variable_factors
+from .formulaic_adapter import (
+    Factor,
+    ModelSpec,
+    Term,
+    encode,
+    specify,
+    stated_base,
+    variable_factors,
+)
 from .groups import cells_of_term, group_sizes, groups_of_dummies
 from .panel_layout import check_lag_layout, with_panel_index
 from .parse import parse
@@ -153,6 +161,7 @@ class Encoder:
             cautions,
             group_sizes(self._partitions(values, exog, named, absorbed), nobs),
             absorbed,
+            tuple(self._stated_bases(values, named)),
             singleton_count,
         )
 
@@ -240,6 +249,21 @@ class Encoder:
         yield from groups_of_dummies(exog[name].to_numpy() for name in plain)
         if absorbed is not None:
             yield from (each.codes for each in absorbed.sets)
+
+    def _stated_bases(self, values: Values, named: dict[Term, list[str]]) -> Iterator[StatedBase]:
+        """formulaic keeps every level in x:C(t) unless x is a term too, whatever the base."""
+        names = [name for each in named.values() for name in each]
+        for code, value in values.items():
+            base = (
+                stated_base(value.contrasts, value.levels)
+                if isinstance(value, Categories)
+                else None
+            )
+            if base is not None:
+                label = self.parts.label(code)
+                own = [name for name in names if f":{label}[{base}]:" in f":{name}:"]
+                if own:
+                    yield StatedBase(label, own, any(f"{label}[T." in name for name in names))
 
     def _encoded(self, values: dict[str, Item]) -> dict[str, Item]:
         """The factors that become columns."""

@@ -79,6 +79,12 @@ def categorical_settings(value: Any) -> tuple[Any, Any] | None:
     return given.get("contrasts"), levels if np.iterable(levels) else None  # hashed() has a count.
 
 
+def stated_base(contrasts: Any, levels: list[Any]) -> Any:
+    """The level that contr.treatment(base=...) names, or None."""
+    base = getattr(contrasts, "base", None)
+    return next((level for level in levels if level == base), None)
+
+
 def split_columns(value: Any) -> tuple[dict[Any, Any], Any]:
     """The columns of a spline or a frame, and how formulaic names them."""
     split = as_columns(FactorValues(value))

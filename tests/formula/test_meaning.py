@@ -9,7 +9,7 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
-from models import SIMPLE, TWO, simulate
+from models import SIMPLE, TWO, simulate, simulate_panel
 
 from ivqrformula import (
     IVQR,
@@ -467,3 +467,37 @@ def test_a_cell_with_one_observation_is_reported_under_any_contrasts(data, contr
     data["b"] = np.where(data.g == 0, data.index > 0, data.x > 0)
     with pytest.warns(DataWarning, match=r"single \w+ \(1\): that of observation 1\."):
         control(f"C(g, {contrasts}) * C(b, {contrasts})", data)
+
+
+EVENTS = "C(year, contr.treatment(base=2))"
+
+
+@pytest.fixture
+def events():
+    frame = simulate_panel(40, 5).assign(
+        treated=lambda f: f.firm % 2, offered=lambda f: f.firm % 4 == 1
+    )
+    return frame.assign(y=frame.y + frame.treated * frame.year)
+
+
+@pytest.mark.parametrize("effects", ["| firm + year", "+ C(firm) + C(year)"])
+def test_an_event_study_leaves_out_the_stated_base(events, effects):
+    model = IVQR.from_formula(f"y ~ treated:{EVENTS} + [d ~ z1] {effects}", events)
+    found = model.exog.pandas.filter(like="treated")
+    assert list(found) == [f"treated:{EVENTS}[{year}]" for year in (0, 1, 3, 4)]
+    expected = [events.treated * (events.year == year) for year in (0, 1, 3, 4)]
+    np.testing.assert_array_equal(found.T, expected)
+
+
+def test_an_instrumented_event_study_leaves_out_the_stated_base(events):
+    formula = f"y ~ x + [treated:{EVENTS} ~ offered:{EVENTS}] | firm + year"
+    model = IVQR.from_formula(formula, events)
+    for names in (model.endog.cols, model.instruments.cols):
+        assert [name[-2] for name in names] == ["0", "1", "3", "4"]
+
+
+def test_a_base_that_has_no_effect_is_reported(events):
+    for terms in (f"x:{EVENTS}", f"0 + {EVENTS}"):
+        with pytest.warns(FormulaWarning, match="base in .* has no effect"):
+            IVQR.from_formula(f"y ~ {terms} + [d ~ z1]", events)
+    assert control(f"{EVENTS} + x:{EVENTS}", events).shape[1] == 4 + 5
