@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import re
 from collections.abc import Callable
 
@@ -125,12 +126,29 @@ def _from_r(text: str) -> tuple[str, str] | None:
         more = f", fitted with cov_type='clustered', clusters={given}" if clusters else ""
         absorbed = f" | {' + '.join(effects)}" if effects else ""
         return _spell(outcome, regressors, endog, instruments) + absorbed, more
-    if len(others) == 2:  # ivreg: y ~ x | d | z
-        return _spell(outcome, regressors, _terms(others[0]), _terms(others[1])), ""
+    if len(others) == 2:
+        return _three_parts(outcome, regressors, _terms(others[0]), _terms(others[1]))
     listed = _terms(others[0]) if len(others) == 1 else []  # ivreg: y ~ x + d | x + z
     exog = [term for term in regressors if term in listed or term == "0"]
     endog = [term for term in regressors if term not in exog]
     return _spell(outcome, exog, endog, [term for term in listed if term not in (*exog, "0")]), ""
+
+
+def _three_parts(
+    outcome: str, first: list[str], second: list[str], third: list[str]
+) -> tuple[str, str]:
+    """ivreg writes y ~ x | d | z and the IVQR package y ~ d | z | x, so only the user can tell."""
+    orders = {"ivreg": (first, second, third), "the IVQR package": (third, first, second)}
+    readings = {}
+    for package, (exog, endog, instruments) in orders.items():
+        if "0" not in endog + instruments:
+            with contextlib.suppress(_Unsure):
+                readings[package] = _spell(outcome, exog, endog, instruments)
+    if not readings:
+        raise _Unsure
+    (package, model), *others = readings.items()
+    more = "".join(f", but {other} if it was written for {name}" for name, other in others)
+    return model, f" if it was written for {package}{more}."
 
 
 def _terms(text: str) -> list[str]:
