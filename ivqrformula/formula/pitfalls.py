@@ -14,6 +14,9 @@ _NINES = re.compile(r"9{2,}[6-9]?|-9{2,}[6-9]?")
 _INTEGER_LIMITS = {2.0**bits - less for bits in (15, 16, 31, 32, 63) for less in (0, 1)}
 _SIBLING_CODES = 3  # Surveys use neighbours, such as 997 to 999, for kinds of missing answers.
 _DWARFS = 5  # Times the range of the other values.
+_FEWEST_CODED = 3  # Observations. Fewer negative values may be the tail of the variable itself.
+_APART = 2  # Usual steps between values. Event time without its base period has a gap of two.
+_PILE = 3  # Negative values for each positive one that is as close to zero.
 
 
 def operator_pitfalls(tokens: list[Token]) -> Iterator[str]:
@@ -64,20 +67,49 @@ def near_twins(label: str, levels: Iterable[object]) -> Iterator[str]:
 
 
 def missing_value_codes(label: str, values: np.ndarray) -> Iterator[str]:
-    """An extreme such as -999 or -2147483648 that dwarfs the rest of its column."""
+    """Values that surveys and programs write in place of a missing one."""
+    if not (found := _extreme_codes(values) or _negative_codes(values)):
+        return
+    codes, rest = found
+    yield (
+        f"{label!r} is {' or '.join(f'{code:.0f}' for code in codes)} in "
+        f"{np.isin(values, codes).sum():,} of the observations, and otherwise lies between "
+        f"{rest.min():g} and {rest.max():g}. If that is a code for a missing value, replace it "
+        "with NaN."
+    )
+
+
+def _extreme_codes(values: np.ndarray) -> tuple[list[float], np.ndarray] | None:
+    """Extremes such as -999 or -2147483648 that dwarf the other values, and those other values."""
     ends = np.fmin.reduce(values), np.fmax.reduce(values)
     codes = [end for end in ends if abs(end) in _INTEGER_LIMITS or _NINES.fullmatch(f"{end:.17g}")]
     if not codes:
-        return
+        return None
     is_code = np.logical_or.reduce([np.abs(values - code) <= _SIBLING_CODES for code in codes])
     rest = values[~is_code & ~np.isnan(values)]
     if not len(rest) or np.ptp(rest) == 0:
-        return
+        return None
     low, high = rest.min(), rest.max()
-    for code in codes:
-        if max(low - code, code - high) > _DWARFS * (high - low):
-            yield (
-                f"{label!r} is {code:.0f} in {np.sum(values == code):,} of the rows, and otherwise "
-                f"lies between {low:g} and {high:g}. If that is a code for a missing value, "
-                "replace it with NaN."
-            )
+    codes = [code for code in codes if max(low - code, code - high) > _DWARFS * (high - low)]
+    return (codes, rest) if codes else None
+
+
+def _negative_codes(values: np.ndarray) -> tuple[list[float], np.ndarray] | None:
+    """Codes such as -1 to -9 in a variable that is otherwise never negative, and the other values.
+
+    Event time or a change in a count also takes those values, but runs smoothly through zero.
+    """
+    negative = values[values < 0]
+    if len(negative) < _FEWEST_CODED or (negative % 1).any():
+        return None
+    codes = np.unique(negative)
+    if not all(code >= -9 or _NINES.fullmatch(f"{code:.0f}") for code in codes):
+        return None
+    rest = values[values >= 0]
+    distinct = np.unique(rest)
+    if len(distinct) < 2:
+        return None
+    stands_apart = distinct[0] - codes[-1] > _APART * max(np.median(np.diff(distinct)), 1)
+    as_small = np.count_nonzero((rest > 0) & (rest <= -codes[0]))
+    piles_up = len(negative) > _PILE * as_small and np.median(rest[rest > 0]) > -codes[0]
+    return (list(codes), rest) if stands_apart or piles_up else None

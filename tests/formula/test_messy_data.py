@@ -182,9 +182,9 @@ def test_fits_warn_at_the_users_line(clean, floor, options, message):
 @pytest.mark.parametrize("code", [-2147483648, 32767, -999, 9998, -99])
 def test_a_missing_value_code_is_reported(data, code):
     data.loc[:4, "x"] = code
-    with pytest.warns(DataWarning, match=f"'x' is {code} in 5 of the rows"):
+    with pytest.warns(DataWarning, match=f"'x' is {code} in 5 of the observations"):
         IVQR.from_formula("y ~ np.abs(x) + [d ~ z1]", data)
-    with pytest.warns(DataWarning, match=f"'x' is {code} in 5 of the rows"):
+    with pytest.warns(DataWarning, match=f"'x' is {code} in 5 of the observations"):
         IVQR(data.y, data.x, data.d, data.z1)
 
 
@@ -312,3 +312,29 @@ def test_an_odd_number_of_periods_is_split_alike_however_the_panel_is_written():
         np.testing.assert_allclose(split_panel(frame, "year"), expected, rtol=1e-6)
     recoded = data.assign(y=10 * data.y + data.x, x=5 - data.x)
     np.testing.assert_allclose(split_panel(recoded, "year"), 10 * expected, rtol=1e-6)
+
+
+def test_small_negative_codes_are_reported(data):
+    income = (3000 * np.exp(data.x)).round().mask(data.g == 0, 0)
+    schooling = (12 + 4 * data.x).round().clip(0, 20)
+    for values, codes in [
+        (income, [-9, -8, -1]),
+        (income, [-99]),
+        (schooling, [-9]),
+        (data.g % 2, [-8]),
+    ]:
+        coded = values.mask(data.index % 10 == 1, np.resize(codes, 400))
+        message = f"is {' or '.join(map(str, codes))} in 40 of the observations"
+        with pytest.warns(DataWarning, match=message):
+            IVQR.from_formula("y ~ v + [d ~ z1]", data.assign(v=coded))
+
+
+def test_small_negative_values_are_no_codes(data):
+    for values in [
+        np.resize(np.arange(-9, 3), 400),
+        np.resize([-4, -3, -2, *range(20)], 400),
+        np.resize([-5, 0, 5, 10], 400),
+        np.resize([-1, 0, 1], 400),
+        (2 * data.x).round(),
+    ]:
+        assert not IVQR.from_formula("y ~ v + [d ~ z1]", data.assign(v=values)).fit().notes
