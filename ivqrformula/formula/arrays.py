@@ -13,7 +13,7 @@ from .blocks import Blocks, Caution
 from .data import UserFrame, as_pandas, carries_index
 from .factors import Categories
 from .groups import group_sizes, groups_of_dummies
-from .pitfalls import missing_value_codes, near_twins
+from .pitfalls import missing_value_codes, near_twins, unintended_dummies
 from .size_limits import refuse_oversized
 
 
@@ -113,6 +113,13 @@ def fit_blocks(frames: dict[str, pd.DataFrame], usable: np.ndarray) -> tuple[Blo
         (DataWarning, "near-twin-levels", text)
         for each in levels.items()
         for text in near_twins(*each)
+    ]
+    cautions += [
+        (DataWarning, "partly-labelled", text)
+        for frame in frames.values()
+        for name in frame
+        if name in levels
+        for text in unintended_dummies(name, columns.clean(frame[name]))
     ]
     cautions += [
         (DataWarning, "missing-value-code", text)

@@ -107,14 +107,6 @@ def _refuse_stata_missing(values: pd.Series) -> None:
         )
 
 
-def is_partly_labelled(values: pd.Series) -> bool:
-    """Whether categories mix numbers and text, as when Stata labels a few values of a number."""
-    if not isinstance(values.dtype, pd.CategoricalDtype):
-        return False
-    are_numbers = [isinstance(level, numbers.Real) for level in values.cat.categories]
-    return any(are_numbers) and not all(are_numbers)
-
-
 def refuse_numbers_as_text(values: pd.Series, name: str) -> None:
     """Stop text that is mostly numbers from turning into a dummy for each number."""
     if values.dtype != object:

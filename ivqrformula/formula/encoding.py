@@ -32,7 +32,7 @@ from .formulaic_adapter import (
 from .groups import cells_of_term, group_sizes, groups_of_dummies
 from .panel_layout import check_lag_layout, with_panel_index
 from .parse import parse
-from .pitfalls import missing_value_codes, near_twins
+from .pitfalls import missing_value_codes, near_twins, unintended_dummies
 from .roles import check_roles
 from .rows import Complete, Values, complete_rows
 from .size_limits import refuse_oversized
@@ -380,12 +380,11 @@ class Encoder:
                     f"{each.label!r} runs from one unit into the next. In a panel, write "
                     "lag(x, unit=firm, period=year).",
                 )
-            if not each.steps and columns.is_partly_labelled(data.column(each.inputs[code])):
-                yield (
-                    DataWarning,
-                    "partly-labelled",
-                    f"{each.label!r} mixes numbers and text, so each value gets a dummy. "
-                    + columns.VALUE_LABELS,
+            if not each.steps and code in self.levels:
+                values = columns.clean(data.column(each.inputs[code]))
+                yield from (
+                    (DataWarning, "partly-labelled", text)
+                    for text in unintended_dummies(each.label, values)
                 )
         for name in self._numeric_inputs():
             values = columns.clean(data.column(name))

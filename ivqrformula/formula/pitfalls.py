@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
+import numbers
 import re
 from collections.abc import Iterable, Iterator
 
 import numpy as np
+import pandas as pd
 
 from ..errors import listing
+from .columns import VALUE_LABELS
 from .formulaic_adapter import Token
+from .lags import is_dated
 
+_DATE = re.compile(r"(\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[-/]\d\d?[-/]\d\d(\d\d)?)([ T]\d.*)?")
 _NINES = re.compile(r"9{2,}[6-9]?|-9{2,}[6-9]?")
 _INTEGER_LIMITS = {2.0**bits - less for bits in (15, 16, 31, 32, 63) for less in (0, 1)}
 _SIBLING_CODES = 3  # Surveys use neighbours, such as 997 to 999, for kinds of missing answers.
@@ -63,6 +68,32 @@ def near_twins(label: str, levels: Iterable[object]) -> Iterator[str]:
         yield (
             f"{label!r} has levels that differ only in case or spacing, and are kept apart: "
             f"{listing(twins, 4)}. To merge them, clean the column with .str.strip().str.lower()."
+        )
+
+
+def unintended_dummies(label: str, values: pd.Series) -> Iterator[str]:
+    """A column that gets a dummy for each value without a C(), though it seems to hold amounts."""
+    levels = pd.Index(list(values.dropna().unique()))
+    is_categorical = isinstance(values.dtype, pd.CategoricalDtype)
+    are_numbers = [
+        isinstance(level, numbers.Real)
+        for level in (values.cat.categories if is_categorical else ())
+    ]
+    confirm = f"If you want the dummies, write C({label}) in a formula."
+    if any(are_numbers) and not all(are_numbers):
+        yield f"{label!r} mixes numbers and text, so each value gets a dummy. {VALUE_LABELS}"
+    elif any(are_numbers) and values.cat.ordered and len(levels) > 2:
+        # This is what read_stata makes of a number whose only labels are on missing values.
+        yield (
+            f"{label!r} holds numbers stored as categories, so each value gets a dummy. "
+            f"{VALUE_LABELS} {confirm}"
+        )
+    elif not is_categorical and (
+        is_dated(levels) or all(_DATE.fullmatch(str(each)) for each in levels)
+    ):
+        yield (
+            f"{label!r} holds dates, so each date gets a dummy. For a trend, convert the dates to "
+            f"numbers, such as the year. {confirm}"
         )
 
 

@@ -338,3 +338,20 @@ def test_small_negative_values_are_no_codes(data):
         (2 * data.x).round(),
     ]:
         assert not IVQR.from_formula("y ~ v + [d ~ z1]", data.assign(v=values)).fit().notes
+
+
+def test_amounts_do_not_become_dummies_in_silence(data):
+    days = pd.Timestamp("2020-01-01") + pd.to_timedelta(data.g, "D")
+    for values, message in [
+        (days.dt.date, "holds dates"),
+        (days.dt.to_period("D"), "holds dates"),
+        (days.dt.strftime("%Y-%m-%d"), "holds dates"),
+        (days.dt.strftime("%d/%m/%Y"), "holds dates"),
+        (pd.Categorical(8.0 + data.g, ordered=True), "convert_categoricals=False"),
+    ]:
+        frame = data.assign(v=values)
+        with pytest.warns(DataWarning, match=message):
+            IVQR.from_formula("y ~ v + [d ~ z1]", frame)
+        with pytest.warns(DataWarning, match=message):
+            IVQR(frame.y, frame[["v"]], frame.d, frame.z1)
+        assert not IVQR.from_formula("y ~ C(v) + [d ~ z1]", frame).fit().notes
