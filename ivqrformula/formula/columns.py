@@ -128,6 +128,30 @@ def refuse_numbers_as_text(values: pd.Series, name: str) -> None:
     )
 
 
+def refuse_other_type(values: pd.Series, constant: object, label: str) -> None:
+    """Stop a comparison of text with a number, which is false everywhere."""
+    is_categorical = isinstance(values.dtype, pd.CategoricalDtype)
+    if isinstance(constant, str):
+        if (
+            values.cat.categories if is_categorical else values
+        ).dtype.kind in "iufb" and values.notna().any():
+            raise DataError(
+                f"{label!r} compares {values.name!r} with the text {constant!r}, but that column "
+                "holds numbers. Compare it with a number, without quotes."
+            )
+    elif isinstance(constant, numbers.Real) and (is_categorical or values.dtype == object):
+        levels = list(values.cat.categories if is_categorical else values.dropna().unique())
+        _refuse_stored_twice(pd.Index(levels), str(values.name))
+        texts = [repr(level) for level in levels if isinstance(level, str)]
+        if texts and constant not in levels:
+            cause = f" {VALUE_LABELS}" if is_categorical else ""
+            raise DataError(
+                f"{label!r} compares {values.name!r} with the number {constant}, but that column "
+                f"holds labels: {listing(texts)}. Compare it with a label, as in "
+                f"{values.name} == {texts[0]}.{cause}"
+            )
+
+
 def _refuse_stored_twice(levels: pd.Index, name: str) -> None:
     """Stop 7 and '7' from becoming two groups."""
     if not levels.inferred_type.startswith("mixed"):

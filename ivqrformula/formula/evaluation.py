@@ -34,6 +34,8 @@ class Evaluation:
         self.values: dict[str, Any] = {
             name: read(data.column(source)) for name, source in expression.inputs.items()
         }
+        for name, constant in expression.compared:
+            columns.refuse_other_type(self.values[name], constant, expression.label)
         self.gaps = {name: values.isna().to_numpy() for name, values in self.values.items()}
         self._absent, self._undefined = dict(self.gaps), dict(self.gaps)
         for step in expression.steps[:-1]:

@@ -8,8 +8,9 @@ from __future__ import annotations
 
 import ast
 import builtins
+import itertools
 import types
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -49,6 +50,7 @@ class Expression:
     steps: list[Step] = field(default_factory=list)  # Empty for a bare column.
     inputs: dict[str, str] = field(default_factory=dict)  # Name in the code -> column.
     outside: dict[str, Any] = field(default_factory=dict)
+    compared: list[tuple[str, Any]] = field(default_factory=list)  # role == 1 is (role, 1).
     unknown: list[str] = field(default_factory=list)
     state: dict[str, Any] = field(default_factory=dict)
     fills: bool = False  # The code deals with missing lags itself.
@@ -78,6 +80,7 @@ def read_expression(
         _unquote_panel_columns(call, parts)
     nodes = list(ast.walk(root))
     _resolve_names(found, nodes, parts, data, context)
+    found.compared = [pair for node in nodes for pair in _equalities(node, found)]
     calls = [node for node in nodes if isinstance(node, ast.Call)]
     found.fills = any(_called(call) in _FILLS for call in calls)
     found.lags_by_index = "lag" not in found.outside and any(
@@ -137,6 +140,24 @@ def _resolve_names(
             f"{found.label!r} uses {clash.pop()!r} as both a function and a column. Rename the "
             "column, or write the function as np.name(...)."
         )
+
+
+def _equalities(node: ast.AST, found: Expression) -> Iterator[tuple[str, Any]]:
+    """The column and each constant in x == 1, 1 != x or x.isin([1, 2])."""
+    if isinstance(node, ast.Compare) and isinstance(node.ops[0], ast.Eq | ast.NotEq):
+        sides = [node.left, node.comparators[0]]
+    elif isinstance(node, ast.Call) and _called(node) in ("eq", "ne", "isin"):
+        sides = [getattr(node.func, "value", node.func), *node.args]
+    else:
+        return
+    for column, other in itertools.permutations(sides, 2):
+        if isinstance(column, ast.Name) and column.id in found.inputs:
+            try:
+                value = ast.literal_eval(other)
+            except ValueError:
+                value = found.outside.get(getattr(other, "id", ""))
+            for each in value if isinstance(value, list | tuple | set) else [value]:
+                yield column.id, each
 
 
 def _called(node: ast.AST) -> str | None:

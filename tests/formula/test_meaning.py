@@ -501,3 +501,23 @@ def test_a_base_that_has_no_effect_is_reported(events):
         with pytest.warns(FormulaWarning, match="base in .* has no effect"):
             IVQR.from_formula(f"y ~ {terms} + [d ~ z1]", events)
     assert control(f"{EVENTS} + x:{EVENTS}", events).shape[1] == 4 + 5
+
+
+def test_labels_are_not_compared_with_numbers(data, tmp_path):
+    labels = {"role": dict(enumerate(["clerk", "manager", "owner", "other"])), "g": {3: "top"}}
+    data.assign(role=data.g).to_stata(tmp_path / "a.dta", value_labels=labels)
+    frame = pd.read_stata(tmp_path / "a.dta").assign(k=data.g)
+    for term in (
+        "I(role == 1)",
+        "I((1 != role) & (x > 0))",
+        "role.isin([1, 2])",
+        "I(role == code)",
+    ):
+        with pytest.raises(DataError, match=r"labels: 'clerk', 'manager'.*convert_categoricals"):
+            control(term, frame, code=1)
+    with pytest.raises(DataError, match="labels: 'top'"):
+        control("I(g == 3)", frame)
+    with pytest.raises(DataError, match="holds numbers"):
+        control("I(k == '1')", frame)
+    for term in ("I(role == 'manager')", "I(g == 1)", "I(k == 1)"):
+        np.testing.assert_array_equal(control(term, frame).iloc[:, 0], data.g == 1)

@@ -261,7 +261,12 @@ def test_a_label_stored_as_a_number_and_as_text_is_refused():
     data = simulate(400, clusters=40).assign(t=np.arange(400) // 40)
     mixed = pd.concat([data[:200], data[200:].astype({"g": str})])
     message = "both as a number and as text, such as '0'"
-    for terms in ("C(g) + [d ~ z1]", "[d ~ z1] | g", "lag(x, unit=g, period=t) + [d ~ z1]"):
+    for terms in (
+        "C(g) + [d ~ z1]",
+        "I(g == 1)",
+        "[d ~ z1] | g",
+        "lag(x, unit=g, period=t) + [d ~ z1]",
+    ):
         with pytest.raises(DataError, match=message):
             IVQR.from_formula(f"y ~ {terms}", mixed)
     with pytest.raises(DataError, match=message):
