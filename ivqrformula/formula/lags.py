@@ -27,7 +27,7 @@ def lag(
     fit's were. Under "gap" it describes lags that fall on a period which no unit has."""
     index = data.index
     if period is not None:
-        times = pd.Index(period)
+        times = pd.Index(pd.Series(period).infer_objects())
         units = np.zeros(len(index), int) if unit is None else group_codes(unit, "unit")
     elif unit is not None:
         raise DataError("lag() needs the period too, as in lag(x, unit=firm, period=year).")
