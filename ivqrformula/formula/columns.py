@@ -132,9 +132,8 @@ def refuse_other_type(values: pd.Series, constant: object, label: str) -> None:
     """Stop a comparison of text with a number, which is false everywhere."""
     is_categorical = isinstance(values.dtype, pd.CategoricalDtype)
     if isinstance(constant, str):
-        if (
-            values.cat.categories if is_categorical else values
-        ).dtype.kind in "iufb" and values.notna().any():
+        dtype = values.cat.categories.dtype if is_categorical else values.dtype
+        if dtype.kind in "iufb" and values.notna().any():
             raise DataError(
                 f"{label!r} compares {values.name!r} with the text {constant!r}, but that column "
                 "holds numbers. Compare it with a number, without quotes."

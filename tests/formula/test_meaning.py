@@ -487,6 +487,10 @@ def test_an_event_study_leaves_out_the_stated_base(events, effects):
     assert list(found) == [f"treated:{EVENTS}[{year}]" for year in (0, 1, 3, 4)]
     expected = [events.treated * (events.year == year) for year in (0, 1, 3, 4)]
     np.testing.assert_array_equal(found.T, expected)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)  # The panel is short.
+        fit = model.fit()
+    np.testing.assert_allclose(fit.predict(data=events), fit.fitted_values, atol=1e-9)
 
 
 def test_an_instrumented_event_study_leaves_out_the_stated_base(events):
