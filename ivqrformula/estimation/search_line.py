@@ -182,8 +182,5 @@ def predicted_minima(points: Points) -> tuple[np.ndarray, ...]:
     # A differs between the ends, so the dip is measured from their own values.
     chord = (1 - shares) * np.sqrt(level) + shares * np.sqrt(np.abs(level + 2 * cross + curve))
     actual = (1 - shares) * np.sqrt(points.values[:-1]) + shares * np.sqrt(points.values[1:])
-    return (
-        shares,
-        actual * np.sqrt(np.abs(lowest.sum(axis=1))) / np.maximum(chord, 1e-300),
-        np.sqrt(np.abs(curve)),
-    )
+    depth = np.minimum(np.sqrt(np.abs(lowest.sum(axis=1))), chord) / np.maximum(chord, 1e-300)
+    return shares, actual * depth, np.sqrt(np.abs(curve))

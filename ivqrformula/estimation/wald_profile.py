@@ -47,12 +47,15 @@ class WaldProfile(Profile):
     def _robust_variances(self, resids: np.ndarray) -> np.ndarray:
         """The gamma block of J⁻¹ Var(score) J⁻¹, with Powell's kernel estimate of J."""
         design, tau = self.problem.design, self.tau
-        density = kernel_density(resids, kernel_bandwidth(resids, design.weights, tau))
+        bandwidths = kernel_bandwidth(resids, design.weights, tau)
+        density = kernel_density(resids, bandwidths)
         if design.is_weighted:
             density *= design.weights
         design = design.within(density[0])
         picker = np.eye(design.ncols)[None, :, self.problem.nexog :]
-        bread = np.linalg.solve(ridged(design.gram(density)), picker)
+        # With tied outcomes the kernel can hold no observation in which an instrument varies.
+        floor = 1e-30 * self.problem.design.cross / bandwidths[:, None, None]
+        bread = np.linalg.solve(ridged(design.gram(density) + floor), picker)
         if self.sampling.knows_variance(design):
             return ridged(bread.transpose(0, 2, 1) @ (tau * (1 - tau) * design.cross) @ bread)
         return ridged(self.sampling.score_variance(design, quantile_score(resids, tau), bread))

@@ -9,7 +9,7 @@ from .conditioning import supported_columns
 
 def wald_statistic(estimate: np.ndarray, cov: np.ndarray) -> float:
     """estimate' cov⁻¹ estimate, or NaN where the covariance is singular."""
-    scale = np.sqrt(np.diag(cov))
+    scale = np.sqrt(np.maximum(np.diag(cov), 0))  # Rounding can leave a zero variance negative.
     if not len(scale) or not (scale > 0).all():
         return float("nan")
     values, vectors = np.linalg.eigh(cov / np.outer(scale, scale))
@@ -20,7 +20,7 @@ def wald_statistic(estimate: np.ndarray, cov: np.ndarray) -> float:
 
 def inverse_root(cov: np.ndarray) -> np.ndarray:
     """R with R' cov R = I, whatever the units or the order. Singular directions get zero."""
-    scale = np.sqrt(np.diag(cov)) + 1e-150
+    scale = np.sqrt(np.abs(np.diag(cov))) + 1e-150
     values, vectors = np.linalg.eigh(cov / scale / scale[:, None])
     roots = np.where(values > 1e-13, 1 / np.sqrt(np.maximum(values, 1e-13)), 0)
     return (vectors * roots) @ vectors.T / scale[:, None]
