@@ -2,65 +2,54 @@
 
 from __future__ import annotations
 
-import ast
-import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..errors import OptionError, listing
-from .restrictions import Combinations, as_texts, pieces_of
+from .restrictions import Arithmetic, Combinations, Piece, Token, read_pieces
 
 _FUNCTIONS = {"exp": np.exp, "log": np.log, "ln": np.log, "sqrt": np.sqrt}
-_OPERATORS = {
-    ast.Add: np.add,
-    ast.Sub: np.subtract,
-    ast.Mult: np.multiply,
-    ast.Div: np.divide,
-    ast.Pow: np.power,
-}
+_OPERATORS = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "**": np.power}
+_OPERATIONS: dict[str, Callable[..., Any]] = {**_FUNCTIONS, **_OPERATORS}
 
 
 class Nonlinear(NamedTuple):
     """One function. It takes the coefficients at `places`, with a row for each point."""
 
-    label: str
+    piece: Piece
+    names: list[str]  # Of those coefficients.
     places: list[int]
-    tree: ast.expr
+
+    @property
+    def label(self) -> str:
+        return self.piece.label
 
     def values(self, points: np.ndarray) -> np.ndarray:
-        with np.errstate(all="ignore"):  # A draw can fall outside a function's domain.
-            return self._value(self.tree, points)[:, None]
+        columns = dict(zip(self.names, points.T, strict=True))
 
-    def _value(self, node: ast.expr, points: np.ndarray) -> Any:
-        match node:
-            case ast.Name(name) if name not in _FUNCTIONS:
-                return points[:, self.places.index(int(name[1:]))]
-            case ast.Constant(int() | float() as number):
-                return float(number)
-            case ast.UnaryOp(sign, operand):
-                return (-1 if isinstance(sign, ast.USub) else 1) * self._value(operand, points)
-            case ast.BinOp(left, operator, right) if type(operator) in _OPERATORS:
-                operands = self._value(left, points), self._value(right, points)
-                return _OPERATORS[type(operator)](*operands)
-            case ast.Call(ast.Name(name), [argument]) if name in _FUNCTIONS:
-                return _FUNCTIONS[name](self._value(argument, points))
-        raise _unreadable(self.label)
+        def leaf(token: Token) -> Any:
+            return columns[token.text] if token.kind == "name" else float(token.text)
+
+        arithmetic = Arithmetic(leaf, lambda name, *operands: _OPERATIONS[name](*operands))
+        with np.errstate(all="ignore"):  # A draw can fall outside a function's domain.
+            return arithmetic.value(self.piece)[:, None]
 
 
 def read_functions(given: Combinations, names: Sequence[str]) -> list[Nonlinear]:
     found = []
-    for text in as_texts(given, names):
-        for label, code in pieces_of(text, names, list(_FUNCTIONS)):
-            places = sorted({int(at) for at in re.findall(r"_(\d+)", code)})
-            try:
-                tree = ast.parse(code.replace("^", "**"), mode="eval").body
-            except SyntaxError:
-                raise _unreadable(label) from None
-            if not places:
-                raise _unreadable(label)
-            found.append(Nonlinear(label, places, tree))
+    for piece in read_pieces(given, names, list(_FUNCTIONS)):
+        used = {token.text for token in piece.left + (piece.right or []) if token.kind == "name"}
+        places = [at for at, name in enumerate(names) if name in used]
+        function = Nonlinear(piece, [names[at] for at in places], places)
+        if not places:
+            raise _unreadable(piece.label)
+        try:
+            function.values(np.ones((1, len(places))))  # A trial finds any fault of grammar.
+        except (SyntaxError, RecursionError):
+            raise _unreadable(piece.label) from None
+        found.append(function)
     return found
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
@@ -13,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from .. import options
 from ..errors import EstimationError, OptionError, listing
-from ..formula.restrictions import Combinations, read_combinations
+from ..formula.restrictions import Combinations, read_restrictions
 from ..report.snapshot import Estimates
 from ..sampling.laws import Law, TestStatistic
 from ..solver.matrices import wald_statistic
@@ -38,18 +39,31 @@ class WaldResults(OLSResults):
 
     def wald_test(  # type: ignore[override]
         self,
-        restriction: ArrayLike | str | None = None,
+        restriction: ArrayLike | Combinations | None = None,
         value: ArrayLike | None = None,
         *,
         formula: Combinations | None = None,
     ) -> WaldTestStatistic:
-        """Test linear restrictions, given as a matrix or as ``formula="black = 0, exp = 0"``."""
-        if isinstance(restriction, str) and formula is None:
-            restriction, formula = None, restriction
-        if (restriction is None) == (formula is None):
+        """Test linear restrictions on the coefficients.
+
+        Parameters
+        ----------
+        restriction : array_like or str, optional
+            A matrix with a row for each restriction, or anything that `formula` takes.
+        value : array_like, optional
+            What the restrictions equal under the null: one number, or one for each. The default
+            is zero. Leave it out if the restrictions are written with an equals sign.
+        formula : str, list or dict, optional
+            Such as ``"black = 0, exp = 0"`` or ``"black = exp = 0"``. A term, such as
+            ``"C(region)"``, stands for each of its coefficients.
+        """
+        written: Any = formula
+        if formula is None and _is_text(restriction):
+            restriction, written = None, restriction
+        if (restriction is None) == (written is None):
             raise OptionError("Give either a restriction matrix or formula='a = 0, b = 1'.")
-        if formula is not None:
-            rows, constants, _ = read_combinations(formula, list(self.params.index))
+        if written is not None:
+            rows, constants, _ = read_restrictions(written, list(self.params.index), value)
         else:
             rows, constants = self._matrix(restriction, value)
         values, cov = self._combined(rows)
@@ -89,3 +103,9 @@ class WaldResults(OLSResults):
     def _tidy(self, level: float) -> pd.DataFrame:
         values, errors = self.params.to_numpy(), self.std_errors.to_numpy()
         return Estimates(self.params.index, values, errors, self._law).frame(level)
+
+
+def _is_text(restriction: object) -> bool:
+    if isinstance(restriction, list | tuple):
+        return any(isinstance(each, str) for each in restriction)
+    return isinstance(restriction, str | Mapping)
