@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextvars
 import functools
 import inspect
 import numbers
@@ -10,24 +11,47 @@ from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
-from .errors import OptionError, listing, suggestion
+from .errors import IVQRWarning, OptionError, listing, suggestion, warn
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 Choice = TypeVar("Choice", bound=str)
 _OTHER_NAMES = {"q": "tau", "quantile": "tau", "vce": "cov_type", "random_state": "seed"}
+# One public method may pass its level on to another, and the user should be warned once.
+_LEVEL_WAS_CHECKED = contextvars.ContextVar("level_was_checked", default=False)
 
 
 def known_keywords(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Answer a mistyped keyword with the nearest ones."""
-    known = [name for name in inspect.signature(function).parameters if name not in ("self", "cls")]
+    """Answer a mistyped keyword with the nearest ones, and question a low confidence `level`."""
+    parameters = list(inspect.signature(function).parameters)
+    known = [name for name in parameters if name not in ("self", "cls")]
 
     @functools.wraps(function)
     def checked(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         refuse_unknown(kwargs, known)
-        return function(*args, **kwargs)
+        if "level" not in known or _LEVEL_WAS_CHECKED.get():
+            return function(*args, **kwargs)
+        by_position = dict(zip(parameters, args, strict=False))
+        _question_low_level(kwargs.get("level", by_position.get("level")))
+        before = _LEVEL_WAS_CHECKED.set(True)
+        try:
+            return function(*args, **kwargs)
+        finally:
+            _LEVEL_WAS_CHECKED.reset(before)
 
     return checked
+
+
+def _question_low_level(level: Any) -> None:
+    """In statsmodels and pyfixest the argument is the significance level, so 0.05 means 95%."""
+    if _is_number(level) and 0 < level < 0.5:
+        low, high = float(level), 1 - float(level)
+        warn(
+            f"level={low:g} asks for a {100 * low:g}% confidence interval, because level is the "
+            f"confidence level and not the significance level. For a {100 * high:g}% interval, "
+            f"pass level={high:g}.",
+            IVQRWarning,
+        )
 
 
 def refuse_unknown(keywords: Mapping[str, Any], known: Sequence[str]) -> None:

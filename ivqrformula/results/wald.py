@@ -33,6 +33,7 @@ class WaldResults(OLSResults):
         """Two-sided p-values: normal, or with clusters from a t distribution."""
         return self._tidy(0.95)["pvalue"]
 
+    @options.known_keywords
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
         """Wald confidence intervals."""
         return self._tidy(level)[["lower", "upper"]]
