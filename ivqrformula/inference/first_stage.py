@@ -124,6 +124,8 @@ class FirstStage:
 
 def given_stage(fit: Fit, weights: np.ndarray, adjust: bool = True) -> FirstStage:
     """The first stage with weights that are taken as known."""
+    if not fit.problem.is_identified:  # Every number will be NaN, so any weights that work serve.
+        weights = np.ones(fit.problem.nobs)
     regression = weighted_regression(fit.problem, weights)
     sample = fit.problem, fit.whole_sampling, fit.selection
     return FirstStage(*sample, fit.tau, "given", weights, regression, adjust)

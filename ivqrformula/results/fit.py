@@ -437,6 +437,8 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
 
     @property
     def _objective(self) -> Objective:
+        if not self._source.basics.informative:
+            raise EstimationError(self._snapshot.obstacle)
         if (objective := self._source.objective) is None:
             raise OptionError("Only method='inverse' with an endogenous regressor has a profile.")
         return objective
