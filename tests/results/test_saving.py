@@ -1,4 +1,6 @@
+import errno
 import json
+import os
 import pickle
 from pathlib import Path
 
@@ -176,3 +178,45 @@ def test_a_failed_write_leaves_the_old_file(saved, tmp_path, monkeypatch):
     with pytest.raises(OSError, match="No space"):
         saved.save(path)
     assert path.read_text() == "old" and list(tmp_path.iterdir()) == [path]
+
+
+def test_a_tilde_is_the_home_folder(saved, tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    monkeypatch.setenv("USERPROFILE", str(tmp_path))
+    saved.save("~/a.json")
+    assert (tmp_path / "a.json").is_file()
+    assert load(Path("~/a.json")).params.equals(saved.params)
+
+
+def test_a_write_protected_file_is_not_replaced(saved, tmp_path):
+    path = tmp_path / "a.json"
+    path.write_text("old")
+    path.chmod(0o444)
+    with pytest.raises(PermissionError, match=r"a\.json' is write-protected"):
+        saved.save(path)
+    assert path.read_text() == "old"
+
+
+@pytest.mark.skipif(os.name != "posix", reason="It reads POSIX permissions.")
+@pytest.mark.parametrize("mode", [0o600, 0o664])
+def test_a_draft_is_as_private_as_the_file_that_it_replaces(saved, tmp_path, monkeypatch, mode):
+    path, drafts = tmp_path / "a.json", []
+    path.write_text("old")
+    path.chmod(mode)
+    monkeypatch.setattr("os.fsync", lambda number: drafts.append(os.fstat(number).st_mode & 0o777))
+    saved.save(path)
+    assert drafts == [0o600]
+    assert path.stat().st_mode & 0o777 == mode
+
+
+def test_an_error_names_the_users_file_and_not_the_draft(saved, tmp_path, monkeypatch):
+    def refuse(draft, file):
+        raise PermissionError(errno.EACCES, "Permission denied", str(draft), None, str(file))
+
+    with pytest.raises(OSError, match="is not a file"):
+        saved.save(tmp_path)
+    monkeypatch.setattr(Path, "replace", refuse)
+    with pytest.raises(PermissionError, match=r"a\.json") as caught:
+        saved.save(tmp_path / "a.json")
+    assert ".tmp" not in str(caught.value)
+    assert list(tmp_path.iterdir()) == []
