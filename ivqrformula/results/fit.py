@@ -111,6 +111,11 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
         """Not defined for a quantile model. Use `wald_test`."""
         return InvalidTestStatistic("A quantile model has no F statistic. Use wald_test.")
 
+    @property
+    def rsquared_adj(self) -> float:
+        """NaN, because a quantile model has none."""
+        return np.nan
+
     @cached_property
     def resids(self) -> pd.Series:
         """y - D alpha - X beta."""

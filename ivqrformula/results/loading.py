@@ -8,13 +8,29 @@ from typing import NoReturn
 
 from ..report.archive import SavedFit, needs_data
 from ..report.files.disk import read_file
+from ..report.snapshot import ModelFacts
 from .fit import IVQRResults
 from .process import IVQRProcess
 
 
 @dataclass(frozen=True)
+class _ColumnsWithoutData:
+    role: str
+    cols: list[str]
+
+    def __getattr__(self, name: str) -> NoReturn:
+        # Unpickling asks for attributes before there is a role.
+        raise AttributeError(str(needs_data(f"model.{vars(self).get('role')}.{name}")))
+
+
 class _ModelWithoutData:
-    formula: str | None
+    """The formula, and the names that other packages' tables read from a model."""
+
+    def __init__(self, facts: ModelFacts) -> None:
+        self.formula = facts.formula
+        self.dependent = _ColumnsWithoutData("dependent", [facts.outcome])
+        self.endog = _ColumnsWithoutData("endog", list(facts.endog))
+        self.instruments = _ColumnsWithoutData("instruments", list(facts.instruments))
 
     def __getattr__(self, name: str) -> NoReturn:
         raise AttributeError(str(needs_data(f"model.{name}")))
@@ -28,5 +44,5 @@ def load(path: str | os.PathLike[str]) -> IVQRResults | IVQRProcess:
     """
     saved = read_file(path)
     if isinstance(saved, SavedFit):
-        return IVQRResults(_ModelWithoutData(saved.snapshot.model.formula), saved)
-    return IVQRProcess(_ModelWithoutData(saved.mean.model.formula), saved)
+        return IVQRResults(_ModelWithoutData(saved.snapshot.model), saved)
+    return IVQRProcess(_ModelWithoutData(saved.mean.model), saved)

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from linearmodels.iv import compare
 from models import SAVINGS, SIMPLE, TWO, simulate, simulate_censored, simulate_panel
 
 import ivqrformula
@@ -220,3 +221,13 @@ def test_an_error_names_the_users_file_and_not_the_draft(saved, tmp_path, monkey
         saved.save(tmp_path / "a.json")
     assert ".tmp" not in str(caught.value)
     assert list(tmp_path.iterdir()) == []
+
+
+@pytest.mark.parametrize("formula", [SIMPLE, "y ~ x"])
+def test_linearmodels_compares_a_loaded_fit_as_it_does_the_original(formula, tmp_path):
+    fit = IVQR.from_formula(formula, simulate(200)).fit()
+    fit.save(tmp_path / "a.json")
+    loaded = load(tmp_path / "a.json")
+    assert str(compare({"IVQR": loaded}).summary) == str(compare({"IVQR": fit}).summary)
+    with pytest.raises(AttributeError, match=r"model\.dependent\.pandas needs the data"):
+        _ = loaded.model.dependent.pandas
