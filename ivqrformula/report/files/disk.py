@@ -12,6 +12,7 @@ from pathlib import Path
 from ...errors import DataError, OptionError
 from ..archive import SavedFit, SavedProcess
 from . import reading, writing
+from .numbers import read_count
 
 FORMAT, VERSION = "ivqrformula", 1
 
@@ -64,15 +65,16 @@ def read_file(path: str | os.PathLike[str]) -> SavedFit | SavedProcess:
         raise DataError(f"{name} is cut short or damaged. Copy it again, or refit.") from None
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise foreign
-    if document.get("version") != VERSION:
-        raise DataError(
-            f"{name} has format version {document.get('version')!r}, and this release reads up to "
-            f"version {VERSION}. Upgrade ivqrformula."
-        )
     try:
-        return reading.document(document)
-    except (LookupError, TypeError, ValueError, AttributeError) as error:
-        raise DataError(f"{name} is damaged ({error!r}). Copy it again, or refit.") from None
+        if (version := read_count(document["version"], 1)) <= VERSION:
+            return reading.document(document)
+    except (LookupError, TypeError, ValueError, AttributeError, OverflowError) as error:
+        fault = f"{error} is missing" if isinstance(error, KeyError) else error
+        raise DataError(f"{name} is damaged: {fault}. Copy it again, or refit.") from None
+    raise DataError(
+        f"{name} has format version {version}, and this release reads up to version {VERSION}. "
+        "Upgrade ivqrformula."
+    )
 
 
 def _checked(path: str | os.PathLike[str]) -> Path:

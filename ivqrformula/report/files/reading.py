@@ -1,20 +1,27 @@
-"""Plain JSON values as an archive. Nothing in a file is ever run."""
+"""Plain JSON values as an archive. Nothing in a file is ever run.
+
+A value that the writer never puts in its place raises an error, so that damage cannot pass for a
+result. What any release has written must stay readable.
+"""
 
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 from scipy import sparse
 
 from ...diagnostics.note import Note
+from ...diagnostics.outcome import unidentified
+from ...diagnostics.sample import unresolved
 from ...inference.distribution import Distribution
 from ...inference.groups import NO_GROUPS, Combination, GroupFits
 from ...inference.robust import SetChoice
 from ...inference.robust_set import RobustSet
 from ...inference.spread import Drawn, Normal, Spread
 from ...inference.uniform import JointEstimates
+from ...kinds import DensityName, RobustStatistic
 from ...sampling.laws import CHI_SQUARE, Hotelling, Law, TestStatistic
 from ..archive import SavedFit, SavedProcess, SavedStage
 from ..snapshot import (
@@ -27,91 +34,156 @@ from ..snapshot import (
     StageEquation,
     StageSnapshot,
 )
-from .numbers import read_array, read_triangle
+from .numbers import (
+    INFINITE,
+    NAN,
+    NOT_FINITE,
+    ROUNDING,
+    read_array,
+    read_count,
+    read_number,
+    read_triangle,
+    require,
+)
 
 Json = dict[str, Any]
 
 
 def document(given: Json) -> SavedFit | SavedProcess:
     model = _model(given["model"])
-    first, *_ = fits = [_fit(each, model) for each in given["fits"]]
-    if _kind(given, "fit", "process") == "fit":
-        return first
+    fits = [_fit(each, model) for each in _list(given["fits"])]
+    taus = [fit.snapshot.tau for fit in fits]
+    require(taus and taus == sorted(set(taus)), "the quantiles are missing or out of order")
+    if _choice(given["kind"], "fit", "process") == "fit":
+        require(len(fits) == 1, "a single fit has several quantiles")
+        return fits[0]
     mean = _snapshot(given["least_squares"], model)
-    if stage := given["least_squares"]["first_stage"]:
-        mean = replace(mean, first_stage=_stage(stage, mean))
+    require(np.isnan(mean.tau), "least squares has a quantile")
+    if model.endog:
+        mean = replace(mean, first_stage=_stage(given["least_squares"]["first_stage"], mean))
     count = sum(fit.snapshot.is_resolved for fit in fits)
-    size = count * len(first.snapshot.coefficients.distribution.params)
+    size = count * len(fits[0].snapshot.coefficients.distribution.params)
     return SavedProcess(
         fits,
         mean,
-        given["joint_spread"] and _spread(given["joint_spread"], size),
-        {each["name"]: _path(each, count) for each in given["bands"]},
-        {(each["endog"], each["name"]): _path(each, count) for each in given["first_stage_bands"]},
+        None if given["joint_spread"] is None else _spread(given["joint_spread"], size),
+        {_text(each["name"]): _path(each, count) for each in _list(given["bands"])},
+        {
+            (_text(each["endog"]), _text(each["name"])): _path(each, count)
+            for each in _list(given["first_stage_bands"])
+        },
     )
 
 
-def _kind(given: Json, *known: str) -> str:
-    return known[known.index(given["kind"])]
+def _text(value: Any) -> str:
+    require(isinstance(value, str), f"{value!r:.40} stands where text belongs")
+    return str(value)
+
+
+def _flag(value: Any) -> bool:
+    require(isinstance(value, bool), f"{value!r:.40} stands where true or false belongs")
+    return bool(value)
+
+
+def _list(value: Any) -> list[Any]:
+    require(isinstance(value, list), "a list is missing")
+    return list(value)
+
+
+def _texts(value: Any) -> list[str]:
+    return [_text(each) for each in _list(value)]
+
+
+def _choice(value: Any, *known: str) -> str:
+    require(value in known, f"{value!r:.40} is none of {', '.join(known)}")
+    return str(value)
+
+
+def _fraction(value: Any) -> float:
+    number = read_number(value, 0, 1)
+    require(0 < number < 1, f"the number {value} is out of range")
+    return number
+
+
+def _statistic(value: Any) -> float:
+    """It is NaN where there is no test, and an exact fit can make it infinite."""
+    return read_number(value, -ROUNDING, allow=NOT_FINITE)
 
 
 def _model(given: Json) -> ModelFacts:
+    nobs, controls = read_count(given["nobs"], 1), _texts(given["controls"])
     return ModelFacts(
-        formula=given["formula"],
-        outcome=str(given["outcome"]),
-        controls=list(given["controls"]),
-        constant=given["constant"],
-        endog=list(given["endog"]),
-        instruments=list(given["instruments"]),
-        terms=dict(given["instrument_terms"]),
-        absorbed={name: int(levels) for name, levels in given["absorbed"].items()},
-        nobs=int(given["nobs"]),
-        df_model=int(given["df_model"]),
-        is_weighted=bool(given["weighted"]),
+        formula=None if given["formula"] is None else _text(given["formula"]),
+        outcome=_text(given["outcome"]),
+        controls=controls,
+        constant=None if given["constant"] is None else _choice(given["constant"], *controls),
+        endog=_texts(given["endog"]),
+        instruments=_texts(given["instruments"]),
+        terms={term: _texts(names) for term, names in given["instrument_terms"].items()},
+        absorbed={name: read_count(levels, 1, nobs) for name, levels in given["absorbed"].items()},
+        nobs=nobs,
+        df_model=read_count(given["df_model"], 1, nobs),
+        is_weighted=_flag(given["weighted"]),
         cluster_counts=(),  # Each fit has its own.
-        ncensored=int(given["censored_rows"]),
+        ncensored=read_count(given["censored_rows"], 0, nobs),
     )
 
 
 def _fit(given: Json, model: ModelFacts) -> SavedFit:
-    snapshot, objective = _snapshot(given, model), None
-    if found := given["objective"]:
+    snapshot, objective, stage = _snapshot(given, model), None, None
+    _fraction(given["tau"])
+    if (found := given["objective"]) is not None:
         alphas = read_array(found["effects"], -1, len(model.endog))
-        objective = Objective(alphas, read_array(found["values"], len(alphas)), found["grid"])
-    stage = given["first_stage"] and _saved_stage(given["first_stage"], snapshot)
-    return SavedFit(snapshot, objective, dict(map(_robust_set, given["robust_sets"])), stage)
+        values = read_array(found["values"], len(alphas), allow=NOT_FINITE)
+        objective = Objective(alphas, values, _flag(found["grid"]))
+    if given["first_stage"] is not None:
+        stage = _saved_stage(given["first_stage"], snapshot)
+    elif model.endog and not snapshot.informative:
+        stage = _hidden_stage(snapshot)
+    sets = dict(_robust_set(each, model) for each in _list(given["robust_sets"]))
+    return SavedFit(snapshot, objective, sets, stage)
 
 
 def _snapshot(given: Json, model: ModelFacts) -> Snapshot:
-    coefficients = _coefficients(given["coefficients"])
-    if not set(model.controls + model.endog) <= set(coefficients.names):
-        raise ValueError("the coefficients are not the model's")
+    coefficients, notes = _coefficients(given["coefficients"]), _notes(given["notes"])
+    is_named = set(model.controls + model.endog) <= set(coefficients.names)
+    require(is_named, "the coefficients are not the model's")
+    is_resolved = _flag(given["resolved"])
+    is_explained = any(note.code in (unresolved.code, unidentified.code) for note in notes)
+    require(is_resolved or is_explained, "a quantile lacks standard errors, and no note says why")
+    clusters = tuple(read_count(each, 1, model.nobs) for each in _list(given["clusters"]))
     return Snapshot(
-        model=model._replace(cluster_counts=tuple(map(int, given["clusters"]))),
-        estimator=str(given["estimator"]),
-        tau=float(given["tau"]),
-        informative=int(given["informative_rows"]),
+        model=model._replace(cluster_counts=clusters),
+        estimator=_text(given["estimator"]),
+        tau=read_number(given["tau"], 0, 1, allow=NAN),
+        informative=read_count(given["informative_rows"], 0, model.nobs),
         coefficients=coefficients,
-        cov_type=str(given["cov_type"]),
-        tuning={name: float(value) for name, value in given["tuning"].items()},
-        is_resolved=bool(given["resolved"]),
-        strength=float(given["first_stage_f"]),
-        notes=tuple(map(_note, given["notes"])),
+        cov_type=_text(given["cov_type"]),
+        tuning={name: read_number(value, 0) for name, value in given["tuning"].items()},
+        is_resolved=is_resolved,
+        strength=_statistic(given["first_stage_f"]),
+        notes=notes,
     )
 
 
-def _note(given: Json) -> Note:
-    return Note(given["text"], str(given["code"]), bool(given["doubt"]), str(given["brief"]))
+def _notes(given: Any) -> tuple[Note, ...]:
+    return tuple(
+        Note(_text(each["text"]), _text(each["code"]), _flag(each["doubt"]), _text(each["brief"]))
+        for each in _list(given)
+    )
 
 
 def _coefficients(given: Json) -> Coefficients:
-    names = list(map(str, given["names"]))
-    params = read_array(given["params"], -1 if given["dummies"] else len(names))
+    names, dummies = _texts(given["names"]), given["dummies"]
+    params = read_array(given["params"], len(names) if dummies is None else -1)
     combination, groups = Combination.of_slopes(np.eye(len(params))), NO_GROUPS
-    if dummies := given["dummies"]:
+    if dummies is not None:
         values = read_array(dummies["group_values"], -1)
-        groups = GroupFits(values, read_array(dummies["group_errors"], len(values)))
-        rows, columns, signs = read_array(dummies["groups"], -1, 3).T
+        groups = GroupFits(values, _standard_errors(dummies["group_errors"], len(values)))
+        entries = read_array(dummies["groups"], -1, 3)
+        rows, columns, signs = entries.T
+        is_sound = (entries == entries.round()).all() and (np.abs(signs) <= 1).all()
+        require(is_sound, "the dummies do not match their groups")
         places, shape = (rows.astype(int), columns.astype(int)), (len(names), len(values))
         slopes = read_array(dummies["slopes"], len(names), len(params))
         combination = Combination(slopes, sparse.csr_array((signs, places), shape=shape))
@@ -120,45 +192,94 @@ def _coefficients(given: Json) -> Coefficients:
     return Coefficients(names, combination, distribution, _law(given["law"]))
 
 
+def _standard_errors(cells: Any, size: int) -> np.ndarray:
+    errors = read_array(cells, size, allow=NAN)
+    require(not (errors < 0).any(), "a standard error is negative")
+    return errors
+
+
 def _spread(given: Json, size: int) -> Spread:
-    if _kind(given, "covariance", "draws") == "covariance":
+    if _choice(given["kind"], "covariance", "draws") == "covariance":
         return Normal(read_triangle(given["cov"], size))
-    rescale = tuple(read_triangle(each, size) for each in given["rescale"])
-    return Drawn(read_array(given["draws"], -1, size), str(given["errors"]), rescale)
+    rescale = tuple(read_triangle(each, size) for each in _list(given["rescale"]))
+    draws = read_array(given["draws"], -1, size, allow=NOT_FINITE)  # A draw can fail.
+    require(len(draws) > 1 and len(rescale) in (0, 2), "a part of the bootstrap is missing")
+    return Drawn(draws, _choice(given["errors"], "iqr", "sd"), rescale)
 
 
 def _law(given: Json) -> Law:
-    is_clustered = _kind(given, "chi2", "hotelling") == "hotelling"
-    return Hotelling(int(given["clusters"])) if is_clustered else CHI_SQUARE
+    is_clustered = _choice(given["kind"], "chi2", "hotelling") == "hotelling"
+    return Hotelling(read_count(given["clusters"], 1)) if is_clustered else CHI_SQUARE
 
 
-def _robust_set(given: Json) -> tuple[SetChoice, RobustSet]:
+def _robust_set(given: Json, model: ModelFacts) -> tuple[SetChoice, RobustSet]:
     choice = SetChoice(
-        *(given[key] for key in ("level", "statistic", "endog", "projected", "seed"))
+        _fraction(given["level"]),
+        _choice(given["statistic"], *get_args(RobustStatistic)),
+        read_count(given["endog"], 0, len(model.endog) - 1),
+        _flag(given["projected"]),
+        read_count(given["seed"], 0, 2**256),
     )
-    intervals = [(float(low), float(high)) for low, high in given["intervals"]]
+    ends = read_array(given["intervals"], -1, 2, allow=INFINITE)
+    require((ends[:, 0] <= ends[:, 1]).all(), "an interval ends before it starts")
     alphas = read_array(given["effects"], -1)
-    critical = np.broadcast_to(read_array(given["critical"], -1), len(alphas))
-    return choice, RobustSet(intervals, alphas, read_array(given["values"], len(alphas)), critical)
+    values = read_array(given["values"], len(alphas), allow=NOT_FINITE)
+    critical = np.broadcast_to(read_array(given["critical"], -1, allow=NOT_FINITE), len(alphas))
+    return choice, RobustSet([(low, high) for low, high in ends.tolist()], alphas, values, critical)
 
 
 def _saved_stage(given: Json, fit: Snapshot) -> SavedStage:
     model = fit.model
     details = StageDetails(
-        read_array(given["r_squareds"], 3, len(model.endog)),
-        read_array(given["means"], len(model.endog + model.controls), 2),
+        read_array(given["r_squareds"], 3, len(model.endog), allow=NOT_FINITE),
+        read_array(given["means"], len(model.endog + model.controls), 2, allow=NAN),
     )
-    tests = {(each["endog"], *each["instruments"]): _test(each) for each in given["robust_tests"]}
+    tests = {
+        (_text(each["endog"]), *_texts(each["instruments"])): _test(each)
+        for each in _list(given["robust_tests"])
+    }
     return SavedStage(_stage(given, fit), details, tests)
 
 
+def _hidden_stage(fit: Snapshot) -> SavedStage:
+    """A file may have no first stage for a quantile that censoring hides. All of it is a gap."""
+    model, names, count = fit.model, _stage_names(fit), len(fit.model.instruments)
+    gaps, no_test = np.full(len(names), np.nan), TestStatistic(np.nan, count)
+    equation = StageEquation(
+        Estimates(names, gaps, gaps, CHI_SQUARE),
+        np.full((count, count), np.nan),
+        dict.fromkeys(model.instruments, no_test),
+    )
+    snapshot = StageSnapshot(
+        model=model,
+        tau=fit.tau,
+        density="window",
+        bandwidth=None,
+        cap=None,
+        effective_nobs=0.0,
+        crossing_share=0.0,
+        equations=dict.fromkeys(model.endog, equation),
+        notes=tuple(note for note in fit.notes if note.code == unidentified.code),
+    )
+    details = StageDetails(
+        np.full((3, len(model.endog)), np.nan),
+        np.full((len(model.endog + model.controls), 2), np.nan),
+    )
+    tests = {(endog, *model.instruments): no_test for endog in model.endog}
+    return SavedStage(snapshot, details, tests)
+
+
+def _stage_names(fit: Snapshot) -> list[str]:
+    return fit.coefficients.names[: -len(fit.model.endog)] + fit.model.instruments
+
+
 def _stage(given: Json, fit: Snapshot) -> StageSnapshot:
-    model = fit.model
-    names = fit.coefficients.names[: -len(model.endog)] + model.instruments
+    model, names = fit.model, _stage_names(fit)
     equations = {}
     for endog in model.endog:
         found = given["equations"][endog]
-        values, errors = (read_array(found[key], len(names)) for key in ("params", "std_errors"))
+        values = read_array(found["params"], len(names), allow=NAN)
+        errors = _standard_errors(found["std_errors"], len(names))
         equations[endog] = StageEquation(
             Estimates(names, values, errors, _law(found["law"])),
             read_triangle(found["instrument_cov"], len(model.instruments)),
@@ -167,21 +288,21 @@ def _stage(given: Json, fit: Snapshot) -> StageSnapshot:
     return StageSnapshot(
         model=model,
         tau=fit.tau,
-        density=str(given["density"]),
-        bandwidth=given["bandwidth"],
-        cap=given["cap"],
-        effective_nobs=float(given["effective_nobs"]),
-        crossing_share=float(given["crossing_share"]),
+        density=_choice(given["density"], *get_args(DensityName), "given"),
+        bandwidth=None if given["bandwidth"] is None else read_number(given["bandwidth"], 0),
+        cap=None if given["cap"] is None else read_number(given["cap"], 0),
+        effective_nobs=read_number(given["effective_nobs"], 0),
+        crossing_share=read_number(given["crossing_share"], 0, 1),
         equations=equations,
-        notes=tuple(map(_note, given["notes"])),
+        notes=_notes(given["notes"]),
     )
 
 
 def _test(given: Json) -> TestStatistic:
-    return TestStatistic(float(given["stat"]), int(given["df"]), _law(given["law"]))
+    return TestStatistic(_statistic(given["stat"]), read_count(given["df"], 1), _law(given["law"]))
 
 
 def _path(given: Json, count: int) -> JointEstimates:
-    noise = given["noise"] and read_triangle(given["noise"], count)
+    noise = None if given["noise"] is None else read_triangle(given["noise"], count)
     values, cov = read_array(given["values"], count), read_triangle(given["cov"], count)
     return JointEstimates(values, cov, _law(given["law"]), noise=noise)
