@@ -81,7 +81,7 @@ def read_pieces(
         raise OptionError(f"Write combinations as text, such as '{names[-1]} = 0', not {given!r}.")
     pattern = _token_pattern(names, functions, terms)
     pieces = []
-    for text in texts:
+    for text in map(str, texts):
         for label, sides in _split(text, pattern, [*names, *terms]):
             *firsts, (last_text, last) = sides
             if not firsts:
