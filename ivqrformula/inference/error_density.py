@@ -10,7 +10,7 @@ import numpy as np
 from ..estimation.density import kernel_bandwidth, kernel_density
 from ..estimation.estimator import ErrorDensity
 from ..estimation.influence import Influence
-from ..estimation.scores import degrees_of_freedom_factor
+from ..estimation.scores import degrees_of_freedom_factor, rounding
 from ..sampling.scheme import Sampling
 from ..solver.regression import Regression
 from .window import Window, row_counts
@@ -22,6 +22,20 @@ class Plane(NamedTuple):
     design: Regression
     resids: np.ndarray
     tau: float
+    copies: float  # How often each observation on it is repeated within its cluster, on average.
+
+
+def copies_on_plane(design: Regression, resids: np.ndarray, sampling: Sampling) -> float:
+    """Repeats arise where a variable of a family or a school is merged onto its members."""
+    rows = np.flatnonzero(np.abs(resids) <= rounding(resids))
+    if not sampling.cluster_counts or len(rows) <= design.rank:
+        return 1.0
+    fingerprints = design.matrix[rows] @ np.random.default_rng(0).normal(size=design.ncols)
+    groups = np.broadcast_to(design.effects.by_row(np.arange(design.effects.count)), design.nobs)
+    keys = np.column_stack(
+        [*(way.codes[rows] for way in sampling.ways), groups[rows], fingerprints]
+    )
+    return len(rows) / max(len(np.unique(keys, axis=0)), design.rank)
 
 
 @dataclass(frozen=True)
@@ -47,7 +61,7 @@ class WindowDensity:
         return influence._replace(scores=scores, adjusted=True)
 
     def _window(self, plane: Plane) -> Window:
-        counts = row_counts(plane.resids, plane.design.rank)
+        counts = row_counts(plane.resids, plane.design.rank, plane.copies)
         return Window(plane.design, plane.tau, self.width, counts)
 
 

@@ -18,7 +18,7 @@ from ..estimation.search_range import SearchRange, search_range_for
 from ..estimation.selection import EVERY_ROW, Selection
 from ..sampling.scheme import Sampling
 from ..solver.quantile import quantile_fit
-from .error_density import DensityRule, Plane, WindowDensity
+from .error_density import DensityRule, Plane, WindowDensity, copies_on_plane
 from .groups import GroupFits
 from .strength import first_stage_f
 from .window import Window
@@ -140,4 +140,4 @@ class Fit:
             solved = design.reweighted(problem.untied_weights())
         outcome, start = self.estimate.inner_residuals(problem), np.zeros(design.ncols)
         resids = quantile_fit(solved, outcome, self.tau, start, problem.is_right_skewed)[1]
-        return Plane(design, resids, self.tau)
+        return Plane(design, resids, self.tau, copies_on_plane(design, resids, self.sampling))

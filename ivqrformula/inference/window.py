@@ -92,15 +92,16 @@ def area(tau: float, width: np.ndarray | float) -> np.ndarray:
     return width * (below - below**3 / 3 + above - above**3 / 3)
 
 
-def row_counts(inner_resids: np.ndarray, ncols: int) -> np.ndarray:
+def row_counts(inner_resids: np.ndarray, ncols: int, copies: float = 1.0) -> np.ndarray:
     """How much each row counts, once those that the plane was fitted through are thinned out.
 
     A plane passes through `ncols` rows where chance would put one, and they would crowd the window.
-    The nearest rows share the loss evenly, so their order does not matter.
+    The nearest rows share the loss evenly, so their order does not matter. It passes through all
+    the `copies` of each.
     """
     sizes = np.abs(inner_resids)
     nearest = sizes <= np.partition(sizes, ncols - 1)[ncols - 1] + rounding(inner_resids)
-    return 1 - nearest * (ncols - 1) / nearest.sum()
+    return 1 - nearest * (ncols - 1) * copies / nearest.sum()
 
 
 class Window:

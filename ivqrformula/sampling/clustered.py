@@ -30,8 +30,8 @@ class Clustered(OneWay):
         return Hotelling(self.count)
 
     @property
-    def cluster_counts(self) -> tuple[int, ...]:
-        return (self.count,)
+    def ways(self) -> tuple[Clustered, ...]:
+        return (self,)
 
     @property
     def cov_config(self) -> dict[str, Any]:

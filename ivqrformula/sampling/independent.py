@@ -24,7 +24,7 @@ class Independent(OneWay):
         return CHI_SQUARE
 
     @property
-    def cluster_counts(self) -> tuple[int, ...]:
+    def ways(self) -> tuple[()]:
         return ()
 
     @property

@@ -23,9 +23,13 @@ class Sampling(ABC):
         """The law of a test that rests on its variance."""
 
     @property
-    @abstractmethod
     def cluster_counts(self) -> tuple[int, ...]:
-        """For each way of clustering."""
+        return tuple(way.count for way in self.ways)
+
+    @property
+    @abstractmethod
+    def ways(self) -> tuple[Any, ...]:
+        """Each way of clustering on its own."""
 
     @property
     @abstractmethod

@@ -33,8 +33,8 @@ class TwoWay(Sampling):
         return Hotelling(min(self.cluster_counts))
 
     @property
-    def cluster_counts(self) -> tuple[int, ...]:
-        return self.first.count, self.second.count
+    def ways(self) -> tuple[Clustered, ...]:
+        return self.first, self.second
 
     @property
     def cov_config(self) -> dict[str, Any]:

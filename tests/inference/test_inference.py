@@ -391,3 +391,13 @@ def test_a_weak_quantile_does_not_blow_up_the_band():
     fits = IVQR.from_formula(SIMPLE, simulate(400, strength=0)).fit_process([0.2, 0.5, 0.8])
     reach = (fits.conf_band().upper - fits.params.d) / fits.std_errors.d
     assert 2.2 < reach.max() < 5
+
+
+def test_copies_within_a_cluster_leave_the_standard_error_alone():
+    """The fit passes through every copy of as many observations as it has coefficients."""
+    data, options = simulate_panel(40, 21), {"cov_type": "clustered", "clusters": "firm"}
+    once, repeated = (
+        IVQR.from_formula(f"{SIMPLE} | firm", frame).fit(0.3, cov_bandwidth=0.25, **options)
+        for frame in (data, data.loc[data.index.repeat(10)])
+    )
+    assert repeated.std_errors.d == pytest.approx(once.std_errors.d, rel=0.1)
