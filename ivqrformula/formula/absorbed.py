@@ -32,17 +32,6 @@ class EffectSet(NamedTuple):
             (np.ones(nobs), self.codes, np.arange(nobs + 1)), (nobs, len(self.levels))
         )
 
-    def on(self, parts: list[pd.Categorical]) -> EffectSet:
-        """The same levels, for new rows."""
-        new = effect_set(self.label, parts)
-        places = self.levels.get_indexer(new.levels)
-        if (places < 0).any():
-            raise DataError(
-                f"{self.label!r} has levels that the fit has no effect for: "
-                f"{listing(new.levels[places < 0])}. Drop those rows."
-            )
-        return self._replace(codes=places[new.codes])
-
 
 def effect_set(label: str, parts: list[pd.Categorical]) -> EffectSet:
     """A level for each combination of `parts` that occurs."""

@@ -15,7 +15,7 @@ from ..errors import OptionError
 from ..estimation.censoring import NO_BOUNDS, Bounds
 from ..estimation.problem import Problem
 from . import arrays, columns
-from .absorbed import Absorbed, EffectSet
+from .absorbed import Absorbed
 from .blocks import Blocks
 from .checks import checked
 from .data import UserFrame, per_row
@@ -164,34 +164,23 @@ class Specification:
 
     def new_regressors(
         self, exog: Any, endog: Any, data: Any
-    ) -> tuple[np.ndarray, np.ndarray, pd.Index, Absorbed | None]:
-        """New rows of [X D] as fitted; which rows are complete; their labels; their effects."""
-        encoder, names = self.source.encoder, self.param_names
-        if data is None:
-            if self.absorbed is not None and self.listed_names is None:
-                raise OptionError("With absorbed effects, new rows go in as predict(data=frame).")
-            if (
-                encoder is not None
-                and endog is None
-                and hasattr(exog, "columns")
-                and (self.problem.nendog or not set(names) <= set(exog.columns))
-            ):
-                raise OptionError("A frame of new rows goes in by name: predict(data=frame).")
-            controls = self.listed_names or list(self.exog)
-            encoded = arrays.ArrayColumns({"exog": controls, "endog": self.endog_names}, {})
-            names = controls + self.endog_names
-            return (
-                *arrays.new_regressors(exog, endog, self.source.array_columns or encoded, names),
-                None,
-            )
-        if encoder is None or exog is not None or endog is not None:
+    ) -> tuple[np.ndarray, np.ndarray, pd.Index]:
+        """[X D] from new arrays, a mask of the complete observations, and the labels of all."""
+        if data is not None:
             raise OptionError("Pass data= alone for a formula's model, else exog= and endog=.")
-        new = UserFrame(data)
-        matrix, kept, categories = encoder.regressors(new, self.source.data)
-        absorbed = self.absorbed
-        if absorbed is not None:
-            absorbed = Absorbed(list(map(EffectSet.on, absorbed.sets, categories)), absorbed.hidden)
-        return matrix[names].to_numpy(), kept, new.index, absorbed
+        if self.absorbed is not None and self.listed_names is None:
+            raise OptionError("With absorbed effects, new rows go in as predict(data=frame).")
+        if (
+            self.source.encoder is not None
+            and endog is None
+            and hasattr(exog, "columns")
+            and (self.problem.nendog or not set(self.param_names) <= set(exog.columns))
+        ):
+            raise OptionError("A frame of new rows goes in by name: predict(data=frame).")
+        controls = self.listed_names or list(self.exog)
+        encoded = arrays.ArrayColumns({"exog": controls, "endog": self.endog_names}, {})
+        names = controls + self.endog_names
+        return arrays.new_regressors(exog, endog, self.source.array_columns or encoded, names)
 
 
 def constant_column(controls: pd.DataFrame) -> str | None:

@@ -69,7 +69,8 @@ class QuantileFirstStage(Summarised, PointsToCounterparts):
     def weights(self) -> pd.Series:
         """The density weight of each row, after the cap and before any sampling weight."""
         stage, index = self._record.stage, self._record.spec.index
-        return pd.Series(stage.selection.padded(stage.weights), index, name="weight", copy=True)
+        weights = stage.selection.padded(stage.weights) * stage.problem.is_identified
+        return pd.Series(weights, index, name="weight")
 
     @property
     def means(self) -> pd.DataFrame:

@@ -40,7 +40,7 @@ def checked_path(path: str | os.PathLike[str]) -> Path:
         raise OptionError(
             f"End the file's name with one of {', '.join(_SUFFIXES)}, not {str(path)!r}."
         )
-    return Path(path)
+    return Path(path).expanduser()
 
 
 def contents(view: View, suffix: str) -> bytes:
