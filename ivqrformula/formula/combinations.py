@@ -18,6 +18,7 @@ from ..inference.groups import (
     dummy_coefficients,
     least_squares_groups,
 )
+from ..sampling.scheme import Sampling
 from .absorbed import Absorbed, effect_set
 from .bounds import bounds_of_new_rows
 from .data import UserFrame
@@ -62,6 +63,7 @@ def least_squares_coefficients(
     weights: np.ndarray,
     outcome: np.ndarray,
     resids: np.ndarray,
+    sampling: Sampling,
 ) -> tuple[Combination, GroupFits]:
     """The same for a weighted regression on the controls and `others`, with its groups."""
     if spec.listed_names is None:
@@ -69,7 +71,7 @@ def least_squares_coefficients(
     effects = spec.problem.effects
     means = effects.means(np.hstack([spec.exog.to_numpy(), others.to_numpy()]), weights)
     is_slope = np.r_[np.isin(spec.listed_names, spec.exog.columns), [True] * others.shape[1]]
-    groups = least_squares_groups(effects, weights, outcome, resids)
+    groups = least_squares_groups(effects, weights, outcome, resids, sampling)
     return dummy_coefficients(is_slope.astype(bool), means), groups
 
 
@@ -90,7 +92,8 @@ def predictions(
             absorbed, unidentified = _new_effects(spec, categories, len(columns))
             unidentified |= _breaks_collinearity(spec, encoder, columns, absorbed, ~unidentified)
         else:
-            regressors, kept, labels, absorbed = spec.new_regressors(exog, endog, data)
+            regressors, kept, labels = spec.new_regressors(exog, endog, data)
+            absorbed = None
             _warn_of_unchecked_collinearity(spec)
         if bounds.exist:
             bounds = bounds_of_new_rows(spec, data, kept)

@@ -19,7 +19,7 @@ from ..estimation.selection import EVERY_ROW, Selection
 from ..sampling.scheme import Sampling
 from ..solver.quantile import quantile_fit
 from .error_density import DensityRule, Plane, WindowDensity, copies_on_plane
-from .groups import GroupFits
+from .groups import GroupFits, group_variances
 from .strength import first_stage_f
 from .window import Window
 
@@ -111,11 +111,15 @@ class Fit:
 
     @cached_property
     def group_fits(self) -> GroupFits:
-        """Their errors take the rows as independent, and their density as the common one."""
+        """Each is a sample quantile, whose density is taken to be the common one."""
         effects, weights, tau = self.problem.effects, self.problem.weights, self.tau
         values = effects.means(self.problem.outcome, weights) + self.estimate.structural.effects
-        variances = tau * (1 - tau) * effects.totals((weights * effects.leverage(weights)) ** 2)
-        return GroupFits(values, np.sqrt(variances) / WindowDensity().mean(self._plane()))
+        shares, plane = weights * effects.leverage(weights), self._plane()
+        variances = tau * (1 - tau) * effects.totals(shares**2) * plane.copies
+        if self.sampling.ways:
+            summands = shares * self.uncorrected.influence.scores
+            variances = np.maximum(variances, group_variances(effects, summands, self.sampling))
+        return GroupFits(values, np.sqrt(variances) / WindowDensity().mean(plane))
 
     def instrument_params(self) -> np.ndarray:
         """gamma, for the instruments that the user asked for."""

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from ..sampling.scheme import Sampling
 from ..solver.effects import Effects
 
 
@@ -68,10 +69,26 @@ def dummy_coefficients(is_slope: np.ndarray, means: np.ndarray) -> Combination:
     return Combination(slopes, sparse.csr_array(groups))
 
 
+def group_variances(effects: Effects, summands: np.ndarray, sampling: Sampling) -> np.ndarray:
+    """The variance of each group's sum: the largest of those without and with each clustering.
+
+    A group that lies within one cluster sums to zero there, so only the first says anything of it.
+    """
+    variances, groups = effects.totals(summands**2), effects.by_row(np.arange(effects.count))
+    for way in sampling.ways if effects.count else ():
+        cells = sparse.csr_array((summands, (groups, way.codes)), (effects.count, way.count))
+        variances = np.maximum(variances, cells.power(2).sum(axis=1))
+    return variances
+
+
 def least_squares_groups(
-    effects: Effects, weights: np.ndarray, outcome: np.ndarray, resids: np.ndarray
+    effects: Effects,
+    weights: np.ndarray,
+    outcome: np.ndarray,
+    resids: np.ndarray,
+    sampling: Sampling,
 ) -> GroupFits:
     """The groups' means of an outcome; NaN for a group without weight."""
     values = np.where(effects.totals(weights) > 0, effects.means(outcome, weights), np.nan)
-    errors = np.sqrt(effects.totals((weights * effects.leverage(weights) * resids) ** 2))
-    return GroupFits(values, errors + 0 * values)
+    variances = group_variances(effects, weights * effects.leverage(weights) * resids, sampling)
+    return GroupFits(values, np.sqrt(variances) + 0 * values)

@@ -49,7 +49,7 @@ def mean_snapshot(spec: Specification, sampling: Sampling) -> Snapshot:
     problem = spec.problem
     params, influence = two_stage_least_squares(problem)
     named, groups = least_squares_coefficients(
-        spec, spec.endog, problem.weights, problem.outcome, influence.scores
+        spec, spec.endog, problem.weights, problem.outcome, influence.scores, sampling
     )
     spread, nothing_lost = Normal(influence.cov(sampling)), np.zeros((len(params), 0))
     distribution = Distribution(params, spread, groups, nothing_lost)
@@ -127,7 +127,9 @@ def stage_coefficients(
 ) -> tuple[Combination, GroupFits]:
     weights, endog = stage.weights * stage.problem.weights, stage.problem.endog[:, column]
     resids = stage.regression.resids[:, column]
-    return least_squares_coefficients(spec, spec.instruments, weights, endog, resids)
+    return least_squares_coefficients(
+        spec, spec.instruments, weights, endog, resids, stage.sampling
+    )
 
 
 def _model_facts(spec: Specification, sampling: Sampling) -> ModelFacts:

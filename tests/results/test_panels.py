@@ -4,7 +4,7 @@ import by_hand
 import numpy as np
 import pandas as pd
 import pytest
-from models import PANEL, SIMPLE, simulate_panel
+from models import PANEL, SIMPLE, simulate, simulate_panel
 from scipy.stats import t
 
 from ivqrformula import IVQR, CollinearityWarning, DataError, DataWarning, FormulaError, explore
@@ -280,3 +280,13 @@ def test_clusters_can_be_an_interaction(panel):
     )
     pd.testing.assert_frame_equal(named.cov, built.cov)
     assert named.cov_config["clusters"].max() == 49
+
+
+def test_a_prediction_with_absorbed_effects_allows_for_clusters_within_the_groups():
+    data = simulate(6000, clusters=240).eval("state = g // 30")
+    new, widths = pd.DataFrame({"x": 0.0, "d": 0.0, "state": range(8)}), []
+    for formula in (f"{SIMPLE} | state", f"{SIMPLE} + C(state)"):
+        fit = IVQR.from_formula(formula, data).fit(cov_type="clustered", clusters="g")
+        found = fit.predict(data=new, level=0.95)
+        widths.append((found.upper - found.lower).mean())
+    assert widths[0] == pytest.approx(widths[1], rel=0.1)
