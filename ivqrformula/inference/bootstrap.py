@@ -19,7 +19,7 @@ from ..estimation.selection import Selection
 from ..parallel import in_jobs
 from ..sampling.scheme import Sampling
 from .fit import Fit
-from .sandwich import joint_sandwich
+from .sandwich import joint_sandwich, one_way_covs
 from .spread import Drawn
 from .uncertainty import Measured
 
@@ -78,14 +78,14 @@ class Bootstrap(Measured):
     @cached_property
     def spread(self) -> Drawn:
         rescale = self.fit.sampling.bootstrap_covs(lambda each: self.fit.influence.cov(each))
-        return Drawn(self.draws, self.resampling.errors, rescale)
+        floors = one_way_covs([self.fit], np.eye(self.draws.shape[1]))
+        return Drawn(self.draws, self.resampling.errors, rescale, floors)
 
     def joint_spread(self, process: Sequence[Bootstrap], rows: np.ndarray) -> Drawn:
-        sandwich = partial(joint_sandwich, [each.fit for each in process], rows)
+        fits = [each.fit for each in process]
+        rescale = self.fit.whole_sampling.bootstrap_covs(partial(joint_sandwich, fits, rows))
         draws = np.hstack([each.draws @ rows.T for each in process])
-        return Drawn(
-            draws, self.resampling.errors, self.fit.whole_sampling.bootstrap_covs(sandwich)
-        )
+        return Drawn(draws, self.resampling.errors, rescale, one_way_covs(fits, rows))
 
     def repeated(self, fits: Sequence[Fit]) -> list[Bootstrap]:
         draws = self.resampling.draws(fits)

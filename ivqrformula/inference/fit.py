@@ -92,6 +92,14 @@ class Fit:
         return self.density.adjusted(influence, plane.design, self.sampling)
 
     @cached_property
+    def one_way_fits(self) -> list[Fit]:
+        """With two-way clusters, the same fit under each way alone, whose variance is a floor."""
+        ways = self.whole_sampling.ways
+        if len(ways) < 2 or not isinstance(self.density, WindowDensity):
+            return []
+        return [replace(self, whole_sampling=way) for way in ways]
+
+    @cached_property
     def strength(self) -> float:
         """The first-stage F statistic of the estimator's instruments, among the rows near tau."""
         density = Window(self.problem.design, self.tau).relative_density(self.resids)

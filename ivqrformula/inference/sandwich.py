@@ -20,11 +20,12 @@ from .uncertainty import Measured
 class Sandwich(Measured):
     @cached_property
     def spread(self) -> Normal:
-        return Normal(self.fit.influence.cov(self.fit.sampling))
+        cov = self.fit.influence.cov(self.fit.sampling)
+        return Normal(cov, one_way_covs([self.fit], np.eye(len(cov))))
 
     def joint_spread(self, process: Sequence[Sandwich], rows: np.ndarray) -> Normal:
         fits = [each.fit for each in process]
-        return Normal(joint_sandwich(fits, rows, self.fit.whole_sampling))
+        return Normal(joint_sandwich(fits, rows, self.fit.whole_sampling), one_way_covs(fits, rows))
 
     def repeated(self, fits: Sequence[Fit]) -> list[Sandwich]:
         return sandwiches(fits)
@@ -36,7 +37,8 @@ class Sandwich(Measured):
         if len(change) == 1 or not isinstance(self.fit.density, WindowDensity):
             return super().for_sup_test(process, rows, change)
         fits = [each.fit for each in process]
-        cov = with_remainders(joint_sandwich(fits, rows, self.fit.whole_sampling), fits, rows)
+        cov = self.joint_spread(process, rows).cov(np.eye(change.shape[1]))
+        cov = with_remainders(cov, fits, rows)
         return change @ cov @ change.T, process_noise(fits, rows, cov, change)
 
 
@@ -50,3 +52,9 @@ def joint_sandwich(fits: Sequence[Fit], rows: np.ndarray, sampling: Sampling) ->
     joint = joint_cov(influences, [fit.selection for fit in fits], sampling)
     blocks = (rows @ fit.influence.cov(fit.selection.sampling(sampling)) @ rows.T for fit in fits)
     return sampling.with_blocks(joint, blocks)
+
+
+def one_way_covs(fits: Sequence[Fit], rows: np.ndarray) -> tuple[np.ndarray, ...]:
+    """With two-way clusters, what `joint_sandwich` is under each way alone."""
+    by_way = zip(*(fit.one_way_fits for fit in fits), strict=True)
+    return tuple(joint_sandwich(each, rows, each[0].whole_sampling) for each in by_way)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -38,15 +38,22 @@ class Spread(ABC):
 @dataclass(frozen=True, eq=False)
 class Normal(Spread):
     matrix: np.ndarray
+    # With two-way clusters, each way's own covariance. No combination's variance is below theirs.
+    floors: tuple[np.ndarray, ...] = ()
 
     def cov(self, rows: np.ndarray) -> np.ndarray:
-        return rows @ self.matrix @ rows.T
+        cov = rows @ self.matrix @ rows.T
+        if not self.floors:
+            return cov
+        scale = np.sqrt(self.variances(rows) / np.maximum(np.diag(cov), 1e-300))
+        return cov * np.outer(scale, scale)
 
     def variances(self, rows: np.ndarray) -> np.ndarray:
-        return np.maximum(np.einsum("nk,nk->n", rows @ self.matrix, rows), 0)
+        return _largest_variances(rows, [self.matrix, *self.floors])
 
     def take(self, places: np.ndarray) -> Normal:
-        return Normal(symmetric(self.matrix[np.ix_(places, places)]))
+        matrix, *floors = _blocks([self.matrix, *self.floors], places)
+        return Normal(matrix, tuple(floors))
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +61,7 @@ class Drawn(Spread):
     draws: np.ndarray  # A row for each.
     errors: str  # "iqr" or "sd".
     rescale: tuple[np.ndarray, ...] = ()  # The covariance that is wanted, and the weights' own.
+    floors: tuple[np.ndarray, ...] = ()  # Of the covariance that is wanted.
 
     def cov(self, rows: np.ndarray) -> np.ndarray:
         return drawn_cov(self.draws @ rows.T * self._scale(rows), self.errors)
@@ -66,8 +74,10 @@ class Drawn(Spread):
         return np.concatenate(errors) ** 2
 
     def take(self, places: np.ndarray) -> Drawn:
-        rescale = tuple(symmetric(each[np.ix_(places, places)]) for each in self.rescale)
-        return Drawn(np.ascontiguousarray(self.draws[:, places]), self.errors, rescale)
+        draws = np.ascontiguousarray(self.draws[:, places])
+        return Drawn(
+            draws, self.errors, _blocks(self.rescale, places), _blocks(self.floors, places)
+        )
 
     def nonlinear_variances(
         self, function: Callable[[np.ndarray], np.ndarray], gradients: np.ndarray
@@ -77,8 +87,16 @@ class Drawn(Spread):
     def _scale(self, rows: np.ndarray) -> np.ndarray | float:
         if not self.rescale:
             return 1.0
-        wanted, own = ((rows * (rows @ each)).sum(axis=1) for each in self.rescale)
-        return np.sqrt(np.maximum(wanted, 0) / np.maximum(own, 1e-300))
+        wanted = _largest_variances(rows, [self.rescale[0], *self.floors])
+        return np.sqrt(wanted / np.maximum(_largest_variances(rows, self.rescale[1:]), 1e-300))
+
+
+def _largest_variances(rows: np.ndarray, covs: Sequence[np.ndarray]) -> np.ndarray:
+    return np.max([(rows * (rows @ cov)).sum(axis=1) for cov in covs], axis=0, initial=0)
+
+
+def _blocks(covs: Sequence[np.ndarray], places: np.ndarray) -> tuple[np.ndarray, ...]:
+    return tuple(symmetric(cov[np.ix_(places, places)]) for cov in covs)
 
 
 def symmetric(matrix: np.ndarray) -> np.ndarray:

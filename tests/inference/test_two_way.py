@@ -6,7 +6,7 @@ import pytest
 from models import SIMPLE, simulate_panel
 from scipy.linalg import eigh
 
-from ivqrformula import IVQR
+from ivqrformula import IVQR, DataWarning
 from ivqrformula.sampling.clustered import Clustered
 from ivqrformula.sampling.two_way import TwoWay
 
@@ -26,6 +26,9 @@ def test_scores_are_those_of_a_fit_without_the_rows_clusters(ways):
     rows = w * (scores + density * ((hat * fellows) @ scores))[:, None]
     rows = rows @ by_hand.influence(model, density, np.eye(2)).T
     variances = [np.diag(rows.T @ each @ rows) for each in (fellows, *pairs)]
+    for way in ways:
+        alone = model.fit(tau, weighting="identity", cov_type="clustered", clusters=way)
+        variances.append(alone.std_errors**2)
     np.testing.assert_allclose(fit.std_errors**2, np.max(variances, axis=0), rtol=1e-6)
 
 
@@ -78,3 +81,25 @@ def test_the_bootstrap_sees_each_way_once(shared):
     np.testing.assert_allclose(
         drawn.std_errors, model.fit(**options, **TWO_WAY).std_errors, rtol=0.25
     )
+
+
+def test_no_combination_is_more_precise_than_with_either_way_alone():
+    rng, (a, b) = np.random.default_rng(37), np.divmod(np.arange(180), 12)
+    x, z, u, e = rng.normal(size=(4, 180))
+    z, u = z + rng.normal(size=15)[a], u + rng.normal(size=15)[a]
+    d = z + 0.5 * u + e
+    model = IVQR.from_formula(
+        "y ~ x + [d ~ z]", {"y": d + x + u, "d": d, "x": x, "z": z, "a": a, "b": b}
+    )
+
+    errors = []
+    for clusters in (["a", "b"], "a", "b"):
+        with pytest.warns(DataWarning, match="clusters"):
+            process = model.fit_process([0.3, 0.5], cov_type="clustered", clusters=clusters)
+        fit = process[0.5]
+        frames = [fit.lincom(["d", "d - x", "d + x"]), process.difference(0.5, 0.3)]
+        errors.append(np.concatenate([frame.std_error for frame in frames]))
+
+    both, first, second = errors
+    assert (both >= np.maximum(first, second) * (1 - 1e-9)).all()
+    assert (both > 1.01 * np.maximum(first, second)).any()

@@ -159,7 +159,7 @@ def test_what_needs_the_data_says_so(saved, ask):
         (lambda text: "", "cut short"),
         (lambda text: "tau,estimate", "not a result"),
         (lambda text: "[1, 2]", "not a result"),
-        (lambda text: text.replace('"version":1', '"version":2'), "Upgrade ivqrformula"),
+        (lambda text: text.replace('"version":1', '"version":3'), "Upgrade ivqrformula"),
         (lambda text: text.replace('"params":[', '"params":[0,', 1), "is damaged"),
         (lambda text: text.replace('"spread"', '"other"'), "is damaged"),
     ],

@@ -14,7 +14,7 @@ from ..archive import SavedFit, SavedProcess
 from . import reading, writing
 from .numbers import read_count
 
-FORMAT, VERSION = "ivqrformula", 1
+FORMAT, VERSION = "ivqrformula", 2
 
 
 def write_file(saved: SavedFit | SavedProcess, path: str | os.PathLike[str]) -> None:

@@ -199,12 +199,13 @@ def _standard_errors(cells: Any, size: int) -> np.ndarray:
 
 
 def _spread(given: Json, size: int) -> Spread:
+    floors = tuple(read_triangle(each, size) for each in _list(given.get("floors", [])))
     if _choice(given["kind"], "covariance", "draws") == "covariance":
-        return Normal(read_triangle(given["cov"], size))
+        return Normal(read_triangle(given["cov"], size), floors)
     rescale = tuple(read_triangle(each, size) for each in _list(given["rescale"]))
     draws = read_array(given["draws"], -1, size, allow=NOT_FINITE)  # A draw can fail.
     require(len(draws) > 1 and len(rescale) in (0, 2), "a part of the bootstrap is missing")
-    return Drawn(draws, _choice(given["errors"], "iqr", "sd"), rescale)
+    return Drawn(draws, _choice(given["errors"], "iqr", "sd"), rescale, floors)
 
 
 def _law(given: Json) -> Law:

@@ -110,14 +110,18 @@ def _coefficients(coefficients: Coefficients) -> Json:
 
 def _spread(spread: Spread) -> Json:
     if isinstance(spread, Normal):
-        return {"kind": "covariance", "cov": written_triangle(spread.matrix)}
+        return {"kind": "covariance", "cov": written_triangle(spread.matrix)} | _floors(spread)
     assert isinstance(spread, Drawn)
     return {
         "kind": "draws",
         "draws": written(spread.draws),
         "errors": spread.errors,
         "rescale": list(map(written_triangle, spread.rescale)),
-    }
+    } | _floors(spread)
+
+
+def _floors(spread: Normal | Drawn) -> Json:
+    return {"floors": list(map(written_triangle, spread.floors))} if spread.floors else {}
 
 
 def _law(law: Law) -> Json:
