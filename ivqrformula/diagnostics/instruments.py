@@ -7,8 +7,8 @@ from ..inference.fit import Fit
 from ..inference.robust import (
     has_robust_set,
     is_unbounded,
+    overidentification_bound,
     overidentification_test,
-    score_at_estimate,
 )
 from ..inference.uncertainty import Measured
 from ..wording import percent
@@ -74,7 +74,7 @@ def disagree(subject: Measured, labels: Labels) -> str | None:
     spare = problem.ninstr - problem.nendog
     if not spare or not fit.sampling.law.can_test(problem.ninstr):
         return None
-    bound = score_at_estimate(fit)._replace(df=spare)
+    bound = overidentification_bound(fit)
     if not (bound.pvalue < _DISAGREEMENT and overidentification_test(fit).pvalue < _DISAGREEMENT):
         return None
     return (

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from typing_extensions import Self
 
 from ..parallel import in_threads
 from ..solver.quantile import QuantileSolver, first_guess, quantile_solver
@@ -51,9 +53,7 @@ class Profile(ABC):
         self.problem, self.tau, self.design = problem, tau, design
         self.hints: Points | None = None  # Rough solutions to start from, until there are points.
         self._points: Points | None = None
-        self._solvers = [
-            quantile_solver(design, tau, problem.is_right_skewed) for _ in range(2)
-        ]  # For each half.
+        self._solvers = self._new_solvers()
 
     @abstractmethod
     def measure(self, coefs: np.ndarray, resids: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -63,8 +63,16 @@ class Profile(ABC):
     def on_pilot(self) -> Profile:
         """A profile on the problem's subsample, in units of a chi-square statistic."""
 
-    def remember(self, alphas: np.ndarray, resids: np.ndarray) -> None:  # noqa: B027
-        """Called with each stack of regressions, for a profile that needs them later."""
+    def fork(self) -> Self:
+        """A profile that starts with these points. What it evaluates leaves this one as it is."""
+        other = copy.copy(self)
+        other._solvers = self._new_solvers()  # noqa: SLF001
+        return other
+
+    def _new_solvers(self) -> list[QuantileSolver]:
+        """One for each half of a batch."""
+        highest = self.problem.is_right_skewed
+        return [quantile_solver(self.design, self.tau, highest) for _ in range(2)]
 
     @property
     def points(self) -> Points:
@@ -76,6 +84,13 @@ class Profile(ABC):
     def evaluated(self) -> np.ndarray:
         """The first coordinate of every alpha so far."""
         return np.empty(0) if self._points is None else self._points.alphas[:, 0]
+
+    def add(self, alphas: np.ndarray) -> bool:
+        """Evaluate those values of one effect that are new, and say whether there were any."""
+        new = np.setdiff1d(alphas, self.evaluated)
+        if len(new):
+            self.evaluate(new[:, None])
+        return bool(len(new))
 
     def evaluate(self, alphas: np.ndarray) -> Points:
         """The objective at each row of `alphas`. Rows next to each other should be close."""
@@ -126,7 +141,6 @@ class Profile(ABC):
 
     def _solve(self, solver: QuantileSolver, alphas: np.ndarray, guesses: np.ndarray) -> Points:
         coefs, resids = solver.solve(self.problem.shifted_outcomes(alphas), guesses)
-        self.remember(alphas, resids)
         moments, matrices, noise = self.measure(coefs, resids)
         values = np.einsum("ap,apq,aq->a", moments, matrices, moments)
         return Points(alphas, coefs, moments, matrices, noise, np.maximum(values, 0))

@@ -36,17 +36,15 @@ def search_line(profile: Profile, search_range: SearchRange) -> None:
     reach = np.arctan(search_range.limit)
     profile.evaluate(search_range.alphas(np.unique(np.clip(angles, -reach, reach))))
     _widen(profile, search_range, _competitive_sides(profile))
-    _refine(profile, search_range)
+    refine_minimum(profile, search_range)
     if problem.pilot is not problem and _fits_badly(profile.points):
-        whole_scan = search_range.alphas(np.unique(np.clip(_SCAN, -reach, reach)))
-        if len(unseen := np.setdiff1d(whole_scan, profile.evaluated)):
-            profile.evaluate(unseen[:, None])
-            _refine(profile, search_range)
+        profile.add(search_range.alphas(np.clip(_SCAN, -reach, reach)))
+        refine_minimum(profile, search_range)
     lowest = profile.points.values.argmin()
     if lowest in (0, len(profile.points.values) - 1) and _widen(
         profile, search_range, [1 if lowest else -1]
     ):
-        _refine(profile, search_range)
+        refine_minimum(profile, search_range)
 
 
 def best_point(points: Points, centre: np.ndarray | None = None) -> int:
@@ -101,7 +99,7 @@ def _widen(profile: Profile, search_range: SearchRange, sides: list[int]) -> boo
     return bool(new)
 
 
-def _refine(profile: Profile, search_range: SearchRange) -> None:
+def refine_minimum(profile: Profile, search_range: SearchRange) -> None:
     """Branch and bound on the square root of the objective.
 
     Between two points the moments are nearly linear, which predicts the lowest value. The rest is

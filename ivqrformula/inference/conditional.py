@@ -11,87 +11,68 @@ import functools
 import numpy as np
 from scipy.special import ndtri
 
-from ..estimation.problem import Problem
-from ..estimation.profile import Points
 from ..estimation.scores import quantile_score
-from ..estimation.search import minimise
 from ..estimation.search_line import predicted_minima
 from ..estimation.search_range import SearchRange
-from ..sampling.scheme import Sampling
-from .robust_set import INFINITY, RobustSet, cut
+from .robust_set import RobustSet, cut
 from .score import ScoreProfile
 
 _DRAWS = 1024  # Evenly spread ones, which are worth several times as many random ones.
-_LINE = np.r_[-np.arctan([INFINITY, 100]), np.linspace(-1.52, 1.52, 20), np.arctan([100, INFINITY])]
-_ZOOMS = (16, 40)  # Points laid over the values that may be accepted, in each round.
+_FINER = 40  # Further trial values. S is jagged, so its minimum needs closer ones than its shape.
 
 
-class ConditionalTest(ScoreProfile):
-    """The score statistic on one grid of trial values, with the scores behind it."""
+def finer(profile: ScoreProfile, search_range: SearchRange) -> ScoreProfile:
+    """A fork with more values, spread evenly over the intervals that could hold an accepted one."""
+    points, law = profile.points, profile.sampling.law
+    angles = search_range.angles(points.alphas)[:, 0]
+    lowest = predicted_minima(points)[1] ** 2
+    excess = law.excess(lowest, min(points.values.min(), lowest.min()))
+    is_open = excess <= law.critical_value(0.95, profile.problem.ninstr)
+    covered = np.r_[0, np.cumsum(np.diff(angles) * is_open)]
+    new = np.interp((np.arange(_FINER) + 0.5) / _FINER * covered[-1], covered, angles)
+    profile = profile.fork()
+    profile.add(search_range.alphas(new))
+    return profile
 
-    def __init__(
-        self,
-        problem: Problem,
-        tau: float,
-        sampling: Sampling,
-        search_range: SearchRange,
-        seen: np.ndarray,
-    ) -> None:
-        """The grid is fine where the set may lie. It holds the rows of `seen`."""
-        super().__init__(problem, tau, sampling)
-        self._scores: dict[bytes, np.ndarray] = {}
-        if problem.nendog == 1:
-            self._lay_grid(search_range, seen)
-        else:
-            minimise(self, search_range)
-            self.evaluate(seen)
-        self._whitened, self._correlations = self._standardised(self.points)
-        self._excess = sampling.law.excess(self.points.values, self.points.values.min())
-        self._scores.clear()
 
-    def remember(self, alphas: np.ndarray, resids: np.ndarray) -> None:
-        scores = quantile_score(resids, self.tau).astype(np.float16)
-        self._scores.update(zip((alpha.tobytes() for alpha in alphas), scores, strict=True))
+class ConditionalTest:
+    """The test at each trial value of a score profile, given the moments at all the others."""
 
-    def test(self, alpha: np.ndarray, seed: int) -> tuple[float, np.ndarray]:
-        """QLR at a trial value that was `seen`, and draws of it under the null."""
+    def __init__(self, profile: ScoreProfile, seed: int) -> None:
+        self.profile, self.points, self.law = profile, profile.points, profile.sampling.law
+        self._excess = self.law.excess(self.points.values, self.points.values.min())
+        self._whitened, self._correlations = self._standardised()
+        levels = _even_draws(profile.problem.ninstr + 1, seed)
+        # Draws of the standardised moments at the true value, and of their estimated variance.
+        self._normals = ndtri(levels[1:]).astype(np.float32)
+        self._variances = self.law.variance_quantiles(levels[0], profile.problem.ninstr)
+
+    def test(self, alpha: np.ndarray) -> tuple[float, np.ndarray]:
+        """QLR at one of the profile's trial values, and draws of it under the null."""
         at = int(np.abs(self.points.alphas - alpha).sum(axis=1).argmin())
-        return float(self._excess[at]), self._null_draws(at, *self._normals(seed))
+        return float(self._excess[at]), self._null_draws(at)
 
-    def accepted(self, level: float, seed: int) -> RobustSet:
+    def accepted(self, level: float, search_range: SearchRange) -> RobustSet:
         """No critical value is above the score test's, so far points need no draws."""
-        highest = self.sampling.law.critical_value(level, self.problem.ninstr)
-        near, normals = np.flatnonzero(self._excess <= highest), self._normals(seed)
-        draws = np.array([self._null_draws(at, *normals) for at in near.tolist()])
+        highest = self.law.critical_value(level, self.profile.problem.ninstr)
+        near = np.flatnonzero(self._excess <= highest)
+        draws = np.array([self._null_draws(at) for at in near.tolist()])
         found = np.minimum(np.quantile(draws, level, axis=1), highest)
         critical = np.interp(np.arange(len(self._excess)), near, found)
-        return cut(self.points.alphas[:, 0], self._excess, critical)
+        # Far out, the statistic is straight in the angle and not in alpha.
+        in_angles = cut(search_range.angles(self.points.alphas)[:, 0], self._excess, critical)
+        ends = np.ravel(in_angles.intervals)
+        ends[np.isfinite(ends)] = search_range.alphas(ends[np.isfinite(ends)])[:, 0]
+        intervals = list(zip(ends[::2].tolist(), ends[1::2].tolist(), strict=True))
+        return RobustSet(intervals, self.points.alphas[:, 0], self._excess, critical)
 
-    def _lay_grid(self, search_range: SearchRange, seen: np.ndarray) -> None:
-        alphas = np.unique(np.r_[search_range.alphas(_LINE), seen])[:, None]
-        if self.problem.pilot is not self.problem:
-            self.hints = self.on_pilot().evaluate(alphas)
-        self.evaluate(alphas)
-        highest = self.sampling.law.critical_value(0.95, self.problem.ninstr)
-        for count in _ZOOMS:
-            points = self.points
-            angles = search_range.angles(points.alphas)[:, 0]
-            lowest = predicted_minima(points)[1] ** 2
-            least = min(points.values.min(), lowest.min())
-            # The new points are spread evenly over the intervals that could hold an accepted one.
-            is_open = self.sampling.law.excess(lowest, least) <= highest
-            covered = np.r_[0, np.cumsum(np.diff(angles) * is_open)]
-            new = np.interp((np.arange(count) + 0.5) / count * covered[-1], covered, angles)
-            self.evaluate(np.setdiff1d(search_range.alphas(new), self.evaluated)[:, None])
-            if is_open.all():  # There is nothing to close in on.
-                return
-
-    def _standardised(self, points: Points) -> tuple[np.ndarray, np.ndarray]:
+    def _standardised(self) -> tuple[np.ndarray, np.ndarray]:
         """The moments with unit variance, and their correlation between any two trial values.
 
         The p x p correlation of two trial values is taken as one number: its mean eigenvalue.
         """
-        design, k = self.problem.design, self.problem.nexog
+        profile, points = self.profile, self.points
+        design, k = profile.problem.design, profile.problem.nexog
         partial = np.linalg.inv(design.cross)[:, k:]
         root = np.linalg.cholesky(partial[k:])  # root' makes the instruments orthonormal.
         unroot = np.linalg.inv(root)
@@ -99,21 +80,23 @@ class ConditionalTest(ScoreProfile):
         turned = np.einsum("apq,ap->aq", vectors, points.moments @ root)
         whitened = np.einsum("apq,aq->ap", vectors, np.sqrt(np.maximum(sizes, 0)) * turned)
 
-        scores = np.array([self._scores[alpha.tobytes()] for alpha in points.alphas])
+        scores = np.array([self._scores(at) for at in range(len(points.alphas))])
         onto = partial @ unroot.T
-        traces = self.sampling.over_ways(lambda way: way.score_traces(design, scores, onto))
+        traces = profile.sampling.over_ways(lambda way: way.score_traces(design, scores, onto))
         scale = np.sqrt(np.diag(traces)) + 1e-150
         return whitened, np.clip(traces / scale / scale[:, None], -1, 1)
 
-    def _normals(self, seed: int) -> tuple[np.ndarray, np.ndarray]:
-        """Draws of the standardised moments at the true value, and of their estimated variance."""
-        count = self.problem.ninstr
-        levels = _even_draws(count + 1, seed)
-        variances = self.sampling.law.variance_quantiles(levels[0], count)
-        return ndtri(levels[1:]).astype(np.float32), variances
+    def _scores(self, at: int) -> np.ndarray:
+        """tau - 1{u < 0} at a trial value, in a type that takes little memory."""
+        design, tau = self.profile.design, self.profile.tau
+        resids = self.profile.problem.shifted_outcomes(self.points.alphas[at])
+        resids -= design.matrix @ self.points.coefs[at]
+        resids -= design.effects.by_row(design.effects.quantiles(resids, design.weights, tau))
+        return quantile_score(resids, tau).astype(np.float16)
 
-    def _null_draws(self, at: int, normals: np.ndarray, variances: np.ndarray) -> np.ndarray:
+    def _null_draws(self, at: int) -> np.ndarray:
         """QLR of h + rho xi, where h = g - rho g(a) is held fixed and xi is standard normal."""
+        normals, variances = self._normals, self._variances
         rho = self._correlations[at][:, None]
         fixed = self._whitened - rho * self._whitened[at]
         # S*(a) - S*(other) = (1 - rho²) xi'xi - 2 rho h'xi - h'h, as one product of matrices.

@@ -20,6 +20,7 @@ from ..sampling.scheme import Sampling
 from ..solver.quantile import quantile_fit
 from .error_density import DensityRule, Plane, WindowDensity, copies_on_plane
 from .groups import GroupFits, group_variances
+from .score import ScoreProfile, trace_line
 from .strength import first_stage_f
 from .window import Window
 
@@ -111,6 +112,18 @@ class Fit:
     @cached_property
     def search_range(self) -> SearchRange:
         return search_range_for(self.problem, self.tau)
+
+    @cached_property
+    def score_profile(self) -> ScoreProfile:
+        """The score statistic of one effect, which the sets, the J test and the notes share.
+
+        They extend forks of it, so no number depends on what else was asked for.
+        """
+        if self.parts:
+            return self.uncorrected.score_profile
+        profile = ScoreProfile(self.problem, self.tau, self.sampling)
+        trace_line(profile, self.search_range, self.alpha)
+        return profile
 
     @cached_property
     def memo(self) -> dict[tuple[object, ...], Any]:

@@ -10,12 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ..estimation.problem import Problem
+from ..estimation.profile import Profile
 from ..estimation.search import minimise, search
+from ..estimation.search_line import refine_minimum
 from ..estimation.wald_profile import WaldProfile
 from ..sampling.laws import TestStatistic
-from .conditional import ConditionalTest
+from .conditional import ConditionalTest, finer
 from .fit import Fit
-from .robust_set import INFINITY, RobustCurve, RobustSet
+from .robust_set import RobustCurve, RobustSet, span_line
 from .score import ScoreProfile
 from .subvector import far_ends, least_score, subvector_set
 
@@ -53,7 +55,15 @@ def robust_test(fit: Fit, alpha: np.ndarray, statistic: str = "score") -> TestSt
 
 def conditional_test(fit: Fit, alpha: np.ndarray, seed: int) -> tuple[float, np.ndarray]:
     """The statistic, and draws of it under the null."""
-    return _conditional(fit, np.array([fit.alpha, alpha])).test(alpha, seed)
+    problem = _tested(fit, "conditional")
+    if problem.nendog == 1:
+        profile = finer(fit.score_profile, fit.search_range)
+        profile.add(alpha)
+    else:
+        profile = ScoreProfile(problem, fit.tau, fit.sampling)
+        minimise(profile, fit.search_range)
+        profile.evaluate(np.array([fit.alpha, alpha]))
+    return ConditionalTest(profile, seed).test(alpha)
 
 
 def robust_set(fit: Fit, choice: SetChoice) -> RobustSet:
@@ -64,57 +74,61 @@ def robust_set(fit: Fit, choice: SetChoice) -> RobustSet:
 
 def _robust_set(fit: Fit, choice: SetChoice) -> RobustSet:
     problem, sampling = _tested(fit, choice.statistic), fit.sampling
-    if choice.statistic == "conditional":
-        return _conditional(fit, fit.alpha[None]).accepted(choice.level, choice.seed)
     others = 0 if choice.projected else problem.nendog - 1
     critical = sampling.law.critical_value(choice.level, problem.ninstr - others)
     if problem.nendog > 1:
         return subvector_set(fit, choice.column, critical)
+    if choice.statistic == "conditional":
+        test = ConditionalTest(finer(fit.score_profile, fit.search_range), choice.seed)
+        return test.accepted(choice.level, fit.search_range)
+    profile: Profile
     if choice.statistic == "wald":  # It needs its search, which keeps clear of mirages.
-        curve = RobustCurve(*search(problem, fit.tau, "robust", sampling), fit.alpha)
+        profile, search_range = search(problem, fit.tau, "robust", sampling)
+        span_line(profile, search_range, fit.alpha)
     else:
-        curve = RobustCurve(ScoreProfile(problem, fit.tau, sampling), fit.search_range, fit.alpha)
-    intervals, points = curve.accepted(critical), curve.profile.points
-    alphas = points.alphas[:, 0]
-    return RobustSet(intervals, alphas, points.values, np.full(len(alphas), critical))
+        profile, search_range = fit.score_profile.fork(), fit.search_range
+    intervals = RobustCurve(profile, search_range).accepted(critical)
+    alphas = profile.points.alphas[:, 0]
+    return RobustSet(intervals, alphas, profile.points.values, np.full(len(alphas), critical))
 
 
 def is_unbounded(fit: Fit) -> bool:
-    """Whether a 95% robust set is, judged by its far ends alone wherever they settle it."""
+    """Whether the 95% set that outputs show is, judged by its far ends wherever they settle it."""
     problem, law = fit.problem, fit.sampling.law
     critical = law.critical_value(0.95, problem.ninstr - problem.nendog + 1)
     if problem.nendog > 1:  # A direction that is not rejected moves every effect.
         return any(least_score(fit, 0, end) <= critical for end in far_ends(fit, 0))
-    low, high = fit.search_range.alphas(np.arctan([-INFINITY, INFINITY]))
-    far = min(robust_test(fit, end).value for end in (low, high))
-    choice = shown_choice(problem.ninstr, problem.nendog)
-    if far <= critical or choice.statistic == "score":
-        return far <= critical
-    if law.excess(np.array(far), score_at_estimate(fit).value) > critical:
+    values = fit.score_profile.points.values
+    far, choice = values[[0, -1]].min(), shown_choice(problem.ninstr, problem.nendog)
+    if choice.statistic == "score":
+        return bool(far <= critical)
+    if law.excess(far, values.min()) > critical:
         return False
     return bool(np.isinf(robust_set(fit, choice).intervals).any())
 
 
-def score_at_estimate(fit: Fit) -> TestStatistic:
-    """It bounds the statistic's minimum, which often spares a search."""
-    if ("at estimate",) not in fit.memo:
-        fit.memo["at estimate",] = robust_test(fit, fit.alpha)
-    return fit.memo["at estimate",]
-
-
-def _conditional(fit: Fit, seen: np.ndarray) -> ConditionalTest:
-    problem = _tested(fit, "conditional")
-    return ConditionalTest(problem, fit.tau, fit.sampling, fit.search_range, seen)
+def overidentification_bound(fit: Fit) -> TestStatistic:
+    """A value that the J statistic cannot exceed, which often spares its search."""
+    problem = fit.problem
+    if problem.nendog == 1:
+        value = float(fit.score_profile.points.values.min())
+    else:
+        value = robust_test(fit, fit.alpha).value
+    return TestStatistic(value, problem.ninstr - problem.nendog, fit.sampling.law)
 
 
 def overidentification_test(fit: Fit, statistic: str = "score") -> TestStatistic:
     """The smallest value of the statistic."""
     problem, tau, sampling = fit.problem, fit.tau, fit.sampling
     sampling.law.require(problem.ninstr)
+    profile: Profile
     if statistic == "wald":
-        lowest = float(search(problem, tau, "robust", sampling)[0].points.values.min())
+        profile = search(problem, tau, "robust", sampling)[0]
+    elif problem.nendog == 1:
+        refine_minimum(profile := fit.score_profile.fork(), fit.search_range)
     else:
-        lowest = minimise(ScoreProfile(problem, tau, sampling), fit.search_range)
+        minimise(profile := ScoreProfile(problem, tau, sampling), fit.search_range)
+    lowest = float(profile.points.values.min())
     return TestStatistic(lowest, problem.ninstr - problem.nendog, sampling.law)
 
 

@@ -11,9 +11,8 @@ from ..estimation.search import NEAR, is_mirage
 from ..estimation.search_line import predicted_minima
 from ..estimation.search_range import SearchRange
 from ..estimation.wald_profile import WaldProfile
-from .score import ScoreProfile
+from .score import INFINITY, ScoreProfile
 
-INFINITY = 1e5  # In the search range's units. The statistic no longer changes out there.
 _FAR = np.arctan([40, 100, 1e3, INFINITY])
 _ACROSS = np.linspace(-1.52, 1.52, 14)  # Fills the line where the search saw no need to look.
 _MOST_SPLITS, _FINEST_SPLIT = 150, 1e-3  # Bound the hunt for slivers and gaps.
@@ -56,16 +55,17 @@ _WALD = Care(5, False, 0, 0, 0)  # Its search has already found the dips.
 _SCORE = Care(8, True, 0.03, 5e-3, 1e-4)  # It jumps, so it has no exact root to close in on.
 
 
+def span_line(profile: Profile, search_range: SearchRange, estimate: np.ndarray) -> None:
+    """Extend a search's profile to the whole line."""
+    profile.add(np.r_[search_range.alphas(np.r_[-_FAR, _ACROSS, _FAR])[:, 0], estimate])
+
+
 class RobustCurve:
     """A statistic over the whole line, which a confidence set is cut from."""
 
-    def __init__(self, profile: Profile, search_range: SearchRange, seen: np.ndarray) -> None:
+    def __init__(self, profile: Profile, search_range: SearchRange) -> None:
         self.profile, self.search_range = profile, search_range
         self._care = _SCORE if isinstance(profile, ScoreProfile) else _WALD
-        alphas = np.unique(np.r_[search_range.alphas(np.r_[-_FAR, _ACROSS, _FAR])[:, 0], seen])
-        if profile.problem.pilot is not profile.problem and not len(profile.evaluated):
-            profile.hints = profile.on_pilot().evaluate(alphas[:, None])
-        self._add(alphas)
 
     def accepted(self, critical: float) -> list[tuple[float, float]]:
         """The intervals on which the statistic is at most `critical`."""
@@ -89,12 +89,6 @@ class RobustCurve:
         probes = set(np.linspace(first, last, 6).astype(int))
         return bool(is_far) and all(is_mirage(profile, at) for at in probes)
 
-    def _add(self, alphas: np.ndarray) -> bool:
-        new = np.setdiff1d(alphas, self.profile.evaluated)
-        if len(new):
-            self.profile.evaluate(new[:, None])
-        return bool(len(new))
-
     def _uncover(self, critical: float) -> None:
         """Halve the intervals in which noise could hide a crossing of the critical value."""
         roughness = 0.5 / np.sqrt(self.profile.tau * (1 - self.profile.tau))
@@ -109,7 +103,7 @@ class RobustCurve:
             risky = np.flatnonzero((safety < _SAFE) & (widths > finest))
             risky = risky[np.argsort(-widths[risky].round(9), kind="stable")[:_MOST_SPLITS]]
             halves = self.search_range.alphas(angles[risky] + widths[risky] / 2)[:, 0]
-            if not self._add(
+            if not self.profile.add(
                 np.r_[halves, self._dips(critical)] if self._care.seeks_dips else halves
             ):
                 return
@@ -146,5 +140,5 @@ class RobustCurve:
             share = (height[at] + 5e-5) / (height[at] - height[at + 1])
             secant = alphas[at] + np.clip(share, 1e-4, 1 - 1e-4) * np.diff(alphas)[at]
             halved = self.search_range.alphas((angles[at] + angles[at + 1]) / 2)[:, 0]
-            if not self._add(halved if number % 3 == 2 else secant):
+            if not self.profile.add(halved if number % 3 == 2 else secant):
                 return

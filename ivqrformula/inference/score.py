@@ -8,12 +8,20 @@ from __future__ import annotations
 import numpy as np
 
 from ..estimation.problem import Problem
-from ..estimation.profile import Profile, ridged
+from ..estimation.profile import Points, Profile, ridged
 from ..estimation.scores import degrees_of_freedom_factor, rank_scores
+from ..estimation.search_line import predicted_minima
+from ..estimation.search_range import SearchRange
 from ..sampling.independent import INDEPENDENT
 from ..sampling.scheme import Sampling
 from .window import Window
 
+INFINITY = 1e5  # In the search range's units. The statistic no longer changes out there.
+_COARSE = np.r_[-np.arctan(INFINITY), np.linspace(-1.52, 1.52, 13), np.arctan(INFINITY)]  # Angles.
+_LEAST_RISE = 12  # In chi-square units above the minimum. Beyond it exp(-S / 2) is negligible.
+_STEP = 0.6  # Between plausible values, in standard deviations of the moments,
+_WIDEST_STEP = 0.06  # and at most this angle, which gives about 50 values if all are plausible.
+_ROUNDS, _MOST_PER_ROUND = 4, 60  # In a tiny sample the moments jump, and no step is small enough.
 _FLOOR = 1e-9  # Of the usual variance. In a tiny sample the scores can all vanish.
 
 
@@ -55,3 +63,41 @@ class ScoreProfile(Profile):
         unbiased = [self.sampling.leave_out_scores(self.design, *each, step=0.5) for each in pairs]
         variances = self.sampling.score_variance(design, np.array(unbiased), partial, centred=True)
         return moments, variances + _FLOOR * known
+
+
+def trace_line(profile: ScoreProfile, search_range: SearchRange, estimate: np.ndarray) -> None:
+    """Evaluate S for one effect: coarsely over the whole line, and finely where it is low.
+
+    That takes about 30 values with strong instruments, and 60 with weak ones.
+    """
+    alphas = np.unique(np.r_[search_range.alphas(_COARSE)[:, 0], estimate])
+    if profile.problem.pilot is not profile.problem:
+        profile.hints = profile.on_pilot().evaluate(alphas[:, None])
+    profile.add(alphas)
+    rise = max(_LEAST_RISE, profile.sampling.law.critical_value(0.99, profile.problem.ninstr))
+    for _ in range(_ROUNDS):
+        angles = _angles_to_fill(profile.points, search_range, rise)
+        if not profile.add(search_range.alphas(angles)):
+            return
+
+
+def _angles_to_fill(points: Points, search_range: SearchRange, rise: float) -> np.ndarray:
+    """Even steps across each wide interval, wherever S could be within `rise` of its minimum.
+
+    Between two values the moments are nearly a straight line, which predicts the root of S.
+    """
+    angles = search_range.angles(points.alphas)[:, 0]
+    shares, lowest, travel = predicted_minima(points)
+    highest = np.sqrt(min(points.values.min(), lowest.min() ** 2) + rise) + _STEP
+    steps = np.maximum(travel / _STEP, np.diff(angles) / _WIDEST_STEP)
+    new = [np.empty(0)]
+    for at in np.flatnonzero((lowest <= highest) & (steps > 1.5)):
+        count = int(min(np.ceil(steps[at]), 10_000))
+        places = np.arange(1, count) / count
+        heights = np.hypot(lowest[at], (places - shares[at]) * travel[at])
+        places = places[heights <= max(highest, heights.min())]
+        new.append(angles[at] + places * (angles[at + 1] - angles[at]))
+    found = np.concatenate(new)
+    if len(found) > _MOST_PER_ROUND:
+        return np.quantile(found, np.linspace(0, 1, _MOST_PER_ROUND))
+    return found

@@ -7,8 +7,8 @@ import numpy as np
 from ..estimation.search import minimise
 from ..estimation.search_range import search_range_for
 from .fit import Fit
-from .robust_set import INFINITY, RobustSet, cut
-from .score import ScoreProfile
+from .robust_set import RobustSet, cut
+from .score import INFINITY, ScoreProfile
 
 _IN_UNITS = np.array([0.6, 1.5, 5, INFINITY])  # First trial values, either side of the estimate.
 _IN_ERRORS = np.array([1.5, 3])
