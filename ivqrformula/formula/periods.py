@@ -72,14 +72,17 @@ def _in_order(periods: pd.Series) -> np.ndarray:
 def _times_in_text(texts: list[str]) -> list[tuple[float, ...]]:
     """The numbers in labels such as wave10, 2020m1 or 2020-01-31, where their order is certain."""
     with contextlib.suppress(ValueError):
-        return [(float(text),) for text in texts]
+        # 01.2018, 012018, 00 and 2018.10 are numbers too, but not ones that rise with time.
+        if all(f"{float(text):.12g}" == text.removesuffix(".0") for text in texts):
+            return [(float(text),) for text in texts]
     times = [tuple(map(float, re.findall(r"\d+", text))) for text in texts]
     if len({re.sub(r"\d+", "0", text) for text in texts}) == 1 and times[0]:
         firsts = np.unique([time[0] for time in times])
         starts_with_year = firsts[0] >= FIRST_YEAR and firsts[-1] <= LAST_YEAR
         # FY99 comes before FY00.
         may_wrap = firsts[-1] < 100 and np.diff(firsts).max(initial=0) > 50
-        if starts_with_year or (len(times[0]) == 1 and not may_wrap):
+        may_start_with_month = firsts[-1] > LAST_YEAR and any(text[0] == "0" for text in texts)
+        if starts_with_year or (len(times[0]) == 1 and not (may_wrap or may_start_with_month)):
             return times
     raise DataError(
         f"periods holds text, such as {listing(map(repr, texts[:3]))}, whose order in time is not "

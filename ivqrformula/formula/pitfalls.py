@@ -86,7 +86,7 @@ def unintended_dummies(label: str, values: pd.Series) -> Iterator[str]:
         # This is what read_stata makes of a number whose only labels are on missing values.
         yield (
             f"{label!r} holds numbers stored as categories, so each value gets a dummy. "
-            f"{VALUE_LABELS} {confirm}"
+            f"{confirm} If not, note that {VALUE_LABELS}"
         )
     elif not is_categorical and (
         is_dated(levels) or all(_DATE.fullmatch(str(each)) for each in levels)
@@ -139,6 +139,8 @@ def _negative_codes(values: np.ndarray) -> tuple[list[float], np.ndarray] | None
     rest = values[values >= 0]
     distinct = np.unique(rest)
     if len(distinct) < 2:
+        return None
+    if np.isin([-2, -1, 0, 1, 2], values).all():  # Never-treated units are often put at -1.
         return None
     stands_apart = distinct[0] - codes[-1] > _APART * max(np.median(np.diff(distinct)), 1)
     as_small = np.count_nonzero((rest > 0) & (rest <= -codes[0]))

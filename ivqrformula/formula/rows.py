@@ -53,6 +53,9 @@ def complete_rows(
 
 
 def _refuse_empty(runs: list[Evaluation], invalid: dict[str, int], nobs: int) -> None:
+    for run in runs:
+        if gap := run.expression.state.get("lag", {}).get("gap"):
+            raise DataError(f"No observations are left. The lag in {run.expression.label!r} {gap}")
     counts = {
         run.expression.inputs[name]: int(gaps.sum())
         for run in runs

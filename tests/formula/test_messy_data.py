@@ -303,6 +303,9 @@ def test_periods_are_split_in_the_order_of_time():
         names[data.year],
         pd.Categorical(names[data.year]),
         dates.strftime("%d/%m/%Y"),
+        dates.strftime("%m.%Y"),
+        dates.strftime("%m%Y"),
+        [f"{(95 + year) % 100:02}" for year in data.year],
         [f"FY{(95 + year) % 100:02}" for year in data.year],
     ]:
         with pytest.raises(DataError, match="order in time is not certain"):
@@ -340,6 +343,7 @@ def test_small_negative_values_are_no_codes(data):
         np.resize([-4, -3, -2, *range(20)], 400),
         np.resize([-5, 0, 5, 10], 400),
         np.resize([-1, 0, 1], 400),
+        np.resize([*range(-3, 22), *[-1] * 10], 400),  # Event time, with the untreated at -1.
         (2 * data.x).round(),
     ]:
         assert not IVQR.from_formula("y ~ v + [d ~ z1]", data.assign(v=values)).fit().notes
@@ -360,3 +364,10 @@ def test_amounts_do_not_become_dummies_in_silence(data):
         with pytest.warns(DataWarning, match=message):
             IVQR(frame.y, frame[["v"]], frame.d, frame.z1)
         assert not IVQR.from_formula("y ~ C(v) + [d ~ z1]", frame).fit().notes
+
+
+def test_a_lag_that_always_falls_in_a_gap_blames_the_periods():
+    data = simulate_panel(20, 4)
+    data["day"] = np.array([17532, 17898, 18263, 18628])[data.year]  # New Year's Days in Stata.
+    with pytest.raises(DataError, match="periods have gaps"):
+        IVQR.from_formula("y ~ lag(x, unit=firm, period=day) + [d ~ z1]", data)
