@@ -22,6 +22,7 @@ _FEW_IN_TAIL, _FEW_CLUSTERS = 10, 20
 # In effective clusters. A policy dummy in 4 of 40 clusters rejects about 9% of true nulls at the 5%
 # level, and in 2 about 25%. An IV estimate is a ratio, and needs more.
 _FEW_BEHIND_COEFFICIENT, _FEW_BEHIND_EFFECT = 5.0, 10.0
+_MAIN_SHARE, _NEARLY_ALL = 0.1, 0.8  # Of a coefficient's leverage; of the clusters.
 _SHORT_PANEL = 20  # Rows in a group. Below it, simulated intervals miss too often.
 _FEW_GROUPS = 5  # With fewer, that bias is small beside the errors.
 _MANY_CLUSTERS = 200
@@ -117,17 +118,19 @@ def few_clusters_behind(
     limits: list[float] | float = _FEW_BEHIND_COEFFICIENT,
 ) -> Note | None:
     """A warning that names the coefficients with fewer effective clusters than their limits."""
-    clusters = min(sampling.cluster_counts)
-    places = _other_than_fixed_effects(names, clusters)
-    counts = influence.of(np.eye(len(names))[places]).effective_clusters(sampling)
-    # Where all coefficients rest on few clusters, the note on the whole sample says so.
-    limit = np.minimum(np.broadcast_to(limits, len(names))[places], clusters / 2)
-    few = {names[places[at]]: counts[at] for at in np.flatnonzero(counts.round() < limit)}
+    few: dict[str, float] = {}
+    for way in sampling.ways:
+        shares = influence.partial_leverages(way.codes)
+        counts = 1 / np.maximum((shares**2).sum(axis=1), 1e-300)
+        # Where all coefficients rest on few clusters, the note on the whole sample says so.
+        is_few = counts.round() < np.minimum(limits, way.count / 2)
+        is_few &= ~_is_cluster_effect(names, shares * is_few[:, None])
+        few |= {names[at]: counts[at] for at in np.flatnonzero(is_few)}
     if not few:
         return None
     found = listing(f"{name} ({count:.1f})" for name, count in few.items())
     return Note(
-        f"Some coefficients rest on only a few of the {clusters:,} clusters. They are, with their "
+        f"Some coefficients rest on only a few clusters. They are, with their "
         f"effective numbers of clusters: {found}. Their clustered standard errors can be far too "
         "small, as when a policy changes in only one or two states, so do not rely on their "
         "p-values or intervals.",
@@ -137,13 +140,18 @@ def few_clusters_behind(
     )
 
 
-def _other_than_fixed_effects(names: list[str], clusters: int) -> list[int]:
-    """Nobody tests the dummies of a category with many levels, or the intercept beside them."""
-    terms = [re.sub(r"\[.*?\]", "", name) for name in names]
-    many = min(_FEW_CLUSTERS, clusters) - 1
-    effects = {term for term, size in Counter(terms).items() if size >= max(many, 2)}
-    skipped = {"", "Intercept", *(term for term in effects if ":" not in term)}
-    return [at for at, term in enumerate(terms) if term not in skipped]
+def _is_cluster_effect(names: list[str], shares: np.ndarray) -> np.ndarray:
+    """Nobody tests the intercept, or a term with an effect or a trend for every cluster.
+
+    Each coefficient of such a term rests on another cluster. Those of an event study in one
+    treated state all rest on the same one.
+    """
+    terms = np.array([re.sub(r"\[.*?\]|\d+", "", name) for name in names])
+    is_effect = np.isin(names, ["", "Intercept", "const"])
+    for term, size in Counter(terms).items():
+        covered = (shares[terms == term] > _MAIN_SHARE).any(axis=0).mean() if size > 1 else 0
+        is_effect |= (terms == term) & (covered >= _NEARLY_ALL)
+    return is_effect
 
 
 @check("short-panel", Measured, "The panel is short, which can bias the estimates.")

@@ -49,15 +49,13 @@ class Influence(NamedTuple):
             rows += self.first_step.rows @ self.first_step.slopes.T
         return rows
 
-    def effective_clusters(self, sampling: Sampling) -> np.ndarray:
-        """For each estimate, how many equal clusters would share its partial leverage as evenly.
-
-        An observation's partial leverage is its share of the variation that identifies the
-        estimate (MacKinnon, Nielsen and Webb 2023).
-        """
+    def partial_leverages(self, clusters: np.ndarray) -> np.ndarray:
+        """Each cluster's share of the variation that identifies each estimate, in a row for each
+        estimate (MacKinnon, Nielsen and Webb 2023)."""
         design = self.design
-        shares = (design.weights * (design.storage.rows @ row) ** 2 for row in self.bread)
-        return np.array([sampling.effective_count(each) for each in shares])
+        squares = (design.weights * (design.storage.rows @ row) ** 2 for row in self.bread)
+        totals = np.array([np.bincount(clusters, each) for each in squares])
+        return totals / np.maximum(totals.sum(axis=1, keepdims=True), 1e-300)
 
     def _one_way(self, way: OneWay) -> np.ndarray:
         design, tau = self.design, self.indicator_tau

@@ -4,6 +4,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from models import SIMPLE, simulate, simulate_panel
 
@@ -85,7 +86,23 @@ def test_a_policy_in_one_or_two_clusters_is_named(effects, treated):
     assert note.code == "few-clusters" and note.is_doubt and "policy" in note.brief
 
 
-@pytest.mark.parametrize("effects", ["| firm + year", "+ C(firm) + C(year)"])
+def test_an_event_study_in_one_treated_cluster_is_named():
+    data = simulate_panel(40, 200).eval("event_time = (firm == 0) * (year // 10)")
+    model = IVQR.from_formula(f"{SIMPLE} + C(event_time) | firm", data)
+    with pytest.warns(DataWarning, match=r"C\(event_time\)\[T.1\] \(1\.0\)"):
+        model.fit(grid=[1.0], **BY_FIRM)
+
+
+def test_dummies_for_the_clusters_made_by_hand_are_quiet():
+    data = simulate_panel(40, 24)
+    dummies = pd.get_dummies(data.firm, prefix="firm", drop_first=True)
+    model = IVQR.from_formula(f"{SIMPLE} + {' + '.join(dummies)}", data.join(dummies))
+    assert model.fit(**BY_FIRM).notes == []
+
+
+@pytest.mark.parametrize(
+    "effects", ["| firm + year", "+ C(firm) + C(year)", "+ C(firm):year | firm"]
+)
 def test_difference_in_differences_with_twenty_treated_states_is_quiet(effects):
     model = IVQR.from_formula(f"{SIMPLE} + policy {effects}", panel_with_policy(20))
     fit = model.fit(**BY_FIRM)
