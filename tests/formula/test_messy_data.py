@@ -167,7 +167,7 @@ def test_an_undefined_transform_warns(clean):
     ("floor", "options", "message"),
     [
         (1, {"tau": 0.25}, r"looks censored: \d+ rows are at its lowest value, 1,"),
-        (None, {"tau": 0.01}, "about 4 rows"),
+        (None, {"tau": 0.01}, "about 4 observations"),
         (None, {"cov_type": "clustered", "clusters": "g"}, "only 4 clusters"),
     ],
 )
