@@ -123,3 +123,9 @@ def window_density(model, resids, tau):
         * h
         / np.ptp(np.interp(places, middles, resids[order]))
     )
+
+
+def above_rank(resids, tau):
+    """1{rank >= tau}, less its mean."""
+    above = (rankdata(np.round(resids, 10)) - 0.5) / len(resids) >= tau
+    return above - above.mean()

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ..inference.first_stage import FirstStage
+from ..inference.first_stage import FirstStage, first_stage_if_any
 from ..inference.uncertainty import Uncertainty
 from . import bootstrap, estimators, first_stage, instruments, outcome, sample
 from .note import Labels, Note, run
@@ -23,7 +23,6 @@ FIT_CHECKS = [
     estimators.rival_value,
     instruments.many,
     instruments.weak,
-    instruments.weak_in_a_half,
     instruments.unbounded,
     instruments.disagree,
     estimators.smoothed_off_quantile,
@@ -43,7 +42,6 @@ FIRST_STAGE_CHECKS = [
     first_stage.fitted_exactly,
     first_stage.exact_coefficients,
     first_stage.sparsity_guide,
-    first_stage.robust_guide,
 ]
 
 
@@ -53,8 +51,13 @@ def sample_notes(uncertainty: Uncertainty, labels: Labels) -> list[Note]:
 
 def fit_notes(uncertainty: Uncertainty, labels: Labels) -> list[Note]:
     """Everything else to know about one fit."""
-    subjects = [uncertainty, uncertainty.fit]
-    return run(FIT_CHECKS, subjects, labels)
+    stage = first_stage_if_any(uncertainty.fit)
+    return run(FIT_CHECKS, [uncertainty, uncertainty.fit, stage], labels)
+
+
+def weakness_notes(stage: FirstStage, labels: Labels) -> list[Note]:
+    """The warning on weak instruments, by this first stage's F."""
+    return run([instruments.weak], [stage], labels)
 
 
 def exogeneity_test_notes(uncertainty: Uncertainty, labels: Labels) -> list[Note]:

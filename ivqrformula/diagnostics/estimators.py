@@ -45,7 +45,8 @@ def rival_value(subject: Measured, labels: Labels) -> str | None:
     return (
         f"A rival value fits the data about as well as the estimate, {place(trace.best)}, yet "
         f"lies outside its interval: {listing(map(place, rivals), 3)}. The standard error "
-        "does not allow for that, so report the robust set. In code: robust_conf_set()."
+        "does not allow for that, so report the weak-IV-robust confidence interval. In code: "
+        "weak_iv_conf_int()."
     )
 
 

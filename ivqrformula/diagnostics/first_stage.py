@@ -11,9 +11,8 @@ from .note import Labels, Note, check
 from .sample import few_clusters_behind
 
 USE_ROBUST = Note(
-    "This test can reject too often: it is valid only if the instruments that it does not test are "
-    "enough to identify the model. Use the robust test at each quantile. In code: "
-    "first_stage.robust_test().",
+    "This test can reject too often: it ignores that the weights are estimated, which matters when "
+    "the other instruments do not identify the model. Use the default window weights.",
     "test-lacks-instruments",
     is_doubt=True,
 )
@@ -86,7 +85,7 @@ def unidentified_columns(stage: FirstStage, labels: Labels) -> str | None:
 @check("fitted-exactly", FirstStage, "The first stage fits exactly, so it has no errors.")
 def fitted_exactly(stage: FirstStage, labels: Labels) -> str | None:
     sentences = []
-    for column in np.flatnonzero(stage.regression.exact):
+    for column in np.flatnonzero(stage.fitted_exactly):
         is_constant = np.ptp(stage.problem.endog[stage.weights > 0, column]) == 0
         state = "constant" if is_constant else "determined exactly by the other columns"
         sentences.append(
@@ -115,19 +114,4 @@ def sparsity_guide(stage: FirstStage, labels: Labels) -> str | None:
         "Sparsity weights measure how tightly the fitted quantiles are packed. They do not pick "
         "out the rows near tau, so with an endogenous regressor this is close to an average first "
         "stage over all quantiles."
-    )
-
-
-@check(
-    "robust-pvalues",
-    FirstStage,
-    "First-stage stars are from a test that allows for weak instruments.",
-    is_doubt=False,
-)
-def robust_guide(stage: FirstStage, labels: Labels) -> str | None:
-    if not stage.needs_robust_test(1):
-        return None
-    return (
-        "The instruments' first-stage p-values are from the robust test, so they need not match "
-        "the standard errors. The usual test would need another instrument to identify the model."
     )

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from ..estimation.projection import has_many_instruments
+from ..inference.first_stage import FirstStage
 from ..inference.fit import Fit
 from ..inference.robust import (
     has_robust_set,
@@ -12,9 +15,11 @@ from ..inference.robust import (
 )
 from ..inference.uncertainty import Measured
 from ..wording import percent
-from .note import Labels, check
+from .note import Labels, Note, check
 
-_WEAK_F = 15  # In simulations, the worst coverage of a 95% interval is about 90% there.
+_WEAK_F = 10.0  # Set by tests/studies/rule_of_thumb.py, like the next.
+_WEAK_F_COMBINED = 15.0  # The squared t ratio of one instrument that combines many.
+_LOWEST_THRESHOLD = 2.0  # With very many instruments, a robust F is above 1 by chance alone.
 _DISAGREEMENT = 0.01  # A process has many quantiles, and at 5% one of them would often reject.
 
 
@@ -29,32 +34,50 @@ def many(subject: Measured, labels: Labels) -> str | None:
     )
 
 
-@check("weak-instruments", Measured, "The instruments are weak at this quantile.")
-def weak(subject: Measured, labels: Labels) -> str | None:
-    if not (labels.endog and subject.fit.strength < _WEAK_F):
-        return None
+def weak_threshold(stage: FirstStage) -> float:
+    """The F below which the usual interval for the effect cannot be trusted.
+
+    The jackknife combines p instruments of concentration m = p (F - 1) into one whose squared t
+    ratio is about m² / (m + p). The threshold is the F at which that equals `_WEAK_F_COMBINED`.
+    """
+    if not stage.is_combined:
+        return _WEAK_F
+    count = stage.problem.ninstr - stage.problem.nendog + 1
+    concentration = _WEAK_F_COMBINED / 2 * (1 + np.sqrt(1 + 4 * count / _WEAK_F_COMBINED))
+    return round(min(max(1 + concentration / count, _LOWEST_THRESHOLD), _WEAK_F), 1)
+
+
+@check("weak-instruments", FirstStage, "The instruments are weak at this quantile.")
+def weak(stage: FirstStage, labels: Labels) -> str | Note | None:
+    threshold = weak_threshold(stage)
+    in_a_half = _weak_in_a_half(stage, threshold)
+    if in_a_half or not stage.is_resolved or stage.f_statistic >= threshold:
+        return in_a_half
+    advice = "Report the weak-IV-robust confidence interval. In code: weak_iv_conf_int()."
+    if np.isnan(stage.f_statistic):
+        brief = "The first-stage F cannot be computed, so the instruments may be weak."
+        text = f"{brief} There are too few clusters or observations for so many instruments."
+        return Note(text, "weak-instruments", is_doubt=True, brief=brief)
     return (
-        "The instruments are weak at this quantile: among the rows near it, the first-stage F is "
-        f"below {_WEAK_F}. Standard errors and p-values can mislead, so report the robust set. In "
-        "code: robust_conf_set()."
+        f"The instruments are weak at this quantile: the first-stage F is below {threshold:g}. "
+        f"The standard error and p-value of the effect can mislead. {advice}"
     )
 
 
-@check("weak-instruments", Measured, "The instruments are weak in one half of the panel.")
-def weak_in_a_half(subject: Measured, labels: Labels) -> str | None:
-    """The corrected estimate takes over half of each half's error."""
-    fit = subject.fit
-    if not (labels.endog and fit.parts) or fit.strength < _WEAK_F:
-        return None
-    halves = zip(("early", "late"), fit.parts[1:], strict=True)
-    strength, which = min((half.strength, name) for name, (_, _, half) in halves)
-    if strength >= _WEAK_F:
-        return None
-    return (
-        f"The instruments are weak in the {which} half of the panel, where the first-stage F is "
-        f"{strength:.1f}. The split-panel correction uses that half's estimate, so the corrected "
-        "estimate and its standard error can mislead. Compare with the fit without bias_correction."
-    )
+def _weak_in_a_half(stage: FirstStage, threshold: float) -> Note | None:
+    """The split-panel estimate takes over half of each half's error."""
+    for name, half in zip(("early", "late"), stage.parts[1:], strict=False):
+        if half.f_statistic < threshold <= stage.parts[0].f_statistic:
+            return Note(
+                f"The instruments are weak in the {name} half of the panel, where the first-stage "
+                f"F is {half.f_statistic:.1f}. The split-panel correction uses that half's "
+                "estimate, so the corrected estimate and its standard error can mislead. Compare "
+                "with the fit without bias_correction.",
+                "weak-instruments",
+                is_doubt=True,
+                brief="The instruments are weak in one half of the panel.",
+            )
+    return None
 
 
 @check("unbounded-set", Measured, "The robust set is unbounded.")
@@ -63,8 +86,8 @@ def unbounded(subject: Measured, labels: Labels) -> str | None:
         return None
     return (
         "A test that allows for weak instruments cannot rule out an effect of any size at this "
-        "quantile, however short the usual interval looks. Report the robust set. In code: "
-        "robust_conf_set()."
+        "quantile, however short the usual interval looks. Report the weak-IV-robust confidence "
+        "interval. In code: weak_iv_conf_int()."
     )
 
 

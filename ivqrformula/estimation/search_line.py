@@ -14,7 +14,7 @@ _OUTER = np.arctan([9, 16, 40, 1000])
 # Early rounds look for basins; the later ones only polish the best.
 _ROUNDS, _SPLITS_PER_ROUND, _JUMPS_PER_ROUND = 12, (14, 12, 8, 4), 8
 # Heights below are roots of the objective, which are in standard errors; widths are angles.
-_ROUGHNESS = 0.6  # How far noise can dip over a unit angle, times sqrt(tau (1 - tau)).
+ROUGHNESS = 0.6  # How far noise can dip over a unit angle, times sqrt(tau (1 - tau)).
 _WORTH_A_SPLIT, _WORTH_A_JUMP = 0.03, 0.003  # Gains that no standard error would notice.
 _EXACT_ROOT = 0.02  # This low, nothing can fit noticeably better.
 _CLEARLY_ABOVE_ZERO = 4
@@ -105,7 +105,7 @@ def refine_minimum(profile: Profile, search_range: SearchRange) -> None:
     Between two points the moments are nearly linear, which predicts the lowest value. The rest is
     noise like a Brownian bridge's, which bounds how much lower the truth can plausibly be.
     """
-    roughness = _ROUGHNESS / np.sqrt(profile.tau * (1 - profile.tau))
+    roughness = ROUGHNESS / np.sqrt(profile.tau * (1 - profile.tau))
     for number in range(_ROUNDS):
         points = profile.points
         angles = search_range.angles(points.alphas)[:, 0]

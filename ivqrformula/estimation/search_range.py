@@ -22,6 +22,7 @@ class SearchRange(NamedTuple):
     centre: np.ndarray
     axes: np.ndarray
     inverse_axes: np.ndarray
+    scale: float  # That of the residuals at the centre, in the outcome's units.
     limit: float = 1000.0  # How many units out a search may go.
 
     def alphas(self, angles: np.ndarray) -> np.ndarray:
@@ -56,5 +57,6 @@ def search_range_for(problem: Problem, tau: float) -> SearchRange:
     # Mean absolute size, in normal units, so that a few huge values of D do not shrink the range.
     sizes = np.einsum("n,ni->i", sample.weights, np.abs(variation @ axes)) / sample.nobs
     axes /= np.sqrt(np.pi / 2) * sizes
-    axes *= spread(resids[None], sample.weights).item()
-    return SearchRange(centre, axes, np.linalg.inv(axes))
+    scale = spread(resids[None], sample.weights).item()
+    axes *= scale
+    return SearchRange(centre, axes, np.linalg.inv(axes), scale)

@@ -1,4 +1,4 @@
-"""An estimate with its data: the residuals, influence and strength that inference rests on."""
+"""An estimate with its data: the residuals and influence that inference rests on."""
 
 from __future__ import annotations
 
@@ -21,8 +21,6 @@ from ..solver.quantile import quantile_fit
 from .error_density import DensityRule, Plane, WindowDensity, copies_on_plane
 from .groups import GroupFits, group_variances
 from .score import ScoreProfile, trace_line
-from .strength import first_stage_f
-from .window import Window
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,15 +99,6 @@ class Fit:
         return [replace(self, whole_sampling=way) for way in ways]
 
     @cached_property
-    def strength(self) -> float:
-        """The first-stage F statistic of the estimator's instruments, among the rows near tau."""
-        density = Window(self.problem.design, self.tau).relative_density(self.resids)
-        # A least-squares fit overstates its own strength. A jackknifed one does not.
-        is_jackknifed = self.estimate.estimator.projection.kind == "jackknife"
-        problem = self.estimate.instrumented(self.problem) if is_jackknifed else self.problem
-        return first_stage_f(problem, density, self.sampling)
-
-    @cached_property
     def search_range(self) -> SearchRange:
         return search_range_for(self.problem, self.tau)
 
@@ -126,7 +115,7 @@ class Fit:
         return profile
 
     @cached_property
-    def memo(self) -> dict[tuple[object, ...], Any]:
+    def memo(self) -> dict[object, Any]:
         """Costly results that other modules keep with the fit, such as its robust sets."""
         return {}
 

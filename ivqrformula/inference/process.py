@@ -5,9 +5,11 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import linalg
 
 from ..sampling.laws import Law
 from ..sampling.scheme import Sampling
+from ..solver.matrices import rescaling
 from .distribution import group_cov
 from .first_stage import FirstStage
 from .groups import Combination
@@ -47,10 +49,18 @@ def first_stage_process(
     picker = np.eye(len(stages[0].params))[positions]
     rows = [stage.regression.influences[column].of(picker).contributions() for stage in stages]
     rows = [stage.selection.padded(each) for stage, each in zip(stages, rows, strict=True)]
-    blocks = (stage.covs[column][np.ix_(positions, positions)] for stage in stages)
-    cov = sampling.with_blocks(sampling.variance(np.hstack(rows)), blocks)
+    # The influence functions give the correlations, and each stage its own covariance.
+    cov, size = sampling.variance(np.hstack(rows)), len(positions)
+    blocks = [slice(at * size, (at + 1) * size) for at in range(len(stages))]
+    scales = linalg.block_diag(
+        *(
+            rescaling(cov[block, block], stage.covs[column][np.ix_(positions, positions)])
+            for block, stage in zip(blocks, stages, strict=True)
+        )
+    )
+    cov = scales @ cov @ scales.T
     change = _about_the_mean(*values.shape) if centred else np.eye(values.size)
-    law = _joint_law([stage.sampling for stage in stages])
+    law = min(stages, key=lambda stage: getattr(stage.law, "count", 0)).law
     return JointEstimates(
         change @ values.ravel(), symmetric(change @ cov @ change), law, len(picker)
     )

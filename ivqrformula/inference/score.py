@@ -8,9 +8,9 @@ from __future__ import annotations
 import numpy as np
 
 from ..estimation.problem import Problem
-from ..estimation.profile import Points, Profile, ridged
+from ..estimation.profile import Profile, ridged
 from ..estimation.scores import degrees_of_freedom_factor, rank_scores
-from ..estimation.search_line import predicted_minima
+from ..estimation.search_line import ROUGHNESS, predicted_minima
 from ..estimation.search_range import SearchRange
 from ..sampling.independent import INDEPENDENT
 from ..sampling.scheme import Sampling
@@ -76,20 +76,25 @@ def trace_line(profile: ScoreProfile, search_range: SearchRange, estimate: np.nd
     profile.add(alphas)
     rise = max(_LEAST_RISE, profile.sampling.law.critical_value(0.99, profile.problem.ninstr))
     for _ in range(_ROUNDS):
-        angles = _angles_to_fill(profile.points, search_range, rise)
+        angles = _angles_to_fill(profile, search_range, rise)
         if not profile.add(search_range.alphas(angles)):
             return
 
 
-def _angles_to_fill(points: Points, search_range: SearchRange, rise: float) -> np.ndarray:
+def _angles_to_fill(profile: ScoreProfile, search_range: SearchRange, rise: float) -> np.ndarray:
     """Even steps across each wide interval, wherever S could be within `rise` of its minimum.
 
     Between two values the moments are nearly a straight line, which predicts the root of S.
     """
+    points, tau = profile.points, profile.tau
     angles = search_range.angles(points.alphas)[:, 0]
     shares, lowest, travel = predicted_minima(points)
     highest = np.sqrt(min(points.values.min(), lowest.min() ** 2) + rise) + _STEP
-    steps = np.maximum(travel / _STEP, np.diff(angles) / _WIDEST_STEP)
+    # Each moment also wanders by chance, which calls for no further steps.
+    noise = profile.problem.ninstr * ROUGHNESS**2 * np.diff(angles) / (tau * (1 - tau))
+    steps = np.maximum(
+        np.sqrt(np.maximum(travel**2 - noise, 0)) / _STEP, np.diff(angles) / _WIDEST_STEP
+    )
     new = [np.empty(0)]
     for at in np.flatnonzero((lowest <= highest) & (steps > 1.5)):
         count = int(min(np.ceil(steps[at]), 10_000))

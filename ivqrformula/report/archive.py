@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
@@ -38,17 +37,9 @@ def _saved(found: Found | None, what: str) -> Found:
 
 @dataclass(frozen=True, eq=False)
 class SavedStage:
-    snapshot: StageSnapshot  # With a test of each instrument.
+    snapshot: StageSnapshot
     details: StageDetails
     robust_tests: Mapping[tuple[str, ...], TestStatistic]  # By regressor, and then instruments.
-
-    def working(self) -> AbstractContextManager[object]:
-        return nullcontext()
-
-    def tested(
-        self, terms: Mapping[str, list[str]] | None = None, endog: str | None = None
-    ) -> StageSnapshot:
-        return self.snapshot
 
     def robust_test(self, instruments: Sequence[str], endog: str) -> TestStatistic:
         found = self.robust_tests.get((endog, *instruments))
@@ -69,10 +60,6 @@ class SavedFit:
     @property
     def sample_snapshot(self) -> Snapshot:
         return self.snapshot
-
-    @property
-    def strength(self) -> float:
-        return self.snapshot.strength
 
     @property
     def cov_config(self) -> dict[str, Any]:
@@ -138,7 +125,7 @@ def _archived_stage(stage: StageSource) -> SavedStage:
     tests = {
         (endog, *each): stage.robust_test(each, endog) for endog in model.endog for each in groups
     }
-    return SavedStage(stage.tested(), stage.details, tests)
+    return SavedStage(stage.snapshot, stage.details, tests)
 
 
 def archived_process(process: ProcessSource, fits: Sequence[SavedFit]) -> SavedProcess:

@@ -23,7 +23,7 @@ class ConfidenceSet:
     statistic : {"score", "conditional", "wald"}
         The test that it inverts.
     assumption : str
-        What it takes for granted about any other endogenous regressors.
+        What it takes for granted about other endogenous regressors, or leaves uncorrected.
     """
 
     intervals: list[tuple[float, float]]
@@ -52,6 +52,9 @@ class ConfidenceSet:
         return self.intervals[0][0], self.intervals[-1][1]
 
     def __str__(self) -> str:
+        return f"{self._values()} ({self.statistic.replace('wald', 'Wald')} test)"
+
+    def _values(self) -> str:
         """The hull, and the gaps in it that matter. A jagged statistic leaves many small ones."""
         if self.is_empty:
             return "empty"
@@ -71,5 +74,7 @@ class ConfidenceSet:
         return text
 
     def __repr__(self) -> str:
-        text = f"{100 * self.level:g}% robust confidence set, {self.statistic} test: {self}"
+        text = (
+            f"{100 * self.level:g}% robust confidence set, {self.statistic} test: {self._values()}"
+        )
         return f"{text}. {self.assumption}" if self.assumption else text

@@ -12,6 +12,7 @@ from ..diagnostics.note import Note
 from ..errors import EstimationError
 from ..formula.nonlinear import read_functions
 from ..formula.restrictions import Combinations
+from .confidence_set import ConfidenceSet
 from .snapshot import Snapshot
 from .tables.html import escaped
 
@@ -38,13 +39,22 @@ def with_doubts(frame: pd.DataFrame, fits: Sequence[Snapshot]) -> pd.DataFrame:
     for fit in fits:
         for note in fit.doubts:
             places.setdefault(note.brief, {})[f"{fit.tau:g}"] = None
-    if not places:
-        return frame
-    frame = DoubtfulFrame(frame)
-    frame.attrs["notes"] = [
-        f"Doubtful at tau = {', '.join(taus)}: {brief}" for brief, taus in places.items()
-    ]
+    notes = [f"Doubtful at tau = {', '.join(taus)}: {brief}" for brief, taus in places.items()]
+    return with_notes(frame, notes)
+
+
+def with_notes(frame: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
+    if notes:
+        frame = DoubtfulFrame(frame)
+        frame.attrs["notes"] = notes
     return frame
+
+
+def interval_frame(sets: Sequence[ConfidenceSet | None], index: pd.Index) -> pd.DataFrame:
+    """The lowest and the highest value of each set, above whatever the sets assume."""
+    ends = [(np.nan, np.nan) if each is None else each.hull for each in sets]
+    assumed = dict.fromkeys(each.assumption for each in sets if each and each.assumption)
+    return with_notes(pd.DataFrame(ends, index, ["lower", "upper"]), list(assumed))
 
 
 def transformed(fit: Snapshot, expressions: Combinations, level: float) -> pd.DataFrame:

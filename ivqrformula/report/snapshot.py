@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -12,6 +12,7 @@ import pandas as pd
 
 from .. import options
 from ..diagnostics.checks import SAMPLE_CHECKS
+from ..diagnostics.instruments import weak
 from ..diagnostics.note import Note
 from ..diagnostics.outcome import unidentified
 from ..diagnostics.sample import unresolved
@@ -120,7 +121,7 @@ class StageEquation(NamedTuple):
 
     estimates: Estimates  # Of the controls, and then the instruments.
     instrument_cov: np.ndarray
-    tests: Mapping[str, TestStatistic] = {}  # Of instruments or terms: robust where Wald fails.
+    saved_tests: Mapping[str, TestStatistic] = {}  # Format version 1 showed these p-values.
 
     def wald_test(self, instruments: Sequence[str]) -> TestStatistic:
         count, law = len(self.instrument_cov), self.estimates.law
@@ -132,10 +133,9 @@ class StageEquation(NamedTuple):
         return TestStatistic(stat, len(places), law)
 
     def frame(self, level: float = 0.95) -> pd.DataFrame:
-        """The estimates, with the instruments' p-values from the tests that can be trusted."""
         frame = self.estimates.frame(level)
-        tested = [name for name in self.tests if name in frame.index]
-        frame.loc[tested, "pvalue"] = [self.tests[name].pvalue for name in tested]
+        for name, test in self.saved_tests.items():
+            frame.at[name, "pvalue"] = test.pvalue
         return frame
 
 
@@ -152,6 +152,14 @@ class StageSnapshot:
     crossing_share: float
     equations: Mapping[str, StageEquation]
     notes: tuple[Note, ...]
+    f_statistic: float
+    weakness: tuple[Note, ...]  # The warning that this F gives about the effect.
+    allows_for_effect: bool  # Whether the covariance allows for the estimated effect.
+
+    def rejects_too_often(self, tested: int) -> bool:
+        """Whether a test of that many instruments needs others to identify the model."""
+        is_safe = self.allows_for_effect or self.density == "given"
+        return not is_safe and self.model.lacks_instruments(tested)
 
 
 class StageDetails(NamedTuple):
@@ -193,6 +201,17 @@ class Snapshot:
     @property
     def estimates(self) -> Estimates:
         return self.coefficients.estimates
+
+    def beside(self, stage: StageSnapshot) -> Snapshot:
+        """With that first stage, whose F and warning on weak instruments replace the default's."""
+        notes = self.notes
+        if tuple(note for note in notes if note.code == weak.code) != stage.weakness:
+            notes = (*(note for note in notes if note.code != weak.code), *stage.weakness)
+        return replace(self, first_stage=stage, strength=stage.f_statistic, notes=notes)
+
+    @property
+    def is_bias_corrected(self) -> bool:
+        return self.estimator.endswith("split-panel")
 
     @property
     def has_robust_set(self) -> bool:

@@ -16,19 +16,15 @@ from ..sampling.laws import TestStatistic
 from .confidence_set import ConfidenceSet
 from .snapshot import Objective, Snapshot, StageDetails, StageSnapshot
 
+NOT_CORRECTED = "Unlike the estimate, it does not have the split-panel bias correction."
+
 
 class StageSource(Protocol):
     @property
-    def snapshot(self) -> StageSnapshot:
-        """It need not have tests."""
+    def snapshot(self) -> StageSnapshot: ...
 
     @property
     def details(self) -> StageDetails: ...
-
-    def tested(
-        self, terms: Mapping[str, list[str]] | None = None, endog: str | None = None
-    ) -> StageSnapshot:
-        """With tests of the `terms`, by default each instrument, for one `endog` or for all."""
 
     def robust_test(self, instruments: Sequence[str], endog: str) -> TestStatistic: ...
 
@@ -44,10 +40,6 @@ class FitSource(Protocol):
 
     @property
     def snapshot(self) -> Snapshot: ...
-
-    @property
-    def strength(self) -> float:
-        """The first-stage F near tau, without the work behind the notes."""
 
     @property
     def cov_config(self) -> Mapping[str, Any]: ...
@@ -99,6 +91,8 @@ def robust_set(fit: FitSource, choice: SetChoice) -> ConfidenceSet:
     if choice.projected:
         claim = "holds however weakly the instruments identify"
     assumption = f"It {claim} the effect of {listing(others)}." if others else ""
+    if fit.basics.is_bias_corrected:
+        assumption = f"{assumption} {NOT_CORRECTED}".strip()
     intervals = list(robust_curve(fit, choice).intervals)
     return ConfidenceSet(intervals, choice.level, choice.statistic, assumption)
 
@@ -119,6 +113,7 @@ def summary_snapshot(fit: FitSource, density: str | None = None) -> Snapshot:
 
 
 def with_first_stage(fit: FitSource, density: str = "window") -> Snapshot:
-    """With the first stage and its tests, if there are instruments."""
-    stage = fit.stage(density).tested() if fit.basics.model.endog else None
-    return replace(fit.snapshot, first_stage=stage)
+    """With the first stage, if there are instruments."""
+    if not fit.basics.model.endog:
+        return fit.snapshot
+    return fit.snapshot.beside(fit.stage(density).snapshot)

@@ -9,6 +9,7 @@ import pandas as pd
 from ..errors import listing
 from ..sampling.laws import TestStatistic
 from ..wording import number, percent
+from .confidence_set import ConfidenceSet
 from .rows import (
     HUGE_F,
     absorbed_lines,
@@ -25,10 +26,6 @@ from .tables.summary import Summary, Table
 _MOST_NAMES = 30
 _COLUMNS: list[Entry] = ["", "Parameter", "Std. Err.", "T-stat", "P-value", "Lower CI", "Upper CI"]
 _STRENGTH = "First-stage F near tau"
-_WHICH_TO_REPORT = (
-    "Report the F, which measures the instruments' strength. The robust test asks only whether "
-    "they matter at all, and each row below it whether that one does."
-)
 
 
 def fit_summary(fit: Snapshot) -> Summary:
@@ -37,7 +34,7 @@ def fit_summary(fit: Snapshot) -> Summary:
     lines = [f"{role}: {listing(names, _MOST_NAMES)}." for role, names in roles if names]
     lines += absorbed_lines(model)
     if fit.robust_set is not None:
-        lines.insert(0, f"{fit.robust_set!r}.")
+        lines.insert(0, _interval_line(fit.robust_set, model.endog[0]))
     if model.cluster_counts:
         spare = min(model.cluster_counts) - 1
         lines.append(f"P-values and intervals allow for few clusters: t({spare}).")
@@ -45,6 +42,12 @@ def fit_summary(fit: Snapshot) -> Summary:
     rows = wide_rows(fit.estimates.frame().loc[model.controls + model.endog])
     tables = [Table(_facts(fit), title=title), Table(rows, _COLUMNS[:], "Parameter Estimates")]
     return Summary(tables, lines + [f"Note: {note}" for note in fit.notes])
+
+
+def _interval_line(found: ConfidenceSet, endog: str) -> str:
+    title = f"{percent(found.level)} weak-IV-robust confidence interval for {endog}"
+    ends = "empty" if found.is_empty else "[{}, {}]".format(*map(number, found.hull))
+    return f"{title}: {ends} ({found.statistic} test). {found.assumption}".strip()
 
 
 def _facts(fit: Snapshot) -> list[list[Entry]]:
@@ -68,29 +71,36 @@ def _facts(fit: Snapshot) -> list[list[Entry]]:
     return facts
 
 
+def _strength_rows(stage: StageSnapshot, saved_tests: Sequence[TestStatistic]) -> list[list[Entry]]:
+    """The F, and the test of all the instruments for each regressor."""
+    model = stage.model
+    rows: list[list[Entry]] = []
+    tests = saved_tests or [each.wald_test(model.instruments) for each in stage.equations.values()]
+    if stage.f_statistic < HUGE_F:
+        label = _STRENGTH if len(model.endog) == 1 else "First-stage F, weakest combination"
+        rows.append([label, *[f"{stage.f_statistic:,.1f}"] * len(model.endog)])
+    if all(pd.isna(each.value) for each in tests):
+        return rows
+    more: list[list[Entry]] = []
+    if saved_tests:
+        more.append(
+            ["Robust test, all instruments", *(Number(t.printed, role="ratio") for t in tests)]
+        )
+    elif len(model.endog) > 1:
+        more.append(["F, each regressor alone", *(f"{t.per_restriction:,.1f}" for t in tests)])
+    more.append(["P-value, all instruments", *(Number(t.pvalue, role="pvalue") for t in tests)])
+    laws = [
+        t.distribution if saved_tests else f"F({t.df},{t.denominator_df or 'inf'})" for t in tests
+    ]
+    return [*rows, *more, ["Distribution", *laws]]
+
+
 def first_stage_summary(
-    stage: StageSnapshot,
-    diagnostics: pd.DataFrame,
-    joint_tests: Sequence[TestStatistic],
-    strength: float,
+    stage: StageSnapshot, diagnostics: pd.DataFrame, saved_tests: Sequence[TestStatistic] = ()
 ) -> Summary:
-    """`diagnostics` and `joint_tests`, of all instruments, have an entry for each regressor."""
+    """`saved_tests` are the tests of all instruments that format version 1 showed."""
     model, count = stage.model, len(stage.model.endog)
-    facts: list[list[Entry]] = []
-    lines = []
-    if strength < HUGE_F:
-        facts.append([_STRENGTH, *[f"{strength:,.1f}"] * count])
-        lines.append(_WHICH_TO_REPORT)
-    if any(pd.notna(each.value) for each in joint_tests):
-        label = "Wald" if stage.density == "given" else "Robust test"
-        facts += [
-            [
-                f"{label}, all instruments",
-                *(Number(each.printed, role="ratio") for each in joint_tests),
-            ],
-            ["P-value", *(Number(each.pvalue, role="pvalue") for each in joint_tests)],
-            ["Distribution", *(each.distribution for each in joint_tests)],
-        ]
+    facts, lines = _strength_rows(stage, saved_tests), []
     for label, key in (("Partial", "partial.rsquared"), ("Shea's", "shea.rsquared")):
         facts.append([f"{label} R-squared", *(Number(r2, role="end") for r2 in diagnostics[key])])
     facts.append(["Effective sample size", *[f"{stage.effective_nobs:,.1f}"] * count])
@@ -108,7 +118,7 @@ def first_stage_summary(
     lines.append(f"{weights}. Standard errors: {errors}. Rows: {model.nobs:,}.")
     lines += absorbed_lines(model)
     lines += [note for note in stage.notes if not note.is_doubt]
-    lines += [f"Note: {note}" for note in stage.notes if note.is_doubt]
+    lines += [f"Note: {note}" for note in (*stage.notes, *stage.weakness) if note.is_doubt]
     title = f"Quantile First Stage at tau = {stage.tau:g}"
     return Summary(
         [Table(facts, ["", *map(Name, model.endog)], title), Table(rows, _COLUMNS[:5])], lines

@@ -11,8 +11,9 @@ _BY_ANSWER = {
     "mod.fit_process().test('exogeneity') compares IVQR with plain quantile regression": (
         "wu_hausman durbin wooldridge_score wooldridge_regression hausman"
     ),
-    "res.first_stage.robust_test() tests the instruments' relevance, and res.summary gives their "
-    "strength": "cragg_donald kleibergen_paap",
+    "res.first_stage.f_statistic measures the instruments' strength": (
+        "cragg_donald kleibergen_paap"
+    ),
 }
 _COUNTERPARTS = {name: answer for answer, names in _BY_ANSWER.items() for name in names.split()}
 _COUNTERPARTS["anderson_rubin"] += "; res.robust_test() is the weak-instrument test of that name"

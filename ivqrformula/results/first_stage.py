@@ -14,7 +14,6 @@ from ..diagnostics.first_stage import USE_ROBUST
 from ..errors import listing
 from ..kinds import Names
 from ..report.archive import SavedStage, needs_data
-from ..report.sources import FitSource
 from ..report.summaries import first_stage_summary
 from ..report.tables.summary import Summarised, Summary
 from .counterparts import PointsToCounterparts
@@ -32,22 +31,24 @@ class QuantileFirstStage(Summarised, PointsToCounterparts):
     tau : float
     density : {"window", "kernel", "sparsity", "given"}
     bandwidth, cap : float or None
+    f_statistic : float
+        The first-stage F that every output prints. With one instrument it is t². With several
+        endogenous regressors it is that of the combination which the instruments move least.
     notes : list of str
         Reasons not to trust the tests.
 
     Notes
     -----
     ``mu = (W'FW)^-1 W'F d`` with ``F = diag(f)``, and the robust or clustered sandwich. Window
-    and kernel errors also allow for the estimated second stage. Sampling weights multiply `f`.
+    and kernel standard errors average it over the effects that the data leave open. Sampling
+    weights multiply `f`.
     """
 
-    def __init__(self, source: StageRecord | SavedStage, fit: FitSource | None = None) -> None:
-        """`fit` is given for its default first stage, which its F describes."""
-        self._source, self._fit = source, fit
-        stage = source.snapshot
+    def __init__(self, source: StageRecord | SavedStage) -> None:
+        self._source, stage = source, source.snapshot
         self._facts, self._equations = stage.model, stage.equations
         self.tau, self.density, self.cap = stage.tau, stage.density, stage.cap
-        self.bandwidth = stage.bandwidth
+        self.bandwidth, self.f_statistic = stage.bandwidth, float(stage.f_statistic)
         self.notes = [note for note in stage.notes if note.is_doubt]
 
     @cached_property
@@ -93,12 +94,11 @@ class QuantileFirstStage(Summarised, PointsToCounterparts):
         """The Wald test that the named instruments (by default, all) have zero coefficients.
 
         A term's name, such as ``"C(qob)"``, stands for all its columns. `endog` names the first
-        stage when there are several. The instruments left out must identify the model; if they
-        may not, use `robust_test`.
+        stage when there are several.
         """
         names, endog = self._facts.named_instruments(instruments), self._facts.named_endog(endog)
         title = f"First-stage Wald test at tau = {self.tau:g}"
-        if self.density != "given" and self._facts.lacks_instruments(len(names)):
+        if self._source.snapshot.rejects_too_often(len(names)):
             title += f"\nNote: {USE_ROBUST}"
         return wald_test(self._equations[endog].wald_test(names), _null(names, endog), title)
 
@@ -106,7 +106,7 @@ class QuantileFirstStage(Summarised, PointsToCounterparts):
     def robust_test(
         self, instruments: Names | None = None, *, endog: str | None = None
     ) -> WaldTestStatistic:
-        """Test the same null as `test`, even if no other instrument identifies the model.
+        """Test the same null as `test`, in another way that is more cautious. It is a check.
 
         Notes
         -----
@@ -178,13 +178,10 @@ class QuantileFirstStage(Summarised, PointsToCounterparts):
     def summary(self) -> Summary:
         """The diagnostics and coefficients, with `as_text`, `as_html`, `as_latex` and `as_csv`."""
         source, instruments = self._source, self._facts.instruments
-        with source.working():
-            if self.density == "given":
-                joint = [each.wald_test(instruments) for each in self._equations.values()]
-            else:  # A test of all the instruments leaves none out to identify the model.
-                joint = [source.robust_test(instruments, endog) for endog in self._facts.endog]
-            strength = self._fit.strength if self._fit else np.nan
-            return first_stage_summary(source.tested(), self.diagnostics, joint, strength)
+        if any(each.saved_tests for each in self._equations.values()):  # Format version 1.
+            joint = [source.robust_test(instruments, endog) for endog in self._facts.endog]
+            return first_stage_summary(source.snapshot, self.diagnostics, joint)
+        return first_stage_summary(source.snapshot, self.diagnostics)
 
     @property
     def _record(self) -> StageRecord:

@@ -28,10 +28,17 @@ from ..kinds import Columns, DensityName, Frame, RobustStatistic, Statistic
 from ..report.archive import SavedFit, archived_fit, needs_data
 from ..report.confidence_set import ConfidenceSet
 from ..report.files.disk import write_file
-from ..report.frames import tidy_frame, transformed, with_doubts
+from ..report.frames import interval_frame, tidy_frame, transformed, with_doubts
 from ..report.maketables import MaketablesPlugin
 from ..report.snapshot import Objective, Snapshot
-from ..report.sources import robust_curve, robust_set, summary_snapshot, with_first_stage
+from ..report.sources import (
+    NOT_CORRECTED,
+    robust_curve,
+    robust_set,
+    shown_set,
+    summary_snapshot,
+    with_first_stage,
+)
 from ..report.stargazer import register_with_stargazer
 from ..report.summaries import fit_summary
 from ..report.tables.cells import checked_labels
@@ -242,7 +249,7 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
     def first_stage(self) -> QuantileFirstStage:
         """The quantile first stage with its default weights, computed on first use."""
         self._facts.require_instruments("a first stage")
-        return QuantileFirstStage(self._source.stage(), self._source)
+        return QuantileFirstStage(self._source.stage())
 
     @options.known_keywords
     def fit_first_stage(
@@ -289,6 +296,26 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
             raise OptionError("Your own density needs a weight in every row, and no bandwidth.")
         stage = given_stage(self._fit, self._fit.selection.taken(values), adjust)
         return QuantileFirstStage(StageRecord(self._spec, self._record.plan, stage))
+
+    @options.known_keywords
+    def weak_iv_conf_int(self, level: float = 0.95) -> pd.DataFrame:
+        """Confidence intervals for the endogenous effects that are valid under weak instruments.
+
+        This is the interval that summaries, tables, plots and the explorer show. It has the
+        `lower` and `upper` columns of `conf_int`. An end is infinite if the data cannot bound it,
+        and both are NaN if there is no interval.
+
+        Notes
+        -----
+        It runs from the lowest to the highest effect that a test does not reject: the conditional
+        test if instruments are spare, and otherwise the score test. `robust_conf_set` gives the
+        values between that are rejected. With several endogenous regressors, each interval assumes
+        that the other effects are strongly identified.
+        """
+        self._facts.require_instruments("robust inference")
+        level, names = options.fraction(level, "level"), self._facts.endog
+        sets = [shown_set(self._source, level, column) for column in range(len(names))]
+        return interval_frame(sets, pd.Index(names))
 
     @options.known_keywords
     def robust_conf_set(
@@ -341,7 +368,7 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
         self._facts.require_instruments("robust inference")
         statistic = options.choice(statistic, "statistic", get_args(RobustStatistic))
         alpha = read_effects(value, self._spec.endog_names, self._spec.all_names)
-        title = f"Weak-instrument-robust {statistic.replace('wald', 'Wald')} test"
+        title = self._titled(f"Weak-instrument-robust {statistic.replace('wald', 'Wald')} test")
         if not self._fit.is_resolved:
             return InvalidTestStatistic(unresolved_words(self._fit.problem), name=title)
         pairs = zip(self._spec.endog_names, alpha, strict=True)
@@ -360,7 +387,7 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
     @options.known_keywords
     def j_test(self, *, statistic: Statistic = "score") -> WaldTestStatistic:
         """`j_stat`, with a choice of the statistic that is minimised."""
-        problem, title = self._fit.problem, "Over-identification test"
+        problem, title = self._fit.problem, self._titled("Over-identification test")
         statistic = options.choice(statistic, "statistic", get_args(Statistic))
         if problem.ninstr == problem.nendog:
             return InvalidTestStatistic(
@@ -404,6 +431,9 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
     def summary(self) -> Summary:
         """The estimates, with `as_text`, `as_html`, `as_latex` and `as_csv`."""
         return fit_summary(summary_snapshot(self._source))
+
+    def _titled(self, test: str) -> str:
+        return f"{test}\nNote: {NOT_CORRECTED}" if self._source.basics.is_bias_corrected else test
 
     def _set_choice(
         self,

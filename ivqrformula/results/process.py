@@ -35,7 +35,7 @@ from ..kinds import (
 from ..report.archive import SavedProcess, archived_process, needs_data
 from ..report.confidence_set import ConfidenceSet
 from ..report.files.disk import write_file
-from ..report.frames import tidy_frame, transformed, with_doubts
+from ..report.frames import interval_frame, tidy_frame, transformed, with_doubts
 from ..report.snapshot import Estimates, Snapshot
 from ..report.sources import FitSource, robust_set, summary_snapshot, with_first_stage
 from ..report.summaries import process_summary
@@ -212,14 +212,12 @@ class IVQRProcess(Summarised):
         statistic: RobustStatistic | None = None,
         endog: str | None = None,
     ) -> pd.DataFrame:
-        """The `lower` and `upper` end of the robust set at each quantile, taken one at a time.
+        """Each quantile's `weak_iv_conf_int`, which holds for that quantile alone.
 
         An unbounded end is infinite. Both are NaN where the set is empty or does not exist. The
         default `statistic` is the summaries': "conditional" if instruments are spare, or "score".
         """
-        sets = self._robust_sets(level, statistic, endog)
-        ends = [(np.nan, np.nan) if each is None else each.hull for each in sets]
-        return pd.DataFrame(ends, self._index, ["lower", "upper"])
+        return interval_frame(self._robust_sets(level, statistic, endog), self._index)
 
     @options.known_keywords
     def test(
@@ -251,6 +249,12 @@ class IVQRProcess(Summarised):
             notes = exogeneity_test_notes(measured(self._record.fits)[0], self._record.spec.labels)
             title += "".join(f"\nNote: {note}" for note in notes)
         return sup_test(joint, reps, seed, null, title, hypothesis == "dominance")
+
+    @cached_property
+    def first_stage_f(self) -> pd.Series:
+        """The first-stage F at each quantile, as `first_stage.f_statistic` gives it."""
+        values = [stage.snapshot.f_statistic for stage in self._source.stages("window")]
+        return pd.Series(values, self._index, name="first_stage_f")
 
     @options.known_keywords
     def first_stage_band(
@@ -304,7 +308,7 @@ class IVQRProcess(Summarised):
             instrument = options.one_of(None, list(facts.terms), "instrument")
         columns, endog = facts.named_instruments(instrument), facts.named_endog(endog)
         title = f"First-stage sup test over {len(self._resolved)} quantiles"
-        if hypothesis == "irrelevant" and facts.lacks_instruments(len(columns)):
+        if hypothesis == "irrelevant" and stages[0].snapshot.rejects_too_often(len(columns)):
             title += f"\nNote: {USE_ROBUST}"
         names = instrument if isinstance(instrument, str) else listing(instrument)
         claim = "zero" if hypothesis == "irrelevant" else "the same"
@@ -383,9 +387,7 @@ class IVQRProcess(Summarised):
         names, endog = self._facts.named_instruments(instruments), self._facts.named_endog(endog)
 
         def with_stage(fit: FitSource) -> Snapshot:
-            stage, terms = fit.stage(density), {name: [name] for name in names}
-            found = stage.snapshot if uniform else stage.tested(terms, endog)
-            return replace(fit.sample_snapshot, first_stage=found)
+            return replace(fit.sample_snapshot, first_stage=fit.stage(density).snapshot)
 
         fits, curves = self._source.each(with_stage, "First stages"), {}
         for name in names:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import TypeVar, get_args
 
@@ -46,8 +46,8 @@ class ProcessRecord:
 
     @cached_property
     def mean(self) -> Snapshot:
-        stage = self.mean_stage.tested() if self.spec.endog_names else None
-        return replace(mean_snapshot(self.spec, self.fits[0].plan.sampling), first_stage=stage)
+        mean = mean_snapshot(self.spec, self.fits[0].plan.sampling)
+        return mean.beside(self.mean_stage.snapshot) if self.spec.endog_names else mean
 
     @cached_property
     def joint_spread(self) -> Spread:

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -20,7 +20,13 @@ from ..fit_plan import FitPlan
 from ..formula.combinations import Predictions, predictions
 from ..formula.specification import Specification
 from ..inference import robust
-from ..inference.first_stage import FirstStage, local_stage, sparsity_stage
+from ..inference.first_stage import (
+    FirstStage,
+    default_stage,
+    first_stage_if_any,
+    local_stage,
+    sparsity_stage,
+)
 from ..inference.fit import Fit
 from ..inference.robust_set import RobustSet
 from ..inference.sparsity import DEFAULT_CAP, Sparsity, sparsity_weights
@@ -48,29 +54,10 @@ class StageRecord:
     def details(self) -> StageDetails:
         return stage_details(self.spec, self.stage)
 
-    def working(self) -> AbstractContextManager[object]:
-        return working(self.plan, "First-stage tests")
-
-    def tested(
-        self, terms: Mapping[str, list[str]] | None = None, endog: str | None = None
-    ) -> StageSnapshot:
-        terms = terms or {name: [name] for name in self.spec.instrument_names}
-        equations = {}
-        with self.working():
-            for name in [endog] if endog else self.spec.endog_names:
-                tests = {term: self._trusted_test(each, name) for term, each in terms.items()}
-                equations[name] = self.snapshot.equations[name]._replace(tests=tests)
-        return replace(self.snapshot, equations=equations)
-
     def robust_test(self, instruments: Sequence[str], endog: str) -> TestStatistic:
         positions = self.spec.instrument_positions(instruments)
-        with self.working():
+        with working(self.plan, "Robust test"):
             return self.stage.robust_test(positions, self.spec.endog_names.index(endog))
-
-    def _trusted_test(self, instruments: Sequence[str], endog: str) -> TestStatistic:
-        if self.stage.needs_robust_test(len(instruments)):
-            return self.robust_test(instruments, endog)
-        return self.snapshot.equations[endog].wald_test(instruments)
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,16 +83,13 @@ class Record:
     def sample_snapshot(self) -> Snapshot:
         return replace(self.basics, notes=tuple(sample_notes(self.uncertainty, self.spec.labels)))
 
-    @property
-    def strength(self) -> float:
-        return self.fit.strength if self.fit.problem.nendog and self.fit.is_resolved else np.nan
-
     @cached_property
     def snapshot(self) -> Snapshot:
         with working(self.plan, "Checks"):
             notes = fit_notes(self.uncertainty, self.spec.labels)
+            stage = first_stage_if_any(self.fit)
         every = (*self.spec.notes, *self.sample_snapshot.notes, *notes)
-        return replace(self.basics, notes=every, strength=self.strength)
+        return replace(self.basics, notes=every, strength=stage.f_statistic if stage else np.nan)
 
     @property
     def cov_config(self) -> dict[str, Any]:
@@ -133,7 +117,10 @@ class Record:
     ) -> StageRecord:
         if density != "sparsity":
             with working(self.plan, "First stage"):
-                stage = local_stage(self.fit, density, bandwidth, adjust)
+                if (density, bandwidth, adjust) == ("window", None, True):
+                    stage = default_stage(self.fit)
+                else:
+                    stage = local_stage(self.fit, density, bandwidth, adjust)
             return StageRecord(self.spec, self.plan, stage)
         if bandwidth not in self.sparsities:
             with working(self.plan, "First stage"):

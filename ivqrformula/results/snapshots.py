@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..diagnostics.checks import first_stage_notes
+from ..diagnostics.checks import first_stage_notes, weakness_notes
 from ..estimation.two_stage import two_stage_least_squares
 from ..formula.combinations import coefficients, least_squares_coefficients
 from ..formula.specification import Specification
@@ -12,7 +12,6 @@ from ..inference.distribution import Distribution
 from ..inference.first_stage import FirstStage
 from ..inference.groups import Combination, GroupFits
 from ..inference.spread import Normal, symmetric
-from ..inference.strength import first_stage_f
 from ..inference.uncertainty import Uncertainty
 from ..inference.weighted_regression import r_squareds
 from ..report.snapshot import (
@@ -61,7 +60,6 @@ def mean_snapshot(spec: Specification, sampling: Sampling) -> Snapshot:
         coefficients=_coefficients(spec, named, distribution, CHI_SQUARE),
         cov_type=sampling.name,
         tuning={},
-        strength=first_stage_f(problem, influence.density, sampling) if problem.nendog else np.nan,
         notes=spec.notes,
     )
 
@@ -80,7 +78,6 @@ def _coefficients(
 
 
 def stage_snapshot(spec: Specification, stage: FirstStage) -> StageSnapshot:
-    """Without tests."""
     k = spec.problem.nexog
     equations = {
         name: StageEquation(_stage_estimates(spec, stage, at), symmetric(stage.covs[at][k:, k:]))
@@ -96,6 +93,9 @@ def stage_snapshot(spec: Specification, stage: FirstStage) -> StageSnapshot:
         crossing_share=stage.crossing_share,
         equations=equations,
         notes=tuple(first_stage_notes(stage, spec.labels)),
+        f_statistic=stage.f_statistic,
+        weakness=() if np.isnan(stage.tau) else tuple(weakness_notes(stage, spec.labels)),
+        allows_for_effect=stage.allows_for_effect,
     )
 
 

@@ -44,6 +44,10 @@ class Law(ABC):
     def variance_quantiles(self, levels: np.ndarray, df: int) -> np.ndarray:
         """Those of the estimated variance over the true one, in a test of `df` restrictions."""
 
+    @abstractmethod
+    def deviance(self, stats: np.ndarray) -> np.ndarray:
+        """Minus twice the log density of moments with these statistics, up to a constant."""
+
     def require(self, df: int) -> None:
         if not self.can_test(df):
             raise EstimationError(
@@ -79,17 +83,29 @@ class ChiSquare(Law):
     def variance_quantiles(self, levels: np.ndarray, df: int) -> np.ndarray:
         return np.ones(len(levels))
 
+    def deviance(self, stats: np.ndarray) -> np.ndarray:
+        return stats
+
 
 @dataclass(frozen=True)
 class Hotelling(Law):
     """G q / (G - q) times F(q, G - q), for the sample covariance of G clusters' sums."""
 
     count: int
+    is_unbiased: bool = False  # Whether the covariance was multiplied by G / (G - 1).
+
+    @property
+    def divisor(self) -> int:
+        return self.count - self.is_unbiased
+
+    def deviance(self, stats: np.ndarray) -> np.ndarray:
+        """That of a multivariate t distribution."""
+        return self.count * np.log1p(stats / self.divisor)
 
     def critical_value(self, level: float, df: int) -> float:
         self.require(df)
         spare = self.count - df
-        return float(fdtri(df, spare, level) * df * self.count / spare)
+        return float(fdtri(df, spare, level) * df * self.divisor / spare)
 
     def pvalue(self, stat: Any, df: int) -> Any:
         ratio, spare = self.as_printed(stat, df)
@@ -101,7 +117,7 @@ class Hotelling(Law):
     def as_printed(self, stat: float, df: int) -> tuple[float, int]:
         self.require(df)
         spare = self.count - df
-        return stat * spare / (df * self.count), spare
+        return stat * spare / (df * self.divisor), spare
 
     def error_draws(
         self, root: np.ndarray, size: int, reps: int, rng: np.random.Generator
@@ -114,14 +130,14 @@ class Hotelling(Law):
             (rng.standard_normal((reps, len(firsts))) @ firsts) ** 2
             for _ in range(self.count - size)
         )
-        return np.repeat(np.sqrt(squares / self.count) + 1e-300, size, axis=1)
+        return np.repeat(np.sqrt(squares / self.divisor) + 1e-300, size, axis=1)
 
     def excess(self, stats: np.ndarray, least: float) -> np.ndarray:
         """As in Rao's test for additional information, between two nested T² statistics."""
-        return (stats - least) / (1 + least / self.count)
+        return (stats - least) / (1 + least / self.divisor)
 
     def variance_quantiles(self, levels: np.ndarray, df: int) -> np.ndarray:
-        return chdtri(self.count - df, 1 - levels) / self.count
+        return chdtri(self.count - df, 1 - levels) / self.divisor
 
 
 CHI_SQUARE = ChiSquare()

@@ -33,3 +33,10 @@ def inverse_gram(gram: np.ndarray) -> np.ndarray:
         block = np.ix_(*[supported_columns(gram)] * 2)
         inverse[block] = np.linalg.inv(gram[block])
     return inverse
+
+
+def rescaling(cov: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """T with T cov T' = wanted. Of all such T it turns least, however the estimates are coded."""
+    whitener = inverse_root(cov)
+    values, vectors = np.linalg.eigh(whitener.T @ wanted @ whitener)
+    return cov @ whitener @ (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T @ whitener.T

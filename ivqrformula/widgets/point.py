@@ -67,15 +67,15 @@ class Point(NamedTuple):
         return absorbed_lines(self.fit.model) + [note for note in notes if not note.is_doubt]
 
 
-def read_point(fit: Snapshot, columns: dict[str, list[str]]) -> Point:
-    """`columns` are those of each term that the snapshot's one first stage has tested."""
+def read_point(fit: Snapshot, endog: str, columns: dict[str, list[str]]) -> Point:
+    """`columns` are those of each term of the instruments."""
     assert fit.first_stage is not None
-    ((endog, equation),) = fit.first_stage.equations.items()
+    equation = fit.first_stage.equations[endog]
     stage, terms = equation.estimates, {}
-    for term, test in equation.tests.items():
-        value, error = math.nan, math.nan
-        if len(columns[term]) == 1:
-            at = list(stage.names).index(columns[term][0])
+    for term, names in columns.items():
+        value, error, test = math.nan, math.nan, equation.wald_test(names)
+        if len(names) == 1:
+            at = list(stage.names).index(names[0])
             value, error = stage.values[at], stage.errors[at]
         terms[term] = Reading(value, error, test.pvalue, test)
     return Point(fit, fit.first_stage, Reading(*fit.estimates.frame().loc[endog].iloc[:3]), terms)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 
 from ..errors import listing
+from ..report.rows import HUGE_F
 from ..report.tables.summary import without_code
 from ..wording import percent
 from .point import Point
@@ -37,6 +38,8 @@ def remarks(view: View, point: Point) -> list[str]:
         "The first stage uses the rows near this quantile, which are as informative as "
         f"{point.stage.effective_nobs:,.0f} equally weighted rows."
     ]
+    if point.stage.f_statistic < HUGE_F:
+        lines.append(f"The first-stage F is {point.stage.f_statistic:,.1f}.")
     if view.session.shows_tests:
         lines.append("A joint test's statistic is divided by its degrees of freedom.")
     if (found := view.robust_set(point.tau)) is not None:
@@ -94,5 +97,5 @@ def _robust_set(view: View, point: Point) -> str:
     if found is None or found.is_empty:
         return f"{title}: {'…' if found is None else 'empty.'} "
     lower, upper = point.effect.spell(view.mean.effect, *found.hull)
-    gaps = ", with gaps" if len(found.intervals) > 1 else ""
-    return f"{title}: {lower} to {upper}{gaps}. "
+    caveat = ", not bias-corrected" * point.fit.is_bias_corrected
+    return f"{title}: {lower} to {upper}{caveat}. "

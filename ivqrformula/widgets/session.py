@@ -52,11 +52,8 @@ class Session:
 
         sampling = self._plan.sampling
         stage = StageRecord(spec, self._plan, mean_stage(spec.problem, sampling))
-        mean = mean_snapshot(spec, sampling)
-        self.least_squares = [
-            read_point(replace(mean, first_stage=stage.tested(self.terms, endog)), self.terms)
-            for endog in spec.endog_names
-        ]
+        mean = mean_snapshot(spec, sampling).beside(stage.snapshot)
+        self.least_squares = [read_point(mean, endog, self.terms) for endog in spec.endog_names]
         self.points: dict[tuple[float, Choices], Point] = {}
         self.sets: dict[tuple[float, float, int], ConfidenceSet | None] = {}  # Level, column.
         self.who: dict[tuple[float, Choices], pd.DataFrame] = {}  # The means near tau.
@@ -83,14 +80,11 @@ class Session:
             stage = record.first_stage("window", width, None, adjust=True)
         else:
             stage = record.stage(choices.density)
-        first = stage.tested(self.terms, spec.endog_names[choices.column])
-        is_lacking = any(first.model.lacks_instruments(len(names)) for names in self.terms.values())
-        if choices.density == "sparsity" and is_lacking:
+        first, endog = stage.snapshot, spec.endog_names[choices.column]
+        if any(first.rejects_too_often(len(names)) for names in self.terms.values()):
             first = replace(first, notes=(*first.notes, USE_ROBUST))
         self._stages[tau, choices] = stage
-        self.points[tau, choices] = read_point(
-            replace(record.snapshot, first_stage=first), self.terms
-        )
+        self.points[tau, choices] = read_point(record.snapshot.beside(first), endog, self.terms)
 
     def add_set(self, tau: float, level: float, column: int) -> None:
         self.sets[tau, level, column] = shown_set(self.record(tau), level, column)

@@ -9,7 +9,7 @@ import pytest
 from models import SIMPLE, simulate, simulate_panel
 
 import ivqrformula
-from ivqrformula import IVQR, DataWarning
+from ivqrformula import IVQR, DataWarning, simulation
 
 
 def test_a_note_is_a_string_with_a_code():
@@ -60,12 +60,25 @@ def test_clusters_are_counted_by_their_weight_and_their_instruments():
     assert "few-clusters" in codes(treated, **options)
 
 
-def test_instruments_are_weak_below_an_f_of_15():
+def test_instruments_are_weak_below_an_f_of_10():
     fits = [IVQR.from_formula(SIMPLE, simulate(1000, seed, 0.15)).fit() for seed in range(12)]
-    strengths = np.array([fit._fit.strength for fit in fits])
+    strengths = np.array([fit.first_stage.f_statistic for fit in fits])
     is_weak = ["weak-instruments" in [note.code for note in fit.notes] for fit in fits]
-    assert is_weak == list(strengths < 15)
-    assert ((strengths > 10) & (strengths < 15)).any() and not all(is_weak)
+    assert is_weak == list(strengths < 10)
+    assert ((strengths > 8) & (strengths < 10)).any() and (
+        (strengths > 10) & (strengths < 12)
+    ).any()
+
+
+def test_many_instruments_that_are_combined_need_a_lower_f():
+    def fit(strength):
+        design = simulation.many(count=20, strength=strength)
+        return IVQR.from_formula(design.formula, design.draw(2000, np.random.default_rng(0))).fit()
+
+    enough, too_little = fit(0.08), fit(0.02)
+    assert enough.first_stage.f_statistic < 10
+    assert "weak-instruments" not in [note.code for note in enough.notes]
+    assert "weak-instruments" in [note.code for note in too_little.notes]
 
 
 BY_FIRM = {"cov_type": "clustered", "clusters": "firm"}

@@ -81,8 +81,9 @@ def test_notes_say_when_not_to_trust_the_test(example):
     crossing = fit.fit_first_stage("sparsity", bandwidth=0.002)
     assert any("cross" in note for note in crossing.notes)
     assert "how tightly the fitted quantiles are packed" in crossing.summary.notes[1]
-    assert "robust_test" in str(fit.first_stage.test(["nearc2", "nearc4"]))
-    assert "robust_test" not in str(fit.first_stage.test(["nearc2"]))
+    assert "too often" in str(crossing.test(["nearc2", "nearc4"]))
+    assert "too often" not in str(crossing.test(["nearc2"]))
+    assert "too often" not in str(fit.first_stage.test(["nearc2", "nearc4"]))
 
 
 @pytest.mark.parametrize(("density", "bandwidth"), [("window", 0.005), ("kernel", 0.003)])

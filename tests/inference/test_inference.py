@@ -66,7 +66,7 @@ def test_score_set_agrees_with_the_test_on_a_grid(strength):
     ],
 )
 def test_a_set_prints_as_its_hull_and_the_gaps_that_matter(intervals, text):
-    assert str(ConfidenceSet(intervals, 0.95)) == text
+    assert str(ConfidenceSet(intervals, 0.95)) == f"{text} (score test)"
 
 
 def test_robust_set_can_be_unbounded_or_empty():
@@ -76,7 +76,7 @@ def test_robust_set_can_be_unbounded_or_empty():
     data = simulate(1000)
     invalid = IVQR.from_formula(SIMPLE, data.assign(y=data.y + data.z2)).fit()
     assert invalid.robust_conf_set().intervals == []
-    assert str(invalid.robust_conf_set()) == "empty"
+    assert str(invalid.robust_conf_set()) == "empty (score test)"
     assert invalid.j_stat.pval < 1e-6
 
 
@@ -363,28 +363,25 @@ def test_notes_on_instruments():
     # Each first stage is strong, but the instruments cannot tell the two regressors apart.
     assert "instruments are weak" in notes(strong.eval("e = d + x**2"), "y ~ x + [d + e ~ z1 + z2]")
     weak = IVQR.from_formula(SIMPLE, simulate(500, strength=0.05)).fit()
-    assert repr(weak.robust_conf_set(statistic="conditional")) in weak.summary.notes[0]
+    assert "[-inf, inf] (conditional test)" in weak.summary.notes[0]
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        "small",
-        "earnings",
-        "normal, 50 clusters",
-        "normal, weighted",
-        "strength 0",
-        "process, 1000 rows",
-        "over-identification",
-    ],
-)
+@pytest.mark.parametrize("name", ["small", "earnings", "normal, 50 clusters", "normal, weighted"])
+def test_the_t_ratios_of_simulated_effects_are_standard(name):
+    """Each method gives 180 ratios, whose root mean square has a standard error of about 0.06."""
+    runs = inference.STUDY.runs(name, 60)
+    for method in ("inverse", "smoothed"):
+        ratios = runs.filter(like=f"t ratio, {method}").to_numpy()
+        assert np.sqrt(np.mean(ratios**2)) == pytest.approx(1, abs=0.15)
+    assert runs.filter(like="robust size").to_numpy().mean() < 0.1
+
+
+@pytest.mark.parametrize("name", ["strength 0", "process, 1000 rows", "over-identification"])
 def test_small_simulations(name):
-    """With 25 draws a true rate of 6% gives more than 6 rejections once in 2,000 runs."""
-    for label, rate in inference.STUDY.runs(name, 25).mean().items():
-        if "size" in label or "false alarm" in label:
-            assert rate <= 6 / 25, label
-        elif any(word in label for word in ("covers", "power", "noted")):
-            assert rate >= 19 / 25, label
+    """Each case has 40 to 120 tests of true nulls, of which 5% should reject."""
+    runs = inference.STUDY.runs(name, 20 if "process" in name else 40)
+    assert runs.filter(like="size").to_numpy().mean() <= 0.1
+    assert (runs.filter(regex="covers|power|noted").mean() >= 0.9).all()
 
 
 def test_a_weak_quantile_does_not_blow_up_the_band():

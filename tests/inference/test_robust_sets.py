@@ -5,7 +5,7 @@ from models import SIMPLE, TWO, simulate, simulate_panel
 from scipy import stats
 from studies import robust_sets
 
-from ivqrformula import IVQR, ConfidenceSet, OptionError, simulation
+from ivqrformula import IVQR, OptionError, simulation
 from ivqrformula.inference.conditional import ConditionalTest, finer
 from ivqrformula.report.sources import shown_set
 
@@ -31,7 +31,7 @@ def test_with_strong_instruments_the_conditional_set_is_the_wald_interval(strong
     assert abs(np.mean(found.hull) - strong.params.d) < strong.std_errors.d / 2
     assert np.ptp(found.hull) == pytest.approx(np.ptp(wald), rel=0.2)
     assert np.ptp(found.hull) < 0.75 * np.ptp(strong.robust_conf_set().hull)
-    assert "conditional test" in repr(found) and repr(found) in " ".join(str(strong).split())
+    assert "conditional test" in repr(found) and "conditional test" in str(found)
 
 
 def test_the_conditional_test_is_the_one_that_the_set_inverts(strong):
@@ -122,12 +122,6 @@ def test_the_note_appears_exactly_when_a_set_is_unbounded(formula, draws):
         seen.append(not shown_set(fit._record).is_bounded)
         assert ("unbounded-set" in codes(fit)) == seen[-1]
     assert any(seen) and not all(seen)
-
-
-def test_a_hull_is_printed_as_one():
-    assert str(ConfidenceSet([(0, 1)], 0.95)) == "[0, 1]"
-    assert str(ConfidenceSet([(0, 1), (3, 4)], 0.95)) == "[0, 4] except (1, 3)"
-    assert str(ConfidenceSet([(0, 1), (1.1, 4)], 0.95)) == "within [0, 4] (the hull of 2 intervals)"
 
 
 def test_no_number_depends_on_what_was_asked_first():

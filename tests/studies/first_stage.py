@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
+from scipy import special
 
 from ivqrformula import IVQR, EstimationError, simulation
 from ivqrformula.datasets import load_card
@@ -20,6 +20,16 @@ from studies.running import CLUSTERED, Study, covers, sampled_model
 
 NOBS, TAUS = 2000, [0.15, 0.25, 0.75, 0.85]
 STUDY = Study()
+SETTINGS = {
+    "one instrument": None,
+    "binary instrument and regressor": None,
+    "two instruments": "y ~ x + [d ~ z1 + z2]",
+    "clusters": None,
+    "weights": None,
+    "absorbed effects": "y ~ x + [d ~ z1] | g",
+    "two regressors": "y ~ x + [d + d2 ~ z1 + z2]",
+}
+SLOW = ("absorbed effects", "two regressors")  # They get 1,000 observations.
 
 
 def coverage(seed, design, weighted=False, **options):
@@ -28,10 +38,11 @@ def coverage(seed, design, weighted=False, **options):
         model.fit_process(TAUS, progress=False, **options),
         np.vectorize(design.true_delta)(TAUS),
     )
-    found = {
-        f"covers at {fit.tau}": covers(fit.first_stage.conf_int().loc["z1"], value)
-        for fit, value in zip(fits, truth, strict=True)
-    }
+    found = {}
+    for fit, value in zip(fits, truth, strict=True):
+        stage = fit.first_stage
+        found[f"covers at {fit.tau}"] = covers(stage.conf_int().loc["z1"], value)
+        found[f"t ratio at {fit.tau}"] = (stage.params.d.z1 - value) / stage.std_errors.d.z1
     try:
         found["band covers"] = covers(fits.first_stage_band("z1", reps=2000, seed=seed), truth)
         test = fits.first_stage_test("z1", hypothesis="constant", reps=2000, seed=seed)
@@ -40,22 +51,51 @@ def coverage(seed, design, weighted=False, **options):
     return found | {f"constancy, {'power' if np.ptp(truth) > 1e-9 else 'size'}": test.pval < 0.05}
 
 
-def alone(seed, kind, cells, strength=0.0, clusters=0):
-    """z1 is the only instrument. `cells` says at which tau the null is true."""
-    v = simulation.fade(clusters).draw(NOBS, np.random.default_rng(seed))
-    if kind == "fade":
-        v["d"] -= v.z2
-    elif kind == "binary":
-        v["z1"] = 1.0 * (v.z1 > 0)
-        v["d"] = 1.0 * (ndtr(v.e) < 0.3 + 0.6 * v.z1 * np.maximum(2 * ndtr(v.u) - 1, 0))
-    else:
-        v["d"] = strength * v.z1 + 0.8 * v.u + 0.6 * v.e
-    model, found = IVQR.from_formula("y ~ x + [d ~ z1]", v.assign(y=v.d + v.x + v.u)), {}
-    for tau, label in cells.items():
-        stage = model.fit(tau, **(CLUSTERED if clusters else {})).first_stage
-        found[f"{label} at {tau}"] = stage.robust_test().pval < 0.05
-        if label == "size":
-            found[f"plain test at {tau}"] = stage.test().pval < 0.05
+def sample_for_verdict(setting, slope, seed):
+    """`slope(U)` is the first-stage coefficient of z1 at the rank U. The effect of d is 1."""
+    rng, nobs = np.random.default_rng(seed), 1000 if setting in SLOW else NOBS
+    g, draws = np.arange(nobs) % 50, rng.standard_normal((6, nobs))
+    if setting == "clusters":
+        draws = (draws + rng.standard_normal((6, 50))[:, g]) / np.sqrt(2)
+    x, z1, z2, u, e, e2 = draws
+    delta = slope(special.ndtr(u))
+    d, d2, level = delta * z1 + 0.5 * u + 0.87 * e, 0.0, 0.0
+    if setting == "binary instrument and regressor":
+        z1 = 1.0 * (z1 > 0)
+        d = 1.0 * (special.ndtr(e) < 0.1 + 0.3 * special.ndtr(u) + delta * z1)
+    elif setting == "two instruments":
+        d = d + delta * z2
+    elif setting == "two regressors":
+        d2 = 0.7 * z2 + 0.3 * u + e2
+    elif setting == "absorbed effects":
+        level = rng.standard_normal(50)[g]
+        d, z1 = d + level, z1 + level
+    columns = {"x": x, "d": d, "d2": d2, "z1": z1, "z2": z2, "g": g}
+    return pd.DataFrame(columns).assign(y=d + d2 + x + level + u, w=rng.lognormal(0, 0.5, nobs))
+
+
+def verdict(seed, setting):
+    """Three samples: z1 does nothing at tau but much elsewhere, is weak, or is strong."""
+    weak = 0.2 if setting == "clusters" else 0.14 if setting in SLOW else 0.1
+    cases = {
+        "zero": (lambda rank: 0.6 * np.maximum(1 - 2 * rank, 0), 0.75),
+        "weak": (lambda rank: weak, 0.5),
+        "strong": (lambda rank: 0.6, 0.25),
+    }
+    found = {}
+    for number, (case, (slope, tau)) in enumerate(cases.items()):
+        data = sample_for_verdict(setting, slope, [seed, number])
+        formula = SETTINGS.get(setting) or "y ~ x + [d ~ z1]"
+        model = IVQR.from_formula(formula, data, weights="w" if setting == "weights" else None)
+        fit = model.fit(tau, **(CLUSTERED if setting == "clusters" else {}))
+        stage = fit.first_stage
+        found[f"covers, {case}"] = covers(stage.conf_int(endog="d").loc["z1"], slope(tau))
+        found[f"t ratio, {case}"] = (stage.params.d.z1 - slope(tau)) / stage.std_errors.d.z1
+        is_missed = not covers(fit.conf_int().loc["d"], 1)
+        found[f"misled, {case}"] = is_missed and not any(note.is_doubt for note in fit.notes)
+        if case == "weak":
+            found["power"] = stage.pvalues.d.z1 < 0.05
+            found["power of robust_test"] = stage.robust_test("z1", endog="d").pval < 0.05
     return found
 
 
@@ -76,15 +116,8 @@ for name in ("fade", "flip", "take_up", "skew", "weak", "small"):
 STUDY.add("fade, smoothed", coverage, simulation.fade(), method="smoothed")
 for b, phi in ((0, 1), (0, 0), (1, 1)):
     STUDY.add(f"paper, b = {b}, phi = {phi}", coverage, simulation.location_scale(b=b, phi=phi))
-NULL_ABOVE = {0.15: "power", 0.25: "power", 0.75: "size", 0.85: "size"}
-STUDY.add("alone, fade", alone, "fade", NULL_ABOVE)
-STUDY.add("alone, fade, 50 clusters", alone, "fade", {0.25: "power", 0.75: "size"}, clusters=50)
-STUDY.add(
-    "alone, binary", alone, "binary", {round(1 - tau, 2): each for tau, each in NULL_ABOVE.items()}
-)
-STUDY.add("alone, c = 0", alone, "linear", dict.fromkeys(TAUS, "size"))
-STUDY.add("alone, c = 0.1", alone, "linear", dict.fromkeys(TAUS, "power"), 0.1)
-STUDY.add("alone, c = 0.2", alone, "linear", dict.fromkeys(TAUS, "power"), 0.2)
+for setting in SETTINGS:
+    STUDY.add(f"verdict, {setting}", verdict, setting)
 STUDY.add("coin flips on Card", coin_flips, load_card())
 
 

@@ -47,6 +47,7 @@ def intervals(model, truths, **options):
                 found[f"covers, {where}"] = covers(fit.conf_int().loc[name], truth(tau))
                 found[f"estimate, {where}"] = fit.params[name]
                 found[f"error, {where}"] = fit.std_errors[name]
+                found[f"t ratio, {where}"] = (fit.params[name] - truth(tau)) / fit.std_errors[name]
             if method == "inverse":
                 test = fit.robust_test([truth(tau) for truth in truths.values()])
                 found[f"robust size at {tau}"] = test.pval < 0.05

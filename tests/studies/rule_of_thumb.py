@@ -1,4 +1,4 @@
-"""How often the Wald interval covers, against the first-stage F near tau.
+"""How often the usual interval misses although the first-stage F passes a threshold.
 
 Usage: python tests/studies/rule_of_thumb.py [draws] for the table behind the threshold, and
 python tests/studies/rule_of_thumb.py draws check for other designs.
@@ -19,8 +19,8 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 from studies.running import Study, covers
 
 STUDY = Study()
-NOBS, AIMS, SHOWN = 1000, (3, 6, 12, 24, 48), (5, 10, 15, 20, 30)
-DESIGNS = list(itertools.product((1, 2, 3, 5, 10), (False, True), (0.5, 0.95), (0.15, 0.5)))
+NOBS, AIMS, THRESHOLDS = 1000, (4, 10, 25, 60), (5, 10, 15, 20)
+DESIGNS = list(itertools.product((1, 2, 3, 5, 20), (False, True), (0.95,), (0.15, 0.5)))
 
 
 def normal_design(seed, count, binary, rho, tau, aim):
@@ -35,7 +35,11 @@ def normal_design(seed, count, binary, rho, tau, aim):
     if binary:
         d = 1.0 * (d > rho * norm.ppf(tau))
     fit = IVQR(d + x + u, np.column_stack([np.ones(NOBS), x]), d, z).fit(tau)
-    return {"covers": covers(fit.conf_int().iloc[-1], 1), "F": fit._fit.strength}
+    strength = fit.first_stage.f_statistic
+    if count > 3:  # The squared t ratio that the combined instrument should have.
+        concentration = count * max(strength - 1, 0)
+        strength = concentration**2 / (concentration + count)
+    return {"covers": covers(fit.conf_int().iloc[-1], 1), "F": strength}
 
 
 def other_design(seed, count, slope, tau):
@@ -48,24 +52,23 @@ def other_design(seed, count, slope, tau):
     y = d + x + (1 + x) * np.exp(u / 2)
     fit = IVQR(y, np.column_stack([np.ones(nobs), x]), d, z).fit(tau)
     is_covered = covers(fit.conf_int().iloc[-1], 1)
-    is_weak = "weak-instruments" in [note.code for note in fit.notes]
+    is_warned = any(note.is_doubt for note in fit.notes)
     return {
         "covers": is_covered,
-        "note": is_weak,
-        "misses with no note": not (is_covered or is_weak),
+        "called weak": "weak-instruments" in [note.code for note in fit.notes],
+        "misses with no warning": not (is_covered or is_warned),
     }
 
 
-def worst_coverage(draws):
-    """For each number of instruments, over the designs whose median F is that of the column."""
+def misled(draws):
+    """How often F passes each threshold and the interval misses, at the worst of the designs."""
     rows = {}
-    for design in DESIGNS:
-        runs = [STUDY.runs(str((*design, aim)), draws, -1) for aim in AIMS]
-        strengths = [np.log(each.F.median()) for each in runs]
-        coverage = [each.covers.mean() for each in runs]
-        rows[design] = np.interp(np.log(SHOWN), strengths, coverage, left=np.nan, right=np.nan)
-        print(design, np.exp(strengths).round(1), np.round(coverage, 3), flush=True)
-    return (100 * pd.DataFrame(rows, SHOWN).T.groupby(level=0).min()).round(1)
+    for design, aim in itertools.product(DESIGNS, AIMS):
+        runs = STUDY.runs(str((*design, aim)), draws, -1)
+        missed = runs.F[runs.covers == 0]
+        rows[(*design, aim)] = [(missed >= each).sum() / draws for each in THRESHOLDS]
+        print(design, aim, runs.F.median().round(1), runs.covers.mean(), rows[(*design, aim)])
+    return (100 * pd.DataFrame(rows, THRESHOLDS).T.groupby(level=0).max()).round(1)
 
 
 for design, aim in itertools.product(DESIGNS, AIMS):
@@ -79,4 +82,4 @@ if __name__ == "__main__":
     if len(sys.argv) > 2:
         STUDY.main()
     else:
-        print(worst_coverage(int(sys.argv[1]) if len(sys.argv) > 1 else 300))
+        print(misled(int(sys.argv[1]) if len(sys.argv) > 1 else 300))

@@ -51,6 +51,8 @@ def describe(runs):
             yield f"{label}: {middle / estimates.std():.2f} sd, {middle / spread:.2f} IQR"
         elif label.startswith("bias"):
             yield f"{label}: {values.mean():.4f} ({values.mean() / values.std():.2f} sd)"
+        elif label.startswith("t ratio"):
+            yield f"{label}: {np.sqrt((values**2).mean()):.2f} rms"
         elif label in ("cost", "length"):
             yield f"{label}: {values.median():.2f} times the peer's"
         elif not label.startswith("estimate"):

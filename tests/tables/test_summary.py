@@ -92,7 +92,7 @@ def test_tau_is_a_letter_where_it_can_be_printed(table, monkeypatch):
 
 def test_footnotes_name_no_code(paper):
     fit = paper.fit(0.5)
-    assert "robust_conf_set()" in fit.notes[0]
+    assert "weak_iv_conf_int()" in fit.notes[0]
     assert "Note: A rival value" in str(fit) and "()" not in str(fit)
 
 
@@ -137,6 +137,5 @@ def test_the_latex_compiles(table, example, tmp_path, preamble):
 def test_a_first_stage_leads_with_the_number_to_report(example):
     fit = example.fit(0.25)
     leading = str(fit.first_stage).splitlines()[4]
-    assert "First-stage F" in leading and "Report the F" in str(fit.first_stage)
+    assert "First-stage F" in leading
     assert any(line.split() == leading.split() for line in str(fit).splitlines())
-    assert "Report the F" not in str(fit.fit_first_stage("kernel"))  # It is of the default window.

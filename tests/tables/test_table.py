@@ -29,7 +29,8 @@ def test_each_column_holds_its_own_fit(fits):
     ]
     assert found["exp"][3] == "" and found["Controls"] == ["Yes", "Yes", "Yes", "No"]
     assert found["Observations"] == ["3,010"] * 3 + ["2,307"]
-    assert found["Clusters"] == ["11", "", "", ""] and found["First-stage F"][2] == "21.0"
+    assert found["Clusters"] == ["11", "", "", ""]
+    assert found["First-stage F"][2] == f"{quartile.first_stage.f_statistic:.1f}"
     assert found["Robust set, upper end"][2] == f"{fits['All'].robust_band().upper[0.25]:.3f}"
     assert "clustered for 2SLS" in " ".join(str(table(fits)).split())
 

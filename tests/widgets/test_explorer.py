@@ -117,7 +117,7 @@ def test_a_term_is_one_curve_of_its_joint_test(data):
         "y ~ x + [d ~ C(q)]", data.assign(q=np.digitize(data.z1, [-1, 0, 1])), taus=[0.5]
     )
     widget.wait()
-    test, (row,) = widget.results.first_stage.robust_test(), marks(widget).itertuples()
+    test, (row,) = widget.results.first_stage.test(), marks(widget).itertuples()
     assert (row.series, row.value) == ("C(q)", test.stat / test.df)
     assert row.critical == pytest.approx(test.critical_values["5%"] / test.df)
     assert f">{row.value:.{2 * (row.value < 100)}f}<" in text(widget)
@@ -234,10 +234,10 @@ def test_saving(ui, tmp_path):
 
 
 def test_an_executed_notebook_keeps_a_picture():
-    cell = nbformat.v4.new_code_cell(f'{lab.IMPORTS}explore("{EXAMPLE}", load_card(), taus={TAUS})')
+    cell = nbformat.v4.new_code_cell(f'{lab.IMPORTS}explore("{EXAMPLE}", load_card(), taus=[0.25])')
     NotebookClient(nbformat.v4.new_notebook(cells=[cell]), timeout=300).execute()
     assert (
-        "the effect of educ is 0.297" in cell.outputs[-1].data["text/html"]
+        "the effect of educ is 0.298" in cell.outputs[-1].data["text/html"]
         and cell.outputs[-1].data["image/png"]
     )
 

@@ -12,6 +12,7 @@ from typing import Any, get_args
 import numpy as np
 from scipy import sparse
 
+from ...diagnostics.instruments import weak
 from ...diagnostics.note import Note
 from ...diagnostics.outcome import unidentified
 from ...diagnostics.sample import unresolved
@@ -209,8 +210,9 @@ def _spread(given: Json, size: int) -> Spread:
 
 
 def _law(given: Json) -> Law:
-    is_clustered = _choice(given["kind"], "chi2", "hotelling") == "hotelling"
-    return Hotelling(read_count(given["clusters"], 1)) if is_clustered else CHI_SQUARE
+    if _choice(given["kind"], "chi2", "hotelling") == "chi2":
+        return CHI_SQUARE
+    return Hotelling(read_count(given["clusters"], 1), _flag(given.get("unbiased", False)))
 
 
 def _robust_set(given: Json, model: ModelFacts) -> tuple[SetChoice, RobustSet]:
@@ -246,11 +248,8 @@ def _hidden_stage(fit: Snapshot) -> SavedStage:
     """A file may have no first stage for a quantile that censoring hides. All of it is a gap."""
     model, names, count = fit.model, _stage_names(fit), len(fit.model.instruments)
     gaps, no_test = np.full(len(names), np.nan), TestStatistic(np.nan, count)
-    equation = StageEquation(
-        Estimates(names, gaps, gaps, CHI_SQUARE),
-        np.full((count, count), np.nan),
-        dict.fromkeys(model.instruments, no_test),
-    )
+    estimates = Estimates(names, gaps, gaps, CHI_SQUARE)
+    equation = StageEquation(estimates, np.full((count, count), np.nan))
     snapshot = StageSnapshot(
         model=model,
         tau=fit.tau,
@@ -261,6 +260,9 @@ def _hidden_stage(fit: Snapshot) -> SavedStage:
         crossing_share=0.0,
         equations=dict.fromkeys(model.endog, equation),
         notes=tuple(note for note in fit.notes if note.code == unidentified.code),
+        f_statistic=np.nan,
+        weakness=(),
+        allows_for_effect=False,
     )
     details = StageDetails(
         np.full((3, len(model.endog)), np.nan),
@@ -284,8 +286,13 @@ def _stage(given: Json, fit: Snapshot) -> StageSnapshot:
         equations[endog] = StageEquation(
             Estimates(names, values, errors, _law(found["law"])),
             read_triangle(found["instrument_cov"], len(model.instruments)),
-            {name: _test(test) for name, test in found["tests"].items()},
+            {_choice(name, *names): _test(test) for name, test in found["tests"].items()},
         )
+    if "f_statistic" in given:
+        strength, weakness = _statistic(given["f_statistic"]), _notes(given["weakness"])
+    else:  # Version 1 kept both with the fit.
+        strength = fit.strength
+        weakness = tuple(note for note in fit.notes if note.code == weak.code)
     return StageSnapshot(
         model=model,
         tau=fit.tau,
@@ -296,6 +303,9 @@ def _stage(given: Json, fit: Snapshot) -> StageSnapshot:
         crossing_share=read_number(given["crossing_share"], 0, 1),
         equations=equations,
         notes=_notes(given["notes"]),
+        f_statistic=strength,
+        weakness=weakness,
+        allows_for_effect=_flag(given.get("allows_for_effect", False)),
     )
 
 

@@ -126,7 +126,7 @@ def _floors(spread: Normal | Drawn) -> Json:
 
 def _law(law: Law) -> Json:
     if isinstance(law, Hotelling):
-        return {"kind": "hotelling", "clusters": law.count}
+        return {"kind": "hotelling", "clusters": law.count, "unbiased": law.is_unbiased}
     return {"kind": "chi2"}
 
 
@@ -164,6 +164,9 @@ def _stage(stage: StageSnapshot) -> Json:
         "effective_nobs": written(stage.effective_nobs),
         "crossing_share": written(stage.crossing_share),
         "notes": list(map(_note, stage.notes)),
+        "f_statistic": written(stage.f_statistic),
+        "weakness": list(map(_note, stage.weakness)),
+        "allows_for_effect": stage.allows_for_effect,
         "equations": {name: _equation(each) for name, each in stage.equations.items()},
     }
 
@@ -174,7 +177,7 @@ def _equation(equation: StageEquation) -> Json:
         "std_errors": written(equation.estimates.errors),
         "law": _law(equation.estimates.law),
         "instrument_cov": written_triangle(equation.instrument_cov),
-        "tests": {name: _test(test) for name, test in equation.tests.items()},
+        "tests": {name: _test(test) for name, test in equation.saved_tests.items()},
     }
 
 

@@ -19,6 +19,7 @@ from matplotlib.patches import Patch
 
 from ...errors import OptionError
 from ..snapshot import Snapshot
+from ..sources import NOT_CORRECTED
 from ..tables.cells import Style
 from .legend import Entries, curves_on, legend_above
 from .palette import COLOURS, GREY, INK, MARKERS
@@ -155,10 +156,9 @@ def _draw_points(ax: Axes, curve: pd.DataFrame, colour: Any, marker: str, level:
 
 
 def _draw_robust_sets(ax: Axes, curve: pd.DataFrame, colour: Any, level: float) -> Entries:
-    """A bar for each piece. A wild or unbounded end runs off the axes."""
-    pieces = [
-        (tau, *ends) for tau, found in curve["robust"].items() if found for ends in found.intervals
-    ]
+    """A bar for each interval. A wild or unbounded end runs off the axes."""
+    sets = curve["robust"].dropna()
+    pieces = [(tau, *found.hull) for tau, found in sets.items() if not found.is_empty]
     taus, lows, highs = np.reshape(pieces, (-1, 3)).T
     reach = _REACH * (curve["upper"] - curve["lower"]).median()
     bottom, top = curve["estimate"].min() - reach, curve["estimate"].max() + reach
@@ -169,9 +169,10 @@ def _draw_robust_sets(ax: Axes, curve: pd.DataFrame, colour: Any, level: float) 
     bars = [[(tau, low), (tau, high)] for tau, (low, high) in zip(taus, far, strict=True)]
     ax.add_collection(LineCollection(bars, color=colour, lw=1.2, alpha=0.7), autolim=False)
 
-    keys: Entries = [
-        (f"{100 * level:g}% robust set", Line2D([], [], color=GREY, ls="", marker="|", ms=9))
-    ]
+    name = f"{100 * level:g}% robust set"
+    if any(found and NOT_CORRECTED in found.assumption for found in curve["robust"]):
+        name += ", not bias-corrected"
+    keys: Entries = [(name, Line2D([], [], color=GREY, ls="", marker="|", ms=9))]
     for is_open, height, marker in ((np.isinf(lows), 0.01, "v"), (np.isinf(highs), 0.99, "^")):
         if is_open.any():
             keys.append(("unbounded", _draw_at_edge(ax, taus[is_open], height, marker, colour)))

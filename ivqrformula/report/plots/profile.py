@@ -34,6 +34,7 @@ class ProfileView(NamedTuple):
         None  # Set, with the intervals, where a set was cut from the curve.
     )
     intervals: list[tuple[float, float]] | None = None
+    caveat: str = ""
 
 
 def objective_view(fit: Snapshot, curve: pd.Series, endog: str, whole: bool) -> ProfileView:
@@ -56,7 +57,8 @@ def robust_view(fit: Snapshot, found: RobustSet, level: float) -> ProfileView:
         low = max(min(low, intervals[0][0] - error), estimate - _FAR * error)
         high = min(max(high, intervals[-1][1] + error), estimate + _FAR * error)
     curve = pd.Series(found.values, pd.Index(found.alphas, name=fit.model.endog[0]))
-    return ProfileView(curve, estimate, (low, high), True, level, found.critical, intervals)
+    caveat = ", not bias-corrected" * fit.is_bias_corrected
+    return ProfileView(curve, estimate, (low, high), True, level, found.critical, intervals, caveat)
 
 
 def _estimate_and_scale(fit: Snapshot, endog: str) -> tuple[float, float]:
@@ -83,7 +85,7 @@ def plot_profile(ax: Axes | None, view: ProfileView, labels: Mapping[str, str]) 
         ax.add_collection(
             PolyCollection(boxes, transform=ax.get_xaxis_transform(), **shade), autolim=False
         )
-        entries.append((f"{100 * view.level:g}% robust set", Patch(**shade)))
+        entries.append((f"{100 * view.level:g}% robust set{view.caveat}", Patch(**shade)))
         (line,) = ax.plot(view.curve.index, view.critical, color=GREY, ls=":", lw=1.2)
         entries.append(("critical value", line))
     legend_above(ax, [], entries)
