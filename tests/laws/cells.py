@@ -34,12 +34,18 @@ class Cell(NamedTuple):
     def __str__(self):
         return ", ".join(map(str, self))
 
-    def sample(self, firms=40, years=20, seed=0):
-        """Strong instruments, an effect of 1, and errors that share a shock within each firm."""
+    def sample(self, firms=40, years=20, seed=0, persistent=False):
+        """Strong instruments, an effect of 1, and errors that share a shock within each firm.
+
+        If `persistent`, u and z1 also share shocks that no firm effect removes.
+        """
         rng, nobs = np.random.default_rng(seed), firms * years
         firm, year = np.divmod(np.arange(nobs), years)
         x, u, e, e2 = rng.standard_normal((4, nobs))
         z = rng.standard_normal((nobs, self.instruments))
+        if persistent:
+            shocks = rng.standard_normal((2, firms, 2))[:, firm, year % 2]
+            u, z[:, 0] = u + shocks[0] / 2, z[:, 0] + shocks[1]
         level = rng.standard_normal(firms)[firm] / 2 + rng.standard_normal(years)[year] / 4
         if self.sampling == "independent" and self.effects == "pooled":
             level = 0
@@ -52,12 +58,13 @@ class Cell(NamedTuple):
         frame = pd.DataFrame(z).rename(columns=lambda at: f"z{at + 1}")
         return frame.assign(y=y, x=x, d=d, d2=d2, firm=firm, year=year, w=rng.uniform(0.5, 2, nobs))
 
-    def model(self, data):
+    def model(self, data, contrasts=""):
         instruments = " + ".join(f"z{at + 1}" for at in range(self.instruments))
-        effects = {"pooled": "", "absorbed": "| firm + year", "dummies": "+ C(firm) + C(year)"}
+        dummies = f"+ C(firm{contrasts}) + C(year)"
+        effects = {"pooled": "", "absorbed": "| firm + year", "dummies": dummies}
         formula = f"y ~ x + [{self.endog} ~ {instruments}] {effects[self.effects]}"
         weights = "w" if self.weights == "weighted" else None
-        bounds = [end if (data.y == end).sum() > 1 else None for end in data.y.agg(["min", "max"])]
+        bounds = [end if (data.y == end).sum() > 10 else None for end in data.y.agg(["min", "max"])]
         return IVQR.from_formula(formula, data, weights=weights, absorb=False, censored=bounds)
 
     def options(self):

@@ -3,10 +3,15 @@
 Each law returns how far apart the two ways are, by label, as a share of what it allows.
 """
 
+import contextlib
 import functools
+from unittest import mock
 
 import numpy as np
 import pandas as pd
+
+from ivqrformula.estimation import censoring, density
+from ivqrformula.inference import window
 
 SAME = 1e-3  # Of an error. The searches stop short of exact, so "the same" cannot mean less.
 ALMOST = 0.02
@@ -15,9 +20,9 @@ ALMOST = 0.02
 class Reading:
     """What a user would read off a process: both stages, the robust tests, and the bands."""
 
-    def __init__(self, cell, data, tau=None, **options):
+    def __init__(self, cell, data, tau=None, contrasts="", **options):
         tau = cell.tau if tau is None else tau
-        self.model = cell.model(data)
+        self.model = cell.model(data, contrasts)
         self.process = self.model.fit_process([tau, 0.5], **cell.options() | options)
         self.fit = self.process[tau]
         self.slopes = ["x", *self.model.endog.cols]
@@ -113,13 +118,98 @@ def control_added_to_an_instrument(cell):
 
 
 def prediction_gaps(one, other, values, widths):
-    """Of the first fit's observations, which the other must hold too."""
-    ours = one.predict(level=0.95)
-    theirs = other.predict(level=0.95).groupby(level=0).first()
+    ours, theirs = one.predict(level=0.95, latent=True), other.predict(level=0.95, latent=True)
     width = ours.upper - ours.lower
     moved = (ours.fitted_values - theirs.fitted_values).abs() / (width / 4)
     widened = ((theirs.upper - theirs.lower) / width).median() - 1
     return {"predictions": moved.max() / values, "prediction intervals": abs(widened) / widths}
+
+
+def renamed(cell):
+    """Firms under other names and in another order, and their dummies in another coding.
+
+    With 41 firms and 21 years no group's quantile is tied, and a split panel has a middle period.
+    """
+    data = cell.sample(firms=41, years=21)
+    names = np.random.default_rng(0).permutation(data.firm.nunique())
+    one = Reading(cell, data)
+    other = Reading(cell, data.assign(firm=names[data.firm].astype(str)), contrasts=", contr.sum")
+    codes = [[note.code for note in each.fit.notes] for each in (one, other)]
+    found = gaps(one.estimates(), other.estimates(), ALMOST, ALMOST)
+    return found | {"notes": 0 if codes[0] == codes[1] else np.inf}
+
+
+def widths(cell, data, **options):
+    """How uncertain each clustered result says that it is."""
+    process = cell.model(data).fit_process([cell.tau, 0.5], **cell.options() | options)
+    fit = process[cell.tau]
+    band, predicted = process.conf_band(param="d"), fit.predict(level=0.95, latent=True)
+    found = {
+        "standard error": fit.std_errors.d,
+        "first stage": fit.first_stage.std_errors.d.z1,
+        "difference": process.difference(cell.tau, 0.5).std_error.d,
+        "band": (band.upper - band.lower).mean(),
+        "predictions": (predicted.upper - predicted.lower).median(),
+    }
+    if cell.endog == "d" or cell.effects == "pooled":  # Otherwise they are slow searches.
+        found["robust set"] = np.ptp(fit.robust_conf_set(0.99, endog="d").hull)
+        found["J test"] = 2 + np.sqrt(fit.j_stat.stat)
+    return pd.Series(found)
+
+
+@contextlib.contextmanager
+def as_if_the_sample_were_a_tenth():
+    """Hold fixed the bandwidths, and the share of censored observations that a fit may keep."""
+    hall_sheather, tolerated = density.hall_sheather, censoring.tolerated
+    with (
+        mock.patch.object(density, "hall_sheather", lambda tau, n: hall_sheather(tau, n / 10)),
+        mock.patch.object(window, "hall_sheather", lambda tau, n: hall_sheather(tau, n / 10)),
+        mock.patch.object(window, "_ROWS_OF_A_CATEGORY", 10 * window._ROWS_OF_A_CATEGORY),
+        mock.patch.object(censoring, "tolerated", lambda n, tau: tolerated(10 * n, tau)),
+    ):
+        yield
+
+
+def repeated_within_clusters(cell):
+    """Ten copies of each observation add no information, and clustered inference knows that."""
+    if cell.sampling == "independent":
+        return {}
+    data = cell.sample(firms=41, years=21)
+    options = {"bandwidth": 0.4} if cell.method == "smoothed" else {}
+    once = widths(cell, data, **options)
+    with as_if_the_sample_were_a_tenth():
+        repeated = widths(cell, data.loc[data.index.repeat(10)], **options)
+    # The allowances for small groups fade, because copies make a group look large.
+    allowed = 0.1 if cell.effects == "pooled" else 0.2
+    return dict((repeated / once - 1).abs() / allowed)
+
+
+def higher_level(cell):
+    """Every interval, band and set at 99% holds the one at 90%, with room to spare."""
+    process, fit = original(cell).process, original(cell).fit
+    intervals = {
+        "conf_int": fit.conf_int,
+        "lincom": lambda level: fit.lincom("d - x", level),
+        "nlcom": lambda level: fit.nlcom("d / x", level),
+        "frame": fit.to_frame,
+        "predict": lambda level: fit.predict(level=level, latent=True),
+        "first stage": lambda level: fit.first_stage.conf_int(level, endog="d"),
+        "process frame": process.to_frame,
+        "process lincom": lambda level: process.lincom("d", level, uniform=True),
+        "process nlcom": lambda level: process.nlcom("exp(d)", level),
+        "process predict": lambda level: process.predict(level=level, latent=True),
+        "difference": lambda level: process.difference(cell.tau, 0.5, level),
+        "band": lambda level: process.conf_band(level, param="d"),
+        "first-stage band": lambda level: process.first_stage_band("z1", level, endog="d"),
+    }
+    if cell.endog == "d":  # With two effects it is a slow search.
+        intervals["robust band"] = process.robust_band
+    found = {}
+    for name, interval in intervals.items():
+        narrow, wide = interval(0.9), interval(0.99)
+        ratios = np.asarray(narrow["upper"] - narrow["lower"]) / (wide["upper"] - wide["lower"])
+        found[name] = np.nanmax(ratios) / 0.9
+    return found
 
 
 def absorbed_or_dummies(cell):
@@ -151,8 +241,11 @@ def alone_or_in_a_process(cell):
 
 
 def bootstrap_or_sandwich(cell, reps=200):
-    """On a large, strongly identified sample."""
-    model, options = cell.model(cell.sample(firms=60, years=40)), cell.options()
+    """With 500 observations in each firm, where clustering multiplies the standard error."""
+    is_clustered = cell.sampling != "independent"
+    data = cell.sample(firms=40, years=500, persistent=is_clustered)
+    data["year"] //= 25
+    model, options = cell.model(data), cell.options()
     sandwich = model.fit(cell.tau, **options)
     drawn = model.fit(cell.tau, **options | {"cov_type": "bootstrap", "reps": reps})
     ratios = (drawn.std_errors / sandwich.std_errors)[model.endog.cols]
@@ -164,6 +257,9 @@ QUICK_LAWS = [
     mirror,
     order_and_units,
     control_added_to_an_instrument,
+    renamed,
+    repeated_within_clusters,
+    higher_level,
     absorbed_or_dummies,
     one_way_twice,
     alone_or_in_a_process,

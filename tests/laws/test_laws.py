@@ -24,8 +24,9 @@ def test_the_same_problem_gives_the_same_numbers(cell):
 @pytest.mark.parametrize(
     "cell",
     [
-        Cell("inverse", "weighted", "pooled", "two-way", "d", 3, "uncorrected", 0.85),
-        Cell("smoothed", "unweighted", "pooled", "one-way", "d", 12, "uncorrected", 0.2),
+        Cell("inverse", "unweighted", "pooled", "one-way", "d", 3, "uncorrected", 0.2),
+        Cell("smoothed", "weighted", "pooled", "two-way", "d", 3, "uncorrected", 0.2),
+        Cell("smoothed", "unweighted", "pooled", "one-way", "d", 3, "censored", 0.2),
     ],
     ids=str,
 )
