@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from ..estimation.influence import joint_cov
+from ..sampling.laws import MANY_CLUSTERS
 from ..sampling.scheme import Sampling
 from .error_density import WindowDensity
 from .error_noise import process_noise
@@ -39,7 +40,9 @@ class Sandwich(Measured):
         fits = [each.fit for each in process]
         cov = self.joint_spread(process, rows).cov(np.eye(change.shape[1]))
         cov = with_remainders(cov, fits, rows)
-        return change @ cov @ change.T, process_noise(fits, rows, cov, change)
+        # With few clusters the reference distribution already allows for noisy standard errors.
+        has_few = any(way.count <= MANY_CLUSTERS for way in self.fit.whole_sampling.ways)
+        return change @ cov @ change.T, None if has_few else process_noise(fits, rows, cov, change)
 
 
 def sandwiches(fits: Sequence[Fit]) -> list[Sandwich]:

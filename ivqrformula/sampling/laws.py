@@ -11,7 +11,7 @@ from scipy.special import chdtrc, chdtri, fdtrc, fdtri
 
 from ..errors import EstimationError
 
-_MANY_CLUSTERS = 200  # With more, the noise in the standard errors is too small to matter.
+MANY_CLUSTERS = 200  # With more, the noise in the standard errors is too small to matter.
 
 
 class Law(ABC):
@@ -123,7 +123,7 @@ class Hotelling(Law):
         self, root: np.ndarray, size: int, reps: int, rng: np.random.Generator
     ) -> np.ndarray | float:
         self.require(size)
-        if self.count > _MANY_CLUSTERS * size:
+        if self.count > MANY_CLUSTERS * size:
             return 1.0
         firsts = root if size == 1 else np.linalg.qr(root[:, ::size], mode="r")
         squares = sum(

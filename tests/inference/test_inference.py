@@ -398,3 +398,11 @@ def test_copies_within_a_cluster_leave_the_standard_error_alone():
         for frame in (data, data.loc[data.index.repeat(10)])
     )
     assert repeated.std_errors.d == pytest.approx(once.std_errors.d, rel=0.1)
+
+
+def test_a_clustered_band_counts_the_noise_in_its_standard_errors_once():
+    model = IVQR.from_formula(SIMPLE, simulate(1400, clusters=46))
+    fits = model.fit_process(cov_type="clustered", clusters="g", progress=False)
+    reach = (fits.conf_band().upper - fits.params.d) / fits.std_errors.d
+    bonferroni = t.ppf(1 - 0.025 / 17, 45) * np.sqrt(46 / 45)
+    assert 2.5 < reach.iloc[0] < 0.9 * bonferroni

@@ -107,6 +107,17 @@ def process_size(seed, nobs, clusters=0):
     }
 
 
+def bands(seed, design, nobs, **options):
+    """Both stages' uniform bands, over 9 quantiles."""
+    taus = np.arange(1, 10) / 10
+    fits = sampled_model(design, nobs, seed).fit_process(taus, progress=False, **options)
+    effect, stage = fits.conf_band(reps=2000), fits.first_stage_band("z1", reps=2000)
+    return {
+        "effect's band covers": covers(effect, np.vectorize(design.true_alpha)(taus)),
+        "first stage's band covers": covers(stage, np.vectorize(design.true_delta)(taus)),
+    }
+
+
 def process_power(seed):
     data = simulate(1000, seed, effect=-0.05, fan=1.5 * FAN, second=0.15)
     return rejections(process(data), seed, "power")
@@ -133,6 +144,8 @@ for strength in (0, 0.05, 0.1):
 STUDY.add("strength 0, 50 clusters", weak, 0, clusters=50)
 STUDY.add("process, 1000 rows", process_size, 1000)
 STUDY.add("process, 50 clusters", process_size, NOBS, clusters=50)
+STUDY.add("bands, 1000 rows", bands, simulation.skew(), 1000)
+STUDY.add("bands, 50 clusters", bands, simulation.fade(50), 1500, **CLUSTERED)
 STUDY.add("process, power", process_power)
 STUDY.add("over-identification", over_identification)
 STUDY.add("over-identification, 50 clusters", over_identification, clusters=50)
