@@ -11,7 +11,7 @@ from linearmodels.shared.hypotheses import InvalidTestStatistic, WaldTestStatist
 
 from .. import options
 from ..diagnostics.first_stage import USE_ROBUST
-from ..errors import listing
+from ..errors import EstimationError, listing
 from ..kinds import Names
 from ..report.archive import SavedStage, needs_data
 from ..report.summaries import first_stage_summary
@@ -144,6 +144,8 @@ class QuantileFirstStage(Summarised, PointsToCounterparts):
     @cached_property
     def individual(self) -> dict[str, OLSResults]:
         """Each weighted regression as a linearmodels result, on the rows that have weight."""
+        if not self._record.stage.problem.is_identified:
+            raise EstimationError(self.notes[0])
         names = enumerate(self._facts.endog)
         return {name: self._regression(column) for column, name in names}
 
