@@ -1,6 +1,6 @@
 """The paper's Tables 1 and 2, or its Figures 1 and 2.
 
-Usage: python tests/studies/monte_carlo.py tables|figures [draws]
+Usage: python tests/studies/monte_carlo.py tables|table2|figures [draws]
 """
 
 import sys
@@ -43,6 +43,14 @@ def tables(draws=2000):
     print(table.xs(0.05, level="level").groupby("phi").agg(["min", "max"]).stack().T)
 
 
+def table2(draws=2000):
+    """The paper's own test with nothing identified, on the bounded grid that we assume it used."""
+    options = {"tests": ["sparsity"], "grid": np.linspace(0, 2, 201), "weighting": "iid"}
+    for nobs in (500, 1000):
+        rates = rejection_rates(location_scale(phi=0), nobs, draws=draws, n_jobs=-1, **options)
+        print(nobs, rates.pivot(index="tau", columns="level", values="rate"), flush=True)
+
+
 def figures(draws=250):
     sizes = np.linspace(0, 1, 6)
     for number, phi in ((1, 1), (2, 0)):
@@ -77,4 +85,5 @@ def figures(draws=250):
 
 
 if __name__ == "__main__":
-    {"tables": tables, "figures": figures}[sys.argv[1]](*map(int, sys.argv[2:]))
+    runs = {"tables": tables, "table2": table2, "figures": figures}
+    runs[sys.argv[1]](*map(int, sys.argv[2:]))
