@@ -24,8 +24,8 @@ from .errors import (
     OptionError,
 )
 from .fit_options import FitOptions
-from .kinds import Context, DensityName, Frame, PerRow
 from .model import IVQR
+from .options import Context, DensityName, Frame, PerRow
 from .report.confidence_set import ConfidenceSet
 from .results.comparison import IVQRComparison
 from .results.first_stage import QuantileFirstStage
@@ -103,7 +103,7 @@ def explore(
     0.25
     >>> ui.close()
     """
-    from .widgets.explorer import Explorer  # ipywidgets and Altair load only when used.
+    from .widgets.explorer import Explorer
 
     names = errors.users_names() if context is None else context
     return Explorer(model, data, tau, taus, weights, names, density, fit_options)

@@ -1,15 +1,19 @@
-"""The package's errors and warnings."""
+"""The package's errors and warnings, and how its messages spell things."""
 
 from __future__ import annotations
 
 import contextvars
 import difflib
 import inspect
+import math
 import warnings
 from collections import ChainMap
 from collections.abc import Iterable, Mapping
 from types import FrameType
 from typing import Any
+
+# --------------------------------------------------------------------------------------------------
+# The package's errors and warnings.
 
 # The filters of the warnings module are shared by all threads, and this is not.
 WARNINGS_ARE_SHOWN_AS_NOTES = contextvars.ContextVar("as_notes", default=False)
@@ -90,3 +94,27 @@ def suggestion(name: object, known: Iterable[object]) -> str:
     if nearest:
         return f"Did you mean {' or '.join(nearest)}?"
     return f"Choose from: {listing(choices, 12)}."
+
+
+# --------------------------------------------------------------------------------------------------
+# How numbers are spelled, in tables and in sentences.
+
+LARGE = 1000  # From here up, as with dollars, decimals are noise.
+_MOST_DECIMALS, _HUGE = 9, 1e15  # Beyond these, only an exponent is readable.
+
+
+def fixed(value: float, decimals: int) -> str:
+    if math.isnan(value):
+        return ""
+    if decimals > _MOST_DECIMALS or abs(value) >= _HUGE:
+        return f"{value:.3e}"
+    return f"{round(value, decimals) + 0.0:,.{decimals}f}"  # Adding zero turns -0 into 0.
+
+
+def number(value: float) -> str:
+    """A number in a sentence: four significant digits, with thousands marked."""
+    return fixed(value, 0) if LARGE <= abs(value) < math.inf else f"{value:.4g}"
+
+
+def percent(share: float) -> str:
+    return f"{100 * share:.3g}%"

@@ -13,21 +13,12 @@ from linearmodels.iv.data import IVData
 from typing_extensions import Unpack
 
 from . import options
-from .diagnostics.outcome import UNIDENTIFIED
 from .errors import DataError, DataWarning, EstimationError, OptionError, listing, users_names, warn
-from .fit_options import FitOptions, lists_fit_options
-from .fit_plan import plan_fit
-from .formula.bounds import with_bounds
+from .fit_options import FitOptions, lists_fit_options, plan_fit
+from .formula.sample_options import with_bounds
 from .formula.specification import Specification, from_arrays, from_formula
-from .kinds import (
-    Censored,
-    Columns,
-    Context,
-    DensityName,
-    Frame,
-    Names,
-    PerRow,
-)
+from .notes import UNIDENTIFIED
+from .options import Censored, Columns, Context, DensityName, Frame, Names, PerRow
 from .results.comparison import IVQRComparison
 from .results.fit import IVQRResults
 from .results.process import IVQRProcess

@@ -1,4 +1,4 @@
-"""Checks of the arguments that users pass, each with an error that says how to fix it."""
+"""The types of the arguments that users pass, and their checks."""
 
 from __future__ import annotations
 
@@ -7,11 +7,51 @@ import functools
 import inspect
 import numbers
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, Literal, ParamSpec, Protocol, TypeAlias, TypeVar
 
 import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
 
 from .errors import IVQRWarning, OptionError, listing, suggestion, warn
+
+# --------------------------------------------------------------------------------------------------
+# The types of what users pass.
+
+
+class OtherFrame(Protocol):
+    """A Polars frame or an Arrow table, named without importing either."""
+
+    @property
+    def schema(self) -> object: ...
+
+
+Frame: TypeAlias = pd.DataFrame | OtherFrame | Mapping[str, ArrayLike] | np.ndarray
+Columns: TypeAlias = pd.DataFrame | pd.Series | OtherFrame | ArrayLike
+PerRow: TypeAlias = str | pd.Series | pd.DataFrame | ArrayLike  # A name, or a value for each row.
+Censored: TypeAlias = Sequence[float | PerRow | None] | None  # The lower and the upper bound.
+Names: TypeAlias = str | Sequence[str]
+Grid: TypeAlias = ArrayLike | Mapping[str, ArrayLike] | pd.DataFrame
+Seed: TypeAlias = int | np.random.Generator | None
+Context: TypeAlias = Mapping[str, Any]
+
+Method = Literal["inverse", "smoothed"]
+WeightingName = Literal["robust", "iid", "identity"]
+CovType = Literal["robust", "clustered", "bootstrap", "heteroskedastic", "hccm", "one-way"]
+CovDensity = Literal["window", "kernel"]
+BootstrapErrors = Literal["iqr", "sd"]
+ProjectInstruments: TypeAlias = bool | Literal["jackknife", "row-jackknife"] | None
+Bandwidth: TypeAlias = float | Literal["plug-in"] | None
+BiasCorrection: TypeAlias = Literal["split-panel"] | None
+Statistic = Literal["score", "wald"]
+RobustStatistic = Literal["score", "conditional", "wald"]
+DensityName = Literal["window", "kernel", "sparsity"]
+FirstStageHypothesis = Literal["irrelevant", "constant"]
+ProcessHypothesis = Literal["no_effect", "constant", "dominance", "exogeneity"]
+
+
+# --------------------------------------------------------------------------------------------------
+# Checks of the arguments that users pass, each with an error that says how to fix it.
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")

@@ -11,9 +11,9 @@ import pytest
 from dask.distributed import Client
 from models import SIMPLE, simulate
 
-from ivqrformula import IVQR, progress
+from ivqrformula import IVQR, parallel
 from ivqrformula.simulation import location_scale, rejection_rates
-from ivqrformula.solver import pivoting
+from ivqrformula.solver import quantile
 
 
 def parallel_work(**options):
@@ -51,7 +51,7 @@ def test_another_seed_gives_other_draws(data):
 
 
 def test_long_work_shows_progress(data, capsys, monkeypatch):
-    monkeypatch.setattr(progress, "_QUIET_SECONDS", 0)
+    monkeypatch.setattr(parallel, "_QUIET_SECONDS", 0)
     model = IVQR.from_formula(SIMPLE, data)
     model.fit_process([0.4, 0.6], progress=False)
     assert "Quantiles" not in capsys.readouterr().err
@@ -65,9 +65,9 @@ def test_long_work_shows_progress(data, capsys, monkeypatch):
 
 def test_time_spent_compiling_brings_no_bar(capsys, monkeypatch):
     clock = [0]
-    monkeypatch.setattr(progress, "time", SimpleNamespace(monotonic=lambda: clock[0]))
-    monkeypatch.setattr(progress.Progress, "_compiled_at", 0)
-    bar = progress.Progress("Quantiles", 3)
+    monkeypatch.setattr(parallel, "time", SimpleNamespace(monotonic=lambda: clock[0]))
+    monkeypatch.setattr(parallel.Progress, "_compiled_at", 0)
+    bar = parallel.Progress("Quantiles", 3)
     for clock[0], is_compiling in ((1, True), (9, False)):
         numba.core.event.broadcast(compile_event(is_compiling))
         bar.advance()
@@ -103,7 +103,7 @@ def test_later_changes_to_the_frame_do_not_reach_the_model(data):
 
 @pytest.mark.parametrize("calls_before", [0, 3])
 def test_an_interrupt_leaves_the_model_usable(paper, monkeypatch, calls_before):
-    expected, advance, calls = paper.fit().params, pivoting.advance, []
+    expected, advance, calls = paper.fit().params, quantile.advance, []
 
     def interrupted(*arguments):
         calls.append(1)
@@ -112,7 +112,7 @@ def test_an_interrupt_leaves_the_model_usable(paper, monkeypatch, calls_before):
         return advance(*arguments)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(pivoting, "advance", interrupted)
+        patch.setattr(quantile, "advance", interrupted)
         paper.fit()
     assert paper.fit().params.equals(expected)
 

@@ -11,7 +11,7 @@ import pytest
 from models import SIMPLE, simulate
 from numba.experimental import jitclass
 
-from ivqrformula import IVQR, progress
+from ivqrformula import IVQR, parallel
 
 
 def test_other_peoples_numba_code_compiles():
@@ -29,7 +29,7 @@ def test_other_peoples_numba_code_compiles():
 def started(monkeypatch):
     threads, start = [], threading.Thread.start
     monkeypatch.setattr(threading.Thread, "start", lambda self: (threads.append(self), start(self)))
-    monkeypatch.setattr(progress, "_QUIET_SECONDS", 0)
+    monkeypatch.setattr(parallel, "_QUIET_SECONDS", 0)
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0, 1}, raising=False)
     return threads
 
@@ -53,7 +53,7 @@ def test_one_job_means_one_thread(started, monkeypatch):
 
 
 def test_progress_needs_no_stderr(data, monkeypatch):
-    monkeypatch.setattr(progress, "_QUIET_SECONDS", 0)
+    monkeypatch.setattr(parallel, "_QUIET_SECONDS", 0)
     monkeypatch.setattr(sys, "stderr", None)
     assert len(IVQR.from_formula(SIMPLE, data).fit_process([0.4, 0.6])) == 2
 

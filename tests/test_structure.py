@@ -12,7 +12,7 @@ FILES = {
     ".".join(path.relative_to(PACKAGE).with_suffix("").parts): path
     for path in PACKAGE.rglob("*.py")
 }
-ARRAYS_ONLY = ["diagnostics", "inference", "estimation", "sampling", "solver"]
+ARRAYS_ONLY = ["notes", "inference", "estimation", "sampling", "solver"]
 
 
 def layers():

@@ -9,15 +9,10 @@ import numpy as np
 
 from ..solver.quantile import quantile_fit
 from ..solver.regression import Regression
-from .estimator import ErrorDensity, Estimate, Estimator, FittedQuantile, with_effects
-from .influence import Influence
-from .problem import Problem, solve_identified
-from .profile import Points
-from .projection import Projection
-from .search import search
-from .search_line import best_point
-from .search_range import SearchRange, plain_fit
-from .wald_profile import WaldProfile, Weighting
+from .estimator import ErrorDensity, Estimate, Estimator, FittedQuantile, Influence, with_effects
+from .problem import Problem, Projection, solve_identified
+from .profile import Points, WaldProfile, Weighting
+from .search import SearchRange, best_point, plain_fit, search
 
 
 class Trace(NamedTuple):

@@ -1,17 +1,22 @@
-"""The arrays of an IVQR model, in the form the estimators work on."""
+"""The arrays of an IVQR model, and the instruments that an estimator uses."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
 
 from ..errors import EstimationError
+from ..sampling.independent import INDEPENDENT
 from ..sampling.scheme import Sampling
 from ..solver.effects import Effects
 from ..solver.regression import Regression
+
+# --------------------------------------------------------------------------------------------------
+# The arrays of an IVQR model, in the form the estimators work on.
 
 _MANY_GROUPS = 20
 _NUDGE = 1e-3  # Too little to matter as a weight, and enough for the solvers to see.
@@ -266,3 +271,29 @@ def typical_group_size(sizes: np.ndarray, weights: np.ndarray) -> int:
     distinct, codes = np.unique(sizes, return_inverse=True)
     shares = np.cumsum(np.bincount(codes, weights)) / weights.sum()
     return int(distinct[np.searchsorted(shares, 0.5 - 1e-9)])
+
+
+# --------------------------------------------------------------------------------------------------
+# The instruments that an estimator uses: the user's own, or their fit of D.
+
+# Each spare instrument adds noise to the objective, which moves its minimum and which the sandwich
+# does not see. With more than these, a 95% interval covers about 90%.
+_MOST_SPARE = 2
+
+
+class Projection(NamedTuple):
+    kind: Literal["none", "least squares", "jackknife"] = "none"
+    sampling: Sampling = INDEPENDENT  # Which rows a jackknife leaves out together.
+    automatic: bool = False  # Whether it was our choice, and not the user's.
+
+    def applied(self, problem: Problem) -> Problem:
+        if self.kind == "none" or not problem.nendog:
+            return problem
+        return problem.jackknifed(self.sampling) if self.kind == "jackknife" else problem.projected
+
+    def as_asked(self) -> Projection:
+        return Projection() if self.automatic else self
+
+
+def has_many_instruments(problem: Problem) -> bool:
+    return problem.ninstr - problem.nendog > _MOST_SPARE

@@ -1,4 +1,4 @@
-"""A quadratic form m(alpha)' A m(alpha) that rests on the quantile regression of y - D alpha."""
+"""The objective of inverse quantile regression, as a function of the effect alpha."""
 
 from __future__ import annotations
 
@@ -12,10 +12,44 @@ import numpy as np
 from typing_extensions import Self
 
 from ..parallel import in_threads
+from ..sampling.independent import INDEPENDENT
+from ..sampling.scheme import Sampling
 from ..solver.quantile import QuantileSolver, first_guess, quantile_solver
 from ..solver.regression import Regression
-from .effort import THOROUGH, Effort
+from .density import (
+    hall_sheather,
+    inside_unit_interval,
+    kernel_bandwidth,
+    kernel_density,
+    quantile_score,
+    spread,
+)
 from .problem import Problem
+
+# --------------------------------------------------------------------------------------------------
+# How hard a search looks.
+
+
+class Effort(NamedTuple):
+    thinning: int  # One regressor: the scan takes every so-manieth point,
+    tolerance: float  # and this share of a minimum that is clearly above zero is not worth seeking.
+    side: int  # Several: the scan's points along each of two axes,
+    starts: int  # how many of its best points start a descent,
+    radii: tuple[float, ...]  # the stencil's size in each round, in standard errors,
+    diagonals: bool  # whether a stencil of two regressors has its corners,
+    trial_rounds: int  # and how many rounds a descent gets before it may be given up.
+
+
+# For an estimate, where the place of the minimum matters. The scan costs as much as the descents.
+THOROUGH = Effort(
+    1, 0, 15, 4, (2, 2, 1, 1, 0.5, 0.5, 0.25, 0.25, 0.1, 0.05, 0.02, 5e-3, 1e-3, 1e-4), True, 3
+)
+# For a test statistic, where only its height matters.
+BRIEF = Effort(2, 0.1, 7, 2, (2, 1, 1, 0.5, 0.5, 0.25), False, 1)
+
+
+# --------------------------------------------------------------------------------------------------
+# A quadratic form m(alpha)' A m(alpha) that rests on the quantile regression of y - D alpha.
 
 _BATCH_CELLS = 200_000  # Residuals handled at once: enough to amortise Python, yet in cache.
 _WORTH_A_THREAD = 2_000_000  # Trial values, times rows, times columns.
@@ -158,3 +192,69 @@ def ridged(matrices: np.ndarray) -> np.ndarray:
     diagonals = np.einsum("aii->ai", matrices)
     diagonals += 1e-13 * diagonals + 1e-20 * diagonals.max(axis=1, keepdims=True) + 1e-250
     return matrices
+
+
+# --------------------------------------------------------------------------------------------------
+# The inverse quantile regression objective, gamma(alpha)' A gamma(alpha).
+
+Weighting = str | np.ndarray
+
+
+class WaldProfile(Profile):
+    """The moments are gamma, the instruments' coefficients in the regression on [X Z]."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        tau: float,
+        weighting: Weighting = "robust",
+        sampling: Sampling = INDEPENDENT,
+    ) -> None:
+        super().__init__(problem, tau, problem.design)
+        self.weighting, self.sampling = weighting, sampling
+
+    def on_pilot(self) -> WaldProfile:
+        return WaldProfile(self.problem.pilot, self.tau)
+
+    def measure(self, coefs: np.ndarray, resids: np.ndarray) -> tuple[np.ndarray, ...]:
+        problem, k = self.problem, self.problem.nexog
+        named = self.weighting if isinstance(self.weighting, str) else None
+        if named == "iid":
+            variances = self._iid_variances(resids)
+        else:
+            variances = self._robust_variances(resids)
+        if named:
+            return coefs[:, k:], np.linalg.inv(variances), np.ones(len(coefs))
+        recode = problem.transform[k:, k:]
+        matrices = np.broadcast_to(recode.T @ self.weighting @ recode, variances.shape)
+        return coefs[:, k:], matrices, np.einsum("apq,aqp->a", matrices, variances) / problem.ninstr
+
+    def _robust_variances(self, resids: np.ndarray) -> np.ndarray:
+        """The gamma block of J⁻¹ Var(score) J⁻¹, with Powell's kernel estimate of J."""
+        design, tau = self.problem.design, self.tau
+        bandwidths = kernel_bandwidth(resids, design.weights, tau)
+        density = kernel_density(resids, bandwidths)
+        if design.is_weighted:
+            density *= design.weights
+        design = design.within(density[0])
+        picker = np.eye(design.ncols)[None, :, self.problem.nexog :]
+        # With tied outcomes the kernel can hold no observation in which an instrument varies.
+        floor = 1e-30 * self.problem.design.cross / bandwidths[:, None, None]
+        bread = np.linalg.solve(ridged(design.gram(density) + floor), picker)
+        if self.sampling.knows_variance(design):
+            return ridged(bread.transpose(0, 2, 1) @ (tau * (1 - tau) * design.cross) @ bread)
+        return ridged(self.sampling.score_variance(design, quantile_score(resids, tau), bread))
+
+    def _iid_variances(self, resids: np.ndarray) -> np.ndarray:
+        """The gamma block of tau (1 - tau) s² (W'W)⁻¹, with s the Siddiqui sparsity."""
+        design, tau = self.problem.design, self.tau
+        h = inside_unit_interval(tau, hall_sheather(tau, design.nobs))
+        mean_fit = []
+        for level in (tau - h, tau + h):
+            guesses = np.tile(first_guess(design, resids[0], level), (len(resids), 1))
+            left = quantile_solver(design, level).solve(resids, guesses)[1]
+            mean_fit.append((resids - left) @ design.weights / design.nobs)
+        sparsity = (mean_fit[1] - mean_fit[0]) / (2 * h)
+        sparsity = np.maximum(sparsity, 1e-6 * spread(resids, design.weights))
+        bread = np.linalg.inv(design.cross)[self.problem.nexog :]
+        return tau * (1 - tau) * sparsity[:, None, None] ** 2 * (bread @ design.meat @ bread.T)

@@ -1,18 +1,244 @@
-"""Smoothed estimating equations (Kaplan and Sun 2017)."""
+"""Smoothed estimating equations (Kaplan and Sun 2017), and their limit, 2SLS."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import optimize
+from scipy.special import gammaln
 
 from ..errors import EstimationError
 from ..solver.regression import Regression
-from .estimator import ErrorDensity, Estimate, Estimator, FittedQuantile
-from .influence import Influence
-from .problem import Problem, solve_identified
-from .projection import Projection
-from .smoothed_equations import Equations, smooth_step, smooth_step_slope, smoothed_effects
+from .density import kernel_bandwidth, quantiles, spread
+from .estimator import ErrorDensity, Estimate, Estimator, FittedQuantile, Influence
+from .problem import Problem, Projection, solve_identified
+
+# --------------------------------------------------------------------------------------------------
+# Kaplan and Sun's plug-in bandwidth for the smoothed estimating equations.
+
+_ORDER = 4  # Of the kernel G'.
+_SQUARE_GAP = 35 / 429  # 1 - the integral of G² over [-1, 1].
+_MOMENT = -1 / 33  # The integral of v⁴ G'(v).
+
+LogDensity = Callable[[np.ndarray, float], np.ndarray]
+
+
+def _normal(x: np.ndarray, shape: float) -> np.ndarray:
+    return -(x**2 + np.log(2 * np.pi)) / 2
+
+
+def _student(x: np.ndarray, shape: float) -> np.ndarray:
+    df = 1 / np.clip(abs(shape), 0.01, 1)
+    constant = gammaln((df + 1) / 2) - gammaln(df / 2) - np.log(df * np.pi) / 2
+    return constant - (df + 1) / 2 * np.log1p(x**2 / df)
+
+
+def _gamma(x: np.ndarray, shape: float) -> np.ndarray:
+    k = 1 / np.clip(abs(shape), 0.01, 1) ** 2
+    lifted = k + x * np.sqrt(k)
+    return (k - 1) * np.log(lifted) - lifted - gammaln(k) + np.log(k) / 2
+
+
+def _extreme_value(x: np.ndarray, shape: float) -> np.ndarray:
+    log_tail = -np.log1p(shape * x) / shape
+    return (shape + 1) * log_tail - np.exp(log_tail)
+
+
+def silverman_bandwidth(resids: np.ndarray, weights: np.ndarray) -> float:
+    """1.06 min(sd, IQR / 1.34) n^(-1/5)."""
+    return 1.06 * spread(resids[None], weights).item() * len(resids) ** -0.2
+
+
+def plug_in_bandwidth(resids: np.ndarray, weights: np.ndarray, tau: float, nparams: int) -> float:
+    """The smallest MSE-optimal bandwidth over four families fitted to the residuals."""
+    scale = spread(resids[None], weights).item()
+    # Evenly spaced quantiles stand in for the sample, so the cost does not grow with it.
+    sample = quantiles(resids[None], weights, np.r_[tau, (np.arange(400) + 0.5) / 400])[0]
+    sample = (sample - np.median(sample[1:])) / scale
+    # Two of the families lean right, so a sample that leans left is turned round.
+    if np.mean((sample[1:] - sample[1:].mean()) ** 3) < 0:
+        sample = -sample
+    with np.errstate(all="ignore"):  # Trial parameters can put points outside a family's support.
+        ratios = [
+            _density_ratio(family, sample[1:], sample[0])
+            for family in (_normal, _student, _gamma, _extreme_value)
+        ]
+    constant = 24**2 * _SQUARE_GAP / (2 * _ORDER * _MOMENT**2)
+    ratio = min((ratio for ratio in ratios if ratio > 0), default=1.0)
+    return scale * (constant * min(ratio, 1e4) * nparams / len(resids)) ** (1 / (2 * _ORDER - 1))
+
+
+def _density_ratio(family: LogDensity, sample: np.ndarray, at: float) -> float:
+    """f / f'''² at a point, for the family's maximum-likelihood fit to the sample."""
+
+    def log_density(x: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        return family((x - theta[0]) / np.exp(theta[1]), theta[2]) - theta[1]
+
+    def loss(theta: np.ndarray) -> float:
+        value = -log_density(sample, theta).mean()
+        return value if np.isfinite(value) else 1e10
+
+    start = np.array([0, 0, 0.05])
+    options = {"initial_simplex": np.vstack([start, start + 0.2 * np.eye(3)]), "xatol": 1e-3}
+    fit = optimize.minimize(loss, start, method="Nelder-Mead", options=options)
+    step = 0.01
+    f = np.exp(log_density(at + step * np.arange(-2, 3), fit.x))
+    third_derivative = (f[4] - 2 * f[3] + 2 * f[1] - f[0]) / (2 * step**3)
+    return float(f[2] / third_derivative**2) if fit.fun < 1e10 else np.nan
+
+
+# --------------------------------------------------------------------------------------------------
+# The smoothed estimating equations, and how their root is found.
+
+_BRACKET = 3  # A root is within a bandwidth of the quantile, give or take G's overshoot.
+_MOST_STEPS, _LEAST_SLOPE = 60, 0.1
+
+
+def smooth_step(v: np.ndarray) -> np.ndarray:
+    """G(v), which rises from 0 at v = -1 to 1 at v = 1."""
+    v = np.clip(v, -1, 1)
+    square = v * v
+    return 0.5 + 105 / 64 * v * (1 + square * (-5 / 3 + square * (7 / 5 - 3 / 7 * square)))
+
+
+def smooth_step_slope(v: np.ndarray) -> np.ndarray:
+    """G'(v)."""
+    square = np.minimum(v * v, 1)
+    return 105 / 64 * (1 + square * (-5 + square * (7 - 3 * square)))
+
+
+def smoothed_effects(
+    design: Regression, resids: np.ndarray, tau: float, bandwidth: float
+) -> np.ndarray:
+    """The absorbed effects that solve their own smoothed equations."""
+
+    def equation(gaps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return smooth_step(gaps / bandwidth) - tau, smooth_step_slope(gaps / bandwidth) / bandwidth
+
+    return design.effects.roots(equation, resids, design.weights, tau, _BRACKET * bandwidth)
+
+
+class Equations:
+    """sum(w_i * rhat_i * (G(-u_i / b) - tau)) = 0, with rhat the fit of [X D] on W.
+
+    The unknown `theta` holds the coefficients of X's conditioned columns, then those of what X
+    leaves of D, in units of its spread.
+    """
+
+    def __init__(self, problem: Problem, tau: float) -> None:
+        self.problem, self.tau = problem, tau
+        self.design = problem.projected.design if problem.nendog else problem.design
+        self.units = problem.endog_variation.std(axis=0)
+        self.variation = problem.endog_variation / self.units
+
+    def residuals(self, theta: np.ndarray) -> np.ndarray:
+        """With any absorbed effects still in them."""
+        k = self.problem.nexog
+        fitted = self.design.matrix @ np.r_[theta[:k], np.zeros(len(self.units))]
+        return self.problem.net_outcome - fitted - self.variation @ theta[k:]
+
+    def net_residuals(self, theta: np.ndarray, bandwidth: float) -> np.ndarray:
+        resids = self.residuals(theta)
+        effects = smoothed_effects(self.design, resids, self.tau, bandwidth)
+        return resids - self.design.effects.by_row(effects)
+
+    def jacobian(self, weights: np.ndarray) -> np.ndarray:
+        """sum(weights_i * rhat_i * r_i')."""
+        design = self.design.within(weights)
+        jacobian = design.gram(weights)
+        jacobian[:, self.problem.nexog :] = design.transposed @ (self.variation.T * weights).T
+        return jacobian
+
+    def to_params(self) -> np.ndarray:
+        """The matrix that turns `theta` into (beta, alpha) on the user's columns."""
+        problem, k = self.problem, self.problem.nexog
+        recode = np.diag(np.r_[np.ones(k), 1 / self.units])
+        recode[:k, k:] = -problem.design.least_squares(problem.net_endog, k)[:k] / self.units
+        recode[:k] = problem.transform[:k, :k] @ recode[:k]
+        return recode
+
+    def least_squares(self) -> np.ndarray:
+        """Two-stage least squares, lifted to the quantile of its residuals."""
+        design, outcome = self.design, self.problem.net_outcome
+        jacobian = self.jacobian(design.weights)
+        theta = solve_identified(jacobian, design.transposed @ (design.weights * outcome))
+        lift = np.quantile(self.residuals(theta), self.tau)
+        return theta + solve_identified(jacobian, design.means * design.nobs * lift)
+
+    def newton(self, theta: np.ndarray, bandwidth: float) -> np.ndarray | None:
+        """The root reached from `theta` by Newton's steps, or None.
+
+        G overshoots, so a small group's equation has false minima. Where a step does not help, it
+        is taken again with every row's slope made positive, which walks through them.
+        """
+        nobs = self.design.nobs
+        value, scaled = self._moments(theta, bandwidth)
+        for _ in range(_MOST_STEPS):
+            size = np.linalg.norm(value)
+            if size < 1e-12 * nobs:
+                return theta
+            slopes = smooth_step_slope(scaled)
+            step = self._step(value, slopes / bandwidth)
+            moved = self._moments(theta - step, bandwidth)
+            if not np.linalg.norm(moved[0]) < size:
+                if size < 1e-7 * nobs:  # Rounding is all that is left.
+                    return theta
+                slopes = np.abs(slopes) + _LEAST_SLOPE / (1 + scaled**2)
+                step = self._step(value, slopes / bandwidth)
+                moved = self._moments(theta - step, bandwidth)
+            theta, (value, scaled) = theta - step, moved
+        return None
+
+    def _step(self, value: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+        try:
+            return solve_identified(self.jacobian(self.design.weights * slopes), value)
+        except EstimationError:
+            return np.zeros(len(value))
+
+    def _moments(self, theta: np.ndarray, bandwidth: float) -> tuple[np.ndarray, np.ndarray]:
+        """The equations' left side, and each row's argument of G."""
+        scaled = -self.net_residuals(theta, bandwidth) / bandwidth
+        summands = self.design.weights * (smooth_step(scaled) - self.tau)
+        return self.design.transposed @ summands, scaled
+
+    def solve(self, bandwidth: float) -> tuple[np.ndarray, float]:
+        """Follow the root down from a wide bandwidth, to `bandwidth` or as near as it exists."""
+        start = self.least_squares()
+        resids = self.residuals(start)
+        current = max(bandwidth, 4 * spread(resids[None], self.design.weights).item())
+        while (theta := self.newton(start, current)) is None:
+            current *= 4
+            if current > 1e3 * max(bandwidth, np.abs(resids).max()):
+                raise EstimationError(
+                    "The smoothed equations have no solution at any bandwidth, as happens with "
+                    "very weak instruments or without an intercept. Use method='inverse'."
+                )
+        factor = 0.5
+        while current > bandwidth and factor < 0.98:
+            trial = max(bandwidth, current * factor)
+            if (root := self.newton(theta, trial)) is None:
+                factor = np.sqrt(factor)
+            else:
+                theta, current = root, trial
+        return theta, current
+
+    def plug_in(self, capped: bool) -> float:
+        """The plug-in bandwidth, from the residuals of a fit at a rule-of-thumb one.
+
+        It trusts a smooth family of densities, and on a skewed outcome can be ten times too wide.
+        So, as in Kaplan's sivqr, it is `capped` at Silverman's.
+        """
+        weights, resids = self.design.weights, self.residuals(self.least_squares())
+        theta, pilot = self.solve(3 * kernel_bandwidth(resids[None], weights, self.tau).item())
+        resids = self.net_residuals(theta, pilot)
+        plug_in = plug_in_bandwidth(resids, weights, self.tau, self.design.rank)
+        return min(plug_in, silverman_bandwidth(resids, weights)) if capped else plug_in
+
+
+# --------------------------------------------------------------------------------------------------
+# Smoothed estimating equations (Kaplan and Sun 2017).
 
 _SLOPE_REACH = 3  # A fourth-order kernel must be this much wider to be as steady as a plain one.
 
@@ -86,3 +312,21 @@ class SmoothedEstimate(Estimate):
 
     def exogenous_estimator(self) -> Estimator:
         return SmoothedEstimator(Projection(), self.bandwidth)
+
+
+# --------------------------------------------------------------------------------------------------
+# Two-stage least squares on the conditioned columns, as the benchmark beside IVQR.
+#
+# linearmodels gives the same numbers, but refuses columns on very different scales.
+
+
+def two_stage_least_squares(problem: Problem) -> tuple[np.ndarray, Influence]:
+    """(beta, alpha) and their influence. The scores are the residuals."""
+    equations = Equations(problem, 0.5)
+    design, recode = equations.design, equations.to_params()
+    bread = solve_identified(equations.jacobian(design.weights), np.eye(design.ncols))
+    theta = np.zeros(design.ncols)
+    for _ in range(2):  # The second pass recovers digits lost to a large mean.
+        theta += bread @ (design.transposed @ (design.weights * equations.residuals(theta)))
+    resids = equations.residuals(theta)
+    return recode @ theta, Influence(design, recode @ bread, resids, np.ones(problem.nobs))

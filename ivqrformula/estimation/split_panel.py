@@ -11,11 +11,10 @@ import numpy as np
 from scipy import linalg
 
 from ..errors import EstimationError
-from ..solver.conditioning import condition
-from ..solver.group_effects import GroupEffects
+from ..solver.effects import GroupEffects
+from ..solver.matrices import condition
 from ..solver.regression import Regression
-from .estimator import ErrorDensity, Estimate, Estimator, Part, with_effects
-from .influence import Influence
+from .estimator import ErrorDensity, Estimate, Estimator, Influence, Part, with_effects
 from .problem import Problem, typical_group_size
 
 _WEIGHTS = (2, -0.5, -0.5)  # Of the whole panel and its halves.

@@ -8,13 +8,20 @@ import numpy as np
 import pandas as pd
 
 from ..errors import DataError, DataWarning, listing
-from . import columns
-from .blocks import Blocks, Caution
-from .data import UserFrame, as_pandas, carries_index
-from .factors import Categories
-from .groups import group_sizes, groups_of_dummies
-from .pitfalls import missing_value_codes, near_twins, unintended_dummies
-from .size_limits import refuse_oversized
+from .data import (
+    UserFrame,
+    as_pandas,
+    carries_index,
+    clean,
+    precision,
+    refuse_infinite,
+    refuse_numbers_as_text,
+    refuse_oversized,
+)
+from .effects import group_sizes, groups_of_dummies
+from .encode import Blocks, Caution
+from .evaluate import Categories
+from .lint import missing_value_codes, near_twins, unintended_dummies
 
 
 class ArrayColumns(NamedTuple):
@@ -56,7 +63,7 @@ def _float_blocks(
 ) -> tuple[dict[str, pd.DataFrame], np.ndarray, dict[str, list[Any]]]:
     """Float columns on the complete rows; those rows; and the levels of each categorical."""
     cleaned = {
-        (role, name): columns.clean(data.column(name))
+        (role, name): clean(data.column(name))
         for role, data in zip(frames, map(UserFrame, frames.values()), strict=True)
         for name in data.names
     }
@@ -66,7 +73,7 @@ def _float_blocks(
     categories = {}
     for (role, name), values in cleaned.items():
         if values.dtype != float:
-            columns.refuse_numbers_as_text(values, name)
+            refuse_numbers_as_text(values, name)
             if role == "dependent" or values.dtype.kind in "mM":
                 raise DataError(f"{name!r} in {role} must hold numbers. Convert it first.")
             categories[name] = Categories(values[kept]).coded(name, (levels or {}).get(name))
@@ -80,7 +87,7 @@ def _float_blocks(
                 blocks[role][f"{name}.{level}"] = 1.0 * (categories[name].values.codes == code)
         else:
             blocks[role][name] = values.to_numpy() if kept.all() else values.to_numpy()[kept]
-            columns.refuse_infinite(blocks[role][name], name)
+            refuse_infinite(blocks[role][name], name)
     index = pd.RangeIndex(kept.sum())
     return {role: pd.DataFrame(block, index) for role, block in blocks.items()}, kept, found
 
@@ -107,7 +114,7 @@ def fit_blocks(frames: dict[str, pd.DataFrame], usable: np.ndarray) -> tuple[Blo
         {role: list(frame.columns) for role, frame in frames.items()}, levels
     )
     precisions = {
-        name: columns.precision(values) for each in blocks.values() for name, values in each.items()
+        name: precision(values) for each in blocks.values() for name, values in each.items()
     }
     cautions: list[Caution] = [
         (DataWarning, "near-twin-levels", text)
@@ -119,7 +126,7 @@ def fit_blocks(frames: dict[str, pd.DataFrame], usable: np.ndarray) -> tuple[Blo
         for frame in frames.values()
         for name in frame
         if name in levels
-        for text in unintended_dummies(name, columns.clean(frame[name]))
+        for text in unintended_dummies(name, clean(frame[name]))
     ]
     cautions += [
         (DataWarning, "missing-value-code", text)

@@ -11,7 +11,7 @@ import pandas as pd
 from .. import options
 from ..errors import DataError, DataWarning, listing, warn
 from ..estimation.censoring import NO_BOUNDS, Bounds
-from ..inference.groups import (
+from ..inference.distribution import (
     NO_GROUPS,
     Combination,
     GroupFits,
@@ -19,10 +19,10 @@ from ..inference.groups import (
     least_squares_groups,
 )
 from ..sampling.scheme import Sampling
-from .absorbed import Absorbed, effect_set
-from .bounds import bounds_of_new_rows
 from .data import UserFrame
-from .encoding import Encoder
+from .effects import Absorbed, effect_set
+from .encode import Encoder
+from .sample_options import bounds_of_new_rows
 from .specification import Specification
 
 # New data keep a collinearity if they miss it by less than the sum of two allowances for rounding.

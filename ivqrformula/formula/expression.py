@@ -1,8 +1,4 @@
-"""Read one factor's Python code: the names it uses, and the steps it is computed in.
-
-Steps exist because parts of a factor must see different rows. A lag needs the rows that are
-dropped, `center` must not see them, and a comparison would turn a missing value into False.
-"""
+"""The Python code in a formula's terms, and which variables each term depends on."""
 
 from __future__ import annotations
 
@@ -19,8 +15,14 @@ import pandas as pd
 
 from ..errors import FormulaError
 from .data import UserFrame
-from .formulaic_adapter import TRANSFORMS, is_name, is_stateful
+from .formulaic_adapter import TRANSFORMS, Term, is_name, is_stateful, variable_factors
 from .parse import Parts
+
+# --------------------------------------------------------------------------------------------------
+# Read one factor's Python code: the names it uses, and the steps it is computed in.
+#
+# Steps exist because parts of a factor must see different rows. A lag needs the rows that are
+# dropped, `center` must not see them, and a comparison would turn a missing value into False.
 
 SHIFTS = {"lag", "shift", "diff", "pct_change"}
 _FILLS = {"fillna", "nan_to_num", "ffill", "bfill", "isna", "isnull", "notna", "notnull", "isnan"}
@@ -261,3 +263,50 @@ class _Splitter(ast.NodeTransformer):
     def _learns(self, node: ast.AST) -> bool:
         name = getattr(getattr(node, "func", None), "id", "")
         return is_stateful(self.expression.outside.get(name, TRANSFORMS.get(name)))
+
+
+# --------------------------------------------------------------------------------------------------
+# Check that each variable of a formula has one role.
+
+
+def check_roles(parts: Parts, expressions: dict[str, Expression]) -> list[str]:
+    """No term may be a function of the outcome, nor a control one of an endogenous term.
+
+    An instrument may, which is seldom meant: the warnings for those are returned.
+    """
+
+    def reads(term: Term) -> set[str]:
+        keys = (factor.expr for factor in variable_factors(term))
+        used = (expressions.get(key) or expressions[f"|{key}"] for key in keys)
+        return {name for each in used if not each.shifts for name in each.inputs.values()}
+
+    def depends(term: Term, on: Term) -> bool:
+        return bool(reads(on)) and reads(on) <= reads(term)
+
+    label = parts.term_label
+    for term in parts.exog + parts.endog + parts.instruments + parts.effects:
+        if depends(term, parts.outcome):
+            raise FormulaError(
+                f"The outcome {label(parts.outcome)!r} is also on the right of ~, in "
+                f"{label(term)!r}. Remove it there."
+            )
+    for inside, outside in ((d, x) for d in parts.endog for x in parts.exog + parts.effects):
+        name, other = label(inside), label(outside)
+        if inside == outside:
+            raise FormulaError(
+                f"{name!r} is both exogenous and endogenous. Keep it only inside the bracket "
+                "block, or only outside."
+            )
+        if depends(outside, inside):
+            raise FormulaError(
+                f"{other!r} depends on the endogenous {name!r}, so it is endogenous too. Move "
+                f"it into the bracket block, with an instrument of its own: [{name} + {other} "
+                "~ ...]."
+            )
+    return [
+        f"The instrument {label(z)!r} is computed from the endogenous {label(d)!r}, so it is "
+        "unlikely to be exogenous."
+        for d in parts.endog
+        for z in parts.instruments
+        if z not in parts.endog and depends(z, d)
+    ]

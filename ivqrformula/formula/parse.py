@@ -13,8 +13,7 @@ from typing import TypeVar
 
 from ..errors import FormulaError
 from .formulaic_adapter import Term, read_terms, tokens
-from .hints import EXAMPLE, split, translation
-from .pitfalls import operator_pitfalls
+from .lint import EXAMPLE, operator_pitfalls, split, translation
 
 Result = TypeVar("Result")
 _BLOCK = "_ivqr_block_"

@@ -13,15 +13,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..errors import EstimationError
+from ..estimation.censoring import Selection
 from ..estimation.estimator import Estimate
 from ..estimation.problem import Problem
-from ..estimation.selection import Selection
 from ..parallel import in_jobs
 from ..sampling.scheme import Sampling
+from .covariance import Measured, joint_sandwich, one_way_covs
+from .distribution import Drawn
 from .fit import Fit
-from .sandwich import joint_sandwich, one_way_covs
-from .spread import Drawn
-from .uncertainty import Measured
 
 _DRAWS_PER_TASK = 5
 

@@ -1,16 +1,227 @@
-"""Estimates with their uncertainty, as plain numbers: enough for any combination of them."""
+"""Estimates with their covariance or draws, as plain numbers without the data."""
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.special import ndtri
+from scipy.stats import rankdata
 
-from ..estimation.influence import brownian_bridge
-from .groups import Combination, GroupFits
-from .spread import Spread
+from ..estimation.estimator import brownian_bridge
+from ..sampling.scheme import Sampling
+from ..solver.effects import Effects
+
+# --------------------------------------------------------------------------------------------------
+# Combinations of coefficients that take in absorbed effects, as a prediction or a dummy does.
+#
+# An effect is its group's fitted value at the group's mean regressors, less what the slopes make of
+# those means. To first order that fitted value is independent of the slopes.
+
+
+class GroupFits(NamedTuple):
+    """Each group's fitted value at its own mean regressors, and the error of that value."""
+
+    values: np.ndarray
+    errors: np.ndarray
+
+
+class Combination(NamedTuple):
+    """`slopes @ params + groups @ (the groups' fitted values)`, with a row for each combination."""
+
+    slopes: np.ndarray
+    groups: sparse.csr_array
+
+    @classmethod
+    def of_slopes(cls, slopes: np.ndarray) -> Combination:
+        return cls(slopes, sparse.csr_array((len(slopes), 0)))
+
+    def combined(self, rows: np.ndarray) -> Combination:
+        return Combination(rows @ self.slopes, sparse.csr_array(rows @ self.groups))
+
+    def estimates(
+        self, params: np.ndarray, cov: np.ndarray, fits: GroupFits
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The values and their errors, given the slopes' estimates and covariance."""
+        variances = np.einsum("nk,nk->n", self.slopes @ cov, self.slopes)
+        errors = np.sqrt(np.maximum(variances, 0) + self.group_variances(fits))
+        return self.slopes @ params + self.groups @ fits.values, errors
+
+    def group_variances(self, fits: GroupFits) -> np.ndarray:
+        if not self.groups.nnz:  # Sparse arithmetic is slow even on nothing.
+            return np.zeros(len(self.slopes))
+        return self.groups.power(2) @ fits.errors**2
+
+    def group_cov(self, one: GroupFits, other: GroupFits) -> np.ndarray:
+        """What the groups add to the covariance of two fits, if their errors move as one."""
+        if not self.groups.nnz:
+            return np.zeros((len(self.slopes), len(self.slopes)))
+        return (self.groups.multiply(one.errors * other.errors) @ self.groups.T).toarray()
+
+
+NO_GROUPS = GroupFits(np.empty(0), np.empty(0))
+
+
+def dummy_coefficients(is_slope: np.ndarray, means: np.ndarray) -> Combination:
+    """The slopes, among an intercept and a dummy for each group but the first."""
+    count, places = len(means), np.flatnonzero(~is_slope)
+    groups = sparse.lil_array((len(is_slope), count))
+    groups[places, np.arange(count)] = 1
+    groups[places[1:], 0] = -1
+    slopes = -(groups @ means)
+    slopes[is_slope] = np.eye(means.shape[1])
+    return Combination(slopes, sparse.csr_array(groups))
+
+
+def group_variances(effects: Effects, summands: np.ndarray, sampling: Sampling) -> np.ndarray:
+    """The variance of each group's sum: the largest of those without and with each clustering.
+
+    A group that lies within one cluster sums to zero there, so only the first says anything of it.
+    """
+    variances, groups = effects.totals(summands**2), effects.by_row(np.arange(effects.count))
+    for way in sampling.ways if effects.count else ():
+        cells = sparse.csr_array((summands, (groups, way.codes)), (effects.count, way.count))
+        variances = np.maximum(variances, cells.power(2).sum(axis=1))
+    return variances
+
+
+def least_squares_groups(
+    effects: Effects,
+    weights: np.ndarray,
+    outcome: np.ndarray,
+    resids: np.ndarray,
+    sampling: Sampling,
+) -> GroupFits:
+    """The groups' means of an outcome; NaN for a group without weight."""
+    values = np.where(effects.totals(weights) > 0, effects.means(outcome, weights), np.nan)
+    variances = group_variances(effects, weights * effects.leverage(weights) * resids, sampling)
+    return GroupFits(values, np.sqrt(variances) + 0 * values)
+
+
+# --------------------------------------------------------------------------------------------------
+# How estimates vary, as plain numbers: a covariance matrix, or bootstrap draws.
+
+_ROWS_AT_ONCE = 10_000  # Each takes a number for every draw.
+_NORMAL_IQR = 2 * ndtri(0.75)
+
+
+class Spread(ABC):
+    """Each of `rows` is a linear combination of the estimates."""
+
+    @abstractmethod
+    def cov(self, rows: np.ndarray) -> np.ndarray: ...
+
+    @abstractmethod
+    def variances(self, rows: np.ndarray) -> np.ndarray:
+        """The diagonal of `cov`, for any number of rows."""
+
+    @abstractmethod
+    def take(self, places: np.ndarray) -> Spread:
+        """That of some of the estimates."""
+
+    def nonlinear_variances(
+        self, function: Callable[[np.ndarray], np.ndarray], gradients: np.ndarray
+    ) -> np.ndarray:
+        """Of a function that takes rows of estimates. By default, by the delta method."""
+        return self.variances(gradients)
+
+
+@dataclass(frozen=True, eq=False)
+class Normal(Spread):
+    matrix: np.ndarray
+    # With two-way clusters, each way's own covariance. No combination's variance is below theirs.
+    floors: tuple[np.ndarray, ...] = ()
+
+    def cov(self, rows: np.ndarray) -> np.ndarray:
+        cov = rows @ self.matrix @ rows.T
+        if not self.floors:
+            return cov
+        scale = np.sqrt(self.variances(rows) / np.maximum(np.diag(cov), 1e-300))
+        return cov * np.outer(scale, scale)
+
+    def variances(self, rows: np.ndarray) -> np.ndarray:
+        return _largest_variances(rows, [self.matrix, *self.floors])
+
+    def take(self, places: np.ndarray) -> Normal:
+        matrix, *floors = _blocks([self.matrix, *self.floors], places)
+        return Normal(matrix, tuple(floors))
+
+
+@dataclass(frozen=True, eq=False)
+class Drawn(Spread):
+    draws: np.ndarray  # A row for each.
+    errors: str  # "iqr" or "sd".
+    rescale: tuple[np.ndarray, ...] = ()  # The covariance that is wanted, and the weights' own.
+    floors: tuple[np.ndarray, ...] = ()  # Of the covariance that is wanted.
+
+    def cov(self, rows: np.ndarray) -> np.ndarray:
+        return drawn_cov(self.draws @ rows.T * self._scale(rows), self.errors)
+
+    def variances(self, rows: np.ndarray) -> np.ndarray:
+        parts = np.array_split(rows, 1 + len(rows) // _ROWS_AT_ONCE)
+        errors = [
+            drawn_errors(self.draws @ each.T, self.errors) * self._scale(each) for each in parts
+        ]
+        return np.concatenate(errors) ** 2
+
+    def take(self, places: np.ndarray) -> Drawn:
+        draws = np.ascontiguousarray(self.draws[:, places])
+        return Drawn(
+            draws, self.errors, _blocks(self.rescale, places), _blocks(self.floors, places)
+        )
+
+    def nonlinear_variances(
+        self, function: Callable[[np.ndarray], np.ndarray], gradients: np.ndarray
+    ) -> np.ndarray:
+        return (drawn_errors(function(self.draws), self.errors) * self._scale(gradients)) ** 2
+
+    def _scale(self, rows: np.ndarray) -> np.ndarray | float:
+        if not self.rescale:
+            return 1.0
+        wanted = _largest_variances(rows, [self.rescale[0], *self.floors])
+        return np.sqrt(wanted / np.maximum(_largest_variances(rows, self.rescale[1:]), 1e-300))
+
+
+def _largest_variances(rows: np.ndarray, covs: Sequence[np.ndarray]) -> np.ndarray:
+    return np.max([(rows * (rows @ cov)).sum(axis=1) for cov in covs], axis=0, initial=0)
+
+
+def _blocks(covs: Sequence[np.ndarray], places: np.ndarray) -> tuple[np.ndarray, ...]:
+    return tuple(symmetric(cov[np.ix_(places, places)]) for cov in covs)
+
+
+def symmetric(matrix: np.ndarray) -> np.ndarray:
+    """To the last digit, so that one triangle holds all of it."""
+    return (matrix + matrix.T) / 2
+
+
+def drawn_errors(draws: np.ndarray, errors: str) -> np.ndarray:
+    """The standard error of each column of `draws`."""
+    sd = draws.std(axis=0, ddof=1)
+    spread = np.ptp(np.quantile(draws, [0.25, 0.75], axis=0), axis=0) / _NORMAL_IQR
+    return np.where((spread > 1e-9 * sd) & (errors == "iqr"), spread, sd)  # Half the draws can tie.
+
+
+def drawn_cov(draws: np.ndarray, errors: str) -> np.ndarray:
+    """The covariance of the columns of `draws`.
+
+    With "iqr" it is built from interquartile ranges and the correlation of normal scores. An IV
+    estimate has no finite variance, and one wild draw would decide the ordinary one.
+    """
+    draws = draws[np.isfinite(draws).all(axis=1)]
+    if errors == "sd":
+        return np.atleast_2d(np.cov(draws.T))
+    scores = ndtri(rankdata(draws, axis=0) / (len(draws) + 1))
+    scores *= drawn_errors(draws, errors) / (np.linalg.norm(scores, axis=0) + 1e-300)
+    return scores.T @ scores
+
+
+# --------------------------------------------------------------------------------------------------
+# Estimates with their uncertainty, as plain numbers: enough for any combination of them.
 
 _ROUNDING = 1e-7
 _IMAGINARY_STEP = 1e-100

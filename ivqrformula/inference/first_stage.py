@@ -2,35 +2,263 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+from scipy import stats
 
 from ..errors import EstimationError
-from ..estimation.density import kernel_bandwidth
-from ..estimation.influence import Influence, summed_influence
+from ..estimation.censoring import EVERY_ROW, Selection
+from ..estimation.density import kernel_bandwidth, kernel_density, quantiles, spread
+from ..estimation.estimator import FirstStep, Influence, summed_influence
 from ..estimation.problem import Problem
-from ..estimation.selection import EVERY_ROW, Selection
 from ..sampling.laws import CHI_SQUARE, Hotelling, Law, TestStatistic
 from ..sampling.scheme import Sampling
-from ..solver.matrices import wald_statistic
+from ..solver.matrices import inverse_gram, inverse_root, supported_columns, wald_statistic
+from .density import Sparsity, Window, capped, rank_score
 from .fit import Fit
-from .posterior import quasi_posterior
-from .relevance import relevance_statistic
-from .sparsity import Sparsity, capped
-from .weighted_regression import (
-    Weigh,
-    WeightedRegression,
-    adjusted_influences,
-    effective_sample_size,
-    quantile_slopes,
-    recentred_kernel,
-    require_enough_weight,
-    weakest_combination,
-    weighted_regression,
-)
-from .window import Window
+from .score import ScoreProfile, relevance_statistic, trace_line
+
+# --------------------------------------------------------------------------------------------------
+# The regression behind the first stage: D on W, under density weights.
+
+Weigh = Callable[[np.ndarray, float], np.ndarray]  # From residuals, weights centred on a rank.
+_EXACT = 1e-9  # A first-stage residual below this share of D's spread is rounding.
+
+
+class WeightedRegression(NamedTuple):
+    """mu = (W'FW)⁻¹ W'F d for each endogenous column, on the user's columns."""
+
+    params: np.ndarray  # A column per endogenous regressor.
+    influences: list[Influence]
+    supported: np.ndarray  # The columns that the rows with weight can tell apart.
+    gram: np.ndarray  # W'FW, on the conditioned columns.
+    coefs: np.ndarray
+    resids: np.ndarray
+    exact: np.ndarray  # The endogenous columns that are fitted without error, as a constant is.
+
+
+def require_enough_weight(problem: Problem, density: np.ndarray) -> None:
+    needed = problem.design.ncols + np.count_nonzero(problem.effects.totals(density))
+    if (count := np.count_nonzero(density)) <= needed:
+        raise EstimationError(
+            f"Only {count} rows get a positive first-stage weight, too few for {needed} "
+            "columns. Try density='window' with a larger bandwidth, or a tau that is nearer the "
+            "median and away from any mass point."
+        )
+
+
+def weighted_regression(
+    problem: Problem, density: np.ndarray, start: np.ndarray | None = None
+) -> WeightedRegression:
+    """Weighted least squares of D on W, with the influence that gives the HC0 sandwich.
+
+    A coefficient that these weights cannot identify stays at `start`, by default zero.
+    """
+    variation = problem.weights @ problem.endog_variation**2
+    density = density / (density.mean() or 1.0)
+    problem = problem.within(density)
+    design, weights = problem.design, problem.weights * density
+    gram = design.gram(weights)
+    supported, inverse = supported_columns(gram), inverse_gram(gram)
+    coefs = np.zeros((design.ncols, problem.nendog)) if start is None else start.copy()
+    resids = problem.net_endog - design.matrix @ coefs
+    for _ in range(
+        2 if start is None else 1
+    ):  # A second pass recovers digits lost to a large mean.
+        coefs += inverse @ (design.transposed @ (resids * weights[:, None]))
+        resids = problem.net_endog - design.matrix @ coefs
+    bread = problem.transform @ inverse
+    influences = [Influence(design, bread, density * resid, density) for resid in resids.T]
+    exact = weights @ resids**2 <= _EXACT**2 * variation
+    return WeightedRegression(
+        problem.transform @ coefs, influences, supported, gram, coefs, resids, exact
+    )
+
+
+def recentred_kernel(resids: np.ndarray, weights: np.ndarray, tau: float, width: float) -> Weigh:
+    """The Gaussian kernel of `resids`, as a function that follows other residuals' quantile and
+    scale."""
+
+    def place(values: np.ndarray, level: float) -> float:
+        return quantiles(values[None], weights, np.array([level])).item()
+
+    def weigh(values: np.ndarray, level: float) -> np.ndarray:
+        stretch = spread(values[None], weights).item() / scale
+        return kernel_density(values - (place(values, level) - start * stretch), width * stretch)
+
+    start, scale = place(resids, tau), spread(resids[None], weights).item()
+    return weigh
+
+
+def quantile_slopes(
+    problem: Problem,
+    fit: WeightedRegression,
+    weigh: Weigh,
+    resids: np.ndarray,
+    tau: float,
+    sampling: Sampling,
+) -> np.ndarray:
+    """The derivative of mu in the rank that the weights are centred on.
+
+    The residuals' own tau quantile stands a little off the population's, which moves the weights.
+    This is a central difference over one standard error of that rank.
+    """
+    error = np.sqrt(sampling.variance(_rank_influence(problem, resids, tau))).item()
+    step = min(error or 1.0, tau / 2, (1 - tau) / 2)
+    up, down = (
+        weighted_regression(problem, weigh(resids, level), fit.coefs).params
+        for level in (tau + step, tau - step)
+    )
+    return (up - down) / (2 * step)
+
+
+def adjusted_influences(
+    problem: Problem,
+    fit: WeightedRegression,
+    slopes: np.ndarray,
+    resids: np.ndarray,
+    tau: float,
+    sampling: Sampling,
+) -> list[Influence]:
+    """With leave-out scores (HC2 or CR3), and with the error of the residuals' own quantile."""
+    ranks, influences = _rank_influence(problem, resids, tau), []
+    for influence, slope in zip(fit.influences, slopes.T, strict=True):
+        scores = sampling.leave_out_scores(problem.design, influence.scores, influence.density)
+        first_step = FirstStep(slope[:, None], ranks)
+        influences.append(influence._replace(scores=scores, first_step=first_step, adjusted=True))
+    return influences
+
+
+def _rank_influence(problem: Problem, resids: np.ndarray, tau: float) -> np.ndarray:
+    """What each observation adds to the true rank of the residuals' sample quantile."""
+    return (problem.weights * rank_score(resids, problem.weights, tau) / problem.nobs)[:, None]
+
+
+def weakest_combination(problem: Problem, density: np.ndarray) -> np.ndarray:
+    """The combination of the endogenous regressors with the smallest weighted partial R²."""
+    fit, k = weighted_regression(problem, density), problem.nexog
+    partialled = (
+        fit.gram[k:, k:] - fit.gram[k:, :k] @ inverse_gram(fit.gram[:k, :k]) @ fit.gram[:k, k:]
+    )
+    explained = fit.coefs[k:].T @ partialled @ fit.coefs[k:]
+    weights = problem.weights * density / density.mean()
+    whitener = inverse_root(explained + fit.resids.T @ (fit.resids * weights[:, None]))
+    return whitener @ np.linalg.eigh(whitener.T @ explained @ whitener)[1][:, 0]
+
+
+def r_squareds(problem: Problem, density: np.ndarray, fit: WeightedRegression) -> np.ndarray:
+    """The weighted R², partial R² and Shea's R² of each endogenous column, as three rows."""
+    problem = problem.within(density)
+    matrix, endog = problem.design.matrix, problem.net_endog
+    weights = problem.weights * density / density.mean()
+
+    def cross(columns: np.ndarray) -> np.ndarray:
+        return columns.T @ (columns * weights[:, None])
+
+    controls = np.flatnonzero(fit.supported[: problem.nexog])
+    coefs = fit.coefs[:, : problem.nendog]
+    short = np.zeros_like(coefs)
+    short[controls] = np.linalg.solve(
+        fit.gram[np.ix_(controls, controls)], fit.gram[controls] @ coefs
+    )
+    left = cross(endog - matrix @ coefs)
+    partial_total = cross(endog - matrix @ short)
+    centre = weights @ endog / weights.sum() if problem.has_constant else 0
+    with np.errstate(divide="ignore", invalid="ignore"):  # D can be constant on the weighted rows.
+        unit = np.outer(endog.std(axis=0), endog.std(axis=0)) + 1e-300
+        explained = np.linalg.pinv((partial_total - left) / unit)
+        return np.array(
+            [
+                1 - np.diag(left) / np.diag(cross(endog - centre)),
+                1 - np.diag(left) / np.diag(partial_total),
+                np.diag(np.linalg.pinv(partial_total / unit)) / np.diag(explained),
+            ]
+        )
+
+
+def effective_sample_size(weights: np.ndarray) -> float:
+    """(sum f)² / sum f²."""
+    return float(weights.sum() ** 2 / (weights**2).sum())
+
+
+# --------------------------------------------------------------------------------------------------
+# The effects that the data leave open, as the quasi-posterior of Chernozhukov and Hong (2003).
+#
+#     pi(alpha) ∝ prior(alpha) exp(-S(alpha) / 2)
+#
+# S is the score statistic, so pi is as wide as the instruments are weak. The prior is Cauchy, with
+# the search's own centre and unit.
+
+_NEGLIGIBLE = 1e-3  # A probability. Values below it are left out, to save their regressions.
+_POINTS_PER_EFFECT = 64  # With several effects. About a quarter fall near the estimate.
+_OVERDISPERSION = 1.5  # In standard errors. Points near the estimate must cover pi's tails.
+
+
+class Posterior(NamedTuple):
+    alphas: np.ndarray  # A row for each value of the effects.
+    probabilities: np.ndarray
+
+
+def quasi_posterior(fit: Fit) -> Posterior:
+    if "posterior" in fit.memo:
+        return fit.memo["posterior"]
+    problem, law = fit.problem, fit.sampling.law
+    can_test = law.can_test(problem.ninstr)
+    # With no more clusters than instruments S does not exist, so the instruments are combined.
+    profile = ScoreProfile(problem if can_test else problem.projected, fit.tau, fit.sampling)
+    if problem.nendog > 1:
+        alphas, prior = _importance_sample(fit)
+        scores = profile.evaluate(alphas).values
+    else:
+        if can_test:
+            profile = fit.score_profile
+        else:
+            trace_line(profile, fit.search_range, fit.alpha)
+        alphas, scores = profile.points.alphas, profile.points.values
+        # A Cauchy prior is uniform in the angle.
+        gaps = np.diff(fit.search_range.angles(alphas)[:, 0])
+        prior = np.r_[0, gaps] + np.r_[gaps, 0]
+    deviances = law.deviance(scores)
+    masses = prior * np.exp((deviances.min() - deviances) / 2)
+    kept = masses >= _NEGLIGIBLE * masses.sum()
+    fit.memo["posterior"] = Posterior(alphas[kept], masses[kept] / masses[kept].sum())
+    return fit.memo["posterior"]
+
+
+def _importance_sample(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
+    """Quasi-random values of several effects, and the prior mass that each stands for.
+
+    Along each principal axis of the estimate's covariance, a point lies either near the estimate
+    or anywhere in the prior. So some points follow a ridge on which one combination of the effects
+    is identified and another is not. The axes do not depend on the regressors' order or units.
+    """
+    problem, search_range, count = fit.problem, fit.search_range, fit.problem.nendog
+    variation = problem.endog_variation / search_range.scale
+    to_units = np.linalg.cholesky(variation.T @ (variation.T * problem.weights).T / problem.nobs).T
+    cov = fit.influence.cov(fit.sampling)[-count:, -count:]
+    variances, axes = np.linalg.eigh(to_units @ cov @ to_units.T)
+    to_units = axes.T @ to_units
+    estimate = to_units @ (fit.alpha - search_range.centre)
+    to_units, estimate = to_units * np.where(estimate < 0, -1, 1)[:, None], np.abs(estimate)
+    near = stats.norm(estimate, _OVERDISPERSION * np.sqrt(np.maximum(variances, 1e-20)))
+
+    levels = stats.qmc.Halton(count, scramble=False).random(_POINTS_PER_EFFECT * count + 1)[1:]
+    levels = (levels + 1 / np.pi) % 1  # Off the simple fractions, where quantiles are infinite.
+    share = 1 / count  # Of the points that come from the prior, along each axis.
+    from_prior = stats.cauchy.ppf(np.minimum(levels / share, 1))
+    from_near = near.ppf(np.maximum((levels - share) / (1 - share), 0))
+    units = np.where(levels < share, from_prior, from_near)
+    prior = stats.cauchy.pdf(units)
+    masses = (prior / (share * prior + (1 - share) * near.pdf(units))).prod(axis=1)
+    return search_range.centre + np.linalg.solve(to_units, units.T).T, masses
+
+
+# --------------------------------------------------------------------------------------------------
+# The density-weighted first stage of Alejo, Galvao and Montes-Rojas.
 
 
 @dataclass(frozen=True, eq=False)

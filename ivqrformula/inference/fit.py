@@ -8,18 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from ..estimation.density import kernel_bandwidth
-from ..estimation.estimator import Estimate
-from ..estimation.influence import Influence, summed_influence
+from ..estimation.censoring import EVERY_ROW, Selection
+from ..estimation.density import kernel_bandwidth, rank_scores
+from ..estimation.estimator import Estimate, Influence, summed_influence
 from ..estimation.inverse import InverseEstimator
 from ..estimation.problem import Problem
-from ..estimation.scores import rank_scores
-from ..estimation.search_range import SearchRange, search_range_for
-from ..estimation.selection import EVERY_ROW, Selection
+from ..estimation.search import SearchRange, search_range_for
 from ..sampling.scheme import Sampling
 from ..solver.quantile import quantile_fit
-from .error_density import DensityRule, Plane, WindowDensity, copies_on_plane
-from .groups import GroupFits, group_variances
+from .density import DensityRule, Plane, WindowDensity, copies_on_plane
+from .distribution import GroupFits, group_variances
 from .score import ScoreProfile, trace_line
 
 

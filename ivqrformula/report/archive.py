@@ -10,10 +10,9 @@ import numpy as np
 
 from ..errors import EstimationError, OptionError, listing
 from ..formula.restrictions import Linear, read_combinations
-from ..inference.robust import SetChoice, shown_choice
-from ..inference.robust_set import RobustSet
-from ..inference.spread import Spread
-from ..inference.uniform import JointEstimates
+from ..inference.distribution import Spread
+from ..inference.process import JointEstimates
+from ..inference.robust_sets import RobustSet, SetChoice, shown_choice
 from ..sampling.laws import TestStatistic
 from .snapshot import Objective, Snapshot, StageDetails, StageSnapshot
 from .sources import FitSource, ProcessSource, StageSource

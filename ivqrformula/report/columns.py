@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..diagnostics.note import Note
+from ..notes import Note
 from .confidence_set import ConfidenceSet
 from .snapshot import ModelFacts, Snapshot, StageSnapshot
 

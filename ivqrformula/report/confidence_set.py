@@ -6,7 +6,7 @@ import itertools
 import math
 from dataclasses import dataclass
 
-from ..wording import number
+from ..errors import number
 
 _GAP_THAT_MATTERS = 0.15  # As a share of the distance between the outermost finite ends.
 

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..diagnostics.note import Note
 from ..errors import EstimationError
 from ..formula.nonlinear import read_functions
 from ..formula.restrictions import Combinations
+from ..notes import Note
 from .confidence_set import ConfidenceSet
 from .snapshot import Snapshot
 from .tables.html import escaped

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from ..wording import percent
+from ..errors import percent
 from .columns import Column
 from .rows import HUGE_F, footnotes, remark_lines, robust_set_lines, set_ends
 from .tables.cells import Entry, Marked, Name, Number

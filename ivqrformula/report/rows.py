@@ -9,8 +9,8 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import pandas as pd
 
-from ..diagnostics.note import Note
 from ..errors import listing
+from ..notes import Note
 from .confidence_set import ConfidenceSet
 from .snapshot import ModelFacts
 from .tables.cells import Entry, Name, Number

@@ -11,17 +11,12 @@ import numpy as np
 import pandas as pd
 
 from .. import options
-from ..diagnostics.checks import SAMPLE_CHECKS
-from ..diagnostics.instruments import weak
-from ..diagnostics.note import Note
-from ..diagnostics.outcome import unidentified
-from ..diagnostics.sample import unresolved
 from ..errors import OptionError
-from ..formula.instrument_names import named_instruments
 from ..formula.nonlinear import Nonlinear
 from ..formula.restrictions import Linear
-from ..inference.distribution import Distribution
-from ..inference.groups import Combination
+from ..formula.specification import named_instruments
+from ..inference.distribution import Combination, Distribution
+from ..notes import SAMPLE_CHECKS, Note, unidentified, unresolved, weak
 from ..sampling.laws import Law, TestStatistic
 from ..solver.matrices import wald_statistic
 from .confidence_set import ConfidenceSet

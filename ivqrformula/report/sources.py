@@ -8,10 +8,9 @@ from typing import Any, Protocol
 
 from ..errors import EstimationError, OptionError, listing
 from ..formula.restrictions import Linear
-from ..inference.robust import SetChoice, shown_choice
-from ..inference.robust_set import RobustSet
-from ..inference.spread import Spread
-from ..inference.uniform import JointEstimates
+from ..inference.distribution import Spread
+from ..inference.process import JointEstimates
+from ..inference.robust_sets import RobustSet, SetChoice, shown_choice
 from ..sampling.laws import TestStatistic
 from .confidence_set import ConfidenceSet
 from .snapshot import Objective, Snapshot, StageDetails, StageSnapshot

@@ -6,9 +6,8 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from ..errors import listing
+from ..errors import listing, number, percent
 from ..sampling.laws import TestStatistic
-from ..wording import number, percent
 from .confidence_set import ConfidenceSet
 from .rows import (
     HUGE_F,

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from .. import options
-from ..inference.uniform import JointEstimates
-from ..kinds import Seed
+from ..inference.process import JointEstimates
+from ..options import Seed
 from .statistics import SimulatedTestStatistic
 
 

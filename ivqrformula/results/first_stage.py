@@ -10,9 +10,9 @@ from linearmodels.iv.results import OLSResults
 from linearmodels.shared.hypotheses import InvalidTestStatistic, WaldTestStatistic
 
 from .. import options
-from ..diagnostics.first_stage import USE_ROBUST
 from ..errors import EstimationError, listing
-from ..kinds import Names
+from ..notes import USE_ROBUST
+from ..options import Names
 from ..report.archive import SavedStage, needs_data
 from ..report.summaries import first_stage_summary
 from ..report.tables.summary import Summarised, Summary

@@ -13,18 +13,22 @@ from linearmodels.shared.hypotheses import InvalidTestStatistic, WaldTestStatist
 from numpy.typing import ArrayLike
 
 from .. import options
-from ..diagnostics.note import Note
-from ..diagnostics.sample import unresolved_words
 from ..errors import EstimationError, OptionError
-from ..formula.columns import nonnegative_numbers
 from ..formula.combinations import named_effects, predictions
+from ..formula.data import nonnegative_numbers
 from ..formula.restrictions import Combinations, read_combinations, read_effects
 from ..formula.specification import Specification
-from ..inference import robust
+from ..inference.density import DEFAULT_CAP
 from ..inference.first_stage import given_stage
 from ..inference.fit import Fit
-from ..inference.sparsity import DEFAULT_CAP
-from ..kinds import Columns, DensityName, Frame, RobustStatistic, Statistic
+from ..inference.robust_sets import (
+    SetChoice,
+    conditional_test,
+    overidentification_test,
+    robust_test,
+)
+from ..notes import Note, unresolved_words
+from ..options import Columns, DensityName, Frame, RobustStatistic, Statistic
 from ..report.archive import SavedFit, archived_fit, needs_data
 from ..report.confidence_set import ConfidenceSet
 from ..report.files.disk import write_file
@@ -375,9 +379,9 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
         null = ", ".join(f"{name} = {each:g}" for name, each in pairs)
         if statistic == "conditional":
             with working(self._record.plan, "Robust test"):
-                found = robust.conditional_test(self._fit, alpha, options.count(seed, "seed", 0))
+                found = conditional_test(self._fit, alpha, options.count(seed, "seed", 0))
             return SimulatedTestStatistic(*found, null, title)
-        return wald_test(robust.robust_test(self._fit, alpha, statistic), null, title)
+        return wald_test(robust_test(self._fit, alpha, statistic), null, title)
 
     @cached_property
     def j_stat(self) -> WaldTestStatistic:
@@ -396,7 +400,7 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
         if not self._fit.is_resolved:
             return InvalidTestStatistic(unresolved_words(problem), name=title)
         with working(self._record.plan, "Over-identification test"):
-            test = robust.overidentification_test(self._fit, statistic)
+            test = overidentification_test(self._fit, statistic)
         return wald_test(test, "The over-identifying restrictions hold", title)
 
     @options.known_keywords
@@ -414,7 +418,7 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
         ``statistic="objective"`` plots what the estimate minimised instead. So do models with
         several endogenous regressors, as the points searched against `endog`.
         """
-        from ..report.plots.profile import objective_view, plot_profile, robust_view
+        from ..report.plots import objective_view, plot_profile, robust_view
 
         self._facts.require_instruments("a profile")
         level, name = options.fraction(level, "level"), self._facts.named_endog(endog)
@@ -442,9 +446,9 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
         endog: str | None,
         projected: bool = False,
         seed: int = 0,
-    ) -> robust.SetChoice:
+    ) -> SetChoice:
         self._facts.require_instruments("robust inference")
-        return robust.SetChoice(
+        return SetChoice(
             options.fraction(level, "level"),
             options.choice(statistic, "statistic", get_args(RobustStatistic)),
             self._facts.endog.index(self._facts.named_endog(endog)),
@@ -494,5 +498,5 @@ def archive(source: Record | SavedFit) -> SavedFit:
     """It keeps every robust set that has been asked for."""
     if isinstance(source, SavedFit):
         return source
-    asked = [key for key in source.fit.memo if isinstance(key, robust.SetChoice)]
+    asked = [key for key in source.fit.memo if isinstance(key, SetChoice)]
     return archived_fit(source, sorted(asked))

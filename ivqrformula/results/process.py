@@ -13,16 +13,15 @@ import numpy as np
 import pandas as pd
 
 from .. import options
-from ..diagnostics.checks import exogeneity_test_notes
-from ..diagnostics.first_stage import USE_ROBUST
 from ..errors import EstimationError, OptionError, listing
 from ..formula.combinations import predictions
+from ..formula.data import MAX_CELLS
 from ..formula.restrictions import Linear, read_combinations
-from ..formula.size_limits import MAX_CELLS
 from ..inference.distribution import JointDistribution
-from ..inference.robust import shown_choice
-from ..inference.uniform import REPS
-from ..kinds import (
+from ..inference.process import REPS
+from ..inference.robust_sets import shown_choice
+from ..notes import USE_ROBUST, exogeneity_test_notes
+from ..options import (
     Columns,
     DensityName,
     FirstStageHypothesis,
@@ -345,7 +344,7 @@ class IVQRProcess(Summarised):
         labels : mapping, optional
             What to print for each name.
         """
-        from ..report.plots.curves import Look, plot_effect
+        from ..report.plots import Look, plot_effect
 
         if ax is None and hasattr(param, "plot"):
             param, ax = None, param  # type: ignore[assignment]
@@ -379,7 +378,7 @@ class IVQRProcess(Summarised):
 
         The other arguments are those of `plot`. `color` may also list one for each instrument.
         """
-        from ..report.plots.curves import Look, first_stage_curve, plot_first_stage
+        from ..report.plots import Look, first_stage_curve, plot_first_stage
 
         if ax is None and hasattr(instruments, "plot"):
             instruments, ax = None, instruments  # type: ignore[assignment]

@@ -10,17 +10,16 @@ from typing import TypeVar, get_args
 import numpy as np
 
 from .. import options
-from ..diagnostics.sample import unresolved_words
 from ..errors import EstimationError, listing
 from ..formula.combinations import coefficients
 from ..formula.restrictions import Linear
 from ..formula.specification import Specification
+from ..inference.density import sparsity_weights
+from ..inference.distribution import Spread
 from ..inference.first_stage import mean_stage
-from ..inference.process import first_stage_process, under_null
-from ..inference.sparsity import sparsity_weights
-from ..inference.spread import Spread
-from ..inference.uniform import JointEstimates
-from ..kinds import DensityName
+from ..inference.process import JointEstimates, first_stage_process, under_null
+from ..notes import unresolved_words
+from ..options import DensityName
 from ..parallel import in_jobs, in_threads
 from ..report.snapshot import Snapshot
 from .record import Record, StageRecord, measured, working

@@ -11,15 +11,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..diagnostics.checks import fit_notes, sample_notes
-from ..diagnostics.sample import unresolved_words
 from ..errors import EstimationError
 from ..estimation.censoring import fit_within_bounds
 from ..estimation.inverse import SearchedEstimate
-from ..fit_plan import FitPlan
+from ..fit_options import FitPlan
 from ..formula.combinations import Predictions, predictions
 from ..formula.specification import Specification
-from ..inference import robust
+from ..inference.covariance import Measured, Uncertainty, uncertainties
+from ..inference.density import DEFAULT_CAP, Sparsity, sparsity_weights
 from ..inference.first_stage import (
     FirstStage,
     default_stage,
@@ -28,11 +27,9 @@ from ..inference.first_stage import (
     sparsity_stage,
 )
 from ..inference.fit import Fit
-from ..inference.robust_set import RobustSet
-from ..inference.sparsity import DEFAULT_CAP, Sparsity, sparsity_weights
-from ..inference.uncertainty import Measured, Uncertainty, uncertainties
-from ..parallel import in_jobs, limited, showing_progress
-from ..progress import Progress
+from ..inference.robust_sets import RobustSet, SetChoice, robust_set
+from ..notes import fit_notes, sample_notes, unresolved_words
+from ..parallel import Progress, in_jobs, limited, showing_progress
 from ..report.snapshot import Estimates, Objective, Snapshot, StageDetails, StageSnapshot
 from ..sampling.laws import TestStatistic
 from .snapshots import basic_snapshot, stage_details, stage_snapshot
@@ -103,9 +100,9 @@ class Record:
         points = estimate.trace.points
         return Objective(points.alphas, points.values, estimate.estimator.grid is not None)
 
-    def robust_curve(self, choice: robust.SetChoice) -> RobustSet:
+    def robust_curve(self, choice: SetChoice) -> RobustSet:
         with working(self.plan, "Robust set"):
-            return robust.robust_set(self.fit, choice)
+            return robust_set(self.fit, choice)
 
     def stage(self, density: str = "window") -> StageRecord:
         if density not in self._stages:

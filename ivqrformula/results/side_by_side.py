@@ -10,7 +10,7 @@ from linearmodels.iv.results import OLSResults
 
 from .. import options
 from ..errors import OptionError, suggestion
-from ..kinds import Names
+from ..options import Names
 from ..report.columns import Column, column_of
 from ..report.paper_table import PaperTable
 from ..report.sources import summary_snapshot

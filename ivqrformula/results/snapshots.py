@@ -4,16 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..diagnostics.checks import first_stage_notes, weakness_notes
-from ..estimation.two_stage import two_stage_least_squares
+from ..estimation.smoothed import two_stage_least_squares
 from ..formula.combinations import coefficients, least_squares_coefficients
 from ..formula.specification import Specification
-from ..inference.distribution import Distribution
-from ..inference.first_stage import FirstStage
-from ..inference.groups import Combination, GroupFits
-from ..inference.spread import Normal, symmetric
-from ..inference.uncertainty import Uncertainty
-from ..inference.weighted_regression import r_squareds
+from ..inference.covariance import Uncertainty
+from ..inference.distribution import Combination, Distribution, GroupFits, Normal, symmetric
+from ..inference.first_stage import FirstStage, r_squareds
+from ..notes import first_stage_notes, weakness_notes
 from ..report.snapshot import (
     Coefficients,
     Estimates,

@@ -11,16 +11,15 @@ from typing_extensions import Unpack
 
 from .. import options
 from ..errors import EstimationError, OptionError
-from ..fit_options import SharedOptions
-from ..fit_plan import plan_fit
+from ..fit_options import SharedOptions, plan_fit
 from ..formula.specification import from_formula
 from ..inference.first_stage import mean_stage
-from ..kinds import Seed
+from ..options import Seed
 from ..parallel import in_jobs
 from ..results.first_stage import QuantileFirstStage
 from ..results.fit import IVQRResults
 from ..results.record import StageRecord, fit_records
-from .design import Design
+from .designs import Design
 
 _ESTIMATED: dict[str, dict[str, Any]] = {
     "sparsity": {"cap": None},

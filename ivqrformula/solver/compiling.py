@@ -16,7 +16,7 @@ import numba
 import numpy as np
 from numba.core import event
 
-from ..progress import Progress
+from ..parallel import Progress
 
 # Reordering lets sums vectorise. The flags that assume away NaN and infinity stay off.
 _OPTIONS: dict[str, Any] = {

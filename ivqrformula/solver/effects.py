@@ -1,14 +1,20 @@
-"""Effects that a regression absorbs instead of giving each a column: none, or one large set."""
+"""Fixed effects that a regression absorbs instead of giving each a column."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
+from .compiling import compiled, writable
 from .storage import Storage
+
+# --------------------------------------------------------------------------------------------------
+# Effects that a regression absorbs instead of giving each a column: none, or one large set.
 
 # Takes how far an effect lies above each row. Gives the rows' terms in its equation, and slopes.
 Equation = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
@@ -136,3 +142,151 @@ class NoEffects(Effects):
 
 
 NO_EFFECTS = NoEffects()
+
+
+# --------------------------------------------------------------------------------------------------
+# One large set of absorbed effects. `Effects` says what each method answers.
+
+_FEWEST_SAMPLED = 20  # Fewer whole groups would not speak for the sample.
+_MOST_STEPS = 60
+
+
+@dataclass(frozen=True, eq=False)
+class GroupEffects(Effects):
+    """The group of each row, and the dummies of any smaller sets.
+
+    Those dummies are the design's first columns: `demeaned(dummies) @ recode`. The solver works on
+    them as they are here, where they are still sparse.
+    """
+
+    groups: np.ndarray
+    dummies: sparse.csr_array
+    recode: np.ndarray
+    stacks = False
+
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        return np.bincount(self.groups)
+
+    @property
+    def count(self) -> int:
+        return len(self.sizes)
+
+    @property
+    def columns(self) -> int:
+        return self.dummies.shape[1]
+
+    def take(self, rows: np.ndarray) -> GroupEffects:
+        groups = np.unique(self.groups[rows], return_inverse=True)[1]
+        return GroupEffects(groups, self.dummies[rows], self.recode)
+
+    def totals(self, values: np.ndarray) -> np.ndarray:
+        return np.bincount(self.groups, values, self.count)
+
+    def means(self, columns: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        shares = weights * self.leverage(weights)
+        starts = np.arange(len(weights) + 1)
+        return sparse.csc_array((shares, self.groups, starts), (self.count, len(weights))) @ columns
+
+    def by_row(self, values: np.ndarray) -> np.ndarray:
+        return values.take(self.groups, axis=0)
+
+    def demeaned(self, columns: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        means = self.by_row(self.means(columns, weights))
+        return np.subtract(columns, means, out=means)
+
+    def demeaned_design(self, storage: Storage, weights: np.ndarray) -> sparse.csr_array:
+        dense = self.demeaned(storage.array, weights)
+        dense[dense == 0] = 1e-150  # A stored zero would mark the end of its row.
+        nobs, ncols = dense.shape
+        places = np.tile(np.arange(ncols, dtype=np.int32), nobs)
+        starts = np.arange(nobs + 1, dtype=np.int32) * ncols
+        return sparse.csr_array((dense.ravel(), places, starts), dense.shape)
+
+    def leverage(self, weights: np.ndarray) -> np.ndarray:
+        totals = self.totals(weights)
+        return self.by_row(1 / np.where(totals != 0, totals, np.inf))
+
+    def cluster_shift(
+        self, summands: np.ndarray, weights: np.ndarray, clusters: np.ndarray
+    ) -> np.ndarray:
+        cells = np.unique(clusters * self.count + self.groups, return_inverse=True)[1]
+        return np.bincount(cells, summands)[cells] * self.leverage(weights)
+
+    def imbalance(self, scores: np.ndarray, weights: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        groups = self.groups[rows]
+        return self.totals(scores * weights)[groups] / np.bincount(groups, weights[rows])[groups]
+
+    def subsample(self, chances: np.ndarray, luck: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Groups are drawn whole."""
+        by_group = self.totals(chances) / self.sizes
+        chances = self.by_row(by_group if by_group.sum() >= _FEWEST_SAMPLED else by_group * 0 + 1)
+        rows = np.flatnonzero(self.by_row(luck) < chances)
+        return rows, chances[rows]
+
+    def roots(
+        self, equation: Equation, values: np.ndarray, weights: np.ndarray, tau: float, reach: float
+    ) -> np.ndarray:
+        """Newton's steps stay inside a bracket, and only unfinished groups are computed again."""
+        found, totals = self.quantiles(values, weights, tau), self.totals(weights)
+        low, high = found - reach, found + reach
+        rows = np.arange(len(values))
+        for _ in range(_MOST_STEPS):
+            members = self.groups[rows]
+            value, slope = (
+                np.bincount(members, weights[rows] * terms, self.count)
+                for terms in equation(found[members] - values[rows])
+            )
+            is_open = np.abs(value) > 1e-13 * totals
+            if not is_open.any():
+                break
+            low = np.where(value < 0, found, low)
+            high = np.where(value > 0, found, high)
+            newton = found - value / np.where(slope > 0, slope, np.nan)
+            step = np.where((low < newton) & (newton < high), newton, (low + high) / 2)
+            found, rows = np.where(is_open, step, found), rows[is_open[members]]
+        return found
+
+    def room_below(self, resids: np.ndarray, weights: np.ndarray, tau: float) -> np.ndarray:
+        """How far each effect can fall from an optimum at no cost.
+
+        That is not at all, unless the group's quantile is a whole interval between two rows.
+        """
+        below, count = np.flatnonzero(resids < 0), len(self.sizes)
+        nearest = np.full(count, np.inf)
+        np.minimum.at(nearest, self.groups[below], -resids[below])
+        shares = np.bincount(self.groups[below], weights[below], count) / self.totals(weights)
+        return np.where(shares >= tau * (1 - 1e-9), nearest, 0)
+
+    def quantiles(self, values: np.ndarray, weights: np.ndarray, tau: float) -> np.ndarray:
+        lowest = values[self.around_quantiles(values, weights, tau)[1]]
+        return lowest + self.room_below(lowest[self.groups] - values, weights, 1 - tau) / 2
+
+    def around_quantiles(self, values: np.ndarray, weights: np.ndarray, tau: float) -> np.ndarray:
+        """For each group, the rows just below, at and just above its lowest tau quantile.
+
+        The quantile is the group's best effect, given the other coefficients.
+        """
+        wanted = self.totals(weights) * (tau - 1e-9)
+        around = np.full((3, self.count), -1)
+        groups, weights = writable(self.groups, np.int64), writable(weights)
+        _walk_up(np.argsort(values), groups, weights, wanted, around)
+        return np.where(around < 0, around[1], around)
+
+
+@compiled
+def _walk_up(
+    order: np.ndarray,
+    groups: np.ndarray,
+    weights: np.ndarray,
+    wanted: np.ndarray,
+    around: np.ndarray,
+) -> None:
+    """Take rows from the lowest up, until each group has the weight that it still `wanted`."""
+    for row in order:
+        group = groups[row]
+        if wanted[group] > 0 or around[1, group] < 0:
+            around[0, group], around[1, group] = around[1, group], row
+            wanted[group] -= weights[row]
+        elif around[2, group] < 0:
+            around[2, group] = row

@@ -1,10 +1,135 @@
-"""Inverses and quadratic forms of covariances that may be singular, in any units."""
+"""Linear algebra on columns and covariances that may be singular, in any units."""
 
 from __future__ import annotations
 
-import numpy as np
+from collections.abc import Sequence
+from typing import NamedTuple
 
-from .conditioning import supported_columns
+import numpy as np
+from scipy import linalg, sparse
+
+# --------------------------------------------------------------------------------------------------
+# Find the independent columns of a design and recode them so that arithmetic on them is safe.
+
+_MOSTLY_EXPLAINED = 0.05  # Below this share of its length left over, a column is recoded.
+_REDUNDANT = 2e-7  # Relative to the column's spread.
+_ROUNDINGS = 2  # A stored value may have been rounded more than once.
+_ROUNDING = 1e-13  # Relative to the column's length.
+
+
+class Conditioned(NamedTuple):
+    """`matrix = raw[:, kept] @ transform`, where `transform` is upper triangular."""
+
+    matrix: sparse.csr_array
+    transform: np.ndarray
+    kept: np.ndarray
+    errors: np.ndarray  # The size of the storage error in each raw column that is kept.
+
+
+def is_negligible(leftover: np.ndarray, column: np.ndarray, stored: np.ndarray) -> bool:
+    """Whether what is left of `column` after a projection is only rounding.
+
+    `stored` is the error that each column of the projection brought along from its storage.
+    """
+    limit = max(
+        _ROUNDINGS * np.linalg.norm(stored),
+        _REDUNDANT * _rms(column - column.mean()),
+        _ROUNDING * _rms(column),
+    )
+    return _rms(leftover) <= limit
+
+
+def condition(blocks: Sequence[np.ndarray], precisions: np.ndarray | float = 0.0) -> Conditioned:
+    """Go through the columns from left to right, dropping those that earlier ones explain.
+
+    A column that earlier ones nearly explain (a year's square, say) is replaced by its residual.
+    The others are only scaled, so that dummies stay sparse. `precisions` are the relative errors
+    that the columns were stored with.
+    """
+    scales = np.array([1 / (_rms(column) or 1.0) for block in blocks for column in block.T])
+    nobs, ncols = len(blocks[0]), len(scales)
+    work, transform = np.empty((nobs, ncols)), np.diag(scales)
+    for part in _slices(work):
+        np.multiply(np.hstack([block[part] for block in blocks]), scales, out=work[part])
+    gram = work.T @ work / nobs
+    whitener = np.zeros((ncols, ncols))  # Inverse Cholesky factor of the kept columns' Gram.
+    kept = []
+    for at in range(ncols):
+        earlier = whitener[:at, :at]
+        loadings = earlier @ gram[:at, at]
+        if gram[at, at] - loadings @ loadings < _MOSTLY_EXPLAINED**2:
+            leftover = work[:, at].copy()
+            for _ in range(2):  # Twice is enough to be orthogonal to working precision.
+                coef = earlier.T @ (earlier @ (leftover @ work[:, :at])) / nobs
+                leftover -= work[:, :at] @ coef
+                transform[:, at] -= transform[:, :at] @ coef
+            if is_negligible(leftover, work[:, at], transform[:, at] / scales * precisions):
+                continue
+            transform[:, at] /= _rms(leftover)
+            work[:, at] = leftover / _rms(leftover)
+            gram[at, :] = gram[:, at] = work[:, at] @ work / nobs
+            loadings = earlier @ gram[:at, at]
+        length = np.sqrt(gram[at, at] - loadings @ loadings)
+        whitener[at, :at], whitener[at, at] = -(loadings @ earlier) / length, 1 / length
+        kept.append(at)
+    index = np.array(kept, dtype=int)
+    return Conditioned(
+        _compress(work, index), transform[np.ix_(index, index)], index, (precisions / scales)[index]
+    )
+
+
+def supported_columns(gram: np.ndarray) -> np.ndarray:
+    """A mask of the columns that earlier ones do not explain, judged from their Gram matrix."""
+    factor, supported = np.eye(len(gram)), np.zeros(len(gram), dtype=bool)
+    floor = 1e-10 * np.diag(gram) + 1e-14 * np.diag(gram).max()
+    try:
+        if (np.diag(np.linalg.cholesky(gram)) ** 2 > floor).all():
+            return ~supported
+    except np.linalg.LinAlgError:
+        pass
+    for at in range(len(gram)):
+        loadings = linalg.solve_triangular(factor, gram[at] * supported, lower=True)
+        left = gram[at, at] - loadings @ loadings
+        if left > floor[at]:
+            factor[at], supported[at] = loadings, True
+            factor[at, at] = np.sqrt(left)
+    return supported
+
+
+def _rms(column: np.ndarray) -> float:
+    return float(linalg.norm(column, check_finite=False) / np.sqrt(len(column)))
+
+
+def _slices(dense: np.ndarray) -> list[slice]:
+    step = max(1, 2**16 // (dense.shape[1] + 1))
+    return [slice(at, min(at + step, len(dense))) for at in range(0, len(dense), step)]
+
+
+def _compress(dense: np.ndarray, columns: np.ndarray) -> sparse.csr_array:
+    """Compressed rows of the chosen columns, written over `dense` to keep memory low."""
+    shape, values = (len(dense), len(columns)), dense.reshape(-1)
+    numbers = np.arange(len(columns), dtype=np.int32)
+    if len(columns) == dense.shape[1] and values.all():
+        starts = np.arange(len(dense) + 1, dtype=np.int32) * len(columns)
+        return sparse.csr_array((values, np.tile(numbers, len(dense)), starts), shape=shape)
+    counts = np.concatenate([(dense[part] != 0)[:, columns].sum(axis=1) for part in _slices(dense)])
+    # Rows of one length, padded with zeros, let the processor predict the loops over them.
+    lengths = np.full_like(counts, counts.max()) if counts.max() < 2 * counts.mean() else counts
+    starts = np.r_[0, np.cumsum(lengths)].astype(np.int32)
+    places = np.full(starts[-1], len(columns) - 1, np.int32)
+    for part in _slices(dense):
+        rows = dense[part].take(columns, axis=1)
+        span = slice(starts[part.start], starts[part.stop])
+        used = (numbers < counts[part, None])[numbers < lengths[part, None]]
+        values[span] = 0
+        values[span][used] = rows[rows != 0]
+        places[span][used] = np.broadcast_to(numbers, rows.shape)[rows != 0]
+    values = values[: starts[-1]].copy() if 2 * starts[-1] < values.size else values[: starts[-1]]
+    return sparse.csr_array((values, places, starts), shape=shape)
+
+
+# --------------------------------------------------------------------------------------------------
+# Inverses and quadratic forms of covariances that may be singular, in any units.
 
 
 def wald_statistic(estimate: np.ndarray, cov: np.ndarray) -> float:

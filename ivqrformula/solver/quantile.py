@@ -3,15 +3,228 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
+from scipy import sparse
 
-from .absorbing import AbsorbingSolver
-from .effects import Effects, NoEffects
-from .group_effects import GroupEffects
-from .pivoting import SimplexSolver
+from ..errors import EstimationError
+from ..parallel import checkpoint
+from .compiling import aligned, writable
+from .effects import Effects, GroupEffects, NoEffects
+from .interior import Held, WorkingSet, interior_point
 from .regression import Regression
+from .simplex import LANES, MANY_ROWS, PINNED, Basis, DesignRows, Queue, Sides, Working, advance
+
+# --------------------------------------------------------------------------------------------------
+# Drive the compiled simplex over successive outcomes on one design.
+
+
+class SimplexSolver:
+    """Each regression starts from the one before, so similar outcomes belong side by side.
+
+    Within a call the basis carries over, and between calls the side that each row lies on. The
+    order and the guesses affect only the speed.
+    """
+
+    def __init__(self, design: Regression, tau: float, highest: bool) -> None:
+        self.design, self.tau = design, float(tau)
+        self._corner = 1 if highest else -1
+
+    def solve(self, outcomes: np.ndarray, guesses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if not self.design.ncols:
+            return guesses, outcomes
+        outcomes = writable(outcomes)
+        design, storage = self.design, self.design.storage
+        weights = writable(design.weights)
+        sides = self._sides
+        basis = self._pinned_basis()
+        data = DesignRows(
+            storage.cells, storage.dense_cells, weights, storage.reach, storage.pattern
+        )
+        coefs = np.array(guesses, dtype=float, order="C")
+        resids = np.empty_like(outcomes)
+        coefs[1:] -= guesses[:-1]
+        progress, share = np.zeros(2, np.int64), np.sqrt(design.ncols / design.nobs)
+        while progress[0] < len(outcomes):
+            checkpoint()
+            share, is_stale = advance(
+                data,
+                basis,
+                sides,
+                *self._scratch(),
+                progress,
+                share,
+                outcomes,
+                self.tau,
+                coefs,
+                resids,
+            )
+            at, rounds = progress
+            if rounds == 1 and design.nobs > MANY_ROWS:
+                coefs[at], is_stale = self._newton(outcomes[at], coefs[at]), True
+            if is_stale:
+                basis = self._pinned_basis()
+            if rounds > 500 + 2 * design.ncols:
+                raise EstimationError(
+                    "The quantile regression did not reach its optimum. Look for extreme values "
+                    "and for columns that are almost copies of each other."
+                )
+        return coefs, resids
+
+    @cached_property
+    def _sides(self) -> Sides:
+        return Sides(np.zeros(self.design.nobs, np.int8), self._corner * self.design.tie_break)
+
+    def _pinned_basis(self) -> Basis:
+        """A basis from which the simplex can start at any plane."""
+        metric, ncols = self.design.metric, self.design.ncols
+        rows, lengths = np.full(ncols, PINNED, np.int64), metric.diagonal().copy()
+        return Basis(rows, np.eye(ncols), lengths, metric, np.empty(ncols), np.empty(ncols))
+
+    def _scratch(self) -> tuple[Working, Queue]:
+        storage, (nobs, ncols) = self.design.storage, self.design.matrix.shape
+        width, ncells = nobs + -nobs % LANES, len(storage.cells.starts) - 1
+        gaps, rates, keys, masses = aligned(4, width)
+        # If each row is its own cell, the two are never in use together.
+        moves = rates if ncells == nobs else aligned(ncells + LANES)
+        rows, owners = np.empty((2, nobs), np.uint32)
+        tile = aligned(ncols, min(width, storage.dense_room))
+        return Working(rows, tile, gaps, rates, moves), Queue(keys, masses, owners)
+
+    def _newton(self, outcome: np.ndarray, coef: np.ndarray) -> np.ndarray:
+        """A better guess. With many rows the loss is nearly smooth, and far pivots are slow."""
+        design, tau = self.design, self.tau
+        resid = outcome - design.matrix @ coef
+        share = min(0.3, max(0.03, 500 * design.ncols / design.nobs))
+        band = np.quantile(np.abs(resid[:: 1 + design.nobs // 5000]), share) + 1e-100
+        near = design.weights * (np.abs(resid) <= band)
+        hessian = design.gram(near) + 0.02 * share * design.cross
+        scores = design.weights * (tau - (resid < 0))
+        loss = np.einsum("n,n", scores, resid)
+        for _ in range(8):
+            trial = coef + 2 * band * np.linalg.solve(hessian, design.transposed @ scores)
+            resid, before = outcome - design.matrix @ trial, scores
+            scores = design.weights * (tau - (resid < 0))
+            if (lower := np.einsum("n,n", scores, resid)) >= loss:
+                break
+            coef, loss = trial, lower
+            if np.count_nonzero(scores != before) < 3 * np.sqrt(design.nobs * design.ncols):
+                break
+        return coef
+
+
+# --------------------------------------------------------------------------------------------------
+# Drive the interior-point method over successive outcomes, on the rows near the plane.
+
+_FIRST_SHARE, _GROWTH, _SHRINKAGE = 0.1, 2.5, 0.7  # Of the rows that count as near.
+_ON_PLANE = 1e-8  # A residual this small, against the typical one, is a row that the plane meets.
+
+
+class AbsorbingSolver:
+    """It ends at the lowest effects, so for the `highest` it is given the mirror image."""
+
+    def __init__(self, design: Regression, tau: float, highest: bool) -> None:
+        assert isinstance(design.effects, GroupEffects)
+        self._effects = effects = design.effects
+        self._sign, self._tau = (-1, 1 - tau) if highest else (1, float(tau))
+        parts = [effects.dummies, design.matrix[:, effects.dummies.shape[1] :]]
+        self._border = border = sparse.csr_array(sparse.hstack(parts, format="csr"))
+        self._transposed, self._weights = border.T, design.weights
+        self._columns = writable(border.indices, np.int32)
+        self._starts = writable(border.indptr, np.int32)
+        self._share = _FIRST_SHARE
+
+    def solve(self, outcomes: np.ndarray, guesses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        effects, weights, sign = self._effects, self._weights, self._sign
+        coefs, resids = sign * guesses, np.empty_like(outcomes)
+        dummies = slice(len(effects.recode))
+        coefs[:, dummies] = coefs[:, dummies] @ effects.recode.T
+        for at, outcome in enumerate(outcomes):
+            coefs[at], left = self._solve_one(sign * outcome, coefs[at])
+            resids[at] = left + effects.by_row(effects.room_below(left, weights, self._tau))
+        coefs[:, dummies] = np.linalg.solve(effects.recode, coefs[:, dummies].T).T
+        return sign * coefs, sign * resids
+
+    def _solve_one(self, outcome: np.ndarray, coefs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The border's coefficients and the residuals.
+
+        Only rows near their group's quantile take part, and the rest are held to their side. The
+        answer is then checked on all rows, and the working set grows until the check passes.
+        """
+        border, groups, weights, tau = self._border, self._effects.groups, self._weights, self._tau
+        while True:
+            resids = outcome - border @ coefs
+            around = self._effects.around_quantiles(resids, weights, tau)
+            resids -= resids[around[1]][groups]
+            sizes = np.sort(np.abs(resids[:: 1 + len(resids) // 2000]))
+            found = (
+                self._try(resids, around, self._band(sizes))
+                if len(coefs)
+                else (coefs, resids, True)
+            )
+            if found is None and self._share >= 1:
+                raise EstimationError(
+                    "The quantile regression did not reach its optimum. Look for extreme values "
+                    "and for columns that the absorbed effects almost explain."
+                )
+            if found is not None:
+                move, left, is_optimal = found
+                if is_optimal:
+                    break
+                # With no working row in a category its dummy can fly off, and spoil the next start.
+                if _loss(left, weights, tau) < _loss(resids, weights, tau):
+                    coefs = coefs + move
+            self._share *= _GROWTH
+        self._share = max(_SHRINKAGE * min(self._share, 1), np.sqrt(len(coefs) / len(resids)))
+        left[np.abs(left) < _ON_PLANE * sizes[len(sizes) // 2] + 1e-11 * sizes.mean()] = 0
+        return coefs + move, left
+
+    def _band(self, sizes: np.ndarray) -> float:
+        """It holds a share of the rows, beside the one that each group has on the plane."""
+        on_plane = self._effects.count / len(self._weights)
+        level = on_plane + (1 - on_plane) * self._share
+        return sizes[int(level * len(sizes))] if level < 1 else np.inf
+
+    def _try(
+        self, resids: np.ndarray, around: np.ndarray, band: float
+    ) -> tuple[np.ndarray, np.ndarray, bool] | None:
+        """The move that the rows within `band` ask for, the residuals, and whether all rows agree.
+
+        A group with one such row is settled: its effect follows that row, so it needs no unknown.
+        """
+        effects, weights, tau = self._effects, self._weights, self._tau
+        border, groups = self._border, effects.groups
+        is_near = np.abs(resids) <= band
+        is_open = (effects.totals(is_near) > 1) | (band == np.inf)
+        is_near[around] = True
+        is_near &= is_open[groups]
+        sides = np.where(is_near, 0, weights * (tau - (resids < 0)))
+        held, by_group, followed = sides.copy(), effects.totals(sides), around[1][~is_open]
+        held[followed] -= by_group[~is_open]
+        rows = np.flatnonzero(is_near)
+        if not len(rows):
+            return None
+        entries = border.data, self._columns, self._starts[rows], self._starts[rows + 1]
+        part = WorkingSet(*entries, (np.cumsum(is_open) - 1)[groups[rows]], weights[rows])
+        rest = Held(self._transposed @ held, by_group[is_open], np.einsum("n,n", held, resids))
+        moved = interior_point(part, resids[rows], tau, rest)
+        if moved is None:
+            return None
+        left = resids - border @ moved[0]
+        lifts = left[around[1]]
+        lifts[is_open] = moved[1]
+        left -= lifts[groups]
+        return moved[0], left, not (sides * left < 0).any()
+
+
+def _loss(resids: np.ndarray, weights: np.ndarray, tau: float) -> float:
+    return float(np.einsum("n,n,n", weights, resids, tau - (resids < 0)))
+
+
+# --------------------------------------------------------------------------------------------------
+# Exact quantile regressions of successive outcomes on one design.
 
 
 class QuantileSolver(Protocol):

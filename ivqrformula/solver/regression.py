@@ -9,8 +9,7 @@ from scipy import sparse
 
 from ..parallel import checkpoint
 from .effects import NO_EFFECTS, Effects
-from .gram import dense_gram, sparse_grams
-from .storage import Storage
+from .storage import Storage, dense_gram, sparse_grams
 
 
 class Regression:

@@ -1,12 +1,144 @@
-"""The explorer's words and tables as HTML."""
+"""The explorer's sentences and tables."""
 
 from __future__ import annotations
 
+import math
+
+from ..errors import listing, percent
+from ..report.rows import HUGE_F
+from ..report.tables.cells import Entry, Name, Number
 from ..report.tables.html import escaped
-from . import sentences
-from .details import estimates_table, means_table
-from .point import Point
-from .view import View
+from ..report.tables.summary import Table, without_code
+from .session import Point, View
+
+# --------------------------------------------------------------------------------------------------
+# The explorer's words for one quantile. They never say more than the notes allow.
+
+_LONG_FORMULA = 80  # Characters. More may not fit the box, so it is repeated in full.
+
+
+def answer(view: View, point: Point) -> str:
+    """The effect and the first stage, in one sentence."""
+    return f"At τ = {point.tau:g}, {_effect(view, point)}, and {_first_stage(view, point)}."
+
+
+def basis(view: View, point: Point) -> str:
+    """The robust set, the sample and the kind of errors."""
+    model = point.fit.model
+    errors = f"{point.fit.cov_type} standard errors"
+    if model.cluster_counts:
+        errors += f" ({' and '.join(f'{each:,}' for each in model.cluster_counts)} clusters)"
+    rows = f"{model.nobs:,} {'weighted ' * model.is_weighted}rows"
+    return f"{_robust_set(view, point)}The sample has {rows}, with {errors}."
+
+
+def doubts(point: Point) -> list[str]:
+    return [without_code(note) for note in point.doubts]
+
+
+def remarks(view: View, point: Point) -> list[str]:
+    lines = [
+        "The first stage uses the rows near this quantile, which are as informative as "
+        f"{point.stage.effective_nobs:,.0f} equally weighted rows."
+    ]
+    if point.stage.f_statistic < HUGE_F:
+        lines.append(f"The first-stage F is {point.stage.f_statistic:,.1f}.")
+    if view.session.shows_tests:
+        lines.append("A joint test's statistic is divided by its degrees of freedom.")
+    if (found := view.robust_set(point.tau)) is not None:
+        claim = f"The robust set allows for weak instruments ({found.statistic} test)."
+        lines += [claim, found.assumption]
+    lines += map(without_code, point.remarks)
+    if len(formula := view.session.model.formula or "") > _LONG_FORMULA:
+        lines.append(f"Model: {formula}")
+    return list(filter(None, lines))
+
+
+def _effect(view: View, point: Point) -> str:
+    effect, subject = point.effect, f"the effect of {view.endog}"
+    if math.isnan(effect.value):
+        return f"{subject} has no estimate"
+    margin = point.fit.estimates.reach(view.level) * effect.error
+    ends = effect.value - margin, effect.value + margin
+    value, lower, upper = effect.spell(view.mean.effect, effect.value, *ends)
+    if point.fit.doubts:
+        return f"{subject} is a doubtful {value}"
+    return f"{subject} is {value} ({percent(view.level)} interval {lower} to {upper})"
+
+
+def _first_stage(view: View, point: Point) -> str:
+    size = 1 - view.level
+    pvalues = {name: each.pvalue for name, each in point.terms.items()}
+    if point.fit.first_stage_doubts or any(map(math.isnan, pvalues.values())):
+        return "the first stage cannot be judged"
+    strong = [name for name, pvalue in pvalues.items() if pvalue < size]
+    weak = [name for name in pvalues if name not in strong]
+    claim = f"significant at {percent(size)}"
+
+    def subject(names: list[str]) -> str:
+        if len(names) > 1:
+            return f"{listing(names[:-1])} and {names[-1]} are"
+        is_term = names[0] in view.session.spec.instrument_terms
+        return f"{names[0]} is" if is_term else "the instruments are jointly"
+
+    if view.choices.density == "sparsity":
+        claim += " on sparsity weights, which mix all quantiles"
+    elif view.choices.width:
+        claim += " in a widened window"
+    if not strong:
+        return f"in the first stage {subject(weak)} not {claim}".replace(
+            "jointly not", "not jointly"
+        )
+    exception = f" but {subject(weak)} not" if weak else ""
+    return f"in the first stage {subject(strong)} {claim}{exception}"
+
+
+def _robust_set(view: View, point: Point) -> str:
+    if not point.fit.has_robust_set:
+        return ""
+    found, title = view.robust_set(point.tau), f"{percent(view.level)} robust set"
+    if found is None or found.is_empty:
+        return f"{title}: {'…' if found is None else 'empty.'} "
+    lower, upper = point.effect.spell(view.mean.effect, *found.hull)
+    caveat = ", not bias-corrected" * point.fit.is_bias_corrected
+    return f"{title}: {lower} to {upper}{caveat}. "
+
+
+# --------------------------------------------------------------------------------------------------
+# The explorer's two tables for one quantile.
+
+_MOST_MEANS = 6
+
+
+def estimates_table(view: View, point: Point) -> Table:
+    """Both stages, beside 2SLS."""
+    readings = [(Name(view.endog, "Effect of {}"), point.effect, view.mean.effect)]
+    for term, reading in point.terms.items():
+        is_joint = len(view.session.terms[term]) > 1
+        name = Name(term, "First stage: {}, joint test" if is_joint else "First stage: {}")
+        readings.append((name, reading, view.mean.terms[term]))
+    rows: list[list[Entry]] = [
+        [name, *reading.numbers(name), *mean.numbers(name)] for name, reading, mean in readings
+    ]
+    statistics: list[Entry] = ["Std. Err.", "P-value"]
+    return Table(rows, ["", f"tau = {point.tau:g}", *statistics, "2SLS", *statistics])
+
+
+def means_table(view: View, point: Point) -> Table:
+    """Who is at this quantile. Until that is known, its cells are blank."""
+    model, rows = point.fit.model, []
+    means = view.session.who.get((point.tau, view.choices))
+    names = [name for name in model.endog + model.controls if name != model.constant]
+    for name in names[:_MOST_MEANS]:
+        row: list[Entry] = [Name(name), "", ""]
+        if means is not None:
+            row[1:] = [Number(value, name) for value in means.loc[name]]
+        rows.append(row)
+    return Table(rows, ["Who is at this quantile", "mean here", "in sample"])
+
+
+# --------------------------------------------------------------------------------------------------
+# The explorer's words and tables as HTML.
 
 STYLE = """<style>
 .ivqr-explorer .widget-html-content {line-height: 1.35; overflow-wrap: anywhere; min-width: 0}
@@ -23,23 +155,21 @@ STYLE = """<style>
 
 
 def headline(view: View, point: Point) -> str:
-    answer = f'<b class="ivqr-answer">{escaped(sentences.answer(view, point))}</b>'
-    below = escaped(sentences.basis(view, point))
+    sentence = f'<b class="ivqr-answer">{escaped(answer(view, point))}</b>'
+    below = escaped(basis(view, point))
     if point.tau != view.tau:
         below = f"<i>That is the nearest fit, while τ = {view.tau:g} is fitted.</i>"
-    return f"{answer}<div>{below}</div>"
+    return f"{sentence}<div>{below}</div>"
 
 
 def details(view: View, point: Point) -> str:
     """The doubts, the tables and the remarks."""
-    doubts = [
-        f'<div class="ivqr-warning">{escaped(each)}</div>' for each in sentences.doubts(point)
-    ]
+    warnings = [f'<div class="ivqr-warning">{escaped(each)}</div>' for each in doubts(point)]
     tables = estimates_table(view, point).as_html() + means_table(view, point).as_html()
-    remarks = escaped(" ".join(sentences.remarks(view, point)))
+    small = escaped(" ".join(remarks(view, point)))
     return (
-        f'{"".join(doubts)}<div class="ivqr-tables">{tables}</div>'
-        f'<div class="ivqr-small">{remarks}</div>'
+        f'{"".join(warnings)}<div class="ivqr-tables">{tables}</div>'
+        f'<div class="ivqr-small">{small}</div>'
     )
 
 

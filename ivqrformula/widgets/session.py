@@ -1,29 +1,110 @@
-"""The explorer's fits of one model, cached."""
+"""The explorer's cached fits, and what its controls ask to see of them."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any, Literal, NamedTuple
 
 import pandas as pd
 
-from ..diagnostics.first_stage import USE_ROBUST
 from ..errors import FormulaError
-from ..fit_plan import plan_fit
+from ..fit_options import plan_fit
 from ..formula.restrictions import read_combinations
+from ..inference.density import half_width
 from ..inference.first_stage import mean_stage
-from ..inference.uniform import REPS
-from ..inference.window import half_width
+from ..inference.process import REPS
 from ..model import IVQR, specification_of
+from ..notes import USE_ROBUST, Note
 from ..report.confidence_set import ConfidenceSet
+from ..report.rows import absorbed_lines
+from ..report.snapshot import Estimates, Snapshot, StageSnapshot
 from ..report.sources import shown_set
+from ..report.tables.cells import Number, Style, spelled
 from ..results.bands import band_reach
 from ..results.fit import IVQRResults
 from ..results.process_record import ProcessRecord, stage_path
 from ..results.record import Record, StageRecord, fit_records
 from ..results.snapshots import mean_snapshot
-from .point import Point, read_point
+from ..sampling.laws import TestStatistic
+
+# --------------------------------------------------------------------------------------------------
+# What the explorer shows of one quantile, read from its snapshot.
+
+
+class Reading(NamedTuple):
+    """A coefficient; or for several columns their joint test, which has no error."""
+
+    value: float
+    error: float
+    pvalue: float
+    test: TestStatistic | None = None
+
+    def numbers(self, term: object) -> list[Number]:
+        """Its cells in a table. Those of one `term` share their decimals."""
+        value = Number(self.value, term)
+        if self.test and math.isnan(self.value):
+            value = Number(self.statistic(), role="ratio")
+        return [value, Number(self.error, term, role="error"), Number(self.pvalue, role="pvalue")]
+
+    def statistic(self, level: float | None = None) -> float:
+        """The test's statistic over its degrees of freedom; or at a `level`, its critical value."""
+        if self.test is None or math.isnan(self.test.value):
+            return math.nan
+        return (self.test.at_critical_value(level) if level else self.test).per_restriction
+
+    def spell(self, mean: Reading, *values: float) -> list[str]:
+        """Values with the decimals that a table gives this reading beside its 2SLS `mean`."""
+        ends = [Number(value, "term", role="end") for value in values]
+        cells, _ = spelled([ends, self.numbers("term") + mean.numbers("term")], Style())
+        return [cell.data.replace("inf", "∞") for cell in cells]
+
+
+class Point(NamedTuple):
+    """Both stages of one endogenous regressor."""
+
+    fit: Snapshot
+    stage: StageSnapshot
+    effect: Reading
+    terms: dict[str, Reading]
+
+    @property
+    def tau(self) -> float:
+        return self.fit.tau
+
+    @property
+    def stage_estimates(self) -> Estimates:
+        return next(iter(self.stage.equations.values())).estimates
+
+    @property
+    def doubts(self) -> list[Note]:
+        return list(dict.fromkeys(self.fit.first_stage_doubts + self.fit.doubts))
+
+    @property
+    def remarks(self) -> list[str]:
+        """What was done for the user, and how to read the first stage."""
+        notes: list[Note] = [*self.fit.notes, *self.stage.notes]
+        return absorbed_lines(self.fit.model) + [note for note in notes if not note.is_doubt]
+
+
+def read_point(fit: Snapshot, endog: str, columns: dict[str, list[str]]) -> Point:
+    """`columns` are those of each term of the instruments."""
+    assert fit.first_stage is not None
+    equation = fit.first_stage.equations[endog]
+    stage, terms = equation.estimates, {}
+    for term, names in columns.items():
+        value, error, test = math.nan, math.nan, equation.wald_test(names)
+        if len(names) == 1:
+            at = list(stage.names).index(names[0])
+            value, error = stage.values[at], stage.errors[at]
+        terms[term] = Reading(value, error, test.pvalue, test)
+    return Point(fit, fit.first_stage, Reading(*fit.estimates.frame().loc[endog].iloc[:3]), terms)
+
+
+# --------------------------------------------------------------------------------------------------
+# The explorer's fits of one model, cached.
 
 _MOST_CURVES = 6  # More would be a tangle, so they become one joint test.
 _ALL = "all instruments"
@@ -106,3 +187,102 @@ class Session:
         self.bands[choices, level] = {
             name: band_reach(each, level, REPS, 0) for name, each in joint.items()
         }
+
+
+# --------------------------------------------------------------------------------------------------
+# What the controls ask to see of a session, and the fits that are still lacking for it.
+
+Band = Literal["Wald", "uniform", "robust"]
+_PAINT = 0.1  # Seconds that the browser needs to draw a new fit.
+
+
+class Job(NamedTuple):
+    key: tuple[Any, ...]
+    run: Callable[[], None]
+    is_urgent: bool = False
+    delay: float = 0.0  # Seconds to leave the cores to the browser first.
+
+    @property
+    def is_fit(self) -> bool:
+        return self.key[1] == Session.add_point.__name__
+
+
+class View(NamedTuple):
+    """A session under the current settings of the controls."""
+
+    session: Session
+    taus: list[float]  # Where the curves pass.
+    tau: float
+    choices: Choices
+    level: float
+    band: Band
+    with_sparsity: bool
+
+    @property
+    def endog(self) -> str:
+        return self.session.spec.endog_names[self.choices.column]
+
+    @property
+    def mean(self) -> Point:
+        """2SLS."""
+        return self.session.least_squares[self.choices.column]
+
+    @property
+    def uniform_reaches(self) -> dict[str | None, float]:
+        """Empty unless the uniform bands are wanted and ready."""
+        is_wanted = self.band == "uniform"
+        return self.session.bands.get((self.choices, self.level), {}) if is_wanted else {}
+
+    def robust_set(self, tau: float) -> ConfidenceSet | None:
+        return self.session.sets.get((tau, self.level, self.choices.column))
+
+    @property
+    def sparsity(self) -> Choices | None:
+        """The choices behind the extra curve, if one is shown."""
+        is_extra = self.with_sparsity and self.choices.density != "sparsity"
+        return Choices("sparsity", 0.0, self.choices.column) if is_extra else None
+
+    def points(self, choices: Choices | None = None) -> list[Point]:
+        """Every quantile fitted so far, in order."""
+        found = list(self.session.points.items())  # A copy, since the worker may be adding one.
+        return sorted(
+            (each for (_, key), each in found if key == (choices or self.choices)),
+            key=lambda each: each.tau,
+        )
+
+    def nearest(self) -> Point | None:
+        return min(self.points(), key=lambda point: abs(point.tau - self.tau), default=None)
+
+    def jobs(self) -> Iterator[Job]:
+        """What is lacking, most wanted first."""
+        session, tau, choices = self.session, self.tau, self.choices
+        outward = sorted(self.taus, key=lambda each: abs(each - tau))
+        if (tau, choices) not in session.points:
+            yield self._job(session.add_point, tau, choices)._replace(is_urgent=True)
+        for job in self.extras([tau]):
+            yield job._replace(delay=0.0 if (tau, choices) in session.who else _PAINT)
+        for each in outward:
+            if each != tau and (each, choices) not in session.points:
+                yield self._job(session.add_point, each, choices)
+        if self.band == "robust":
+            yield from self.extras(outward)
+        is_complete = all((each, choices) in session.points for each in self.taus)
+        if self.band == "uniform" and is_complete and not self.uniform_reaches:
+            yield self._job(session.add_bands, tuple(self.taus), choices, self.level)
+        for each in outward if self.sparsity else ():
+            if (each, self.sparsity) not in session.points:
+                yield self._job(session.add_point, each, self.sparsity)
+
+    def extras(self, taus: list[float]) -> Iterator[Job]:
+        """The means and the robust sets that these quantiles lack, if they are fitted."""
+        session, choices = self.session, self.choices
+        for tau in taus:
+            if (tau, choices) not in session.points:
+                continue
+            if (tau, choices) not in session.who:
+                yield self._job(session.add_means, tau, choices)
+            if (tau, self.level, choices.column) not in session.sets:
+                yield self._job(session.add_set, tau, self.level, choices.column)
+
+    def _job(self, method: Callable[..., None], *arguments: Any) -> Job:
+        return Job((self.session, method.__name__, *arguments), partial(method, *arguments))

@@ -1,4 +1,4 @@
-"""One background thread that works through whatever is wanted most just now."""
+"""The explorer's background thread, and its life inside a notebook."""
 
 from __future__ import annotations
 
@@ -7,10 +7,16 @@ import threading
 import time
 import weakref
 from collections.abc import Callable
+from typing import NamedTuple
+
+from IPython import get_ipython
 
 from ..errors import WARNINGS_ARE_SHOWN_AS_NOTES
 from ..parallel import Cancelled, checkpoint, limited
-from .view import Job
+from .session import Job
+
+# --------------------------------------------------------------------------------------------------
+# One background thread that works through whatever is wanted most just now.
 
 _PATIENCE = 0.05  # Seconds. A job that is nearly done is not worth throwing away.
 _WORKERS: weakref.WeakSet[Worker] = weakref.WeakSet()
@@ -111,3 +117,36 @@ def _stop_all() -> None:
         worker.pause()
     for worker in list(_WORKERS):
         worker.wait(60)
+
+
+# --------------------------------------------------------------------------------------------------
+# What the explorer asks of the Jupyter kernel, if there is one.
+
+
+class Execution(NamedTuple):
+    """One run of one cell."""
+
+    cell: str
+    message: str
+    is_watched: bool  # False under nbconvert and the like, where nobody waits for later output.
+
+
+_STARTED: weakref.WeakKeyDictionary[Worker, Execution] = weakref.WeakKeyDictionary()
+
+
+def current_execution() -> Execution | None:
+    kernel = getattr(get_ipython(), "kernel", None)
+    request = kernel.get_parent() if hasattr(kernel, "get_parent") else {}  # type: ignore[union-attr]
+    if "code" not in (content := request.get("content", {})):
+        return None
+    cell = request.get("metadata", {}).get("cellId") or content["code"]
+    return Execution(cell, request["header"]["msg_id"], bool(content.get("allow_stdin")))
+
+
+def pause_replaced(worker: Worker) -> None:
+    """Running a cell again takes its explorers off the page. They resume if they are used."""
+    if now := current_execution():
+        for old, then in list(_STARTED.items()):
+            if then.cell == now.cell and then != now:
+                old.pause()
+        _STARTED[worker] = now

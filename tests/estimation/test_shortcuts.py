@@ -7,9 +7,9 @@ from models import SIMPLE, TWO, simulate
 from scipy.stats import iqr
 
 from ivqrformula import IVQR
-from ivqrformula.estimation.effort import THOROUGH
 from ivqrformula.estimation.problem import Problem
-from ivqrformula.inference.relevance import RelevanceProfile
+from ivqrformula.estimation.profile import THOROUGH
+from ivqrformula.inference.score import RelevanceProfile
 
 
 def clustered_sample(clusters, size, strength=1.0, skewed=False):

@@ -7,7 +7,7 @@ from models import SIMPLE, TWO, simulate, simulate_panel
 from studies import first_stage
 
 from ivqrformula import IVQR, explore, load, table
-from ivqrformula.inference.posterior import quasi_posterior
+from ivqrformula.inference.first_stage import quasi_posterior
 
 ALONE = "y ~ x + [d ~ z1]"
 CLUSTERED = {"cov_type": "clustered", "clusters": "g"}

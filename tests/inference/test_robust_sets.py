@@ -6,7 +6,7 @@ from scipy import stats
 from studies import robust_sets
 
 from ivqrformula import IVQR, OptionError, simulation
-from ivqrformula.inference.conditional import ConditionalTest, finer
+from ivqrformula.inference.robust_sets import ConditionalTest, finer
 from ivqrformula.report.sources import shown_set
 
 PRISON = (

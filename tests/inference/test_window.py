@@ -10,7 +10,7 @@ from studies import first_stage, rule_of_thumb
 from studies.running import CLUSTERED, sampled_model
 
 from ivqrformula import IVQR, EstimationError, OptionError, simulation
-from ivqrformula.inference.window import epanechnikov, mid_ranks
+from ivqrformula.inference.density import epanechnikov, mid_ranks
 
 
 def test_weights_follow_their_formula_and_widen_to_2sls(example):

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ivqrformula.estimation import censoring, density
-from ivqrformula.inference import window
+from ivqrformula.inference import density as window
 
 SAME = 1e-3  # Of an error. The searches stop short of exact, so "the same" cannot mean less.
 ALMOST = 0.02

@@ -193,7 +193,7 @@ def test_what_cannot_be_absorbed_is_refused(panel):
 @short
 def test_a_control_with_many_levels_is_absorbed_and_keeps_its_coefficients(monkeypatch):
     data, formula = simulate_panel(30, 25), "y ~ x + C(firm) + z2 + [d ~ z1]"
-    monkeypatch.setattr("ivqrformula.formula.encoding._MANY_LEVELS", 20)
+    monkeypatch.setattr("ivqrformula.formula.encode._MANY_LEVELS", 20)
     dummies = IVQR.from_formula(formula, data, absorb=False).fit(0.41)
     absorbed = IVQR.from_formula(formula, data).fit(0.41)
     assert (
@@ -220,7 +220,7 @@ def test_a_control_with_many_levels_is_absorbed_and_keeps_its_coefficients(monke
 
 def test_an_absorbed_dummy_works_wherever_a_name_does(monkeypatch):
     data, formula = simulate_panel(12, 200), "y ~ x + C(firm) + [d ~ z1]"
-    monkeypatch.setattr("ivqrformula.formula.encoding._MANY_LEVELS", 10)
+    monkeypatch.setattr("ivqrformula.formula.encode._MANY_LEVELS", 10)
     name, gap = "C(firm)[T.3]", "C(firm)[T.3] - C(firm)[T.5] + x"
     ours, theirs = (
         IVQR.from_formula(formula, data, absorb=absorb).compare([0.412, 0.612], controls=[name])

@@ -5,8 +5,8 @@ from models import PAPER, SAVINGS, reference
 
 from ivqrformula import IVQR
 from ivqrformula.estimation.density import kernel_density, quantiles, spread
-from ivqrformula.solver import pivoting
-from ivqrformula.solver.conditioning import condition
+from ivqrformula.solver import quantile
+from ivqrformula.solver.matrices import condition
 from ivqrformula.solver.quantile import quantile_solver
 from ivqrformula.solver.quartiles import sd_and_quartiles
 from ivqrformula.solver.regression import Regression
@@ -127,7 +127,7 @@ def test_a_spoiled_basis_is_given_up(monkeypatch):
         verdicts.append(found[1])
         return found
 
-    monkeypatch.setattr(pivoting, "advance", one_at_a_time)
+    monkeypatch.setattr(quantile, "advance", one_at_a_time)
     coefs = solve(columns, outcomes, 0.3)[1]
     assert any(verdicts)
     np.testing.assert_allclose(coefs, highs(columns, outcomes[1], 0.3), atol=1e-9)
@@ -142,7 +142,7 @@ def test_the_working_set_keeps_a_row_along_a_fine_grid(monkeypatch):
         shares.append(share)
         return share, is_stale
 
-    monkeypatch.setattr(pivoting, "advance", watched)
+    monkeypatch.setattr(quantile, "advance", watched)
     design = Regression(condition([rng.standard_normal((100, 3))]).matrix, np.ones(100))
     quantile_solver(design, 0.3).solve(
         np.tile(rng.standard_normal(100), (300, 1)), np.zeros((300, 3))

@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 
 from ivqrformula import IVQR, IVQRProcess, IVQRResults
-from ivqrformula.inference import error_density, sandwich, window
+from ivqrformula.inference import covariance, density
+from ivqrformula.inference.covariance import Sandwich
 from ivqrformula.inference.fit import Fit
-from ivqrformula.inference.sandwich import Sandwich
 from ivqrformula.results.record import Record
 from ivqrformula.sampling.clustered import Clustered
 from ivqrformula.sampling.independent import Independent
@@ -26,7 +26,7 @@ STUDY = Study()
 
 
 def unshrunk(self, resids):
-    return self.weights(resids) / window.area(self.tau, self.width) + 1e-9
+    return self.weights(resids) / density.area(self.tau, self.width) + 1e-9
 
 
 def unchanged(self, design, scores, density):
@@ -35,16 +35,16 @@ def unchanged(self, design, scores, density):
 
 SWITCHES = {
     "all on": None,
-    "no thinning": (error_density, "row_counts", lambda resids, ncols: 1.0),
-    "no shrinkage": (window.Window, "relative_density", unshrunk),
-    "no degrees of freedom": (error_density, "degrees_of_freedom_factor", lambda *_: 1.0),
+    "no thinning": (density, "row_counts", lambda *_: 1.0),
+    "no shrinkage": (density.Window, "relative_density", unshrunk),
+    "no degrees of freedom": (density, "degrees_of_freedom_factor", lambda *_: 1.0),
     "no row jackknife": (Independent, "leave_out_scores", unchanged),
     "no cluster jackknife": (Clustered, "leave_out_scores", unchanged),
 }
 PROCESS_SWITCHES = {
     "all on": None,
-    "no noise": (sandwich, "process_noise", lambda *_: None),
-    "no remainder": (sandwich, "with_remainders", lambda cov, *_: cov),
+    "no noise": (covariance, "process_noise", lambda *_: None),
+    "no remainder": (covariance, "with_remainders", lambda cov, *_: cov),
 }
 
 

@@ -13,7 +13,7 @@ import pandas as pd
 from scipy.stats import norm
 
 from ivqrformula import IVQR
-from ivqrformula.inference.window import half_width
+from ivqrformula.inference.density import half_width
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from studies.running import Study, covers

@@ -15,7 +15,7 @@ from widgets import lab
 
 from ivqrformula import IVQR, EstimationError, OptionError, explore
 from ivqrformula.parallel import checkpoint
-from ivqrformula.widgets import notebook, session
+from ivqrformula.widgets import session, worker
 
 TAUS = [0.25, 0.5, 0.75]
 
@@ -195,9 +195,9 @@ def test_running_a_cell_again_pauses_its_old_explorer(data, monkeypatch):
     found = []
     for cell, message in (("a", "1"), ("b", "2"), ("a", "3")):
         monkeypatch.setattr(
-            notebook,
+            worker,
             "current_execution",
-            lambda run=(cell, message): notebook.Execution(*run, True),
+            lambda run=(cell, message): worker.Execution(*run, True),
         )
         found.append(explore(SIMPLE, data, taus=TAUS))
     assert [each._worker._is_paused for each in found] == [True, False, False]

@@ -12,17 +12,19 @@ from typing import Any, get_args
 import numpy as np
 from scipy import sparse
 
-from ...diagnostics.instruments import weak
-from ...diagnostics.note import Note
-from ...diagnostics.outcome import unidentified
-from ...diagnostics.sample import unresolved
-from ...inference.distribution import Distribution
-from ...inference.groups import NO_GROUPS, Combination, GroupFits
-from ...inference.robust import SetChoice
-from ...inference.robust_set import RobustSet
-from ...inference.spread import Drawn, Normal, Spread
-from ...inference.uniform import JointEstimates
-from ...kinds import DensityName, RobustStatistic
+from ...inference.distribution import (
+    NO_GROUPS,
+    Combination,
+    Distribution,
+    Drawn,
+    GroupFits,
+    Normal,
+    Spread,
+)
+from ...inference.process import JointEstimates
+from ...inference.robust_sets import RobustSet, SetChoice
+from ...notes import Note, unidentified, unresolved, weak
+from ...options import DensityName, RobustStatistic
 from ...sampling.laws import CHI_SQUARE, Hotelling, Law, TestStatistic
 from ..archive import SavedFit, SavedProcess, SavedStage
 from ..snapshot import (

@@ -6,11 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ...diagnostics.note import Note
-from ...inference.robust import SetChoice
-from ...inference.robust_set import RobustSet
-from ...inference.spread import Drawn, Normal, Spread
-from ...inference.uniform import JointEstimates
+from ...inference.distribution import Drawn, Normal, Spread
+from ...inference.process import JointEstimates
+from ...inference.robust_sets import RobustSet, SetChoice
+from ...notes import Note
 from ...sampling.laws import Hotelling, Law, TestStatistic
 from ..archive import SavedFit, SavedProcess, SavedStage
 from ..snapshot import Coefficients, ModelFacts, Snapshot, StageEquation, StageSnapshot

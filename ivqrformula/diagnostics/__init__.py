@@ -1,1 +1,0 @@
-"""Each note on a fit: its code, its check and its words, in one place."""

@@ -1,0 +1,192 @@
+"""Fixed effects: the sets that are absorbed, and the sizes of their groups."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from ..errors import DataError, listing
+from ..solver.effects import GroupEffects
+from ..solver.matrices import is_negligible
+from .data import MAX_CELLS
+from .evaluate import Categories, Numbers
+
+# --------------------------------------------------------------------------------------------------
+# Absorbed effects: which rows and levels they have, and the columns that remain beside them.
+
+_MOST_DUMMIES = 2_500
+MAX_OTHER_LEVELS = 1_000  # All sets but the largest become columns, which cost their square.
+
+
+class EffectSet(NamedTuple):
+    """One set of effects, such as firms."""
+
+    label: str
+    levels: pd.Index
+    codes: np.ndarray
+
+    def dummies(self) -> sparse.csr_array:
+        nobs = len(self.codes)
+        return sparse.csr_array(
+            (np.ones(nobs), self.codes, np.arange(nobs + 1)), (nobs, len(self.levels))
+        )
+
+
+def effect_set(label: str, parts: list[pd.Categorical]) -> EffectSet:
+    """A level for each combination of `parts` that occurs."""
+    if len(parts) == 1:
+        return EffectSet(label, parts[0].categories.rename(label), parts[0].codes.astype(np.int64))
+    found, codes = np.unique([part.codes for part in parts], axis=1, return_inverse=True)
+    levels = pd.MultiIndex(
+        [part.categories for part in parts], found, names=label.split("^")[: len(parts)]
+    )
+    return EffectSet(label, levels, codes.ravel().astype(np.int64))
+
+
+def singletons(sets: list[EffectSet]) -> np.ndarray:
+    """The rows that are alone in a level, or are once those are gone."""
+    alone = np.zeros(len(sets[0].codes), dtype=bool)
+    while True:
+        counts = (np.bincount(each.codes, ~alone)[each.codes] for each in sets)
+        more = ~alone & np.logical_or.reduce([count == 1 for count in counts])
+        if not more.any():
+            return alone
+        alone |= more
+
+
+@dataclass(frozen=True, eq=False)
+class Absorbed:
+    """The sets of effects. The largest is absorbed by the solver; the rest are hidden columns."""
+
+    sets: list[EffectSet]
+    hidden: np.ndarray | None = None  # Which of the other sets' dummies are not redundant.
+
+    @cached_property
+    def largest(self) -> int:
+        return int(np.argmax([len(each.levels) for each in self.sets]))
+
+    @property
+    def groups(self) -> EffectSet:
+        return self.sets[self.largest]
+
+    @property
+    def others(self) -> list[EffectSet]:
+        return [each for at, each in enumerate(self.sets) if at != self.largest]
+
+    @cached_property
+    def dummies(self) -> sparse.csr_array:
+        """Of the other sets, each without its first level."""
+        nothing = sparse.csr_array((len(self.groups.codes), 0))
+        parts = [nothing, *(each.dummies()[:, 1:] for each in self.others)]
+        matrix = sparse.csr_array(sparse.hstack(parts, format="csr"))
+        return matrix if self.hidden is None else matrix[:, self.hidden]
+
+    def describe(self) -> str:
+        return listing(f"{each.label} ({len(each.levels):,})" for each in self.sets)
+
+    def refuse_oversized(self) -> None:
+        count = sum(len(each.levels) for each in self.others)
+        nobs = len(self.groups.codes)
+        if count > MAX_OTHER_LEVELS or count * nobs > MAX_CELLS / 4:
+            limit = min(MAX_OTHER_LEVELS, MAX_CELLS // 4 // nobs)
+            raise DataError(
+                f"Cannot absorb {self.describe()}. One set may be of any size; with {nobs:,} rows "
+                f"the limit for the others together is {limit:,} levels. Use coarser ones."
+            )
+
+    def beside(self, exog: pd.DataFrame) -> pd.DataFrame:
+        """The controls with a dummy for every effect, for linearmodels, which absorbs none."""
+        count = len(self.groups.levels) + self.dummies.shape[1]
+        if count > _MOST_DUMMIES or count * len(exog) > MAX_CELLS / 10:
+            raise DataError(
+                f"linearmodels' IV2SLS cannot absorb effects, and {count:,} dummies on "
+                f"{len(exog):,} rows are too many for it. Read the matching 2SLS from compare()."
+            )
+        others = np.array(
+            [f"{each.label}[T.{level}]" for each in self.others for level in each.levels[1:]]
+        )
+        names = [
+            *(f"{self.groups.label}[{level}]" for level in self.groups.levels),
+            *others[self.hidden],
+        ]
+        values = np.hstack(
+            [exog.to_numpy(), self.groups.dummies().toarray(), self.dummies.toarray()]
+        )
+        return pd.DataFrame(values, exog.index, [*exog.columns, *names])
+
+    def demeaned(
+        self, columns: np.ndarray, weights: np.ndarray, precisions: np.ndarray
+    ) -> np.ndarray:
+        """The columns less their group means. One that has nothing else is exactly zero."""
+        effects = GroupEffects(self.groups.codes, self.dummies, np.empty((0, 0)))
+        out = effects.demeaned(columns, weights)
+        for left, column, precision in zip(out.T, columns.T, precisions, strict=True):
+            if is_negligible(left, column, precision * np.sqrt(column**2 @ weights / len(column))):
+                left[:] = 0
+        return out
+
+
+# --------------------------------------------------------------------------------------------------
+# How many observations share an effect, whether it is absorbed or has a dummy.
+
+_FIRST_LOOK = 100  # Observations that show at once that most columns are no dummies.
+
+
+def group_sizes(partitions: Iterable[np.ndarray], nobs: int) -> np.ndarray:
+    """For each observation, the size of the smallest group that it belongs to."""
+    sizes = np.full(nobs, nobs)
+    for codes in partitions:
+        sizes = np.minimum(sizes, np.bincount(codes)[codes])
+    return sizes
+
+
+def cells_of_term(factors: list[Categories | Numbers], ncols: int) -> Iterator[np.ndarray]:
+    """The cells of a term with categories, if each has an effect of its own.
+
+    They are read from the categories and not from the columns, so that contrasts cannot matter.
+    """
+    categories = [each.values for each in factors if isinstance(each, Categories)]
+    numbers = [v for each in factors if isinstance(each, Numbers) for v in each.values.values()]
+    is_saturated = ncols >= np.prod([len(each.categories) - 1 for each in categories])
+    dummies = [_members(column) for column in numbers]
+    if not is_saturated or any(members is None for members in dummies):
+        return
+    cells = np.zeros(len(categories[0]), dtype=np.int64)
+    for each in categories:
+        cells = pd.factorize(cells * len(each.categories) + each.codes)[0]
+    for column in numbers:  # In treated:C(year) the untreated have no effects, and form one group.
+        cells = np.where(column == 0, 0, cells + 1)
+    yield cells
+
+
+def groups_of_dummies(columns: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+    """Neighbouring dummies that never overlap are one set of groups, and the rest is its base."""
+    codes, count = np.zeros(0, dtype=np.int64), 0
+    for members in map(_members, columns):
+        if members is None:
+            continue
+        if count and codes[members].any():
+            yield codes
+            count = 0
+        if not count:
+            codes = np.zeros(len(members), dtype=np.int64)
+        count += 1
+        codes[members] = count
+    if count:
+        yield codes
+
+
+def _members(column: np.ndarray) -> np.ndarray | None:
+    """Which observations a dummy marks. It has two values, or -1, 0 and 1 as a sum contrast."""
+    for values in (column[:_FIRST_LOOK], column):
+        low, high = values.min(), values.max()
+        between = values[(values != low) & (values != high)]
+        if len(between) and (between.any() or (low, high) != (-1, 1)):
+            return None
+    return column == high if low < high else None

@@ -1,0 +1,454 @@
+"""Turn a formula's terms into the columns of a model."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import cloudpickle
+import numpy as np
+import pandas as pd
+
+from ..errors import (
+    DataError,
+    DataWarning,
+    FormulaError,
+    FormulaWarning,
+    IVQRError,
+    IVQRWarning,
+    listing,
+    warn,
+)
+from .data import VALUE_LABELS, UserFrame, as_categories, clean, precision, refuse_oversized
+from .effects import (
+    Absorbed,
+    EffectSet,
+    cells_of_term,
+    effect_set,
+    group_sizes,
+    groups_of_dummies,
+    singletons,
+)
+from .evaluate import Categories, Complete, Numbers, Values, complete_rows, depends_on_other_rows
+from .expression import Expression, check_roles, read_expression
+from .formulaic_adapter import (
+    Factor,
+    ModelSpec,
+    Term,
+    encode,
+    specify,
+    stated_base,
+    variable_factors,
+)
+from .lint import missing_value_codes, near_twins, unintended_dummies
+from .panel import check_lag_layout, with_panel_index
+from .parse import parse
+
+# --------------------------------------------------------------------------------------------------
+# A model's columns as floats, before any check of their rank.
+
+Caution = tuple[type[IVQRWarning], str, str]  # The warning, the code of its note, and its words.
+
+
+class StatedBase(NamedTuple):
+    """A base category that the user named, and the columns that it got nonetheless."""
+
+    label: str
+    columns: list[str]
+    is_used: bool  # Whether another term does leave it out.
+
+
+class Blocks(NamedTuple):
+    """Float columns on the complete rows, before any check of their rank."""
+
+    dependent: pd.DataFrame
+    exog: pd.DataFrame
+    endog: pd.DataFrame
+    instruments: pd.DataFrame
+    kept: np.ndarray  # A mask over the user's rows.
+    terms: dict[str, list[str]]  # The columns of each instrument's term.
+    precisions: dict[str, float]  # Of the columns that were stored in less than float64.
+    single_rows: list[str]  # Categories that have one row.
+    cautions: list[Caution]
+    group_sizes: np.ndarray  # Of the smallest group with an effect that each observation is in.
+    absorbed: Absorbed | None = None
+    bases: tuple[StatedBase, ...] = ()
+    singletons: int = 0  # Rows dropped for being alone in a level of an absorbed set.
+
+
+# --------------------------------------------------------------------------------------------------
+# Turn a formula's terms into columns, for the fit and again for new data.
+
+Item = TypeVar("Item")
+_MANY_LEVELS = 500  # Up to here dummies are about as fast as absorbing.
+
+
+class Encoder:
+    """A formula bound to the frame it was fitted on: its levels, knots and contrasts."""
+
+    def __init__(
+        self,
+        formula: str,
+        data: UserFrame,
+        context: Mapping[str, Any],
+        spare: Sequence[str],
+        absorb: bool | list[str],
+    ) -> None:
+        self.formula = formula
+        self.absorb = absorb
+        named = [] if isinstance(absorb, bool) else list(map(data.interacted, absorb))
+        for name in (name for names in named for name in names if name not in data):
+            raise DataError(f"The data have no column {name!r} to absorb. {data.advice(name)}")
+        self.parts = parts = parse(formula, spare, named)
+        self.expressions: dict[str, Expression] = {
+            factor.expr: read_expression(factor, parts, data, context)
+            for term in (parts.outcome, *parts.exog, *parts.endog, *parts.instruments)
+            for factor in variable_factors(term)
+        }
+        labels = pd.Index([each.label for each in self.expressions.values()])
+        if labels.has_duplicates:
+            raise FormulaError(
+                f"Two terms are named {listing(labels[labels.duplicated()])}. Rename one."
+            )
+        self.effects = {
+            "^".join(parts.label(factor.expr) for factor in term.factors): [
+                self._as_category(factor, data, context) for factor in term.factors
+            ]
+            for term in parts.effects
+        }
+        # The controls that stood before one with so many levels that it is absorbed.
+        self.listed: list[Term] | None = None
+        self.columns_before_listed: list[str] = []
+        self.levels: dict[str, list[Any]] = {}
+        self.spec: ModelSpec | None = None
+        parts.pitfalls += check_roles(parts, self.expressions)
+
+    def __getstate__(self) -> bytes:
+        # The caller's functions may be lambdas or live in a notebook, which pickle cannot name.
+        return cloudpickle.dumps(self.__dict__)
+
+    def __setstate__(self, state: bytes) -> None:
+        self.__dict__.update(cloudpickle.loads(state))
+
+    def fit(self, data: UserFrame, usable: np.ndarray) -> Blocks:
+        """The four blocks of columns, on the `usable` rows that have no missing value."""
+        parts = self.parts
+        complete = complete_rows(self.expressions, data, usable)
+        singleton_count = 0
+        if self.effects and (dropped := singletons(self._sets(complete.values))).any():
+            if dropped.all():
+                raise DataError(
+                    "Every row is alone in a level of the absorbed effects. Use coarser ones."
+                )
+            usable, singleton_count = complete.kept.copy(), int(dropped.sum())
+            usable[usable] = ~dropped
+            complete = complete_rows(self.expressions, data, usable)._replace(
+                invalid=complete.invalid
+            )
+        if self.absorb is not False:
+            self._absorb_many_levels(complete.values)
+        if any(each.lags_by_index for each in self.expressions.values()):
+            parts.pitfalls += check_lag_layout(data, bool(self.effects))
+        absorbed = Absorbed(self._sets(complete.values)) if self.effects else None
+        if absorbed is not None:
+            absorbed.refuse_oversized()
+        values, nobs = self._encoded(complete.values), int(complete.kept.sum())
+        outcome = values[parts.outcome.factors[0].expr]
+        outcome_name = parts.term_label(parts.outcome)
+        if isinstance(outcome, Categories) or len(outcome.values) != 1:
+            raise DataError(
+                f"The outcome {outcome_name!r} must be one column of numbers. " + VALUE_LABELS
+            )
+        singles = []
+        for code, value in values.items():
+            if isinstance(value, Categories):
+                values[code] = value = value.coded(parts.label(code))
+                self.levels[code] = value.levels
+                rare = np.flatnonzero(np.bincount(value.values.codes) == 1)
+                singles += [f"{parts.label(code)}[T.{value.levels[at]}]" for at in rare]
+        self._check_size(values, nobs)
+
+        # Coding each part behind the controls is what keeps them at full rank together.
+        regressors, named, self.spec = self._encode(parts.exog + parts.endog, values, nobs)
+        nexog = sum(len(named[term]) for term in parts.exog)
+        exog, endog = regressors.iloc[:, :nexog], regressors.iloc[:, nexog:]
+        # The controls matter only to how a categorical instrument is coded.
+        coded = any(f.expr in self.levels for term in parts.instruments for f in term.factors)
+        before = parts.exog if coded else []
+        instruments, terms = exog.iloc[:, :0], {}
+        if parts.instruments:
+            both, more, _ = self._encode(before + parts.instruments, values, nobs)
+            instruments = both.iloc[:, nexog if coded else 0 :].copy()
+            terms = {parts.term_label(term): more[term] for term in parts.instruments}
+            named |= more
+        if absorbed is not None:
+            exog = exog.drop(columns="Intercept")
+            self.columns_before_listed = [
+                name for term in self.listed or () for name in named[term]
+            ]
+        dependent = pd.DataFrame({outcome_name: next(iter(outcome.values.values()))})
+        named[parts.outcome] = [outcome_name]
+        precisions = self._precisions(data, named)
+        cautions = list(self._cautions(data, complete, named))
+        return Blocks(
+            dependent,
+            exog,
+            endog,
+            instruments,
+            complete.kept,
+            terms,
+            precisions,
+            singles,
+            cautions,
+            group_sizes(self._partitions(values, exog, named, absorbed), nobs),
+            absorbed,
+            tuple(self._stated_bases(values, named)),
+            singleton_count,
+        )
+
+    def outside_names(self) -> dict[str, Any]:
+        """The caller's functions and constants that the formula uses."""
+        return {
+            name: value
+            for each in self.expressions.values()
+            for name, value in each.outside.items()
+        }
+
+    def regressors(
+        self, data: UserFrame, fitted_on: UserFrame
+    ) -> tuple[pd.DataFrame, np.ndarray, list[list[pd.Categorical]]]:
+        """The columns [X D] for new data, the rows that are complete, and each set's categories."""
+        terms = self.parts.exog + self.parts.endog
+        codes = {factor.expr for term in terms for factor in variable_factors(term)}
+        codes |= {code for each in self.effects.values() for code in each}
+        expressions = {code: copy.copy(self.expressions[code]) for code in sorted(codes)}
+        for expression in expressions.values():
+            expression.state = copy.deepcopy(expression.state)
+        _refuse_missing_columns(expressions.values(), data, fitted_on)
+        if any(each.lags_by_index for each in expressions.values()):
+            data = with_panel_index(data, fitted_on)
+        found, kept, _ = complete_rows(expressions, data, np.ones(len(data), dtype=bool))
+        values = self._encoded(found)
+        for code, value in values.items():
+            label = self.parts.label(code)
+            if depends_on_other_rows(expressions[code], fitted_on, data):
+                warn(
+                    f"{label!r} depends on other rows, and was computed afresh from the new ones. "
+                    "center(x) and scale(x) remember the fit's mean and spread; compute anything "
+                    "else as a column.",
+                    FormulaWarning,
+                )
+            if code in self.levels:
+                if isinstance(value, Numbers):
+                    value = Categories(pd.Series(next(iter(value.values.values()))))
+                values[code] = value.coded(label, self.levels[code])
+            elif isinstance(value, Categories):
+                raise DataError(f"{label!r} held numbers in the fit. Convert it to numbers here.")
+        return (
+            self._encode(terms, values, int(kept.sum()), self.spec)[0],
+            kept,
+            self._categories(found),
+        )
+
+    def _as_category(self, factor: Factor, data: UserFrame, context: Mapping[str, Any]) -> str:
+        """The key of an expression that reads the factor as categories, whatever it holds."""
+        key = f"|{factor.expr}"
+        code = factor.expr if factor.expr.startswith("C(") else f"C({factor.expr})"
+        self.expressions[key] = read_expression(
+            Factor(code, eval_method="python"), self.parts, data, context
+        )
+        self.expressions[key].label = self.parts.label(factor.expr)
+        return key
+
+    def _categories(self, values: Values) -> list[list[pd.Categorical]]:
+        return [
+            [as_categories(values[code].values, self.expressions[code].label) for code in codes]
+            for codes in self.effects.values()
+        ]
+
+    def _sets(self, values: Values) -> list[EffectSet]:
+        return list(map(effect_set, self.effects, self._categories(values)))
+
+    def _partitions(
+        self,
+        values: Values,
+        exog: pd.DataFrame,
+        named: dict[Term, list[str]],
+        absorbed: Absorbed | None,
+    ) -> Iterator[np.ndarray]:
+        """Each way in which the controls and the absorbed effects divide the sample into groups."""
+        plain = []
+        for term in self.parts.exog:
+            factors = [values[factor.expr] for factor in variable_factors(term)]
+            if any(isinstance(each, Categories) for each in factors):
+                yield from cells_of_term(factors, len(named[term]))
+            elif factors:
+                plain += named[term]
+        yield from groups_of_dummies(exog[name].to_numpy() for name in plain)
+        if absorbed is not None:
+            yield from (each.codes for each in absorbed.sets)
+
+    def _stated_bases(self, values: Values, named: dict[Term, list[str]]) -> Iterator[StatedBase]:
+        """formulaic keeps every level in x:C(t) unless x is a term too, whatever the base."""
+        names = [name for each in named.values() for name in each]
+        for code, value in values.items():
+            base = (
+                stated_base(value.contrasts, value.levels)
+                if isinstance(value, Categories)
+                else None
+            )
+            if base is not None:
+                label = self.parts.label(code)
+                own = [name for name in names if f":{label}[{base}]:" in f":{name}:"]
+                if own:
+                    yield StatedBase(label, own, any(f"{label}[T." in name for name in names))
+
+    def _encoded(self, values: dict[str, Item]) -> dict[str, Item]:
+        """The factors that become columns."""
+        absorbed = {code for codes in self.effects.values() for code in codes}
+        return {code: value for code, value in values.items() if code not in absorbed}
+
+    def _absorb_many_levels(self, values: Values) -> None:
+        """Absorb the largest plain categorical control, if dummies for it would be slow."""
+        parts, sizes = self.parts, {}
+        uses = Counter(
+            f.expr for term in parts.exog + parts.endog + parts.instruments for f in term.factors
+        )
+        has_slopes = len(parts.exog) + len(parts.endog) > 2
+        for term in parts.exog if "1" in parts.exog and has_slopes and not self.effects else ():
+            value = values.get(code := term.factors[0].expr)
+            is_plain = (
+                isinstance(value, Categories) and value.contrasts is None and value.levels is None
+            )
+            if is_plain and len(term.factors) == uses[code] == 1:
+                sizes[term] = pd.Series(values[code].values).nunique()
+        if max(sizes.values(), default=0) > _MANY_LEVELS:
+            term = max(sizes, key=sizes.__getitem__)
+            self.listed = parts.exog[: parts.exog.index(term)]
+            parts.exog.remove(term)
+            self.effects[parts.term_label(term)] = [term.factors[0].expr]
+
+    def _encode(
+        self, terms: list[Term], values: Values, nobs: int, spec: ModelSpec | None = None
+    ) -> tuple[pd.DataFrame, dict[Term, list[str]], ModelSpec]:
+        labels = {code: self.parts.label(code) for code in values}
+        try:
+            factors = {labels[code]: value.for_formulaic() for code, value in values.items()}
+            matrix, by_term, spec = encode(spec or specify(terms, labels), factors, nobs)
+        except IVQRError:
+            raise
+        except Exception as error:  # Mostly a contrast that does not fit its categories.
+            raise FormulaError(f"Cannot encode the terms: {error} Check each C(...).") from error
+        names = pd.Index([name for each in by_term for name in each], dtype=object)
+        if names.has_duplicates:
+            raise FormulaError(
+                f"Two terms give a column named {listing(names[names.duplicated()])}. Rename one."
+            )
+        floats = np.empty(matrix.shape, order="F")
+        for at, (_, series) in enumerate(matrix.items()):
+            floats[:, at] = series
+        named = dict(zip(terms, by_term, strict=True))
+        return pd.DataFrame(floats, columns=names, copy=False), named, spec
+
+    def _check_size(self, values: Values, nobs: int) -> None:
+        def width(factor: Factor) -> int:
+            return len(self.levels.get(factor.expr) or values[factor.expr].values)
+
+        terms = self.parts.exog + self.parts.endog + self.parts.instruments
+        label = self.parts.term_label
+        widths = {term: math.prod(map(width, variable_factors(term))) for term in terms}
+        refuse_oversized(nobs, {label(term): size for term, size in widths.items()})
+        for term in self.parts.endog + self.parts.instruments:
+            if widths[term] == 1 and all(factor.expr in self.levels for factor in term.factors):
+                raise DataError(
+                    f"{label(term)!r} is constant: it has one category in the rows used. Remove it "
+                    "from the bracket block."
+                )
+
+    def _numeric_inputs(self) -> list[str]:
+        """The columns that the numeric factors are computed from."""
+        names = (
+            name
+            for code, each in self._encoded(self.expressions).items()
+            for name in each.inputs.values()
+            if code not in self.levels
+        )
+        return list(dict.fromkeys(names))
+
+    def _precisions(self, data: UserFrame, named: dict[Term, list[str]]) -> dict[str, float]:
+        """A column is as coarse as the coarsest number it was computed from."""
+        coarse = {
+            code: max((precision(data.column(name)) for name in each.inputs.values()), default=0)
+            for code, each in self.expressions.items()
+            if code not in self.levels and not code.startswith("|")
+        }
+        return {
+            name: max(coarse.get(factor.expr, 0) for factor in term.factors)
+            for term, names in named.items()
+            for name in names
+        }
+
+    def _cautions(
+        self, data: UserFrame, complete: Complete, named: dict[Term, list[str]]
+    ) -> Iterator[Caution]:
+        yield from (
+            (FormulaWarning, "formula-pitfall", text) for text in dict.fromkeys(self.parts.pitfalls)
+        )
+        for term, names in named.items():
+            if not names:
+                cause = "it has one category in the rows used, or other terms span it"
+                yield (
+                    DataWarning,
+                    "empty-term",
+                    f"{self.parts.term_label(term)!r} gives no column: {cause}.",
+                )
+        for code, each in self.expressions.items():
+            yield from (
+                (DataWarning, "near-twin-levels", text)
+                for text in near_twins(each.label, self.levels.get(code, ()))
+            )
+            if gap := each.state.get("lag", {}).get("gap"):
+                yield (FormulaWarning, "formula-pitfall", f"The lag in {each.label!r} {gap}")
+            if each.crosses_units:
+                yield (
+                    FormulaWarning,
+                    "lag-crosses-units",
+                    f"{each.label!r} runs from one unit into the next. In a panel, write "
+                    "lag(x, unit=firm, period=year).",
+                )
+            if not each.steps and code in self.levels:
+                values = clean(data.column(each.inputs[code]))
+                yield from (
+                    (DataWarning, "partly-labelled", text)
+                    for text in unintended_dummies(each.label, values)
+                )
+        for name in self._numeric_inputs():
+            values = clean(data.column(name))
+            if values.dtype == float:
+                used = values.to_numpy()[complete.kept]
+                yield from (
+                    (DataWarning, "missing-value-code", text)
+                    for text in missing_value_codes(name, used)
+                )
+        for label, count in complete.invalid.items():
+            yield (
+                DataWarning,
+                "invalid-values",
+                f"{label!r} is undefined in {count:,} rows that have data. They were dropped.",
+            )
+
+
+def _refuse_missing_columns(
+    expressions: Iterable[Expression], new: UserFrame, fitted_on: UserFrame
+) -> None:
+    needed = dict.fromkeys(name for each in expressions for name in each.inputs.values())
+    if missing := [name for name in needed if name not in new]:
+        strangers = [name for name in new.names if name not in fitted_on]
+        hint = f" The fit had no {listing(map(repr, strangers), 3)}." if strangers else ""
+        raise DataError(
+            f"The new data have no column {listing(map(repr, missing))}. A prediction needs every "
+            f"regressor and absorbed effect: {listing(needed, 20)}.{hint}"
+        )

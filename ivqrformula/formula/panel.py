@@ -1,0 +1,235 @@
+"""Lags, and the layout of a panel that they rest on."""
+
+from __future__ import annotations
+
+import itertools
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import DataError
+from .data import UserFrame, group_codes
+
+# --------------------------------------------------------------------------------------------------
+# lag(x): the same unit's period before, or in a plain series the row before.
+
+FIRST_YEAR, LAST_YEAR = 1700, 2200
+_DAY = np.timedelta64(1, "D")
+_SATURDAY = 5  # In pandas, Monday is 0.
+
+
+def lag(
+    state: dict[str, Any],
+    data: pd.Series,
+    offset: int = 1,
+    *,
+    unit: pd.Series | None = None,
+    period: pd.Series | None = None,
+) -> pd.Series:
+    """`state` keeps the calendar and the length of a period, so that new data are lagged as the
+    fit's were. Under "gap" it describes lags that fall on a period which no unit has."""
+    index = data.index
+    if period is not None:
+        times = pd.Index(pd.Series(period).infer_objects())
+        units = np.zeros(len(index), int) if unit is None else group_codes(unit, "unit")
+    elif unit is not None:
+        raise DataError("lag() needs the period too, as in lag(x, unit=firm, period=year).")
+    elif isinstance(index, pd.MultiIndex) and index.nlevels > 1:
+        times = index.get_level_values(-1)
+        units = group_codes(index.droplevel(-1), "unit")
+    else:
+        return data.shift(offset)
+
+    known = np.flatnonzero((units >= 0) & times.notna())
+    units, ticks = units[known], _ticks(times[known], state)
+    here = pd.MultiIndex.from_arrays([units, ticks])
+    if here.has_duplicates:
+        raise DataError(
+            "lag() needs one row for each unit and period, but some pairs are repeated. Name both, "
+            "as in lag(x, unit=firm, period=year), and keep one row for each pair."
+        )
+    step = state.setdefault("step", int(np.gcd.reduce(ticks - ticks.min())) or 1)
+    wanted = ticks - offset * step
+    state["gap"] = state.get("gap") or _gap(times[known], ticks, wanted)
+    found = here.get_indexer(pd.MultiIndex.from_arrays([units, wanted]))
+    before = np.full(len(index), -1)
+    before[known] = np.where(found >= 0, known[found], -1)
+    return data.iloc[before].set_axis(index).where(before >= 0)
+
+
+def is_dated(values: pd.Index) -> bool:
+    return values.inferred_type in ("datetime64", "datetime", "date", "period")
+
+
+def _gap(times: pd.Index, ticks: np.ndarray, wanted: np.ndarray) -> str | None:
+    """A period that every unit lacks may be a holiday, or a calendar that we have misread."""
+    in_gap = (wanted > ticks.min()) & (wanted < ticks.max()) & ~np.isin(wanted, ticks)
+    if not in_gap.any():
+        return None
+    first = wanted[in_gap].min()
+    before, after = ticks[ticks < first].max(), ticks[ticks > first].min()
+    return (
+        f"is missing for {in_gap.sum():,} observations because the periods have gaps, such as "
+        f"between {times[ticks == before][0]} and {times[ticks == after][0]}. To count only the "
+        "periods that occur in the data, write period=t.rank(method='dense') for a column t."
+    )
+
+
+def _ticks(times: pd.Index, state: dict[str, Any]) -> np.ndarray:
+    """Times as whole numbers on an even scale."""
+    if isinstance(times, pd.CategoricalIndex):
+        if not times.ordered or times.categories.dtype.kind in "iuf":
+            return _ticks(pd.Index(list(times)), state)
+        return times.codes.astype(np.int64)
+    if times.inferred_type == "period":
+        times = pd.PeriodIndex(times)
+        return _date_ticks(times.to_timestamp(), state) if times.freqstr == "D" else times.asi8
+    if is_dated(times):
+        return _date_ticks(pd.DatetimeIndex(times).tz_localize(None), state)
+    if times.dtype.kind in "iuf":
+        numbers = times.to_numpy(dtype=float)
+        dates = _as_dates(numbers)
+        if state.setdefault("digits", dates is not None):
+            if dates is None:
+                raise DataError("lag() read the fit's periods as dates. Write the new ones alike.")
+            return _date_ticks(dates, state)
+        twelfths = 12 * numbers  # A year can carry its quarter as a fraction.
+        if np.abs(twelfths - twelfths.round()).max() < 0.01:
+            return twelfths.round().astype(np.int64)
+    raise DataError(
+        f"lag() cannot tell the order and spacing of times such as {times[0]!r}. Make the "
+        "periods integers, dates, pandas periods or an ordered categorical."
+    )
+
+
+def _as_dates(numbers: np.ndarray) -> pd.DatetimeIndex | None:
+    """The dates that the numbers spell, if all are yyyyq, all yyyymm or all yyyymmdd."""
+    distinct, places = np.unique(numbers, return_inverse=True)
+    for scale in (10, 100, 10_000):
+        year, rest = np.divmod(distinct, scale)
+        if year[0] >= FIRST_YEAR and year[-1] <= LAST_YEAR and not (rest % 1).any():
+            month, day = {10: (3 * rest, 1), 100: (rest, 1), 10_000: np.divmod(rest, 100)}[scale]
+            parts = pd.DataFrame({"year": year, "month": month, "day": day})
+            dates = pd.DatetimeIndex(pd.to_datetime(parts, errors="coerce"))
+            return dates[places] if (dates.month == month).all() else None
+    return None
+
+
+def _date_ticks(dates: pd.DatetimeIndex, state: dict[str, Any]) -> np.ndarray:
+    months = np.asarray(dates.year * 12 + dates.month, dtype=np.int64)
+    # Months differ in length, so monthly, quarterly and yearly dates are counted in months.
+    if state.setdefault("monthly", len(np.unique(months)) == dates.nunique() and _spaced(dates)):
+        return months
+    steps = np.diff(dates.unique().sort_values())
+    has_weekends = bool((dates.day_of_week >= _SATURDAY).any())
+    is_daily = len(steps) > 0 and steps.min() == _DAY and not (steps % _DAY).any()
+    if not state.setdefault("weekdays", is_daily and not has_weekends):
+        return dates.as_unit("us").asi8
+    if has_weekends:
+        raise DataError(
+            "lag() counted weekdays in the fit, and the new data have dates on a weekend. Drop "
+            "those observations."
+        )
+    return np.busday_count("1970-01-01", dates.to_numpy().astype("datetime64[D]"))
+
+
+def _spaced(dates: pd.DatetimeIndex) -> bool:
+    """Whether no two of the dates are closer than the shortest month."""
+    return bool((np.diff(dates.unique().sort_values()) >= np.timedelta64(28, "D")).all())
+
+
+# --------------------------------------------------------------------------------------------------
+# Whether a bare lag(x) can tell one unit's rows from the next unit's.
+
+_TIME_NAME = re.compile(r"t|yr|.*(time|year|date|period|wave|month|quarter|week|day).*", re.I)
+_SEASONS = (4, 12)
+_SPARSEST_PANEL = 10  # Unit and period may have this many combinations for each row.
+_NAME_THEM = "Name the unit and the period, as in lag(x, unit=firm, period=year)."
+_ONE_SERIES = "For a single series write lag(x, period=t), or x.shift(1) for the row before."
+
+
+def check_lag_layout(data: UserFrame, has_effects: bool) -> list[str]:
+    """Refuse a lag that might run from one unit into the next. Returns lesser doubts."""
+    index = data.index
+    if index.nlevels > 1:
+        return _check_levels(index.get_level_values(0), index.get_level_values(-1))
+    if is_dated(index) and index.is_unique:
+        return []
+    problem = "lag() would take the row before, which may belong to another unit"
+    advice = f"{_NAME_THEM} {_ONE_SERIES}"
+    if has_effects:
+        raise DataError(f"{problem}. {advice}")
+    if (keys := _panel_keys(data)) is None:
+        return []
+    message = f"{problem}: {keys[0].name!r} and {keys[1].name!r} look like a panel's. {advice}"
+    if _is_calendar(*keys) or _is_calendar(*keys[::-1]):
+        return [message]
+    raise DataError(message)
+
+
+def with_panel_index(new: UserFrame, fitted_on: UserFrame) -> UserFrame:
+    """New rows under the (unit, time) index that the fit's lags were taken on."""
+    names = list(fitted_on.levels)
+    if fitted_on.index.nlevels == 1 or new.index.names == fitted_on.index.names:
+        return new
+    if len(names) == fitted_on.index.nlevels and all(name in new for name in names):
+        return new.indexed_by(names)
+    if new.index.nlevels == fitted_on.index.nlevels:
+        check_lag_layout(new, has_effects=False)
+        return new
+    raise DataError(
+        "The fit took its lags within units, from a (unit, time) index. Give the new data such an "
+        "index, or its levels as columns."
+    )
+
+
+def _check_levels(first: pd.Index, last: pd.Index) -> list[str]:
+    if _evidence_of_time(first) > _evidence_of_time(last):
+        raise DataError(
+            "lag() reads the index as (unit, time), but its first level looks like time. Put time "
+            f"last with swaplevel(). {_NAME_THEM}"
+        )
+    if not _evidence_of_time(last) and last.nunique() > first.nunique():
+        return [f"lag() takes the last index level, {last.name!r}, for time. {_NAME_THEM}"]
+    return []
+
+
+def _evidence_of_time(values: pd.Index) -> int:
+    """Dates are surer than a telling name, and a name is surer than values that may be years."""
+    if is_dated(values):
+        return 3
+    if _TIME_NAME.fullmatch(str(values.name)):
+        return 2
+    return int(_are_years(values))
+
+
+def _are_years(values: pd.Index | pd.Series) -> bool:
+    return values.dtype.kind in "iuf" and FIRST_YEAR <= values.min() <= values.max() <= LAST_YEAR
+
+
+def _is_calendar(years: pd.Series, seasons: pd.Series) -> bool:
+    """Whether the two may be the year and the quarter or month of one series."""
+    in_order = _are_years(years) and years.is_monotonic_increasing
+    return in_order and seasons.nunique() in _SEASONS
+
+
+def _panel_keys(data: UserFrame) -> tuple[pd.Series, pd.Series] | None:
+    """Two columns that each repeat, and that together tell all the rows apart."""
+    repeating = []
+    for name in [*data.levels, *data.names]:
+        try:
+            column = data.column(name)
+            codes, levels = pd.factorize(column, use_na_sentinel=False)
+        except (DataError, TypeError):  # A repeated name, or cells that hold lists.
+            continue
+        if 2 <= len(levels) <= len(data) / 2:
+            repeating.append((column, codes, len(levels)))
+    pairs = itertools.combinations(repeating, 2)
+    for (one, one_codes, one_count), (other, other_codes, other_count) in pairs:
+        if len(data) <= one_count * other_count <= _SPARSEST_PANEL * len(data):
+            cells = one_codes * other_count + other_codes
+            if np.bincount(cells).max() == 1:
+                return one, other
+    return None

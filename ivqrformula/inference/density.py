@@ -1,0 +1,313 @@
+"""Estimates of the error density at the quantile."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..estimation.density import (
+    degrees_of_freedom_factor,
+    hall_sheather,
+    inside_unit_interval,
+    kernel_bandwidth,
+    kernel_density,
+    quantiles,
+    rounding,
+    spread,
+)
+from ..estimation.estimator import ErrorDensity, Estimate, Influence
+from ..estimation.inverse import ended_at_edge
+from ..estimation.problem import Problem
+from ..parallel import in_threads
+from ..sampling.scheme import Sampling
+from ..solver.regression import Regression
+
+# --------------------------------------------------------------------------------------------------
+# The window: Powell's kernel estimate of the error density, taken in the residuals' ranks.
+#
+# Ranks are uniform, so the slope of the density adds no bias, and the outcome's units and tails do
+# not matter.
+
+_SUBSAMPLE = 1000  # At least. Its quantiles are trusted to three standard errors, and then checked.
+_WIDTH = 3  # The half-width, in Hall-Sheather bandwidths.
+_ROWS_OF_A_CATEGORY = 5  # A rare category's window widens until it should hold this many.
+
+
+def half_width(tau: float, nobs: float) -> float:
+    """H = min(3h, tau, 1 - tau), in quantile units."""
+    return min(_WIDTH * hall_sheather(tau, nobs), tau, 1 - tau)
+
+
+class SortedRows(NamedTuple):
+    """The rows that cover a range of ranks, from the lowest residual to the highest."""
+
+    rows: np.ndarray
+    upto: np.ndarray  # The weight of all rows up to and including each.
+    start: float  # The weight of the rows below these.
+
+
+def sorted_rows(resids: np.ndarray, weights: np.ndarray, low: float, high: float) -> SortedRows:
+    """In a large sample a subsample says where those ranks lie, which spares sorting the rest."""
+    size = max(_SUBSAMPLE, len(resids) // 50)
+    if (stride := len(resids) // size) > 5:
+        margin = 1.5 / np.sqrt(size)
+        levels = np.array([low - margin, high + margin])
+        room = 10 * rounding(resids).item()
+        first, last = quantiles(resids[None, ::stride], weights[::stride], levels.clip(0, 1))[0]
+        first = first - room if levels[0] > 0 else -np.inf
+        last = last + room if levels[1] < 1 else np.inf
+        is_below, total = resids < first, weights.sum()
+        rows = np.flatnonzero(~is_below & (resids <= last))
+        start = np.einsum("n,n", weights, is_below)  # BLAS would wake threads of its own.
+        reached = start + weights[rows].sum()
+        if start <= max(low, 0) * total and (reached >= high * total or last == np.inf):
+            rows = rows[np.argsort(resids[rows])]
+            return SortedRows(rows, start + weights[rows].cumsum(), start)
+    rows = np.argsort(resids)
+    return SortedRows(rows, weights[rows].cumsum(), 0.0)
+
+
+def ranked(
+    resids: np.ndarray, weights: np.ndarray, low: float, high: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The rows near that range and their mid-ranks on (0, 1). Ties, up to rounding, share one."""
+    rows, upto, start = sorted_rows(resids, weights, low, high)
+    ordered = resids[rows]
+    lasts = np.append(np.flatnonzero(ordered[1:] - ordered[:-1] > rounding(resids)), len(rows) - 1)
+    ends = np.append(start, upto[lasts])
+    middles = (ends[:-1] + ends[1:]) / (2 * weights.sum())
+    return rows, middles if len(lasts) == len(rows) else middles.repeat(np.diff(lasts, prepend=-1))
+
+
+def mid_ranks(
+    resids: np.ndarray, weights: np.ndarray, low: float = 0, high: float = 1
+) -> np.ndarray:
+    """Every row's rank. Rows far outside `low` to `high` may get minus or plus infinity."""
+    rows, middles = ranked(resids, weights, low, high)
+    ranks = np.where(resids < resids[rows[0]], -np.inf, np.inf)
+    ranks[rows] = middles
+    return ranks
+
+
+def rank_score(resids: np.ndarray, weights: np.ndarray, tau: float) -> np.ndarray:
+    """1{rank >= tau}, less its mean."""
+    above = mid_ranks(resids, weights, tau, tau) >= tau
+    return above - np.einsum("n,n", weights, above) / len(resids)
+
+
+def epanechnikov(ranks: np.ndarray, tau: float, width: np.ndarray | float) -> np.ndarray:
+    """k = max(0, 1 - ((r - tau) / H)²)."""
+    return np.maximum(1 - ((ranks - tau) / width) ** 2, 0)
+
+
+def area(tau: float, width: np.ndarray | float) -> np.ndarray:
+    """The integral of k over (0, 1): 4H / 3 for a window that fits inside."""
+    below, above = np.minimum(1, tau / width), np.minimum(1, (1 - tau) / width)
+    return width * (below - below**3 / 3 + above - above**3 / 3)
+
+
+def row_counts(inner_resids: np.ndarray, ncols: int, copies: float = 1.0) -> np.ndarray:
+    """How much each row counts, once those that the plane was fitted through are thinned out.
+
+    A plane passes through `ncols` rows where chance would put one, and they would crowd the window.
+    The nearest rows share the loss evenly, so their order does not matter. It passes through all
+    the `copies` of each.
+    """
+    sizes = np.abs(inner_resids)
+    nearest = sizes <= np.partition(sizes, ncols - 1)[ncols - 1] + rounding(inner_resids)
+    return 1 - nearest * (ncols - 1) * copies / nearest.sum()
+
+
+class Window:
+    """Gives weight to the rows of `design` whose residuals rank near tau."""
+
+    def __init__(
+        self,
+        design: Regression,
+        tau: float,
+        width: float | None = None,
+        row_counts: np.ndarray | float = 1.0,
+    ) -> None:
+        self.design = design
+        self.tau = tau
+        self._counted = design.weights * row_counts
+        self.width = self._reach = width or half_width(tau, design.effective_nobs)
+        widths: np.ndarray | float = self.width
+        # A category of m rows has leverage 1 / m, and 2Hm of them fall in the window.
+        if width is None and _ROWS_OF_A_CATEGORY / 2 * design.leverage.max() > self.width:
+            widths = np.maximum(self.width, _ROWS_OF_A_CATEGORY / 2 * design.leverage)
+            self._reach = np.max(widths)
+        heights = area(tau, self.width) / area(tau, widths) * row_counts / np.mean(row_counts)
+        self._widths = np.broadcast_to(widths, design.nobs)
+        self._heights = np.broadcast_to(heights, design.nobs)
+
+    def weights(self, resids: np.ndarray, centre: float | None = None) -> np.ndarray:
+        """k for each row, which is 1 at the rank `centre`, by default tau."""
+        weights = np.zeros(len(resids))
+        (rows, kernel) = self._near(resids, centre or self.tau)
+        weights[rows] = kernel
+        return weights
+
+    def _near(self, resids: np.ndarray, centre: float) -> tuple[np.ndarray, np.ndarray]:
+        """The rows that may have weight, and their k."""
+        rows, ranks = ranked(resids, self._counted, centre - self._reach, centre + self._reach)
+        kernel = epanechnikov(ranks, centre, self._widths[rows])
+        if not kernel.any():  # A mass point covers the whole window, so it is the window.
+            distances = np.abs(ranks - centre)
+            kernel = 1.0 * (distances == distances.min())
+        return rows, kernel * self._heights[rows]
+
+    @property
+    def spacing(self) -> float:
+        """h: Hall and Sheather's bandwidth, scaled as the window's own width is."""
+        tau, nobs = self.tau, self.design.effective_nobs
+        return inside_unit_interval(
+            tau, hall_sheather(tau, nobs) * self.width / half_width(tau, nobs)
+        )
+
+    def mean_density(self, resids: np.ndarray) -> float:
+        """Siddiqui's quotient: 2h over the gap between the residuals' quantiles at tau ± h."""
+        h, least = self.spacing, rounding(resids).item()
+        while True:  # It widens only to get off a mass point.
+            gap = np.ptp(self._quantiles(resids, np.clip([self.tau - h, self.tau + h], 0, 1)))
+            if gap > least or h > 1:
+                return float(2 * h / max(gap, 1e-100))
+            h *= 2
+
+    def _quantiles(self, resids: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        """A value stands at the middle of its weight, and levels run from the first to the last."""
+        weights = self._counted
+        order, upto, _ = sorted_rows(resids, weights, levels[0], levels[1])
+        middles = upto - weights[order] / 2
+        first = weights[resids.argmin()] / 2
+        last = weights.sum() - weights[resids.argmax()] / 2
+        return np.interp(first + levels * (last - first), middles, resids[order])
+
+    def relative_density(self, resids: np.ndarray) -> np.ndarray:
+        """Each row's density relative to the mean density.
+
+        It is shrunk towards one by the row's leverage, so that a category with no row in the
+        window still counts as one average row.
+        """
+        rows, kernel = self._near(resids, self.tau)
+        density = np.minimum(self.design.leverage, 1)
+        density[rows] += (1 - density[rows]) * kernel / area(self.tau, self.width)
+        return density
+
+
+# --------------------------------------------------------------------------------------------------
+# The two estimates of the error density that a sandwich can rest on.
+
+
+class Plane(NamedTuple):
+    """An exact quantile regression, which passes through as many rows as it has coefficients."""
+
+    design: Regression
+    resids: np.ndarray
+    tau: float
+    copies: float  # How often each observation on it is repeated within its cluster, on average.
+
+
+def copies_on_plane(design: Regression, resids: np.ndarray, sampling: Sampling) -> float:
+    """Repeats arise where a variable of a family or a school is merged onto its members."""
+    rows = np.flatnonzero(np.abs(resids) <= rounding(resids))
+    if not sampling.cluster_counts or len(rows) <= design.rank:
+        return 1.0
+    fingerprints = design.matrix[rows] @ np.random.default_rng(0).normal(size=design.ncols)
+    groups = np.broadcast_to(design.effects.by_row(np.arange(design.effects.count)), design.nobs)
+    keys = np.column_stack(
+        [*(way.codes[rows] for way in sampling.ways), groups[rows], fingerprints]
+    )
+    return len(rows) / max(len(np.unique(keys, axis=0)), design.rank)
+
+
+@dataclass(frozen=True)
+class WindowDensity:
+    """The default, which comes with allowances for small samples."""
+
+    width: float | None = None
+
+    def estimate(self, plane: Plane, resids: np.ndarray) -> ErrorDensity:
+        window = self._window(plane)
+        mean = window.mean_density(plane.resids)
+        values = mean * window.relative_density(plane.resids)
+        return ErrorDensity(values, resids, window.width / mean, is_kernel=False)
+
+    def mean(self, plane: Plane) -> float:
+        return self._window(plane).mean_density(plane.resids)
+
+    def adjusted(self, influence: Influence, design: Regression, sampling: Sampling) -> Influence:
+        if influence.indicator_tau is not None and sampling.knows_variance(design):
+            factor = degrees_of_freedom_factor(design, influence.density)
+            return influence._replace(bread=influence.bread * np.sqrt(factor))
+        scores = sampling.leave_out_scores(design, influence.scores, influence.density)
+        return influence._replace(scores=scores, adjusted=True)
+
+    def _window(self, plane: Plane) -> Window:
+        counts = row_counts(plane.resids, plane.design.rank, plane.copies)
+        return Window(plane.design, plane.tau, self.width, counts)
+
+
+@dataclass(frozen=True)
+class KernelDensity:
+    """Powell's Gaussian kernel, with the textbook sandwich."""
+
+    width: float | None = None
+
+    def estimate(self, plane: Plane, resids: np.ndarray) -> ErrorDensity:
+        width = self.width or kernel_bandwidth(resids[None], plane.design.weights, plane.tau).item()
+        # The floor keeps J invertible when every row of a small category is far from the plane.
+        values = kernel_density(resids, width) + 1e-12 / width
+        return ErrorDensity(values, resids, width, is_kernel=True)
+
+    def adjusted(self, influence: Influence, design: Regression, sampling: Sampling) -> Influence:
+        return influence
+
+
+DensityRule = WindowDensity | KernelDensity
+
+
+# --------------------------------------------------------------------------------------------------
+# The paper's estimate of the density: a difference quotient of two more fits.
+
+DEFAULT_CAP = 5.0
+
+
+class Sparsity(NamedTuple):
+    """The weights before any cap, and how they came about."""
+
+    values: np.ndarray
+    bandwidth: float
+    at_edge: bool  # Whether a neighbouring fit ended at the edge of its search.
+
+
+def sparsity_weights(problem: Problem, fit: Estimate, bandwidth: float | None = None) -> Sparsity:
+    """The difference quotient of two full IVQR fits at tau ± H (the paper's equation for f)."""
+    fit = fit.uncorrected
+    tau, estimator = fit.tau, fit.estimator.as_asked()
+    wide = inside_unit_interval(tau, bandwidth or 2 * hall_sheather(tau, problem.nobs))
+    low, high = in_threads(lambda level: estimator.fit(problem, level), [tau - wide, tau + wide])
+    gaps = low.inner_residuals(problem) - high.inner_residuals(problem)
+    scale = spread(fit.inner_residuals(problem)[None], problem.weights).item()
+    at_edge = ended_at_edge(low) or ended_at_edge(high)
+    return Sparsity(sparsity_density(gaps, wide, scale), wide, at_edge)
+
+
+def sparsity_density(gaps: np.ndarray, bandwidth: float, scale: float) -> np.ndarray:
+    """f = 2H / gap between the fitted quantiles at tau ± H; zero where they touch or cross.
+
+    `scale` is the spread of the residuals, against which a gap counts as zero.
+    """
+    apart = gaps > 1e-7 * scale * bandwidth
+    return np.divide(2 * bandwidth, gaps, out=np.zeros_like(gaps), where=apart)
+
+
+def capped(density: np.ndarray, weights: np.ndarray, cap: float | None) -> np.ndarray:
+    """Limit the density to `cap` times its median positive value."""
+    positive = density > 0
+    if cap is None or not positive.any():
+        return density
+    median = quantiles(density[None, positive], weights[positive], np.array([0.5]))
+    return np.minimum(density, cap * median.item())

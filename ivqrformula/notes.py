@@ -1,0 +1,775 @@
+"""Every note on a fit or a first stage: its code, its check and its words."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .errors import listing, number, percent
+from .estimation.censoring import Bounds, is_ambiguous, tolerated
+from .estimation.estimator import Influence
+from .estimation.inverse import SearchedEstimate, ended_at_edge
+from .estimation.problem import Problem, has_many_instruments
+from .estimation.smoothed import SmoothedEstimate
+from .estimation.split_panel import SplitPanelEstimate
+from .inference.bootstrap import Bootstrap
+from .inference.covariance import Measured, Uncertainty, Unresolved
+from .inference.density import Window, mid_ranks
+from .inference.distribution import drawn_errors
+from .inference.first_stage import FirstStage, effective_sample_size, first_stage_if_any
+from .inference.fit import Fit
+from .inference.robust_sets import (
+    has_robust_set,
+    is_unbounded,
+    overidentification_bound,
+    overidentification_test,
+    rival_points,
+)
+from .sampling.scheme import Sampling
+
+# --------------------------------------------------------------------------------------------------
+# A note, and the check that gives it.
+
+
+class Note(str):
+    """A sentence for the user.
+
+    Attributes
+    ----------
+    code : str
+        It names the kind of note, and stays the same when the words change.
+    is_doubt : bool
+        Whether it casts doubt on the estimate or its interval.
+    brief : str
+        The same in one short sentence, for the foot of a table.
+    """
+
+    code: str
+    is_doubt: bool
+    brief: str
+
+    def __new__(cls, text: str, code: str = "", is_doubt: bool = False, brief: str = "") -> Note:
+        note = super().__new__(cls, text)
+        note.code, note.is_doubt, note.brief = code, is_doubt, brief or str(text)
+        return note
+
+
+class Labels(NamedTuple):
+    """The names that notes use. A column that stands for absorbed effects has an empty one."""
+
+    outcome: str
+    exog: list[str]
+    endog: list[str]
+    instruments: list[str]
+
+
+class Check(NamedTuple):
+    code: str
+    is_doubt: bool
+    brief: str
+    about: type
+    words: Callable[[Any, Labels], str | None]
+
+    def note(self, text: str) -> Note:
+        if isinstance(text, Note):  # It has a brief form of its own.
+            return text
+        return Note(text, self.code, self.is_doubt, self.brief)
+
+
+def check(
+    code: str, about: type, brief: str = "", is_doubt: bool = True
+) -> Callable[[Callable[[Any, Labels], str | None]], Check]:
+    """Declare a note. Its function returns the words, or None where there is nothing to say.
+
+    The function runs on fits, uncertainties or first stages of the kind that it is `about`.
+    """
+    return lambda words: Check(code, is_doubt, brief, about, words)
+
+
+def run(checks: Iterable[Check], subjects: Sequence[object], labels: Labels) -> list[Note]:
+    """Run each check on the subjects of its kind."""
+    notes = []
+    for each in checks:
+        for subject in subjects:
+            if isinstance(subject, each.about) and (text := each.words(subject, labels)):
+                notes.append(each.note(text))
+    return notes
+
+
+# --------------------------------------------------------------------------------------------------
+# Outcomes that pile up: at a bound, or anywhere under the fitted quantile.
+
+UNIDENTIFIED = (
+    "Censoring hides this quantile: too few rows have it clear of the bound, or the instruments do "
+    "not vary among those that do. So it has no estimate. Use a quantile further from the bound, "
+    "or add controls that predict the outcome."
+)
+_FEWEST_TIES = 3  # A continuous outcome has one row at each end, or two by rounding.
+_FEWEST_AT_MASS_POINT = 10
+# Of the window's weight: for rows of one outcome, and for those of them that also share a residual.
+_HEAP, _ATOM = 1 / 3, 0.1
+
+
+@check("unidentified-quantile", Unresolved, "Censoring hides this quantile, so it has no estimate.")
+def unidentified(subject: Unresolved, labels: Labels) -> str | None:
+    return None if subject.fit.problem.is_identified else UNIDENTIFIED
+
+
+@check("censored-outcome", Measured, "The outcome looks censored, which biases the estimates.")
+def censored(subject: Measured, labels: Labels) -> str | None:
+    piles = _piles_at_the_ends(subject.fit)
+    if not piles:
+        return None
+    outcome = subject.fit.problem.outcome
+    found = [
+        f"{(outcome == value).sum():,} rows are at its {end} value, {number(value)}, and in "
+        f"{count:,} of them the fitted quantile is on or beyond it"
+        for end, (value, count) in piles.items()
+    ]
+    advised = _stated_bounds(subject.fit) | {end: value for end, (value, _) in piles.items()}
+    lower, upper = advised.get("lowest"), advised.get("highest")
+    return (
+        f"{labels.outcome!r} looks censored: {'; '.join(found)}. That biases the estimates, "
+        "usually towards zero, and their intervals miss. State the bound when you build the model, "
+        f"or use a quantile further from it. In code: censored=({lower}, {upper})."
+    )
+
+
+def _stated_bounds(fit: Fit) -> dict[str, object]:
+    """Each end's bound, or an ellipsis for one that differs between observations."""
+    observed, moved = fit.selection.outcomes(fit.problem)
+    stated: dict[str, object] = {}
+    for end, is_at_bound in (("lowest", moved < observed), ("highest", moved > observed)):
+        if len(values := np.unique(observed[is_at_bound])):
+            stated[end] = float(values[0]) if len(values) == 1 else "..."
+    return stated
+
+
+def _piles_at_the_ends(fit: Fit) -> dict[str, tuple[float, int]]:
+    """The value and the number of ambiguous rows, for each end that has enough to matter."""
+    outcome, weights, piles = fit.problem.outcome, fit.problem.weights, {}
+    observed, stated = fit.selection.outcomes(fit.problem)[0], _stated_bounds(fit)
+    ends = {"lowest": Bounds(lower=observed.min()), "highest": Bounds(upper=observed.max())}
+    for end, bounds in ends.items():
+        sides = bounds.sides(outcome)
+        if end in stated or np.count_nonzero(sides) < _FEWEST_TIES:
+            continue
+        ambiguous = is_ambiguous(sides, fit.resids)
+        is_many = weights[ambiguous].sum() > tolerated((weights**2).sum(), fit.tau)
+        if is_many and ambiguous.sum() >= _FEWEST_TIES:
+            piles[end] = float(outcome[ambiguous][0]), int(ambiguous.sum())
+    return piles
+
+
+@check("mass-point", Measured, "The outcome has a mass point here, so errors are unreliable.")
+def mass_point(subject: Measured, labels: Labels) -> str | None:
+    """A heap that the plane cuts across does no harm. One that it runs along does."""
+    fit, problem = subject.fit, subject.fit.problem
+    weights = problem.weights * Window(problem.design, fit.tau).weights(fit.resids)
+    is_uncensored = fit.selection.taken(np.equal(*fit.selection.outcomes(problem)))
+    near = np.flatnonzero(weights * is_uncensored)
+    if not len(near):
+        return None
+    value, share, rows = _commonest(problem.outcome[near], weights[near] / weights.sum())
+    heap = near[rows]
+    ranks = mid_ranks(fit.resids[heap], weights[heap])
+    tied_share = _commonest(ranks, weights[heap] / weights.sum())[1]
+    if len(heap) < _FEWEST_AT_MASS_POINT or (share < _HEAP and tied_share < _ATOM):
+        return None
+    if any(value == end for end, _ in _piles_at_the_ends(fit).values()):
+        return None
+    return (
+        f"{labels.outcome!r} has a mass point under the fitted quantile: {percent(share)} of the "
+        f"rows near it equal {number(value)}. The theory needs a continuous outcome, so "
+        "standard errors and tests are unreliable here. Compare with a bootstrap, and with "
+        "neighbouring quantiles."
+    )
+
+
+def _commonest(values: np.ndarray, shares: np.ndarray) -> tuple[float, float, np.ndarray]:
+    """The value with the largest share, that share, and a mask of its rows."""
+    distinct, codes = np.unique(values, return_inverse=True)
+    totals = np.bincount(codes, shares)
+    return distinct[totals.argmax()], totals.max(), codes == totals.argmax()
+
+
+@check("categories-censored", Measured, is_doubt=False)
+def lost_categories(subject: Measured, labels: Labels) -> str | None:
+    names = labels.exog + labels.endog
+    is_lost = subject.fit.selection.lost_params(len(names)).any(axis=1)
+    if not is_lost.any():
+        return None
+    return (
+        "In some categories no row has this quantile clear of the bound. That leaves no estimate "
+        f"for {listing(np.array(names)[is_lost])}. The other estimates stand."
+    )
+
+
+# --------------------------------------------------------------------------------------------------
+# Features of the data that undermine inference at a quantile.
+
+_FEW_IN_TAIL, _FEW_CLUSTERS = 10, 20
+# In effective clusters. A policy dummy in 4 of 40 clusters rejects about 9% of true nulls at the 5%
+# level, and in 2 about 25%. An IV estimate is a ratio, and needs more.
+_FEW_BEHIND_COEFFICIENT, _FEW_BEHIND_EFFECT = 5.0, 10.0
+_MAIN_SHARE, _NEARLY_ALL = 0.1, 0.8  # Of a coefficient's leverage; of the clusters.
+_SHORT_PANEL = 20  # Rows in a group. Below it, simulated intervals miss too often.
+_FEW_GROUPS = 5  # With fewer, that bias is small beside the errors.
+_MANY_CLUSTERS = 200
+
+
+def unresolved_words(problem: Problem) -> str:
+    if not problem.is_identified:
+        return UNIDENTIFIED
+    size = problem.group_size
+    subject = "The sample" if size == problem.nobs else "The typical group"
+    advice = f"Only quantiles strictly between {1 / size:.3g} and {1 - 1 / size:.3g} are supported."
+    return (
+        f"{subject} has only {size} rows, too few to resolve this quantile: the fit runs along the "
+        "lowest or highest row, as it would for any more extreme one. So there are no standard "
+        "errors, tests or bands. "
+        + (advice if size > 2 else "No quantile is supported; use larger groups.")
+    )
+
+
+@check(
+    "unresolved-quantile",
+    Unresolved,
+    "The groups are too short to resolve this quantile, so it has no errors.",
+)
+def unresolved(subject: Unresolved, labels: Labels) -> str | None:
+    problem = subject.fit.problem
+    return unresolved_words(problem) if problem.is_identified else None
+
+
+@check("thin-tail", Measured, "Few rows lie beyond this quantile.")
+def thin_tail(subject: Measured, labels: Labels) -> str | None:
+    design, tau = subject.fit.problem.design, subject.fit.tau
+    beyond = design.effective_nobs * min(tau, 1 - tau)
+    if beyond >= max(_FEW_IN_TAIL, design.ncols):
+        return None
+    count = f"{beyond:.0f} observations lie" if round(beyond) != 1 else "1 observation lies"
+    found = f"about {count} beyond tau = {tau:g}, for {design.ncols} coefficients"
+    if design.nobs * min(tau, 1 - tau) >= max(_FEW_IN_TAIL, design.ncols):
+        return (
+            f"The sampling weights are so uneven that in effect only {found}. Standard errors are "
+            "unreliable. Check the largest weights, and compare with an unweighted fit."
+        )
+    is_median_enough = design.effective_nobs / 2 >= max(_FEW_IN_TAIL, design.ncols)
+    advice = "a quantile nearer the median" if is_median_enough else "more data or fewer controls"
+    return f"Only {found}. Standard errors are unreliable with so few. Use {advice}."
+
+
+@check("few-rows-near-quantile", Measured, "A few rows hold most of the sampling weight.")
+def few_rows_near_quantile(subject: Measured, labels: Labels) -> str | None:
+    """With equal weights `thin_tail` has the count. Otherwise it depends on the heavy rows."""
+    fit, design = subject.fit, subject.fit.problem.design
+    if not design.is_weighted:
+        return None
+    count = effective_sample_size(design.weights * Window(design, fit.tau).weights(fit.resids))
+    if count >= 2 * max(_FEW_IN_TAIL, design.ncols):
+        return None
+    return (
+        f"A few rows hold most of the sampling weight near this quantile. Together they are as "
+        f"informative as {count:.0f} equally weighted rows, for {design.ncols} columns, so "
+        "standard errors are unreliable. Compare with a bootstrap, or with an unweighted fit."
+    )
+
+
+@check("few-clusters", Measured, "There are few clusters, so errors are approximate.")
+def few_clusters(subject: Measured, labels: Labels) -> str | None:
+    problem, sampling = subject.fit.problem, subject.fit.sampling
+    if not sampling.cluster_counts:
+        return None
+    count, advice = min(sampling.cluster_counts), "errors and tests are only approximate."
+    if count < _FEW_CLUSTERS:
+        return f"There are only {count} clusters. With so few, clustered {advice}"
+    if (effective := sampling.effective_count(problem.weights)) < _FEW_BEHIND_EFFECT:
+        return (
+            f"A few of the {count:,} clusters hold most of the sample, so there are in effect only "
+            f"{effective:.0f}. With so few, clustered {advice}"
+        )
+    return None
+
+
+@check("few-clusters", Measured)
+def few_clusters_behind_coefficients(subject: Measured, labels: Labels) -> str | None:
+    fit = subject.fit.uncorrected
+    if not fit.sampling.cluster_counts:
+        return None
+    limits = [_FEW_BEHIND_COEFFICIENT] * len(labels.exog) + [_FEW_BEHIND_EFFECT] * len(labels.endog)
+    return few_clusters_behind(labels.exog + labels.endog, fit.influence, fit.sampling, limits)
+
+
+def few_clusters_behind(
+    names: list[str],
+    influence: Influence,
+    sampling: Sampling,
+    limits: list[float] | float = _FEW_BEHIND_COEFFICIENT,
+) -> Note | None:
+    """A warning that names the coefficients with fewer effective clusters than their limits."""
+    few: dict[str, float] = {}
+    for way in sampling.ways:
+        shares = influence.partial_leverages(way.codes)
+        counts = 1 / np.maximum((shares**2).sum(axis=1), 1e-300)
+        # Where all coefficients rest on few clusters, the note on the whole sample says so.
+        is_few = counts.round() < np.minimum(limits, way.count / 2)
+        is_few &= ~_is_cluster_effect(names, shares * is_few[:, None])
+        few |= {names[at]: counts[at] for at in np.flatnonzero(is_few)}
+    if not few:
+        return None
+    found = listing(f"{name} ({count:.1f})" for name, count in few.items())
+    return Note(
+        f"Some coefficients rest on only a few clusters. They are, with their "
+        f"effective numbers of clusters: {found}. Their clustered standard errors can be far too "
+        "small, as when a policy changes in only one or two states, so do not rely on their "
+        "p-values or intervals.",
+        "few-clusters",
+        is_doubt=True,
+        brief=f"Few clusters identify {listing(few, 4)}, whose standard errors can be too small.",
+    )
+
+
+def _is_cluster_effect(names: list[str], shares: np.ndarray) -> np.ndarray:
+    """Nobody tests the intercept, or a term with an effect or a trend for every cluster.
+
+    Each coefficient of such a term rests on another cluster. Those of an event study in one
+    treated state all rest on the same one.
+    """
+    terms = np.array([re.sub(r"\[.*?\]|\d+", "", name) for name in names])
+    is_effect = np.isin(names, ["", "Intercept", "const"])
+    for term, size in Counter(terms).items():
+        covered = (shares[terms == term] > _MAIN_SHARE).any(axis=0).mean() if size > 1 else 0
+        is_effect |= (terms == term) & (covered >= _NEARLY_ALL)
+    return is_effect
+
+
+@check("short-panel", Measured, "The panel is short, which can bias the estimates.")
+def short_panel(subject: Measured, labels: Labels) -> str | None:
+    problem = subject.fit.problem
+    is_long = problem.group_size >= min(_SHORT_PANEL, problem.nobs / _FEW_GROUPS)
+    if is_long or isinstance(subject.fit.estimate, SplitPanelEstimate):
+        return None
+    return (
+        f"The typical group has only {problem.group_size} rows, so its fixed effect is noisy. "
+        "Where the truth varies with tau, that pulls the estimates of both stages towards their "
+        "average over quantiles, and intervals miss too often. The split-panel jackknife removes "
+        "most of that bias, if the groups are long enough to halve and the instruments are strong "
+        "in each half. In code: absorb the effects, and pass bias_correction='split-panel' with "
+        "periods=."
+    )
+
+
+@check("cautious-exogeneity-test", Measured, is_doubt=False)
+def cautious_exogeneity_test(subject: Measured, labels: Labels) -> str | None:
+    """Printed with that test only."""
+    if min(subject.fit.sampling.cluster_counts, default=_MANY_CLUSTERS) >= _MANY_CLUSTERS:
+        return None
+    return (
+        "With few clusters this test rejects too seldom: with 50, about 1% of true nulls at the 5% "
+        "level. A rejection can be trusted, but a large p-value is weak evidence of exogeneity."
+    )
+
+
+# --------------------------------------------------------------------------------------------------
+# Instruments that are many, weak, or at odds with each other.
+
+_WEAK_F = 10.0  # Set by tests/studies/rule_of_thumb.py, like the next.
+_WEAK_F_COMBINED = 15.0  # The squared t ratio of one instrument that combines many.
+_LOWEST_THRESHOLD = 2.0  # With very many instruments, a robust F is above 1 by chance alone.
+_DISAGREEMENT = 0.01  # A process has many quantiles, and at 5% one of them would often reject.
+
+
+@check("many-instruments", Measured, "Many instruments can bias the estimate.")
+def many(subject: Measured, labels: Labels) -> str | None:
+    problem, projection = subject.fit.problem, subject.fit.estimate.estimator.projection
+    if not has_many_instruments(problem) or projection.kind != "none":
+        return None
+    return (
+        f"With {problem.ninstr} instruments the estimate can be biased and its interval too short. "
+        "Combine them first. In code: project_instruments='jackknife'."
+    )
+
+
+def weak_threshold(stage: FirstStage) -> float:
+    """The F below which the usual interval for the effect cannot be trusted.
+
+    The jackknife combines p instruments of concentration m = p (F - 1) into one whose squared t
+    ratio is about m² / (m + p). The threshold is the F at which that equals `_WEAK_F_COMBINED`.
+    """
+    if not stage.is_combined:
+        return _WEAK_F
+    count = stage.problem.ninstr - stage.problem.nendog + 1
+    concentration = _WEAK_F_COMBINED / 2 * (1 + np.sqrt(1 + 4 * count / _WEAK_F_COMBINED))
+    return round(min(max(1 + concentration / count, _LOWEST_THRESHOLD), _WEAK_F), 1)
+
+
+@check("weak-instruments", FirstStage, "The instruments are weak at this quantile.")
+def weak(stage: FirstStage, labels: Labels) -> str | Note | None:
+    threshold = weak_threshold(stage)
+    in_a_half = _weak_in_a_half(stage, threshold)
+    if in_a_half or not stage.is_resolved or stage.f_statistic >= threshold:
+        return in_a_half
+    advice = "Report the weak-IV-robust confidence interval. In code: weak_iv_conf_int()."
+    if np.isnan(stage.f_statistic):
+        brief = "The first-stage F cannot be computed, so the instruments may be weak."
+        text = f"{brief} There are too few clusters or observations for so many instruments."
+        return Note(text, "weak-instruments", is_doubt=True, brief=brief)
+    return (
+        f"The instruments are weak at this quantile: the first-stage F is below {threshold:g}. "
+        f"The standard error and p-value of the effect can mislead. {advice}"
+    )
+
+
+def _weak_in_a_half(stage: FirstStage, threshold: float) -> Note | None:
+    """The split-panel estimate takes over half of each half's error."""
+    for name, half in zip(("early", "late"), stage.parts[1:], strict=False):
+        if half.f_statistic < threshold <= stage.parts[0].f_statistic:
+            return Note(
+                f"The instruments are weak in the {name} half of the panel, where the first-stage "
+                f"F is {half.f_statistic:.1f}. The split-panel correction uses that half's "
+                "estimate, so the corrected estimate and its standard error can mislead. Compare "
+                "with the fit without bias_correction.",
+                "weak-instruments",
+                is_doubt=True,
+                brief="The instruments are weak in one half of the panel.",
+            )
+    return None
+
+
+@check("unbounded-set", Measured, "The robust set is unbounded.")
+def unbounded(subject: Measured, labels: Labels) -> str | None:
+    if not (has_robust_set(subject.fit) and is_unbounded(subject.fit)):
+        return None
+    return (
+        "A test that allows for weak instruments cannot rule out an effect of any size at this "
+        "quantile, however short the usual interval looks. Report the weak-IV-robust confidence "
+        "interval. In code: weak_iv_conf_int()."
+    )
+
+
+@check("instruments-disagree", Measured, "The instruments disagree about the effect.")
+def disagree(subject: Measured, labels: Labels) -> str | None:
+    fit, problem = subject.fit, subject.fit.problem
+    spare = problem.ninstr - problem.nendog
+    if not spare or not fit.sampling.law.can_test(problem.ninstr):
+        return None
+    bound = overidentification_bound(fit)
+    if not (bound.pvalue < _DISAGREEMENT and overidentification_test(fit).pvalue < _DISAGREEMENT):
+        return None
+    return (
+        "The instruments disagree about the effect: the over-identifying restrictions are rejected "
+        f"at {percent(_DISAGREEMENT)}. One may be invalid, or the model may be misspecified at "
+        "this quantile. In code: j_stat."
+    )
+
+
+@check(
+    "instruments-combined",
+    Fit,
+    "The instruments are combined by a jackknife projection.",
+    is_doubt=False,
+)
+def combined(fit: Fit, labels: Labels) -> str | None:
+    if not fit.estimate.estimator.projection.automatic:
+        return None
+    return (
+        f"The {fit.problem.ninstr} instruments are combined into their jackknife least-squares "
+        "prediction of the regressor. Used one by one, so many would make the interval too short. "
+        "In code: project_instruments=False keeps them apart."
+    )
+
+
+# --------------------------------------------------------------------------------------------------
+# What can go wrong with each estimator.
+
+
+@check("minimum-at-edge", Measured, "The estimate is at the edge of the search.")
+def minimum_at_edge(subject: Measured, labels: Labels) -> str | None:
+    fits = [part for _, _, part in subject.fit.parts] or [subject.fit]
+    estimate = next((each.estimate for each in fits if ended_at_edge(each.estimate)), None)
+    if not isinstance(estimate, SearchedEstimate):
+        return None
+    if estimate.estimator.grid is not None:
+        return "The minimum is at the edge of the grid. Widen the grid, or leave it out."
+    return (
+        "The minimum is at the edge of the search: the objective keeps falling as the effect "
+        "grows, so the instruments do not pin it down at this quantile."
+    )
+
+
+@check("rival-value", Measured, "A rival value, outside the interval, fits about as well.")
+def rival_value(subject: Measured, labels: Labels) -> str | None:
+    estimate, problem = subject.fit.estimate.uncorrected, subject.fit.problem
+    if not isinstance(estimate, SearchedEstimate):
+        return None
+    trace, cov = estimate.trace, subject.spread.cov(np.eye(len(estimate.params))[problem.nexog :])
+    rivals = rival_points(estimate.instrumented(problem), estimate.tau, trace, cov)
+    if not rivals:
+        return None
+
+    def place(at: int) -> str:
+        pairs = zip(labels.endog, trace.points.alphas[at], strict=True)
+        return " with ".join(f"{name} = {number(value)}" for name, value in pairs)
+
+    return (
+        f"A rival value fits the data about as well as the estimate, {place(trace.best)}, yet "
+        f"lies outside its interval: {listing(map(place, rivals), 3)}. The standard error "
+        "does not allow for that, so report the weak-IV-robust confidence interval. In code: "
+        "weak_iv_conf_int()."
+    )
+
+
+@check("smoothed-off-quantile", Measured, "Smoothing has moved the fit off its quantile.")
+def smoothed_off_quantile(subject: Measured, labels: Labels) -> str | None:
+    fit = subject.fit.uncorrected
+    estimate, problem, tau = fit.estimate, fit.problem, fit.tau
+    if not isinstance(estimate, SmoothedEstimate) or estimate.estimator.is_default:
+        return None
+    share = problem.weights @ (fit.resids < 0) / problem.nobs
+    chance = 2 * np.sqrt(tau * (1 - tau) / problem.nobs) + problem.design.rank / problem.nobs
+    if abs(share - tau) <= max(chance, 0.05 * min(tau, 1 - tau)):
+        return None
+    return (
+        f"With bandwidth {number(estimate.bandwidth)}, {percent(share)} of the residuals are "
+        f"negative, not {percent(tau)}: smoothing has moved the fit off its quantile. Use a "
+        "smaller bandwidth."
+    )
+
+
+@check(
+    "split-panel",
+    Measured,
+    "Estimates, but not robust sets, have the split-panel bias correction.",
+    is_doubt=False,
+)
+def split_panel(subject: Measured, labels: Labels) -> str | None:
+    if not isinstance(subject.fit.estimate, SplitPanelEstimate):
+        return None
+    return (
+        "The estimates, and the first stage under window or kernel weights, are corrected for the "
+        "short panel by the split-panel jackknife. Identification-robust tests and sets are not."
+    )
+
+
+# --------------------------------------------------------------------------------------------------
+# Bootstrap draws that failed, are too few, or are wild.
+
+_ENOUGH_DRAWS = 20
+_WILD = 3  # An sd this many times the IQR's estimate is wild.
+
+
+@check("failed-draws", Bootstrap, "Some bootstrap draws failed.")
+def failed_draws(bootstrap: Bootstrap, labels: Labels) -> str | None:
+    if not bootstrap.failed:
+        return None
+    reps = len(bootstrap.draws) + bootstrap.failed
+    return f"{bootstrap.failed} of {reps} bootstrap draws failed and are left out."
+
+
+@check("few-draws", Bootstrap, "There are too few bootstrap draws.")
+def few_draws(bootstrap: Bootstrap, labels: Labels) -> str | None:
+    if _has_enough(bootstrap, labels):
+        return None
+    return f"{len(bootstrap.draws)} bootstrap draws are too few for standard errors. Use more."
+
+
+@check("wild-draws", Bootstrap, "Some bootstrap draws are extreme.")
+def wild_draws(bootstrap: Bootstrap, labels: Labels) -> str | None:
+    is_wild = drawn_errors(bootstrap.draws, "sd") > _WILD * drawn_errors(bootstrap.draws, "iqr")
+    pairs = zip(labels.exog + labels.endog, is_wild, strict=True)
+    names = [name for name, wild in pairs if name and wild]
+    if not (names and _has_enough(bootstrap, labels)):
+        return None
+    effect = "dominate" if bootstrap.resampling.errors == "sd" else "do not enter"
+    return (
+        f"Some bootstrap draws of {listing(names)} are extreme, a sign of weak instruments. They "
+        f"{effect} the standard errors."
+    )
+
+
+def _has_enough(bootstrap: Bootstrap, labels: Labels) -> bool:
+    shown = sum(map(bool, labels.exog + labels.endog))
+    return len(bootstrap.draws) >= max(_ENOUGH_DRAWS, shown + 1)
+
+
+# --------------------------------------------------------------------------------------------------
+# Why a first stage may not be trustworthy, and how to read it.
+
+USE_ROBUST = Note(
+    "This test can reject too often: it ignores that the weights are estimated, which matters when "
+    "the other instruments do not identify the model. Use the default window weights.",
+    "test-lacks-instruments",
+    is_doubt=True,
+)
+_FEW_EFFECTIVE, _SMALL_EFFECTIVE_SHARE, _MUCH_CROSSING = 50, 0.05, 0.1
+
+
+@check("few-effective-rows", FirstStage, "The first stage rests on few rows.")
+def few_effective_rows(stage: FirstStage, labels: Labels) -> str | None:
+    effective, nobs = stage.effective_nobs, stage.problem.nobs
+    # A window is meant to hold a small share of a large sample. Only sparsity weights are not.
+    share = _SMALL_EFFECTIVE_SHARE if stage.density in ("sparsity", "given") else 0
+    if effective >= max(min(_FEW_EFFECTIVE, nobs / 2), share * nobs):
+        return None
+    advice = {
+        "sparsity": "Lower the cap" if stage.cap else "Cap the weights",
+        "given": "Use weights that are more even",
+    }.get(stage.density, "Use a larger bandwidth")
+    return (
+        f"Do not trust these tests: a few rows carry the weight, so the {nobs:,} rows are only as "
+        f"informative as {effective:,.1f} equally weighted ones. {advice}."
+    )
+
+
+@check("few-clusters", FirstStage)
+def few_clusters_behind_instruments(stage: FirstStage, labels: Labels) -> str | None:
+    if not stage.sampling.cluster_counts:
+        return None
+    instruments = np.eye(len(stage.params))[len(labels.exog) :]
+    influence = stage.regression.influences[0].of(instruments)
+    names = np.where(stage.supported[len(labels.exog) :], labels.instruments, "").tolist()
+    return few_clusters_behind(names, influence, stage.sampling)
+
+
+@check("crossing-quantiles", FirstStage, "The quantiles behind the first stage's weights cross.")
+def crossing(stage: FirstStage, labels: Labels) -> str | None:
+    if stage.crossing_share <= _MUCH_CROSSING:
+        return None
+    return (
+        f"The fitted quantiles cross in {percent(stage.crossing_share)} of rows, which get no "
+        "weight. Do not trust these tests unless window weights agree."
+    )
+
+
+@check(
+    "weights-at-edge",
+    FirstStage,
+    "A fit behind the first stage's weights ended at the edge of its search.",
+)
+def weights_at_edge(stage: FirstStage, labels: Labels) -> str | None:
+    if not stage.at_edge:
+        return None
+    return (
+        "These weights rest on fits at two neighbouring quantiles, and one of those ended at the "
+        "edge of its search. Use window weights."
+    )
+
+
+@check("unidentified-columns", FirstStage, "The first stage cannot identify every column.")
+def unidentified_columns(stage: FirstStage, labels: Labels) -> str | None:
+    pairs = zip(labels.exog + labels.instruments, stage.supported, strict=True)
+    names = [name for name, is_supported in pairs if name and not is_supported]
+    if not names:
+        return None
+    return (
+        f"The first stage has no estimate for {listing(names)}: among the rows with weight, the "
+        "other columns explain it. A larger bandwidth takes in more rows."
+    )
+
+
+@check("fitted-exactly", FirstStage, "The first stage fits exactly, so it has no errors.")
+def fitted_exactly(stage: FirstStage, labels: Labels) -> str | None:
+    sentences = []
+    for column in np.flatnonzero(stage.fitted_exactly):
+        is_constant = np.ptp(stage.problem.endog[stage.weights > 0, column]) == 0
+        state = "constant" if is_constant else "determined exactly by the other columns"
+        sentences.append(
+            f"{labels.endog[column]} is {state} among the rows near this quantile, so its first "
+            "stage has no standard errors."
+        )
+    return " ".join([*sentences, "A larger bandwidth takes in more rows."]) if sentences else None
+
+
+@check("exact-coefficients", FirstStage, is_doubt=False)
+def exact_coefficients(stage: FirstStage, labels: Labels) -> str | None:
+    pairs = zip(labels.exog + labels.instruments, stage.is_exact.sum(axis=1), strict=True)
+    if not (names := [name for name, is_exact in pairs if name and is_exact]):
+        return None
+    return (
+        f"No standard error is shown for {listing(names)} in the first stage. The regressor never "
+        "varies among the rows that decide it, as when only those with an offer can be treated."
+    )
+
+
+@check("sparsity-weights", FirstStage, is_doubt=False)
+def sparsity_guide(stage: FirstStage, labels: Labels) -> str | None:
+    if stage.density != "sparsity":
+        return None
+    return (
+        "Sparsity weights measure how tightly the fitted quantiles are packed. They do not pick "
+        "out the rows near tau, so with an endogenous regressor this is close to an average first "
+        "stage over all quantiles."
+    )
+
+
+# --------------------------------------------------------------------------------------------------
+# Which checks run, in the order that their notes are printed.
+
+SAMPLE_CHECKS = [  # They bear on both stages, and each is also a warning.
+    unresolved,
+    unidentified,
+    censored,
+    mass_point,
+    thin_tail,
+    few_clusters,
+    few_clusters_behind_coefficients,
+    short_panel,
+]
+FIT_CHECKS = [
+    few_rows_near_quantile,
+    minimum_at_edge,
+    rival_value,
+    many,
+    weak,
+    unbounded,
+    disagree,
+    smoothed_off_quantile,
+    failed_draws,
+    few_draws,
+    wild_draws,
+    lost_categories,
+    combined,
+    split_panel,
+]
+FIRST_STAGE_CHECKS = [
+    few_effective_rows,
+    few_clusters_behind_instruments,
+    crossing,
+    weights_at_edge,
+    unidentified_columns,
+    fitted_exactly,
+    exact_coefficients,
+    sparsity_guide,
+]
+
+
+def sample_notes(uncertainty: Uncertainty, labels: Labels) -> list[Note]:
+    return run(SAMPLE_CHECKS, [uncertainty], labels)
+
+
+def fit_notes(uncertainty: Uncertainty, labels: Labels) -> list[Note]:
+    """Everything else to know about one fit."""
+    stage = first_stage_if_any(uncertainty.fit)
+    return run(FIT_CHECKS, [uncertainty, uncertainty.fit, stage], labels)
+
+
+def weakness_notes(stage: FirstStage, labels: Labels) -> list[Note]:
+    """The warning on weak instruments, by this first stage's F."""
+    return run([weak], [stage], labels)
+
+
+def exogeneity_test_notes(uncertainty: Uncertainty, labels: Labels) -> list[Note]:
+    return run([cautious_exogeneity_test], [uncertainty], labels)
+
+
+def first_stage_notes(stage: FirstStage, labels: Labels) -> list[Note]:
+    """Why a first stage may not be trustworthy, and how to read it."""
+    if not stage.is_resolved:
+        cause = unresolved if stage.problem.is_identified else unidentified
+        return [cause.note(unresolved_words(stage.problem))]
+    return run(FIRST_STAGE_CHECKS, [stage], labels)

@@ -1,1 +1,0 @@
-"""Figures for papers, from labelled numbers. Private."""
