@@ -52,7 +52,7 @@ from .options import (
     seed_sequence,
     workers,
 )
-from .sampling.scheme import Sampling
+from .sampling.schemes import Sampling
 
 # --------------------------------------------------------------------------------------------------
 # The options of a fit. Each is declared here, once, with its type and its default.

@@ -29,7 +29,7 @@ from .inference.robust_sets import (
     overidentification_test,
     rival_points,
 )
-from .sampling.scheme import Sampling
+from .sampling.schemes import Sampling
 
 # --------------------------------------------------------------------------------------------------
 # A note, and the check that gives it.
@@ -283,12 +283,16 @@ def few_rows_near_quantile(subject: Measured, labels: Labels) -> str | None:
 @check("few-clusters", Measured, "There are few clusters, so errors are approximate.")
 def few_clusters(subject: Measured, labels: Labels) -> str | None:
     problem, sampling = subject.fit.problem, subject.fit.sampling
-    if not sampling.cluster_counts:
+    if not sampling.ways:
         return None
-    count, advice = min(sampling.cluster_counts), "errors and tests are only approximate."
+    count, advice = (
+        min(way.count for way in sampling.ways),
+        "errors and tests are only approximate.",
+    )
     if count < _FEW_CLUSTERS:
         return f"There are only {count} clusters. With so few, clustered {advice}"
-    if (effective := sampling.effective_count(problem.weights)) < _FEW_BEHIND_EFFECT:
+    effective = min(effective_sample_size(way.totals(problem.weights)) for way in sampling.ways)
+    if effective < _FEW_BEHIND_EFFECT:
         return (
             f"A few of the {count:,} clusters hold most of the sample, so there are in effect only "
             f"{effective:.0f}. With so few, clustered {advice}"
@@ -299,7 +303,7 @@ def few_clusters(subject: Measured, labels: Labels) -> str | None:
 @check("few-clusters", Measured)
 def few_clusters_behind_coefficients(subject: Measured, labels: Labels) -> str | None:
     fit = subject.fit.uncorrected
-    if not fit.sampling.cluster_counts:
+    if not fit.sampling.ways:
         return None
     limits = [_FEW_BEHIND_COEFFICIENT] * len(labels.exog) + [_FEW_BEHIND_EFFECT] * len(labels.endog)
     return few_clusters_behind(labels.exog + labels.endog, fit.influence, fit.sampling, limits)
@@ -367,7 +371,7 @@ def short_panel(subject: Measured, labels: Labels) -> str | None:
 @check("cautious-exogeneity-test", Measured, is_doubt=False)
 def cautious_exogeneity_test(subject: Measured, labels: Labels) -> str | None:
     """Printed with that test only."""
-    if min(subject.fit.sampling.cluster_counts, default=_MANY_CLUSTERS) >= _MANY_CLUSTERS:
+    if (subject.fit.sampling.reference.clusters or _MANY_CLUSTERS) >= _MANY_CLUSTERS:
         return None
     return (
         "With few clusters this test rejects too seldom: with 50, about 1% of true nulls at the 5% "
@@ -456,7 +460,7 @@ def unbounded(subject: Measured, labels: Labels) -> str | None:
 def disagree(subject: Measured, labels: Labels) -> str | None:
     fit, problem = subject.fit, subject.fit.problem
     spare = problem.ninstr - problem.nendog
-    if not spare or not fit.sampling.law.can_test(problem.ninstr):
+    if not spare or not fit.sampling.reference.can_test(problem.ninstr):
         return None
     bound = overidentification_bound(fit)
     if not (bound.pvalue < _DISAGREEMENT and overidentification_test(fit).pvalue < _DISAGREEMENT):
@@ -628,7 +632,7 @@ def few_effective_rows(stage: FirstStage, labels: Labels) -> str | None:
 
 @check("few-clusters", FirstStage)
 def few_clusters_behind_instruments(stage: FirstStage, labels: Labels) -> str | None:
-    if not stage.sampling.cluster_counts:
+    if not stage.sampling.ways:
         return None
     instruments = np.eye(len(stage.params))[len(labels.exog) :]
     influence = stage.regression.influences[0].of(instruments)

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import linalg
 
 from ..errors import EstimationError
-from ..sampling.scheme import Sampling
+from ..sampling.schemes import Sampling
 from ..solver.matrices import condition, supported_columns
 from ..solver.quantile import quantile_fit
 from ..solver.regression import Regression

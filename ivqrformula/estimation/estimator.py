@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ..sampling.scheme import OneWay, Sampling
+from ..sampling.schemes import Sampling
 from ..solver.regression import Regression
 from .problem import Problem, Projection
 
@@ -62,18 +62,18 @@ class Influence(NamedTuple):
         totals = np.array([np.bincount(clusters, each) for each in squares])
         return totals / np.maximum(totals.sum(axis=1, keepdims=True), 1e-300)
 
-    def _one_way(self, way: OneWay) -> np.ndarray:
+    def _one_way(self, way: Sampling) -> np.ndarray:
         design, tau = self.design, self.indicator_tau
         if tau is not None and way.knows_variance(design):
             meat = tau * (1 - tau) * design.cross
         else:
-            meat = way.meat(design, self.scores)
+            meat = way.design_meat(design, self.scores)
         cov = self.bread @ meat @ self.bread.T
         if self.first_step is not None:
-            slopes, totals = self.first_step.slopes, way.totals(self.first_step.rows)
+            slopes, rows = self.first_step
             summands = design.weights * self.scores
-            between = design.transposed @ (way.by_row(totals) * summands[:, None])
-            cov += (2 * self.bread @ between + slopes @ (totals.T @ totals)) @ slopes.T
+            between = design.transposed @ (way.neighbour_sums(rows) * summands[:, None])
+            cov += (2 * self.bread @ between + slopes @ way.meat(rows)) @ slopes.T
         return (cov + cov.T) / 2
 
 

@@ -10,8 +10,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from ..errors import EstimationError
-from ..sampling.independent import INDEPENDENT
-from ..sampling.scheme import Sampling
+from ..sampling.schemes import INDEPENDENT, Sampling
 from ..solver.effects import Effects
 from ..solver.regression import Regression
 

@@ -12,8 +12,7 @@ import numpy as np
 from typing_extensions import Self
 
 from ..parallel import in_threads
-from ..sampling.independent import INDEPENDENT
-from ..sampling.scheme import Sampling
+from ..sampling.schemes import INDEPENDENT, Sampling
 from ..solver.quantile import QuantileSolver, first_guess, quantile_solver
 from ..solver.regression import Regression
 from .density import (

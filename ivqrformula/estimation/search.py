@@ -8,8 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtri
 
-from ..sampling.independent import INDEPENDENT
-from ..sampling.scheme import Sampling
+from ..sampling.schemes import INDEPENDENT, Sampling
 from ..solver.matrices import wald_statistic
 from ..solver.quantile import quantile_fit
 from .density import quantile_score, spread

@@ -18,7 +18,7 @@ from ..inference.distribution import (
     dummy_coefficients,
     least_squares_groups,
 )
-from ..sampling.scheme import Sampling
+from ..sampling.schemes import Sampling
 from .data import UserFrame
 from .effects import Absorbed, effect_set
 from .encode import Encoder

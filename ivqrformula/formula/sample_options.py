@@ -15,10 +15,7 @@ from ..errors import DataError, OptionError, listing, number
 from ..estimation.censoring import Bounds
 from ..estimation.problem import Problem
 from ..notes import Note
-from ..sampling.clustered import Clustered
-from ..sampling.independent import INDEPENDENT
-from ..sampling.scheme import Sampling
-from ..sampling.two_way import TwoWay
+from ..sampling.schemes import INDEPENDENT, Clustered, Sampling, TwoWay
 from .data import UserFrame, as_pandas, carries_index, group_codes, per_row
 from .panel import FIRST_YEAR, LAST_YEAR
 from .specification import Specification

@@ -5,7 +5,7 @@ Reweighting keeps every row in every draw, so no draw can lose a rare category a
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -17,7 +17,7 @@ from ..estimation.censoring import Selection
 from ..estimation.estimator import Estimate
 from ..estimation.problem import Problem
 from ..parallel import in_jobs
-from ..sampling.scheme import Sampling
+from ..sampling.schemes import Sampling
 from .covariance import Measured, joint_sandwich, one_way_covs
 from .distribution import Drawn
 from .fit import Fit
@@ -76,19 +76,32 @@ class Bootstrap(Measured):
 
     @cached_property
     def spread(self) -> Drawn:
-        rescale = self.fit.sampling.bootstrap_covs(lambda each: self.fit.influence.cov(each))
+        rescale = _two_way_rescaling(self.fit.sampling, self.fit.influence.cov)
         floors = one_way_covs([self.fit], np.eye(self.draws.shape[1]))
         return Drawn(self.draws, self.resampling.errors, rescale, floors)
 
     def joint_spread(self, process: Sequence[Bootstrap], rows: np.ndarray) -> Drawn:
         fits = [each.fit for each in process]
-        rescale = self.fit.whole_sampling.bootstrap_covs(partial(joint_sandwich, fits, rows))
+        rescale = _two_way_rescaling(self.fit.whole_sampling, partial(joint_sandwich, fits, rows))
         draws = np.hstack([each.draws @ rows.T for each in process])
         return Drawn(draws, self.resampling.errors, rescale, one_way_covs(fits, rows))
 
     def repeated(self, fits: Sequence[Fit]) -> list[Bootstrap]:
         draws = self.resampling.draws(fits)
         return [Bootstrap(fit, self.resampling, draws[:, at], 0) for at, fit in enumerate(fits)]
+
+
+def _two_way_rescaling(
+    sampling: Sampling, sandwich: Callable[[Sampling], np.ndarray]
+) -> tuple[np.ndarray, ...]:
+    """No weights have the variance V1 + V2 - V12. Ours have (V1 + V2) / 2.
+
+    The sandwich supplies the ratio of the two, in which the density cancels.
+    """
+    if len(sampling.ways) < 2:
+        return ()
+    first, second = map(sandwich, sampling.ways)
+    return sandwich(sampling), (first + second) / 2
 
 
 class _Refit(NamedTuple):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -11,9 +11,8 @@ import numpy as np
 
 from ..estimation.censoring import Selection
 from ..estimation.estimator import Influence, brownian_bridge
-from ..sampling.independent import INDEPENDENT
-from ..sampling.laws import MANY_CLUSTERS
-from ..sampling.scheme import Sampling
+from ..sampling.reference import MANY_CLUSTERS
+from ..sampling.schemes import INDEPENDENT, Sampling
 from .density import Window, WindowDensity, mid_ranks
 from .distribution import NO_GROUPS, Combination, Distribution, Normal, Spread, symmetric
 from .fit import Fit
@@ -65,7 +64,7 @@ def process_noise(
 ) -> np.ndarray:
     """The covariance of the log errors of `change @` the combinations `rows` of each fit."""
     noises = [fit.selection.padded(error_noise(fit.uncorrected, rows)) for fit in fits]
-    return noise_cov(fits[0].whole_sampling.variance(np.hstack(noises)), cov, change)
+    return noise_cov(fits[0].whole_sampling.meat(np.hstack(noises)), cov, change)
 
 
 def error_noise(fit: Fit, rows: np.ndarray) -> np.ndarray:
@@ -212,7 +211,8 @@ def joint_sandwich(fits: Sequence[Fit], rows: np.ndarray, sampling: Sampling) ->
     influences = [fit.influence.of(rows) for fit in fits]
     joint = joint_cov(influences, [fit.selection for fit in fits], sampling)
     blocks = (rows @ fit.influence.cov(fit.selection.sampling(sampling)) @ rows.T for fit in fits)
-    return sampling.with_blocks(joint, blocks)
+    # Making a two-way matrix positive definite differs from doing so to each of its blocks.
+    return _with_blocks(joint, blocks) if len(sampling.ways) == 2 else joint
 
 
 def one_way_covs(fits: Sequence[Fit], rows: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -229,12 +229,31 @@ def joint_cov(
     pairs, design = list(zip(influences, selections, strict=True)), influences[0].design
     is_known = all(sampling.knows_variance(each.design) for each in influences)
     if np.isnan(taus).any() or not is_known:
-        return sampling.variance(
-            np.hstack([own.padded(each.contributions()) for each, own in pairs])
-        )
+        return sampling.meat(np.hstack([own.padded(each.contributions()) for each, own in pairs]))
     bridge = brownian_bridge(np.repeat(taus, [len(each.bread) for each in influences]))
     if all(each.design is design for each in influences):
         bread = np.vstack([each.bread for each in influences])
         return bridge * (bread @ design.cross @ bread.T)
     rows = np.hstack([own.padded(each.design.matrix @ each.bread.T) for each, own in pairs])
     return bridge * (rows.T @ rows)
+
+
+def _with_blocks(joint: np.ndarray, blocks: Iterable[np.ndarray]) -> np.ndarray:
+    """A covariance with `blocks` on its diagonal, and between them the correlations of `joint`.
+
+    Each block of rows of the matrix's root is turned into a root of the given block.
+    """
+    root = _correlation_root(joint)
+    rows = []
+    first = 0
+    for block in blocks:
+        left, _, right = np.linalg.svd(root[first : first + len(block)], full_matrices=False)
+        rows.append(np.sqrt(np.diag(block))[:, None] * _correlation_root(block) @ left @ right)
+        first += len(block)
+    return np.vstack(rows) @ np.vstack(rows).T
+
+
+def _correlation_root(cov: np.ndarray) -> np.ndarray:
+    scale = np.sqrt(np.diag(cov)) + 1e-150
+    values, vectors = np.linalg.eigh(cov / scale / scale[:, None])
+    return vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T

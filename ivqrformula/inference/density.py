@@ -21,7 +21,7 @@ from ..estimation.estimator import ErrorDensity, Estimate, Influence
 from ..estimation.inverse import ended_at_edge
 from ..estimation.problem import Problem
 from ..parallel import in_threads
-from ..sampling.scheme import Sampling
+from ..sampling.schemes import Sampling
 from ..solver.regression import Regression
 
 # --------------------------------------------------------------------------------------------------
@@ -213,7 +213,7 @@ class Plane(NamedTuple):
 def copies_on_plane(design: Regression, resids: np.ndarray, sampling: Sampling) -> float:
     """Repeats arise where a variable of a family or a school is merged onto its members."""
     rows = np.flatnonzero(np.abs(resids) <= rounding(resids))
-    if not sampling.cluster_counts or len(rows) <= design.rank:
+    if not sampling.ways or len(rows) <= design.rank:
         return 1.0
     fingerprints = design.matrix[rows] @ np.random.default_rng(0).normal(size=design.ncols)
     groups = np.broadcast_to(design.effects.by_row(np.arange(design.effects.count)), design.nobs)

@@ -13,7 +13,7 @@ from scipy.special import ndtri
 from scipy.stats import rankdata
 
 from ..estimation.estimator import brownian_bridge
-from ..sampling.scheme import Sampling
+from ..sampling.schemes import Sampling
 from ..solver.effects import Effects
 
 # --------------------------------------------------------------------------------------------------

@@ -15,8 +15,8 @@ from ..estimation.censoring import EVERY_ROW, Selection
 from ..estimation.density import kernel_bandwidth, kernel_density, quantiles, spread
 from ..estimation.estimator import FirstStep, Influence, summed_influence
 from ..estimation.problem import Problem
-from ..sampling.laws import CHI_SQUARE, Hotelling, Law, TestStatistic
-from ..sampling.scheme import Sampling
+from ..sampling.reference import CHI_SQUARE, Reference, TestStatistic
+from ..sampling.schemes import Sampling
 from ..solver.matrices import inverse_gram, inverse_root, supported_columns, wald_statistic
 from .density import Sparsity, Window, capped, rank_score
 from .fit import Fit
@@ -107,7 +107,7 @@ def quantile_slopes(
     The residuals' own tau quantile stands a little off the population's, which moves the weights.
     This is a central difference over one standard error of that rank.
     """
-    error = np.sqrt(sampling.variance(_rank_influence(problem, resids, tau))).item()
+    error = np.sqrt(sampling.meat(_rank_influence(problem, resids, tau))).item()
     step = min(error or 1.0, tau / 2, (1 - tau) / 2)
     up, down = (
         weighted_regression(problem, weigh(resids, level), fit.coefs).params
@@ -206,8 +206,8 @@ class Posterior(NamedTuple):
 def quasi_posterior(fit: Fit) -> Posterior:
     if "posterior" in fit.memo:
         return fit.memo["posterior"]
-    problem, law = fit.problem, fit.sampling.law
-    can_test = law.can_test(problem.ninstr)
+    problem, reference = fit.problem, fit.sampling.reference
+    can_test = reference.can_test(problem.ninstr)
     # With no more clusters than instruments S does not exist, so the instruments are combined.
     profile = ScoreProfile(problem if can_test else problem.projected, fit.tau, fit.sampling)
     if problem.nendog > 1:
@@ -222,7 +222,7 @@ def quasi_posterior(fit: Fit) -> Posterior:
         # A Cauchy prior is uniform in the angle.
         gaps = np.diff(fit.search_range.angles(alphas)[:, 0])
         prior = np.r_[0, gaps] + np.r_[gaps, 0]
-    deviances = law.deviance(scores)
+    deviances = reference.deviance(scores)
     masses = prior * np.exp((deviances.min() - deviances) / 2)
     kept = masses >= _NEGLIGIBLE * masses.sum()
     fit.memo["posterior"] = Posterior(alphas[kept], masses[kept] / masses[kept].sum())
@@ -277,7 +277,7 @@ class FirstStage:
     weights: np.ndarray
     regression: WeightedRegression
     all_covs: list[np.ndarray]
-    law: Law
+    reference: Reference
     bandwidth: float | None = None
     cap: float | None = None
     at_edge: bool = False  # Whether a fit behind the weights ended at the edge of its search.
@@ -335,7 +335,7 @@ class FirstStage:
         problem, k = self.problem, self.problem.nexog
         places = k + np.flatnonzero(self.supported[k:])
         spare = len(places) - problem.nendog + 1
-        if not (self.is_resolved and self.law.can_test(len(places))):
+        if not (self.is_resolved and self.reference.can_test(len(places))):
             return np.nan
         if spare < 1:
             return 0.0
@@ -346,7 +346,9 @@ class FirstStage:
             )
         cov = self.all_covs[-1][np.ix_(places, places)]
         wald = wald_statistic(self.regression.params[places, -1], cov)
-        return TestStatistic(wald, len(places), self.law).per_restriction * len(places) / spare
+        return (
+            TestStatistic(wald, len(places), self.reference).per_restriction * len(places) / spare
+        )
 
     @property
     def is_resolved(self) -> bool:
@@ -364,14 +366,14 @@ class FirstStage:
         return float(np.mean(self.weights == 0)) if self.density == "sparsity" else 0.0
 
     def robust_test(self, positions: np.ndarray, column: int) -> TestStatistic:
-        key, problem, law = (column, *positions), self.problem, self.sampling.law
+        key, problem, reference = (column, *positions), self.problem, self.sampling.reference
         df = problem.ninstr + len(positions) - problem.nendog
         is_lost = self.selection.misses_columns(problem.design.ncols)[positions].any()
-        if not (problem.resolves(self.tau) and law.can_test(df)) or is_lost:
+        if not (problem.resolves(self.tau) and reference.can_test(df)) or is_lost:
             return TestStatistic(np.nan, df)
         if key not in self._robust_tests:
             stat = relevance_statistic(problem, self.tau, self.sampling, positions, column)
-            self._robust_tests[key] = TestStatistic(stat, df, law)
+            self._robust_tests[key] = TestStatistic(stat, df, reference)
         return self._robust_tests[key]
 
 
@@ -380,7 +382,11 @@ def given_stage(fit: Fit, weights: np.ndarray, adjust: bool = True) -> FirstStag
     stage = _known_weights(fit.problem, fit.whole_sampling, fit.selection, fit.tau, weights)
     stage = replace(stage, is_combined=_is_combined(fit))
     # Only the clusters with an observation that has weight count.
-    return replace(stage, law=fit.sampling.among(stage.weights > 0).law) if adjust else stage
+    return (
+        replace(stage, reference=fit.sampling.among(stage.weights > 0).reference)
+        if adjust
+        else stage
+    )
 
 
 def _is_combined(fit: Fit) -> bool:
@@ -474,14 +480,16 @@ def local_stage(
     stage = replace(stage, density=density, bandwidth=width, is_combined=_is_combined(fit))
     if not adjust:
         return stage
-    law = fit.sampling.among(stage.weights > 0).law
+    reference = fit.sampling.among(stage.weights > 0).reference
     if not fit.is_resolved:
-        return replace(stage, law=law, allows_for_effect=True)
+        return replace(stage, reference=reference, allows_for_effect=True)
     regression, covs = _averaged_over_effects(fit, regressors, stage.regression, weigh)
-    if isinstance(law, Hotelling) and law.count > 1:  # Then t has G - 1 degrees of freedom.
-        covs = [cov * law.count / (law.count - 1) for cov in covs]
-        law = Hotelling(law.count, is_unbiased=True)
-    return replace(stage, regression=regression, all_covs=covs, law=law, allows_for_effect=True)
+    if (count := reference.clusters or 0) > 1:  # Then t has G - 1 degrees of freedom.
+        covs = [cov * count / (count - 1) for cov in covs]
+        reference = Reference(count, is_unbiased=True)
+    return replace(
+        stage, regression=regression, all_covs=covs, reference=reference, allows_for_effect=True
+    )
 
 
 def _averaged_over_effects(

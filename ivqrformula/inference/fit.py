@@ -14,7 +14,7 @@ from ..estimation.estimator import Estimate, Influence, summed_influence
 from ..estimation.inverse import InverseEstimator
 from ..estimation.problem import Problem
 from ..estimation.search import SearchRange, search_range_for
-from ..sampling.scheme import Sampling
+from ..sampling.schemes import Sampling
 from ..solver.quantile import quantile_fit
 from .density import DensityRule, Plane, WindowDensity, copies_on_plane
 from .distribution import GroupFits, group_variances

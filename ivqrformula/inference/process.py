@@ -9,8 +9,7 @@ import numpy as np
 from scipy import linalg
 
 from ..errors import EstimationError
-from ..sampling.laws import Law
-from ..sampling.scheme import Sampling
+from ..sampling.reference import Reference, most_cautious
 from ..solver.matrices import inverse_root, rescaling
 from .covariance import Measured
 from .distribution import Combination, group_cov, symmetric
@@ -30,7 +29,7 @@ class JointEstimates(NamedTuple):
 
     values: np.ndarray
     cov: np.ndarray
-    law: Law
+    reference: Reference
     size: int = 1
     noise: np.ndarray | None = None  # The covariance of the log standard errors.
 
@@ -50,7 +49,7 @@ class JointEstimates(NamedTuple):
         white, rng = whitener(self.cov, self.size), np.random.default_rng(seed)
         root = _root(white.T @ self.cov @ white)
         draws = rng.standard_normal((reps, len(root))) @ root
-        draws /= self.law.error_draws(root, self.size, reps, rng)
+        draws /= self.reference.standard_error_draws(root, self.size, reps, rng)
         if self.noise is not None:
             draws *= np.exp(rng.standard_normal(draws.shape) @ _root(self.noise))
         return _largest(draws, self.size, one_sided)
@@ -97,8 +96,8 @@ def under_null(
     values = np.concatenate([each.values(combination) + constants for each in fits])
     cov, noise = first.for_sup_test(process, rows, change)
     cov += change @ group_cov([each.fit.tau for each in process], fits, combination) @ change.T
-    law = _joint_law([each.fit.sampling for each in process])
-    return JointEstimates(change @ values, symmetric(cov), law, noise=noise)
+    reference = most_cautious([each.fit.sampling.reference for each in process])
+    return JointEstimates(change @ values, symmetric(cov), reference, noise=noise)
 
 
 def first_stage_process(
@@ -111,7 +110,7 @@ def first_stage_process(
     rows = [stage.regression.influences[column].of(picker).contributions() for stage in stages]
     rows = [stage.selection.padded(each) for stage, each in zip(stages, rows, strict=True)]
     # The influence functions give the correlations, and each stage its own covariance.
-    cov, size = sampling.variance(np.hstack(rows)), len(positions)
+    cov, size = sampling.meat(np.hstack(rows)), len(positions)
     blocks = [slice(at * size, (at + 1) * size) for at in range(len(stages))]
     scales = linalg.block_diag(
         *(
@@ -121,15 +120,10 @@ def first_stage_process(
     )
     cov = scales @ cov @ scales.T
     change = _about_the_mean(*values.shape) if centred else np.eye(values.size)
-    law = min(stages, key=lambda stage: getattr(stage.law, "count", 0)).law
+    reference = most_cautious([stage.reference for stage in stages])
     return JointEstimates(
-        change @ values.ravel(), symmetric(change @ cov @ change), law, len(picker)
+        change @ values.ravel(), symmetric(change @ cov @ change), reference, len(picker)
     )
-
-
-def _joint_law(samplings: Sequence[Sampling]) -> Law:
-    """That of the fit with the fewest clusters."""
-    return min(samplings, key=lambda each: min(each.cluster_counts, default=0)).law
 
 
 def _about_the_mean(count: int, size: int) -> np.ndarray:

@@ -23,7 +23,7 @@ from ..estimation.search import (
     search,
     search_range_for,
 )
-from ..sampling.laws import TestStatistic
+from ..sampling.reference import TestStatistic
 from ..solver.matrices import inverse_root
 from .fit import Fit
 from .score import INFINITY, ScoreProfile
@@ -174,11 +174,11 @@ _FINER = 40  # Further trial values. S is jagged, so its minimum needs closer on
 
 def finer(profile: ScoreProfile, search_range: SearchRange) -> ScoreProfile:
     """A fork with more values, spread evenly over the intervals that could hold an accepted one."""
-    points, law = profile.points, profile.sampling.law
+    points, reference = profile.points, profile.sampling.reference
     angles = search_range.angles(points.alphas)[:, 0]
     lowest = predicted_minima(points)[1] ** 2
-    excess = law.excess(lowest, min(points.values.min(), lowest.min()))
-    is_open = excess <= law.critical_value(0.95, profile.problem.ninstr)
+    excess = reference.excess(lowest, min(points.values.min(), lowest.min()))
+    is_open = excess <= reference.critical_value(0.95, profile.problem.ninstr)
     covered = np.r_[0, np.cumsum(np.diff(angles) * is_open)]
     new = np.interp((np.arange(_FINER) + 0.5) / _FINER * covered[-1], covered, angles)
     profile = profile.fork()
@@ -190,13 +190,17 @@ class ConditionalTest:
     """The test at each trial value of a score profile, given the moments at all the others."""
 
     def __init__(self, profile: ScoreProfile, seed: int) -> None:
-        self.profile, self.points, self.law = profile, profile.points, profile.sampling.law
-        self._excess = self.law.excess(self.points.values, self.points.values.min())
+        self.profile, self.points, self.reference = (
+            profile,
+            profile.points,
+            profile.sampling.reference,
+        )
+        self._excess = self.reference.excess(self.points.values, self.points.values.min())
         self._whitened, self._correlations = self._standardised()
         levels = _even_draws(profile.problem.ninstr + 1, seed)
         # Draws of the standardised moments at the true value, and of their estimated variance.
         self._normals = ndtri(levels[1:]).astype(np.float32)
-        self._variances = self.law.variance_quantiles(levels[0], profile.problem.ninstr)
+        self._variances = self.reference.variance_quantiles(levels[0], profile.problem.ninstr)
 
     def test(self, alpha: np.ndarray) -> tuple[float, np.ndarray]:
         """QLR at one of the profile's trial values, and draws of it under the null."""
@@ -205,7 +209,7 @@ class ConditionalTest:
 
     def accepted(self, level: float, search_range: SearchRange) -> RobustSet:
         """No critical value is above the score test's, so far points need no draws."""
-        highest = self.law.critical_value(level, self.profile.problem.ninstr)
+        highest = self.reference.critical_value(level, self.profile.problem.ninstr)
         near = np.flatnonzero(self._excess <= highest)
         draws = np.array([self._null_draws(at) for at in near.tolist()])
         found = np.minimum(np.quantile(draws, level, axis=1), highest)
@@ -369,7 +373,9 @@ def shown_choice(ninstr: int, nendog: int, level: float = 0.95, column: int = 0)
 
 def has_robust_set(fit: Fit) -> bool:
     problem = fit.problem
-    return problem.nendog > 0 and fit.is_resolved and fit.sampling.law.can_test(problem.ninstr)
+    return (
+        problem.nendog > 0 and fit.is_resolved and fit.sampling.reference.can_test(problem.ninstr)
+    )
 
 
 def robust_test(fit: Fit, alpha: np.ndarray, statistic: str = "score") -> TestStatistic:
@@ -380,7 +386,7 @@ def robust_test(fit: Fit, alpha: np.ndarray, statistic: str = "score") -> TestSt
         points = WaldProfile(problem, tau, "robust", sampling).evaluate(alpha[None])
     else:
         points = ScoreProfile(problem, tau, sampling).evaluate(alpha[None])
-    return TestStatistic(points.values.item(), problem.ninstr, sampling.law)
+    return TestStatistic(points.values.item(), problem.ninstr, sampling.reference)
 
 
 def conditional_test(fit: Fit, alpha: np.ndarray, seed: int) -> tuple[float, np.ndarray]:
@@ -405,7 +411,7 @@ def robust_set(fit: Fit, choice: SetChoice) -> RobustSet:
 def _robust_set(fit: Fit, choice: SetChoice) -> RobustSet:
     problem, sampling = _tested(fit, choice.statistic), fit.sampling
     others = 0 if choice.projected else problem.nendog - 1
-    critical = sampling.law.critical_value(choice.level, problem.ninstr - others)
+    critical = sampling.reference.critical_value(choice.level, problem.ninstr - others)
     if problem.nendog > 1:
         return subvector_set(fit, choice.column, critical)
     if choice.statistic == "conditional":
@@ -424,15 +430,15 @@ def _robust_set(fit: Fit, choice: SetChoice) -> RobustSet:
 
 def is_unbounded(fit: Fit) -> bool:
     """Whether the 95% set that outputs show is, judged by its far ends wherever they settle it."""
-    problem, law = fit.problem, fit.sampling.law
-    critical = law.critical_value(0.95, problem.ninstr - problem.nendog + 1)
+    problem, reference = fit.problem, fit.sampling.reference
+    critical = reference.critical_value(0.95, problem.ninstr - problem.nendog + 1)
     if problem.nendog > 1:  # A direction that is not rejected moves every effect.
         return any(least_score(fit, 0, end) <= critical for end in far_ends(fit, 0))
     values = fit.score_profile.points.values
     far, choice = values[[0, -1]].min(), shown_choice(problem.ninstr, problem.nendog)
     if choice.statistic == "score":
         return bool(far <= critical)
-    if law.excess(far, values.min()) > critical:
+    if reference.excess(far, values.min()) > critical:
         return False
     return bool(np.isinf(robust_set(fit, choice).intervals).any())
 
@@ -444,13 +450,13 @@ def overidentification_bound(fit: Fit) -> TestStatistic:
         value = float(fit.score_profile.points.values.min())
     else:
         value = robust_test(fit, fit.alpha).value
-    return TestStatistic(value, problem.ninstr - problem.nendog, fit.sampling.law)
+    return TestStatistic(value, problem.ninstr - problem.nendog, fit.sampling.reference)
 
 
 def overidentification_test(fit: Fit, statistic: str = "score") -> TestStatistic:
     """The smallest value of the statistic."""
     problem, tau, sampling = fit.problem, fit.tau, fit.sampling
-    sampling.law.require(problem.ninstr)
+    sampling.reference.require(problem.ninstr)
     profile: Profile
     if statistic == "wald":
         profile = search(problem, tau, "robust", sampling)[0]
@@ -459,7 +465,7 @@ def overidentification_test(fit: Fit, statistic: str = "score") -> TestStatistic
     else:
         minimise(profile := ScoreProfile(problem, tau, sampling), fit.search_range)
     lowest = float(profile.points.values.min())
-    return TestStatistic(lowest, problem.ninstr - problem.nendog, sampling.law)
+    return TestStatistic(lowest, problem.ninstr - problem.nendog, sampling.reference)
 
 
 def _tested(fit: Fit, statistic: str) -> Problem:
@@ -467,5 +473,5 @@ def _tested(fit: Fit, statistic: str) -> Problem:
     problem = fit.problem
     if statistic == "wald":
         problem = fit.estimate.estimator.projection.as_asked().applied(problem)
-    fit.sampling.law.require(problem.ninstr)
+    fit.sampling.reference.require(problem.ninstr)
     return problem

@@ -8,8 +8,7 @@ from ..estimation.density import degrees_of_freedom_factor, rank_scores
 from ..estimation.problem import Problem
 from ..estimation.profile import BRIEF, Profile, ridged
 from ..estimation.search import ROUGHNESS, SearchRange, minimise, predicted_minima, search_range_for
-from ..sampling.independent import INDEPENDENT
-from ..sampling.scheme import Sampling
+from ..sampling.schemes import INDEPENDENT, Sampling
 from .density import Window
 
 # --------------------------------------------------------------------------------------------------
@@ -75,7 +74,7 @@ def trace_line(profile: ScoreProfile, search_range: SearchRange, estimate: np.nd
     if profile.problem.pilot is not profile.problem:
         profile.hints = profile.on_pilot().evaluate(alphas[:, None])
     profile.add(alphas)
-    rise = max(_LEAST_RISE, profile.sampling.law.critical_value(0.99, profile.problem.ninstr))
+    rise = max(_LEAST_RISE, profile.sampling.reference.critical_value(0.99, profile.problem.ninstr))
     for _ in range(_ROUNDS):
         angles = _angles_to_fill(profile, search_range, rise)
         if not profile.add(search_range.alphas(angles)):

@@ -13,7 +13,7 @@ from ..formula.restrictions import Linear, read_combinations
 from ..inference.distribution import Spread
 from ..inference.process import JointEstimates
 from ..inference.robust_sets import RobustSet, SetChoice, shown_choice
-from ..sampling.laws import TestStatistic
+from ..sampling.reference import TestStatistic
 from .snapshot import Objective, Snapshot, StageDetails, StageSnapshot
 from .sources import FitSource, ProcessSource, StageSource
 
@@ -66,7 +66,7 @@ class SavedFit:
         return {"reps": int(draws)} if draws else {}
 
     def robust_curve(self, choice: SetChoice) -> RobustSet:
-        self.snapshot.coefficients.law.require(len(self.snapshot.model.instruments))
+        self.snapshot.coefficients.reference.require(len(self.snapshot.model.instruments))
         return _saved(self.robust_sets.get(choice), "A robust set with these options")
 
     def stage(self, density: str = "window") -> SavedStage:

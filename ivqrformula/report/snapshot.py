@@ -17,7 +17,7 @@ from ..formula.restrictions import Linear
 from ..formula.specification import named_instruments
 from ..inference.distribution import Combination, Distribution
 from ..notes import SAMPLE_CHECKS, Note, unidentified, unresolved, weak
-from ..sampling.laws import Law, TestStatistic
+from ..sampling.reference import Reference, TestStatistic
 from ..solver.matrices import wald_statistic
 from .confidence_set import ConfidenceSet
 
@@ -60,20 +60,20 @@ class Estimates(NamedTuple):
     names: Sequence[object] | pd.Index
     values: np.ndarray
     errors: np.ndarray
-    law: Law
+    reference: Reference
 
     def frame(self, level: float = 0.95) -> pd.DataFrame:
         """A row for each name: estimate, std_error, pvalue, lower and upper."""
         margin = self.reach(level) * self.errors
         with np.errstate(divide="ignore", invalid="ignore"):
-            pvalues = self.law.pvalue((self.values / self.errors) ** 2, 1)
+            pvalues = self.reference.pvalue((self.values / self.errors) ** 2, 1)
         columns = [self.values, self.errors, pvalues, self.values - margin, self.values + margin]
         labels = ["estimate", "std_error", "pvalue", "lower", "upper"]
         return pd.DataFrame(np.column_stack(columns), self.names, labels)
 
     def reach(self, level: float) -> float:
         """How many standard errors an interval reaches."""
-        return float(np.sqrt(self.law.critical_value(options.fraction(level, "level"), 1)))
+        return float(np.sqrt(self.reference.critical_value(options.fraction(level, "level"), 1)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +83,7 @@ class Coefficients:
     names: list[str]
     combination: Combination  # Each name, in terms of the distribution's params and groups.
     distribution: Distribution
-    law: Law
+    reference: Reference
 
     @cached_property
     def estimates(self) -> Estimates:
@@ -104,11 +104,11 @@ class Coefficients:
                 self.distribution.nonlinear(function.values, self.combination.combined(picker))
             )
         values, errors = np.hstack(found)
-        return Estimates([each.label for each in functions], values, errors, self.law)
+        return Estimates([each.label for each in functions], values, errors, self.reference)
 
     def _estimates(self, names: Sequence[object], combination: Combination) -> Estimates:
         values = self.distribution.values(combination)
-        return Estimates(names, values, self.distribution.errors(combination), self.law)
+        return Estimates(names, values, self.distribution.errors(combination), self.reference)
 
 
 class StageEquation(NamedTuple):
@@ -119,13 +119,13 @@ class StageEquation(NamedTuple):
     saved_tests: Mapping[str, TestStatistic] = {}  # Format version 1 showed these p-values.
 
     def wald_test(self, instruments: Sequence[str]) -> TestStatistic:
-        count, law = len(self.instrument_cov), self.estimates.law
-        if not law.can_test(len(instruments)):  # Its covariance is singular.
+        count, reference = len(self.instrument_cov), self.estimates.reference
+        if not reference.can_test(len(instruments)):  # Its covariance is singular.
             return TestStatistic(np.nan, len(instruments))
         places = [list(self.estimates.names[-count:]).index(name) for name in instruments]
         values = self.estimates.values[-count:][places]
         stat = wald_statistic(values, self.instrument_cov[np.ix_(places, places)])
-        return TestStatistic(stat, len(places), law)
+        return TestStatistic(stat, len(places), reference)
 
     def frame(self, level: float = 0.95) -> pd.DataFrame:
         frame = self.estimates.frame(level)
@@ -211,7 +211,7 @@ class Snapshot:
     @property
     def has_robust_set(self) -> bool:
         count = len(self.model.instruments)
-        return count > 0 and self.is_resolved and self.coefficients.law.can_test(count)
+        return count > 0 and self.is_resolved and self.coefficients.reference.can_test(count)
 
     @property
     def obstacle(self) -> str:

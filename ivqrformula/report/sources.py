@@ -11,7 +11,7 @@ from ..formula.restrictions import Linear
 from ..inference.distribution import Spread
 from ..inference.process import JointEstimates
 from ..inference.robust_sets import RobustSet, SetChoice, shown_choice
-from ..sampling.laws import TestStatistic
+from ..sampling.reference import TestStatistic
 from .confidence_set import ConfidenceSet
 from .snapshot import Objective, Snapshot, StageDetails, StageSnapshot
 

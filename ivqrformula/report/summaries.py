@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import pandas as pd
 
 from ..errors import listing, number, percent
-from ..sampling.laws import TestStatistic
+from ..sampling.reference import TestStatistic
 from .confidence_set import ConfidenceSet
 from .rows import (
     HUGE_F,

@@ -17,7 +17,7 @@ from ..report.archive import SavedStage, needs_data
 from ..report.summaries import first_stage_summary
 from ..report.tables.summary import Summarised, Summary
 from .counterparts import PointsToCounterparts
-from .linearmodels_adapter import regression_results
+from .linearmodels_adapter import cluster_config, regression_results
 from .record import StageRecord
 from .snapshots import stage_coefficients
 from .statistics import wald_test
@@ -119,7 +119,7 @@ class QuantileFirstStage(Summarised, PointsToCounterparts):
         title = f"Identification-robust first-stage test at tau = {self.tau:g}"
         test = self._source.robust_test(names, endog)
         if np.isnan(test.value):
-            self._equations[endog].estimates.law.require(test.df)
+            self._equations[endog].estimates.reference.require(test.df)
             reason = self.notes[0] if self.notes else "The groups are too short for this quantile."
             return InvalidTestStatistic(reason, name=title)
         return wald_test(test, _null(names, endog), title)
@@ -172,8 +172,8 @@ class QuantileFirstStage(Summarised, PointsToCounterparts):
             weights[rows],
             params.to_numpy(),
             cov[np.ix_(shown, shown)],
-            stage.whole_sampling.among(rows).cov_config,
-            stage.law,
+            cluster_config(stage.whole_sampling.among(rows)),
+            stage.reference,
         )
 
     @property

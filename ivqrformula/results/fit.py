@@ -78,7 +78,7 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
             fit.estimator,
             source.spec.source.index if isinstance(source, Record) else pd.RangeIndex(0),
         )
-        super().__init__(fields, model, fit.coefficients.law)
+        super().__init__(fields, model, fit.coefficients.reference)
 
     @property
     def tau(self) -> float:

@@ -47,8 +47,8 @@ def least_squares_column(result: Any, name: str, first_stage: bool) -> Column:
 
 def _first_stage_f(result: Any) -> float:
     """linearmodels divides its statistic by the number of instruments only if it calls it an F."""
-    stat, law = result.first_stage.diagnostics.iloc[0][["f.stat", "f.dist"]]
-    return float(stat if law.startswith("F") else stat / len(result.model.instruments.cols))
+    stat, reference = result.first_stage.diagnostics.iloc[0][["f.stat", "f.dist"]]
+    return float(stat if reference.startswith("F") else stat / len(result.model.instruments.cols))
 
 
 def _frame(result: Any) -> pd.DataFrame:

@@ -11,7 +11,8 @@ from linearmodels.iv import IV2SLS
 from linearmodels.iv.results import OLSResults
 from linearmodels.shared.hypotheses import WaldTestStatistic
 
-from ..sampling.laws import CHI_SQUARE, Law
+from ..sampling.reference import CHI_SQUARE, Reference
+from ..sampling.schemes import Sampling
 from ..solver.matrices import wald_statistic
 from .wald import WaldResults
 
@@ -39,6 +40,12 @@ def result_fields(
     }
 
 
+def cluster_config(sampling: Sampling) -> dict[str, Any]:
+    """The clusters, as linearmodels keeps them in `cov_config`."""
+    codes = [way.codes for way in sampling.ways]
+    return {"clusters": np.column_stack(codes).squeeze()} if codes else {}
+
+
 def regression_results(
     outcome: pd.Series,
     regressors: pd.DataFrame,
@@ -46,12 +53,16 @@ def regression_results(
     params: np.ndarray,
     cov: np.ndarray,
     config: dict[str, Any],
-    law: Law,
+    reference: Reference,
 ) -> OLSResults:
     """A weighted regression that is already computed, as linearmodels' own result."""
     model = _CheckedOLS(outcome, regressors, None, None, weights=weights)
     fields = model.fields(params[:, None], cov, {"debiased": False, **config})
-    return OLSResults(fields, model) if law == CHI_SQUARE else WaldResults(fields, model, law)
+    return (
+        OLSResults(fields, model)
+        if reference == CHI_SQUARE
+        else WaldResults(fields, model, reference)
+    )
 
 
 class _CheckedOLS(IV2SLS):

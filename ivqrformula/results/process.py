@@ -131,8 +131,8 @@ class IVQRProcess(Summarised):
         weights = 1.0 * (self._resolved == pair[0].tau) - (self._resolved == pair[1].tau)
         errors = np.sqrt(np.maximum(np.diag(self._joint_cov(weights[None])), 0))
         values = pair[0].estimates.values - pair[1].estimates.values
-        law = min(pair, key=lambda fit: fit.model.cluster_counts).coefficients.law
-        return with_doubts(Estimates(self._names, values, errors, law).frame(level), pair)
+        reference = min(pair, key=lambda fit: fit.model.cluster_counts).coefficients.reference
+        return with_doubts(Estimates(self._names, values, errors, reference).frame(level), pair)
 
     @options.known_keywords
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:

@@ -31,7 +31,8 @@ from ..inference.robust_sets import RobustSet, SetChoice, robust_set
 from ..notes import fit_notes, sample_notes, unresolved_words
 from ..parallel import Progress, in_jobs, limited, showing_progress
 from ..report.snapshot import Estimates, Objective, Snapshot, StageDetails, StageSnapshot
-from ..sampling.laws import TestStatistic
+from ..sampling.reference import TestStatistic
+from .linearmodels_adapter import cluster_config
 from .snapshots import basic_snapshot, stage_details, stage_snapshot
 
 
@@ -90,7 +91,7 @@ class Record:
 
     @property
     def cov_config(self) -> dict[str, Any]:
-        return self.uncertainty.cov_config | self.fit.whole_sampling.cov_config
+        return self.uncertainty.cov_config | cluster_config(self.fit.whole_sampling)
 
     @property
     def objective(self) -> Objective | None:
@@ -132,9 +133,9 @@ class Record:
         columns = {"predictions": distribution.values(rows.combination)}
         if level is not None:
             values, errors = columns["predictions"], distribution.errors(rows.combination)
-            frame = Estimates(range(len(values)), values, errors, self.fit.sampling.law).frame(
-                level
-            )
+            frame = Estimates(
+                range(len(values)), values, errors, self.fit.sampling.reference
+            ).frame(level)
             columns |= {end: frame[end].to_numpy() for end in ("lower", "upper")}
         return pd.DataFrame({name: rows.bounds.clipped(each) for name, each in columns.items()})
 

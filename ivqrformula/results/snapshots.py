@@ -20,8 +20,8 @@ from ..report.snapshot import (
     StageEquation,
     StageSnapshot,
 )
-from ..sampling.laws import CHI_SQUARE, Law
-from ..sampling.scheme import Sampling
+from ..sampling.reference import CHI_SQUARE, Reference
+from ..sampling.schemes import Sampling
 
 
 def basic_snapshot(spec: Specification, uncertainty: Uncertainty, cov_type: str) -> Snapshot:
@@ -33,7 +33,9 @@ def basic_snapshot(spec: Specification, uncertainty: Uncertainty, cov_type: str)
         estimator=fit.estimate.title.format(f"{model}({fit.tau:g})"),
         tau=fit.tau,
         informative=fit.problem.nobs * fit.problem.is_identified,
-        coefficients=_coefficients(spec, named, uncertainty.distribution(named), fit.sampling.law),
+        coefficients=_coefficients(
+            spec, named, uncertainty.distribution(named), fit.sampling.reference
+        ),
         cov_type=cov_type,
         tuning=uncertainty.tuning | fit.estimate.tuning,
         is_resolved=fit.is_resolved,
@@ -67,11 +69,11 @@ def named_places(named: Combination) -> np.ndarray:
 
 
 def _coefficients(
-    spec: Specification, named: Combination, distribution: Distribution, law: Law
+    spec: Specification, named: Combination, distribution: Distribution, reference: Reference
 ) -> Coefficients:
     places = named_places(named)
     named = named._replace(slopes=np.ascontiguousarray(named.slopes[:, places]))
-    return Coefficients(spec.all_names, named, distribution.take(places), law)
+    return Coefficients(spec.all_names, named, distribution.take(places), reference)
 
 
 def stage_snapshot(spec: Specification, stage: FirstStage) -> StageSnapshot:
@@ -116,7 +118,7 @@ def _stage_estimates(spec: Specification, stage: FirstStage, column: int) -> Est
     values[is_unknown] = errors[is_unknown] = np.nan
     is_exact = ~named.slopes[:, ~stage.is_exact[:, column]].any(axis=1)
     errors[is_exact & (named.group_variances(groups) == 0)] = np.nan
-    return Estimates(spec.control_names + spec.instrument_names, values, errors, stage.law)
+    return Estimates(spec.control_names + spec.instrument_names, values, errors, stage.reference)
 
 
 def stage_coefficients(
@@ -143,6 +145,6 @@ def _model_facts(spec: Specification, sampling: Sampling) -> ModelFacts:
         nobs=problem.nobs,
         df_model=problem.design.rank - problem.ninstr + problem.nendog,
         is_weighted=spec.weights is not None,
-        cluster_counts=sampling.cluster_counts,
+        cluster_counts=tuple(way.count for way in sampling.ways),
         ncensored=spec.ncensored,
     )

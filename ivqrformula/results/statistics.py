@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from linearmodels.shared.hypotheses import WaldTestStatistic
 
-from ..sampling.laws import TestStatistic
+from ..sampling.reference import TestStatistic
 
 
 def wald_test(test: TestStatistic, null: str, name: str) -> WaldTestStatistic:

@@ -16,7 +16,7 @@ from .. import options
 from ..errors import EstimationError, OptionError, listing
 from ..formula.restrictions import Combinations, read_restrictions
 from ..report.snapshot import Estimates
-from ..sampling.laws import Law, TestStatistic
+from ..sampling.reference import Reference, TestStatistic
 from ..solver.matrices import wald_statistic
 from .statistics import wald_test
 
@@ -24,9 +24,9 @@ from .statistics import wald_test
 class WaldResults(OLSResults):
     """Its p-values, intervals and tests follow the `law`."""
 
-    def __init__(self, results: dict[str, Any], model: Any, law: Law) -> None:
+    def __init__(self, results: dict[str, Any], model: Any, reference: Reference) -> None:
         super().__init__(results, model)
-        self._law = law
+        self._law = reference
 
     @cached_property
     def pvalues(self) -> pd.Series:

@@ -1,1 +1,1 @@
-"""What is independent of what: each scheme gives variances, a law, and what is left out."""
+"""Which observations are independent, and what that implies for variances and tests. Private."""

@@ -28,7 +28,7 @@ from ..results.fit import IVQRResults
 from ..results.process_record import ProcessRecord, stage_path
 from ..results.record import Record, StageRecord, fit_records
 from ..results.snapshots import mean_snapshot
-from ..sampling.laws import TestStatistic
+from ..sampling.reference import TestStatistic
 
 # --------------------------------------------------------------------------------------------------
 # What the explorer shows of one quantile, read from its snapshot.

@@ -7,8 +7,7 @@ from models import SIMPLE, simulate_panel
 from scipy.linalg import eigh
 
 from ivqrformula import IVQR, DataWarning
-from ivqrformula.sampling.clustered import Clustered
-from ivqrformula.sampling.two_way import TwoWay
+from ivqrformula.sampling.schemes import Clustered, TwoWay
 
 TWO_WAY = {"cov_type": "clustered", "clusters": ["a", "b"]}
 
@@ -36,9 +35,9 @@ def test_no_variance_is_less_than_either_ways():
     first, second = np.divmod(np.arange(16), 4)
     rows = ((-1.0) ** (first + second) + 0.6 * (first == 0) + (first == 1))[:, None]
     ways = TwoWay(Clustered(first), Clustered(second))
-    assert 0 < ways.variance(rows) < 0.6 * ways.first.variance(rows)
-    floored = ways.over_ways(lambda way: way.variance(rows), floored=True)
-    assert floored == pytest.approx(ways.first.variance(rows))
+    assert 0 < ways.meat(rows) < 0.6 * ways.first.meat(rows)
+    floored = ways.over_ways(lambda way: way.meat(rows), floored=True)
+    assert floored == pytest.approx(ways.first.meat(rows))
 
 
 def test_a_negative_direction_gets_the_mean_of_the_two_ways():
@@ -46,7 +45,7 @@ def test_a_negative_direction_gets_the_mean_of_the_two_ways():
     first, second = np.divmod(np.arange(16), 4)
     board = (-1.0) ** (first + second) + 0.1 * (first == 0)
     sums = np.r_[np.bincount(first, board), np.bincount(second, board)]
-    found = TwoWay(Clustered(first), Clustered(second)).variance(board[:, None])
+    found = TwoWay(Clustered(first), Clustered(second)).meat(board[:, None])
     assert found.item() == pytest.approx(sums @ sums / 2)
 
 
@@ -62,7 +61,7 @@ def test_a_negative_direction_is_mended_in_the_correlations_too():
     assert shares[0] < 0 < shares[1]
     mended = mean @ directions @ np.diag([1, shares[1]]) @ directions.T @ mean
     scale = np.sqrt(np.diag(cov) / np.diag(mended))
-    found = TwoWay(Clustered(first), Clustered(second)).variance(rows)
+    found = TwoWay(Clustered(first), Clustered(second)).meat(rows)
     np.testing.assert_allclose(found, mended * np.outer(scale, scale), rtol=1e-9)
 
 

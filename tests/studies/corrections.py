@@ -16,8 +16,7 @@ from ivqrformula.inference import covariance, density
 from ivqrformula.inference.covariance import Sandwich
 from ivqrformula.inference.fit import Fit
 from ivqrformula.results.record import Record
-from ivqrformula.sampling.clustered import Clustered
-from ivqrformula.sampling.independent import Independent
+from ivqrformula.sampling.schemes import Clustered, Independent
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from studies.running import CLUSTERED, Study, covers

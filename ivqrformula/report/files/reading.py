@@ -25,7 +25,7 @@ from ...inference.process import JointEstimates
 from ...inference.robust_sets import RobustSet, SetChoice
 from ...notes import Note, unidentified, unresolved, weak
 from ...options import DensityName, RobustStatistic
-from ...sampling.laws import CHI_SQUARE, Hotelling, Law, TestStatistic
+from ...sampling.reference import CHI_SQUARE, Reference, TestStatistic
 from ..archive import SavedFit, SavedProcess, SavedStage
 from ..snapshot import (
     Coefficients,
@@ -211,10 +211,10 @@ def _spread(given: Json, size: int) -> Spread:
     return Drawn(draws, _choice(given["errors"], "iqr", "sd"), rescale, floors)
 
 
-def _law(given: Json) -> Law:
+def _law(given: Json) -> Reference:
     if _choice(given["kind"], "chi2", "hotelling") == "chi2":
         return CHI_SQUARE
-    return Hotelling(read_count(given["clusters"], 1), _flag(given.get("unbiased", False)))
+    return Reference(read_count(given["clusters"], 1), _flag(given.get("unbiased", False)))
 
 
 def _robust_set(given: Json, model: ModelFacts) -> tuple[SetChoice, RobustSet]:

@@ -10,7 +10,7 @@ from ...inference.distribution import Drawn, Normal, Spread
 from ...inference.process import JointEstimates
 from ...inference.robust_sets import RobustSet, SetChoice
 from ...notes import Note
-from ...sampling.laws import Hotelling, Law, TestStatistic
+from ...sampling.reference import Reference, TestStatistic
 from ..archive import SavedFit, SavedProcess, SavedStage
 from ..snapshot import Coefficients, ModelFacts, Snapshot, StageEquation, StageSnapshot
 from .numbers import written, written_triangle
@@ -103,7 +103,7 @@ def _coefficients(coefficients: Coefficients) -> Json:
         "spread": _spread(distribution.spread),
         "unidentified": written(distribution.lost.T),
         "dummies": dummies,
-        "law": _law(coefficients.law),
+        "law": _law(coefficients.reference),
     }
 
 
@@ -123,10 +123,10 @@ def _floors(spread: Normal | Drawn) -> Json:
     return {"floors": list(map(written_triangle, spread.floors))} if spread.floors else {}
 
 
-def _law(law: Law) -> Json:
-    if isinstance(law, Hotelling):
-        return {"kind": "hotelling", "clusters": law.count, "unbiased": law.is_unbiased}
-    return {"kind": "chi2"}
+def _law(reference: Reference) -> Json:
+    if reference.clusters is None:
+        return {"kind": "chi2"}
+    return {"kind": "hotelling", "clusters": reference.clusters, "unbiased": reference.is_unbiased}
 
 
 def _robust_set(choice: SetChoice, found: RobustSet) -> Json:
@@ -174,20 +174,20 @@ def _equation(equation: StageEquation) -> Json:
     return {
         "params": written(equation.estimates.values),
         "std_errors": written(equation.estimates.errors),
-        "law": _law(equation.estimates.law),
+        "law": _law(equation.estimates.reference),
         "instrument_cov": written_triangle(equation.instrument_cov),
         "tests": {name: _test(test) for name, test in equation.saved_tests.items()},
     }
 
 
 def _test(test: TestStatistic) -> Json:
-    return {"stat": written(test.value), "df": test.df, "law": _law(test.law)}
+    return {"stat": written(test.value), "df": test.df, "law": _law(test.reference)}
 
 
 def _path(path: JointEstimates) -> Json:
     return {
         "values": written(path.values),
         "cov": written_triangle(path.cov),
-        "law": _law(path.law),
+        "law": _law(path.reference),
         "noise": None if path.noise is None else written_triangle(path.noise),
     }
