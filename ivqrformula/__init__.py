@@ -26,13 +26,12 @@ from .errors import (
 from .fit_options import FitOptions
 from .model import IVQR
 from .options import Context, DensityName, Frame, PerRow
-from .report.confidence_set import ConfidenceSet
-from .results.comparison import IVQRComparison
+from .results.estimates import ConfidenceSet
 from .results.first_stage import QuantileFirstStage
 from .results.fit import IVQRResults
 from .results.loading import load
 from .results.process import IVQRProcess
-from .results.side_by_side import table
+from .results.table import IVQRComparison, table
 
 if TYPE_CHECKING:
     from .widgets.explorer import Explorer

@@ -29,8 +29,8 @@ from .estimation.split_panel import SplitPanel
 from .formula.sample_options import early_rows, read_sampling
 from .formula.specification import Specification
 from .inference.bootstrap import Resampling
-from .inference.covariance import Measurement, sandwiches
 from .inference.density import DensityRule, KernelDensity, WindowDensity
+from .inference.fit import Measurement, sandwiches
 from .options import (
     Bandwidth,
     BiasCorrection,

@@ -19,11 +19,11 @@ from .formula.sample_options import with_bounds
 from .formula.specification import Specification, from_arrays, from_formula
 from .notes import UNIDENTIFIED
 from .options import Censored, Columns, Context, DensityName, Frame, Names, PerRow
-from .results.comparison import IVQRComparison
 from .results.fit import IVQRResults
 from .results.process import IVQRProcess
 from .results.process_record import ProcessRecord
 from .results.record import Record, fit_records
+from .results.table import IVQRComparison
 
 
 class IVQR:

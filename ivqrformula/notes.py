@@ -17,11 +17,10 @@ from .estimation.problem import Problem, has_many_instruments
 from .estimation.smoothed import SmoothedEstimate
 from .estimation.split_panel import SplitPanelEstimate
 from .inference.bootstrap import Bootstrap
-from .inference.covariance import Measured, Uncertainty, Unresolved
 from .inference.density import Window, mid_ranks
 from .inference.distribution import drawn_errors
 from .inference.first_stage import FirstStage, effective_sample_size, first_stage_if_any
-from .inference.fit import Fit
+from .inference.fit import Fit, Measured, Uncertainty, Unresolved
 from .inference.robust_sets import (
     has_robust_set,
     is_unbounded,

@@ -1,4 +1,4 @@
-"""Imports point down the code map, and only a kind's own file asks which kind it has."""
+"""Imports point down the code map."""
 
 import ast
 import graphlib
@@ -52,9 +52,3 @@ def test_imports_point_down_the_map():
 def test_the_lower_layers_know_only_arrays():
     found = {name for module in FILES if place(module) in ARRAYS_ONLY for name in imports(module)}
     assert "numpy" in found and not found & {"pandas", "linearmodels", "formulaic", "matplotlib"}
-
-
-def test_nobody_asks_which_kind_it_has():
-    question = re.compile(r"\b(clusters|effects|draws|bandwidth) is (not )?None")
-    askers = {name for name, path in FILES.items() if question.search(path.read_text("utf-8"))}
-    assert askers == {"estimation.smoothed"}

@@ -18,9 +18,8 @@ from ..estimation.estimator import Estimate
 from ..estimation.problem import Problem
 from ..parallel import in_jobs
 from ..sampling.schemes import Sampling
-from .covariance import Measured, joint_sandwich, one_way_covs
 from .distribution import Drawn
-from .fit import Fit
+from .fit import Fit, Measured, joint_sandwich, one_way_covs
 
 _DRAWS_PER_TASK = 5
 

@@ -11,9 +11,9 @@ from scipy import linalg
 from ..errors import EstimationError
 from ..sampling.reference import Reference, most_cautious
 from ..solver.matrices import inverse_root, rescaling
-from .covariance import Measured
 from .distribution import Combination, group_cov, symmetric
 from .first_stage import FirstStage
+from .fit import Measured
 
 # --------------------------------------------------------------------------------------------------
 # Inference that holds at every quantile at once: the largest t statistic and its distribution.

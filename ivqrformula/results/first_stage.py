@@ -13,14 +13,14 @@ from .. import options
 from ..errors import EstimationError, listing
 from ..notes import USE_ROBUST
 from ..options import Names
-from ..report.archive import SavedStage, needs_data
-from ..report.summaries import first_stage_summary
-from ..report.tables.summary import Summarised, Summary
-from .counterparts import PointsToCounterparts
+from ..tables.summary import Summarised, Summary
+from .archive import SavedStage, needs_data
+from .hypotheses import wald_test
+from .interop import PointsToCounterparts
 from .linearmodels_adapter import cluster_config, regression_results
 from .record import StageRecord
 from .snapshots import stage_coefficients
-from .statistics import wald_test
+from .summaries import first_stage_summary
 
 
 class QuantileFirstStage(Summarised, PointsToCounterparts):

@@ -14,9 +14,7 @@ from numpy.typing import ArrayLike
 
 from .. import options
 from ..errors import EstimationError, OptionError
-from ..formula.combinations import named_effects, predictions
 from ..formula.data import nonnegative_numbers
-from ..formula.restrictions import Combinations, read_combinations, read_effects
 from ..formula.specification import Specification
 from ..inference.density import DEFAULT_CAP
 from ..inference.first_stage import given_stage
@@ -29,13 +27,19 @@ from ..inference.robust_sets import (
 )
 from ..notes import Note, unresolved_words
 from ..options import Columns, DensityName, Frame, RobustStatistic, Statistic
-from ..report.archive import SavedFit, archived_fit, needs_data
-from ..report.confidence_set import ConfidenceSet
-from ..report.files.disk import write_file
-from ..report.frames import interval_frame, tidy_frame, transformed, with_doubts
-from ..report.maketables import MaketablesPlugin
-from ..report.snapshot import Objective, Snapshot
-from ..report.sources import (
+from ..tables.cells import checked_labels
+from ..tables.summary import Summarised, Summary
+from .archive import SavedFit, archived_fit, needs_data
+from .disk import write_file
+from .estimates import ConfidenceSet, Objective, Snapshot
+from .first_stage import QuantileFirstStage
+from .hypotheses import SimulatedTestStatistic, WaldResults, wald_test
+from .interop import MaketablesPlugin, PointsToCounterparts, register_with_stargazer
+from .linearmodels_adapter import result_fields
+from .predictions import named_effects, predictions
+from .record import Record, StageRecord, working
+from .restrictions import Combinations, read_combinations, read_effects
+from .sources import (
     NOT_CORRECTED,
     robust_curve,
     robust_set,
@@ -43,16 +47,7 @@ from ..report.sources import (
     summary_snapshot,
     with_first_stage,
 )
-from ..report.stargazer import register_with_stargazer
-from ..report.summaries import fit_summary
-from ..report.tables.cells import checked_labels
-from ..report.tables.summary import Summarised, Summary
-from .counterparts import PointsToCounterparts
-from .first_stage import QuantileFirstStage
-from .linearmodels_adapter import result_fields
-from .record import Record, StageRecord, working
-from .statistics import SimulatedTestStatistic, wald_test
-from .wald import WaldResults
+from .summaries import fit_summary, interval_frame, tidy_frame, transformed, with_doubts
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -418,7 +413,7 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
         ``statistic="objective"`` plots what the estimate minimised instead. So do models with
         several endogenous regressors, as the points searched against `endog`.
         """
-        from ..report.plots import objective_view, plot_profile, robust_view
+        from .plots import objective_view, plot_profile, robust_view
 
         self._facts.require_instruments("a profile")
         level, name = options.fraction(level, "level"), self._facts.named_endog(endog)

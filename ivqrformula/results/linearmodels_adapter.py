@@ -14,7 +14,7 @@ from linearmodels.shared.hypotheses import WaldTestStatistic
 from ..sampling.reference import CHI_SQUARE, Reference
 from ..sampling.schemes import Sampling
 from ..solver.matrices import wald_statistic
-from .wald import WaldResults
+from .hypotheses import WaldResults
 
 
 def result_fields(

@@ -6,9 +6,9 @@ import os
 from dataclasses import dataclass
 from typing import NoReturn
 
-from ..report.archive import SavedFit, needs_data
-from ..report.files.disk import read_file
-from ..report.snapshot import ModelFacts
+from .archive import SavedFit, needs_data
+from .disk import read_file
+from .estimates import ModelFacts
 from .fit import IVQRResults
 from .process import IVQRProcess
 

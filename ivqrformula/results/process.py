@@ -14,9 +14,7 @@ import pandas as pd
 
 from .. import options
 from ..errors import EstimationError, OptionError, listing
-from ..formula.combinations import predictions
 from ..formula.data import MAX_CELLS
-from ..formula.restrictions import Linear, read_combinations
 from ..inference.distribution import JointDistribution
 from ..inference.process import REPS
 from ..inference.robust_sets import shown_choice
@@ -31,20 +29,19 @@ from ..options import (
     RobustStatistic,
     Seed,
 )
-from ..report.archive import SavedProcess, archived_process, needs_data
-from ..report.confidence_set import ConfidenceSet
-from ..report.files.disk import write_file
-from ..report.frames import interval_frame, tidy_frame, transformed, with_doubts
-from ..report.snapshot import Estimates, Snapshot
-from ..report.sources import FitSource, robust_set, summary_snapshot, with_first_stage
-from ..report.summaries import process_summary
-from ..report.tables.cells import checked_labels
-from ..report.tables.summary import Summarised, Summary
-from .bands import band, sup_test
+from ..tables.cells import checked_labels
+from ..tables.summary import Summarised, Summary
+from .archive import SavedProcess, archived_process, needs_data
+from .disk import write_file
+from .estimates import ConfidenceSet, Estimates, Snapshot
 from .fit import IVQRResults, archive, source_of
+from .hypotheses import SimulatedTestStatistic, band, sup_test
+from .predictions import predictions
 from .process_record import ProcessRecord, stage_path
 from .record import measured
-from .statistics import SimulatedTestStatistic
+from .restrictions import Linear, read_combinations
+from .sources import FitSource, robust_set, summary_snapshot, with_first_stage
+from .summaries import interval_frame, process_summary, tidy_frame, transformed, with_doubts
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -344,7 +341,7 @@ class IVQRProcess(Summarised):
         labels : mapping, optional
             What to print for each name.
         """
-        from ..report.plots import Look, plot_effect
+        from .plots import Look, plot_effect
 
         if ax is None and hasattr(param, "plot"):
             param, ax = None, param  # type: ignore[assignment]
@@ -378,7 +375,7 @@ class IVQRProcess(Summarised):
 
         The other arguments are those of `plot`. `color` may also list one for each instrument.
         """
-        from ..report.plots import Look, first_stage_curve, plot_first_stage
+        from .plots import Look, first_stage_curve, plot_first_stage
 
         if ax is None and hasattr(instruments, "plot"):
             instruments, ax = None, instruments  # type: ignore[assignment]

@@ -11,8 +11,6 @@ import numpy as np
 
 from .. import options
 from ..errors import EstimationError, listing
-from ..formula.combinations import coefficients
-from ..formula.restrictions import Linear
 from ..formula.specification import Specification
 from ..inference.density import sparsity_weights
 from ..inference.distribution import Spread
@@ -21,8 +19,10 @@ from ..inference.process import JointEstimates, first_stage_process, under_null
 from ..notes import unresolved_words
 from ..options import DensityName
 from ..parallel import in_jobs, in_threads
-from ..report.snapshot import Snapshot
+from .estimates import Snapshot
+from .predictions import coefficients
 from .record import Record, StageRecord, measured, working
+from .restrictions import Linear
 from .snapshots import mean_snapshot, named_places
 
 Result = TypeVar("Result")

@@ -15,9 +15,7 @@ from ..errors import EstimationError
 from ..estimation.censoring import fit_within_bounds
 from ..estimation.inverse import SearchedEstimate
 from ..fit_options import FitPlan
-from ..formula.combinations import Predictions, predictions
 from ..formula.specification import Specification
-from ..inference.covariance import Measured, Uncertainty, uncertainties
 from ..inference.density import DEFAULT_CAP, Sparsity, sparsity_weights
 from ..inference.first_stage import (
     FirstStage,
@@ -26,13 +24,14 @@ from ..inference.first_stage import (
     local_stage,
     sparsity_stage,
 )
-from ..inference.fit import Fit
+from ..inference.fit import Fit, Measured, Uncertainty, uncertainties
 from ..inference.robust_sets import RobustSet, SetChoice, robust_set
 from ..notes import fit_notes, sample_notes, unresolved_words
 from ..parallel import Progress, in_jobs, limited, showing_progress
-from ..report.snapshot import Estimates, Objective, Snapshot, StageDetails, StageSnapshot
 from ..sampling.reference import TestStatistic
+from .estimates import Estimates, Objective, Snapshot, StageDetails, StageSnapshot
 from .linearmodels_adapter import cluster_config
+from .predictions import Predictions, predictions
 from .snapshots import basic_snapshot, stage_details, stage_snapshot
 
 

@@ -5,13 +5,14 @@ from __future__ import annotations
 import numpy as np
 
 from ..estimation.smoothed import two_stage_least_squares
-from ..formula.combinations import coefficients, least_squares_coefficients
 from ..formula.specification import Specification
-from ..inference.covariance import Uncertainty
 from ..inference.distribution import Combination, Distribution, GroupFits, Normal, symmetric
 from ..inference.first_stage import FirstStage, r_squareds
+from ..inference.fit import Uncertainty
 from ..notes import first_stage_notes, weakness_notes
-from ..report.snapshot import (
+from ..sampling.reference import CHI_SQUARE, Reference
+from ..sampling.schemes import Sampling
+from .estimates import (
     Coefficients,
     Estimates,
     ModelFacts,
@@ -20,8 +21,7 @@ from ..report.snapshot import (
     StageEquation,
     StageSnapshot,
 )
-from ..sampling.reference import CHI_SQUARE, Reference
-from ..sampling.schemes import Sampling
+from .predictions import coefficients, least_squares_coefficients
 
 
 def basic_snapshot(spec: Specification, uncertainty: Uncertainty, cov_type: str) -> Snapshot:

@@ -11,7 +11,7 @@ import altair as alt
 import numpy as np
 
 from ..errors import fixed, percent
-from ..report.plots import COLOURS, GREY
+from ..results.plots import COLOURS, GREY
 from .page import answer
 from .session import Point, Reading, View
 

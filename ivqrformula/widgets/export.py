@@ -15,9 +15,9 @@ from typing import NamedTuple
 import vl_convert
 
 from ..errors import OptionError
-from ..report.plots import GREY, INK
-from ..report.tables.summary import Table
-from ..report.tables.text import with_tau
+from ..results.plots import GREY, INK
+from ..tables.summary import Table
+from ..tables.text import with_tau
 from .chart import NEAREST, WIDTH, Spec, description, limits, marks, only, plots, top_level
 from .page import answer, basis, doubts, estimates_table, means_table, remarks
 from .session import Point, View

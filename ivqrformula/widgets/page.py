@@ -5,10 +5,10 @@ from __future__ import annotations
 import math
 
 from ..errors import listing, percent
-from ..report.rows import HUGE_F
-from ..report.tables.cells import Entry, Name, Number
-from ..report.tables.html import escaped
-from ..report.tables.summary import Table, without_code
+from ..results.summaries import HUGE_F
+from ..tables.cells import Entry, Name, Number
+from ..tables.html import escaped
+from ..tables.summary import Table, without_code
 from .session import Point, View
 
 # --------------------------------------------------------------------------------------------------

@@ -12,23 +12,22 @@ import pandas as pd
 
 from ..errors import FormulaError
 from ..fit_options import plan_fit
-from ..formula.restrictions import read_combinations
 from ..inference.density import half_width
 from ..inference.first_stage import mean_stage
 from ..inference.process import REPS
 from ..model import IVQR, specification_of
 from ..notes import USE_ROBUST, Note
-from ..report.confidence_set import ConfidenceSet
-from ..report.rows import absorbed_lines
-from ..report.snapshot import Estimates, Snapshot, StageSnapshot
-from ..report.sources import shown_set
-from ..report.tables.cells import Number, Style, spelled
-from ..results.bands import band_reach
+from ..results.estimates import ConfidenceSet, Estimates, Snapshot, StageSnapshot
 from ..results.fit import IVQRResults
+from ..results.hypotheses import band_reach
 from ..results.process_record import ProcessRecord, stage_path
 from ..results.record import Record, StageRecord, fit_records
+from ..results.restrictions import read_combinations
 from ..results.snapshots import mean_snapshot
+from ..results.sources import shown_set
+from ..results.summaries import absorbed_lines
 from ..sampling.reference import TestStatistic
+from ..tables.cells import Number, Style, spelled
 
 # --------------------------------------------------------------------------------------------------
 # What the explorer shows of one quantile, read from its snapshot.

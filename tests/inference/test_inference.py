@@ -8,7 +8,7 @@ from studies import inference
 from studies.running import sampled_model
 
 from ivqrformula import IVQR, ConfidenceSet, EstimationError, OptionError, simulation
-from ivqrformula.inference.covariance import remainder_share
+from ivqrformula.inference.fit import remainder_share
 
 
 def test_robust_set_is_the_acceptance_region_of_quantreg(paper):

@@ -7,7 +7,7 @@ from studies import robust_sets
 
 from ivqrformula import IVQR, OptionError, simulation
 from ivqrformula.inference.robust_sets import ConditionalTest, finer
-from ivqrformula.report.sources import shown_set
+from ivqrformula.results.sources import shown_set
 
 PRISON = (
     "gcriv ~ gpolpc + gincpc + cunem + cblack + cmetro + cag0_14 + cag15_17 + cag18_24 + cag25_34"

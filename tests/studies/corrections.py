@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 
 from ivqrformula import IVQR, IVQRProcess, IVQRResults
-from ivqrformula.inference import covariance, density
-from ivqrformula.inference.covariance import Sandwich
-from ivqrformula.inference.fit import Fit
+from ivqrformula.inference import density
+from ivqrformula.inference import fit as covariance
+from ivqrformula.inference.fit import Fit, Sandwich
 from ivqrformula.results.record import Record
 from ivqrformula.sampling.schemes import Clustered, Independent
 

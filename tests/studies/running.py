@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ivqrformula import IVQR, DataWarning, IVQRResults
-from ivqrformula.inference.covariance import Sandwich
+from ivqrformula.inference.fit import Sandwich
 from ivqrformula.results.record import Record
 
 CLUSTERED = {"cov_type": "clustered", "clusters": "g"}

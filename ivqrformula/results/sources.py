@@ -7,13 +7,12 @@ from dataclasses import replace
 from typing import Any, Protocol
 
 from ..errors import EstimationError, OptionError, listing
-from ..formula.restrictions import Linear
 from ..inference.distribution import Spread
 from ..inference.process import JointEstimates
 from ..inference.robust_sets import RobustSet, SetChoice, shown_choice
 from ..sampling.reference import TestStatistic
-from .confidence_set import ConfidenceSet
-from .snapshot import Objective, Snapshot, StageDetails, StageSnapshot
+from .estimates import ConfidenceSet, Objective, Snapshot, StageDetails, StageSnapshot
+from .restrictions import Linear
 
 NOT_CORRECTED = "Unlike the estimate, it does not have the split-panel bias correction."
 

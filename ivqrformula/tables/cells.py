@@ -7,7 +7,7 @@ import statistics
 from collections.abc import Mapping, Sequence
 from typing import Literal, NamedTuple
 
-from ...errors import LARGE, OptionError, fixed
+from ..errors import LARGE, OptionError, fixed
 
 STARS = (0.1, 0.05, 0.01)
 _DIGITS = 3  # Significant ones.

@@ -1,8 +1,4 @@
-"""Plain JSON values as an archive. Nothing in a file is ever run.
-
-A value that the writer never puts in its place raises an error, so that damage cannot pass for a
-result. What any release has written must stay readable.
-"""
+"""Read a saved result."""
 
 from __future__ import annotations
 
@@ -12,7 +8,7 @@ from typing import Any, get_args
 import numpy as np
 from scipy import sparse
 
-from ...inference.distribution import (
+from ..inference.distribution import (
     NO_GROUPS,
     Combination,
     Distribution,
@@ -21,13 +17,13 @@ from ...inference.distribution import (
     Normal,
     Spread,
 )
-from ...inference.process import JointEstimates
-from ...inference.robust_sets import RobustSet, SetChoice
-from ...notes import Note, unidentified, unresolved, weak
-from ...options import DensityName, RobustStatistic
-from ...sampling.reference import CHI_SQUARE, Reference, TestStatistic
-from ..archive import SavedFit, SavedProcess, SavedStage
-from ..snapshot import (
+from ..inference.process import JointEstimates
+from ..inference.robust_sets import RobustSet, SetChoice
+from ..notes import Note, unidentified, unresolved, weak
+from ..options import DensityName, RobustStatistic
+from ..sampling.reference import CHI_SQUARE, Reference, TestStatistic
+from .archive import SavedFit, SavedProcess, SavedStage
+from .estimates import (
     Coefficients,
     Estimates,
     ModelFacts,

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from ...inference.distribution import Drawn, Normal, Spread
-from ...inference.process import JointEstimates
-from ...inference.robust_sets import RobustSet, SetChoice
-from ...notes import Note
-from ...sampling.reference import Reference, TestStatistic
-from ..archive import SavedFit, SavedProcess, SavedStage
-from ..snapshot import Coefficients, ModelFacts, Snapshot, StageEquation, StageSnapshot
+from ..inference.distribution import Drawn, Normal, Spread
+from ..inference.process import JointEstimates
+from ..inference.robust_sets import RobustSet, SetChoice
+from ..notes import Note
+from ..sampling.reference import Reference, TestStatistic
+from .archive import SavedFit, SavedProcess, SavedStage
+from .estimates import Coefficients, ModelFacts, Snapshot, StageEquation, StageSnapshot
 from .numbers import written, written_triangle
 
 Json = dict[str, Any]

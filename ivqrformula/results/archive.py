@@ -9,12 +9,12 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ..errors import EstimationError, OptionError, listing
-from ..formula.restrictions import Linear, read_combinations
 from ..inference.distribution import Spread
 from ..inference.process import JointEstimates
 from ..inference.robust_sets import RobustSet, SetChoice, shown_choice
 from ..sampling.reference import TestStatistic
-from .snapshot import Objective, Snapshot, StageDetails, StageSnapshot
+from .estimates import Objective, Snapshot, StageDetails, StageSnapshot
+from .restrictions import Linear, read_combinations
 from .sources import FitSource, ProcessSource, StageSource
 
 Found = TypeVar("Found")

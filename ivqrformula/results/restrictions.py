@@ -1,7 +1,4 @@
-"""Read combinations of coefficients, such as `educ + 2 * educ:black = 0`.
-
-A name is matched as it is printed, whatever characters it holds, and the rest is arithmetic.
-"""
+"""Restrictions and functions of the coefficients, as users type them."""
 
 from __future__ import annotations
 
@@ -14,6 +11,11 @@ import pandas as pd
 
 from .. import options
 from ..errors import FormulaWarning, OptionError, listing, suggestion, warn
+
+# --------------------------------------------------------------------------------------------------
+# Read combinations of coefficients, such as `educ + 2 * educ:black = 0`.
+#
+# A name is matched as it is printed, whatever characters it holds, and the rest is arithmetic.
 
 Combinations = str | Sequence[str] | Mapping[str, float]
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?(?!\w)"
@@ -314,3 +316,56 @@ def read_effects(value: Any, names: list[str], known: list[str]) -> np.ndarray:
     if len(alpha) not in (1, len(names)):
         raise OptionError(f"Give one value, or one for each of: {listing(names)}.")
     return np.resize(alpha, len(names))
+
+
+# --------------------------------------------------------------------------------------------------
+# Read functions of coefficients, such as `exp(educ) - 1`. No code of the user's is run.
+
+_FUNCTIONS = {"exp": np.exp, "log": np.log, "ln": np.log, "sqrt": np.sqrt}
+_OPERATORS = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "**": np.power}
+_OPERATIONS: dict[str, Callable[..., Any]] = {**_FUNCTIONS, **_OPERATORS}
+
+
+class Nonlinear(NamedTuple):
+    """One function. It takes the coefficients at `places`, with a row for each point."""
+
+    piece: Piece
+    names: list[str]  # Of those coefficients.
+    places: list[int]
+
+    @property
+    def label(self) -> str:
+        return self.piece.label
+
+    def values(self, points: np.ndarray) -> np.ndarray:
+        columns = dict(zip(self.names, points.T, strict=True))
+
+        def leaf(token: Token) -> Any:
+            return columns[token.text] if token.kind == "name" else float(token.text)
+
+        arithmetic = Arithmetic(leaf, lambda name, *operands: _OPERATIONS[name](*operands))
+        with np.errstate(all="ignore"):  # A draw can fall outside a function's domain.
+            return arithmetic.value(self.piece)[:, None]
+
+
+def read_functions(given: Combinations, names: Sequence[str]) -> list[Nonlinear]:
+    found = []
+    for piece in read_pieces(given, names, list(_FUNCTIONS)):
+        used = {token.text for token in piece.left + (piece.right or []) if token.kind == "name"}
+        places = [at for at, name in enumerate(names) if name in used]
+        function = Nonlinear(piece, [names[at] for at in places], places)
+        if not places:
+            raise _unreadable(piece.label)
+        try:
+            function.values(np.ones((1, len(places))))  # A trial finds any fault of grammar.
+        except (SyntaxError, RecursionError):
+            raise _unreadable(piece.label) from None
+        found.append(function)
+    return found
+
+
+def _unreadable(label: str) -> OptionError:
+    return OptionError(
+        f"Cannot read {label!r} as a function of coefficients. Use + - * / **, parentheses and "
+        f"{listing(_FUNCTIONS)}, as in 'exp(a) - 1'."
+    )

@@ -11,8 +11,8 @@ from typing import Any, TypeAlias
 
 from linearmodels.compat.statsmodels import Summary as LinearmodelsSummary
 
-from ... import options
-from ...errors import OptionError
+from .. import options
+from ..errors import OptionError
 from . import html, latex, text
 from .cells import STARS, Cell, Entry, Grid, Name, Style, checked_labels, spelled
 

@@ -1,4 +1,4 @@
-"""A linearmodels result whose Wald tests and intervals allow for few clusters."""
+"""Tests as linearmodels presents them, and a result with Wald tests."""
 
 from __future__ import annotations
 
@@ -14,11 +14,70 @@ from numpy.typing import ArrayLike
 
 from .. import options
 from ..errors import EstimationError, OptionError, listing
-from ..formula.restrictions import Combinations, read_restrictions
-from ..report.snapshot import Estimates
+from ..inference.process import JointEstimates
+from ..options import Seed
 from ..sampling.reference import Reference, TestStatistic
 from ..solver.matrices import wald_statistic
-from .statistics import wald_test
+from .estimates import Estimates
+from .restrictions import Combinations, read_restrictions
+
+# --------------------------------------------------------------------------------------------------
+# Test statistics, as linearmodels presents them.
+
+
+def wald_test(test: TestStatistic, null: str, name: str) -> WaldTestStatistic:
+    return WaldTestStatistic(test.printed, null, test.df, test.denominator_df, name=name)
+
+
+class SimulatedTestStatistic(WaldTestStatistic):
+    """Has the `stat`, `pval`, `critical_values` and `null` of linearmodels' tests."""
+
+    def __init__(self, stat: float, draws: np.ndarray, null: str, name: str) -> None:
+        super().__init__(stat, null, 1, name=name)
+        self._draws = draws
+        self.df, self.dist = None, None  # type: ignore[assignment]
+        self.dist_name = f"simulated, {len(draws):,} draws"
+
+    @property
+    def pval(self) -> float:
+        """The share of draws at least as large, counting the statistic itself as one."""
+        return float((1 + (self._draws >= self.stat).sum()) / (1 + len(self._draws)))
+
+    @property
+    def critical_values(self) -> dict[str, float]:
+        """Critical values at 10%, 5% and 1%."""
+        return {f"{size}%": float(np.quantile(self._draws, 1 - size / 100)) for size in (10, 5, 1)}
+
+
+# --------------------------------------------------------------------------------------------------
+# Uniform bands and sup tests, for a process and for the explorer.
+
+
+def band_reach(joint: JointEstimates, level: float, reps: int, seed: Seed) -> float:
+    """How many standard errors a uniform band reaches."""
+    return float(np.quantile(_draws(joint, reps, seed), options.fraction(level, "level")))
+
+
+def band(
+    joint: JointEstimates, level: float, reps: int, seed: Seed, index: pd.Index
+) -> pd.DataFrame:
+    margin = band_reach(joint, level, reps, seed) * np.sqrt(np.diag(joint.cov))
+    return pd.DataFrame({"lower": joint.values - margin, "upper": joint.values + margin}, index)
+
+
+def sup_test(
+    joint: JointEstimates, reps: int, seed: Seed, null: str, title: str, one_sided: bool = False
+) -> SimulatedTestStatistic:
+    stat = joint.largest_t(one_sided)
+    return SimulatedTestStatistic(stat, _draws(joint, reps, seed, one_sided), null, title)
+
+
+def _draws(joint: JointEstimates, reps: int, seed: Seed, one_sided: bool = False) -> np.ndarray:
+    return joint.null_draws(options.count(reps, "reps", 19), options.seed_sequence(seed), one_sided)
+
+
+# --------------------------------------------------------------------------------------------------
+# A linearmodels result whose Wald tests and intervals allow for few clusters.
 
 
 class WaldResults(OLSResults):

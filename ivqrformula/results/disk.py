@@ -9,9 +9,9 @@ import secrets
 import shutil
 from pathlib import Path
 
-from ...errors import DataError, OptionError
-from ..archive import SavedFit, SavedProcess
+from ..errors import DataError, OptionError
 from . import reading, writing
+from .archive import SavedFit, SavedProcess
 from .numbers import read_count
 
 FORMAT, VERSION = "ivqrformula", 2

@@ -11,6 +11,11 @@ import pandas as pd
 from .. import options
 from ..errors import DataError, DataWarning, listing, warn
 from ..estimation.censoring import NO_BOUNDS, Bounds
+from ..formula.data import UserFrame
+from ..formula.effects import Absorbed, effect_set
+from ..formula.encode import Encoder
+from ..formula.sample_options import bounds_of_new_rows
+from ..formula.specification import Specification
 from ..inference.distribution import (
     NO_GROUPS,
     Combination,
@@ -19,11 +24,6 @@ from ..inference.distribution import (
     least_squares_groups,
 )
 from ..sampling.schemes import Sampling
-from .data import UserFrame
-from .effects import Absorbed, effect_set
-from .encode import Encoder
-from .sample_options import bounds_of_new_rows
-from .specification import Specification
 
 # New data keep a collinearity if they miss it by less than the sum of two allowances for rounding.
 _SAMPLE_MISSES = 10  # Times the largest miss in the estimation sample, which covers float32 data.

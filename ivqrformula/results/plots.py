@@ -18,9 +18,9 @@ from matplotlib.patches import Patch
 
 from ..errors import OptionError
 from ..inference.robust_sets import RobustSet
-from .snapshot import Snapshot
+from ..tables.cells import Style
+from .estimates import Snapshot
 from .sources import NOT_CORRECTED
-from .tables.cells import Style
 
 # --------------------------------------------------------------------------------------------------
 # The colours and markers that the plots and the explorer share.

@@ -1,1 +1,0 @@
-"""Snapshots of results, and what is made of them: frames, tables and plots."""

@@ -1,1 +1,0 @@
-"""The JSON file that `save` writes and `load` reads. docs/file-format.md describes it."""

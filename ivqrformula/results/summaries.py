@@ -1,0 +1,291 @@
+"""The frames and printed summaries of a fit, a first stage and a process."""
+
+from __future__ import annotations
+
+import math
+import string
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import EstimationError, listing, number, percent
+from ..notes import Note
+from ..sampling.reference import TestStatistic
+from ..tables.cells import Entry, Marked, Name, Number
+from ..tables.html import escaped
+from ..tables.summary import Summary, Table, without_code
+from .estimates import ConfidenceSet, ModelFacts, Snapshot, StageSnapshot
+from .restrictions import Combinations, read_functions
+
+# --------------------------------------------------------------------------------------------------
+# Results as data frames, with their doubts.
+
+
+class DoubtfulFrame(pd.DataFrame):
+    """An ordinary frame that prints the doubts in `attrs["notes"]` under itself."""
+
+    @property
+    def _constructor(self) -> type[DoubtfulFrame]:
+        return DoubtfulFrame
+
+    def __repr__(self) -> str:
+        return "\n".join([super().__repr__(), *self.attrs.get("notes", ())])
+
+    def _repr_html_(self) -> str | None:
+        table = super()._repr_html_()
+        notes = [f"<p>{escaped(note)}</p>" for note in self.attrs.get("notes", ())]
+        return table and "\n".join([table, *notes])
+
+
+def with_doubts(frame: pd.DataFrame, fits: Sequence[Snapshot]) -> pd.DataFrame:
+    """Its columns stay as they are, so it remains a frame of numbers."""
+    places: dict[str, dict[str, Any]] = {}
+    for fit in fits:
+        for note in fit.doubts:
+            places.setdefault(note.brief, {})[f"{fit.tau:g}"] = None
+    notes = [f"Doubtful at tau = {', '.join(taus)}: {brief}" for brief, taus in places.items()]
+    return with_notes(frame, notes)
+
+
+def with_notes(frame: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
+    if notes:
+        frame = DoubtfulFrame(frame)
+        frame.attrs["notes"] = notes
+    return frame
+
+
+def interval_frame(sets: Sequence[ConfidenceSet | None], index: pd.Index) -> pd.DataFrame:
+    """The lowest and the highest value of each set, above whatever the sets assume."""
+    ends = [(np.nan, np.nan) if each is None else each.hull for each in sets]
+    assumed = dict.fromkeys(each.assumption for each in sets if each and each.assumption)
+    return with_notes(pd.DataFrame(ends, index, ["lower", "upper"]), list(assumed))
+
+
+def transformed(fit: Snapshot, expressions: Combinations, level: float) -> pd.DataFrame:
+    """The frame of `lincom`, for functions of the coefficients."""
+    functions = read_functions(expressions, fit.coefficients.names)
+    with np.errstate(all="ignore"):
+        frame = fit.coefficients.transformed(functions).frame(level)
+    for function, (value, error) in zip(functions, frame.to_numpy()[:, :2], strict=True):
+        has_inputs = np.isfinite(fit.estimates.errors[function.places]).all()
+        if has_inputs and not np.isfinite(value + error):
+            place = "some bootstrap draws" if np.isfinite(value) else "the estimates"
+            raise EstimationError(
+                f"{function.label!r} is not defined at {place}, for tau = {fit.tau:g}. Check for "
+                "a division by zero, or the log or root of a negative number."
+            )
+    return frame
+
+
+def tidy_frame(fit: Snapshot, level: float) -> pd.DataFrame:
+    """A row for each stage and term, with the codes of the notes that cast doubt on it."""
+    stages = {}
+    for endog, equation in fit.first_stage.equations.items() if fit.first_stage else ():
+        frame = equation.frame(level).assign(notes=_codes(fit.first_stage_doubts))
+        stages[f"First stage: {endog}"] = frame
+    title = "Second stage" if fit.model.endog else "Estimates"
+    stages[title] = fit.estimates.frame(level).assign(notes=_codes(fit.doubts))
+    return pd.concat(stages, names=["stage", "term"])
+
+
+def _codes(notes: Iterable[Note]) -> str:
+    return " ".join(dict.fromkeys(note.code for note in notes))
+
+
+# --------------------------------------------------------------------------------------------------
+# The rows and the lines that several summaries share.
+
+HUGE_F = 1e9  # As where a regressor is its own instrument.
+
+
+def wide_rows(frame: pd.DataFrame, group: object = None) -> list[list[Entry]]:
+    """A row for each term: estimate, error, t, p-value, and the interval's ends."""
+    rows: list[list[Entry]] = []
+    for name, value, error, pvalue, lower, upper in frame.itertuples():
+        term, ratio = (group, name), value / error if error > 0 else np.nan
+        row: list[Entry] = [
+            Name(name),
+            Number(value, term, pvalue),
+            Number(error, term, role="error"),
+        ]
+        row += [Number(ratio, role="ratio"), Number(pvalue, role="pvalue")]
+        rows.append([*row, Number(lower, term, role="end"), Number(upper, term, role="end")])
+    return rows
+
+
+def set_ends(found: ConfidenceSet | None, term: object) -> list[Entry]:
+    """The lower and the upper end of a robust set's hull."""
+    if found is not None and found.is_empty:
+        return ["empty", "empty"]
+    ends = (math.nan, math.nan) if found is None else found.hull
+    return [Number(end, term, role="end") for end in ends]
+
+
+def robust_set_lines(sets: Iterable[ConfidenceSet | None]) -> list[str]:
+    tests = " or ".join(sorted({each.statistic for each in sets if each is not None}))
+    line = (
+        f"The robust set is the hull of a 95% set that allows for weak instruments ({tests} test)."
+    )
+    return [line] if tests else []
+
+
+def absorbed_lines(model: ModelFacts) -> list[str]:
+    sets = [f"{label} ({levels:,})" for label, levels in model.absorbed.items()]
+    return [f"Absorbed effects: {listing(sets)}."] if sets else []
+
+
+def footnotes(doubts: Sequence[Iterable[Note]]) -> tuple[list[str], list[str]]:
+    """The letters that mark each fit, and a short footnote for each letter."""
+    letters: dict[str, str] = {}
+    marks = []
+    for notes in doubts:
+        found = {
+            letters.setdefault(each.brief, string.ascii_letters[len(letters)]) for each in notes
+        }
+        marks.append("".join(sorted(found)))
+    return marks, [f"[{letter}] {without_code(brief)}" for brief, letter in letters.items()]
+
+
+def remark_lines(names: Sequence[str], notes: Sequence[Iterable[Note]]) -> list[str]:
+    """Each note that is no doubt, once, with the fits that it applies to unless that is all."""
+    places: dict[str, list[str]] = {}
+    for name, found in zip(names, notes, strict=True):
+        for brief in dict.fromkeys(note.brief for note in found if not note.is_doubt):
+            places.setdefault(without_code(brief), []).append(name)
+    return [
+        brief if len(where) == len(names) else f"{listing(dict.fromkeys(where), 20)}: {brief}"
+        for brief, where in places.items()
+    ]
+
+
+# --------------------------------------------------------------------------------------------------
+# The summaries of a fit, of a first stage and of a process.
+
+_MOST_NAMES = 30
+_COLUMNS: list[Entry] = ["", "Parameter", "Std. Err.", "T-stat", "P-value", "Lower CI", "Upper CI"]
+_STRENGTH = "First-stage F near tau"
+
+
+def fit_summary(fit: Snapshot) -> Summary:
+    model = fit.model
+    roles = [("Endogenous", model.endog), ("Instruments", model.instruments)]
+    lines = [f"{role}: {listing(names, _MOST_NAMES)}." for role, names in roles if names]
+    lines += absorbed_lines(model)
+    if fit.robust_set is not None:
+        lines.insert(0, _interval_line(fit.robust_set, model.endog[0]))
+    if model.cluster_counts:
+        spare = min(model.cluster_counts) - 1
+        lines.append(f"P-values and intervals allow for few clusters: t({spare}).")
+    title = f"{'IVQR' if model.endog else 'Quantile Regression'} Estimation Summary"
+    rows = wide_rows(fit.estimates.frame().loc[model.controls + model.endog])
+    tables = [Table(_facts(fit), title=title), Table(rows, _COLUMNS[:], "Parameter Estimates")]
+    return Summary(tables, lines + [f"Note: {note}" for note in fit.notes])
+
+
+def _interval_line(found: ConfidenceSet, endog: str) -> str:
+    title = f"{percent(found.level)} weak-IV-robust confidence interval for {endog}"
+    ends = "empty" if found.is_empty else "[{}, {}]".format(*map(number, found.hull))
+    return f"{title}: {ends} ({found.statistic} test). {found.assumption}".strip()
+
+
+def _facts(fit: Snapshot) -> list[list[Entry]]:
+    model = fit.model
+    facts: list[list[Entry]] = [
+        ["Dep. Variable", Name(model.outcome)],
+        ["Estimator", fit.estimator],
+        ["Quantile (tau)", f"{fit.tau:g}"],
+        ["No. Observations", f"{model.nobs:,}"],
+        ["Cov. Estimator", fit.cov_type],
+    ]
+    if model.ncensored:
+        facts.insert(-1, ["Rows informing tau", f"{fit.informative:,}"])
+    if model.cluster_counts:
+        facts.append(["No. Clusters", " and ".join(f"{each:,}" for each in model.cluster_counts)])
+    facts += [[name, number(value)] for name, value in fit.tuning.items()]
+    if fit.strength < HUGE_F:
+        facts.append([_STRENGTH, f"{fit.strength:,.1f}"])
+    if model.is_weighted:
+        facts.append(["Sampling Weights", "yes"])
+    return facts
+
+
+def _strength_rows(stage: StageSnapshot, saved_tests: Sequence[TestStatistic]) -> list[list[Entry]]:
+    """The F, and the test of all the instruments for each regressor."""
+    model = stage.model
+    rows: list[list[Entry]] = []
+    tests = saved_tests or [each.wald_test(model.instruments) for each in stage.equations.values()]
+    if stage.f_statistic < HUGE_F:
+        label = _STRENGTH if len(model.endog) == 1 else "First-stage F, weakest combination"
+        rows.append([label, *[f"{stage.f_statistic:,.1f}"] * len(model.endog)])
+    if all(pd.isna(each.value) for each in tests):
+        return rows
+    more: list[list[Entry]] = []
+    if saved_tests:
+        more.append(
+            ["Robust test, all instruments", *(Number(t.printed, role="ratio") for t in tests)]
+        )
+    elif len(model.endog) > 1:
+        more.append(["F, each regressor alone", *(f"{t.per_restriction:,.1f}" for t in tests)])
+    more.append(["P-value, all instruments", *(Number(t.pvalue, role="pvalue") for t in tests)])
+    laws = [
+        t.distribution if saved_tests else f"F({t.df},{t.denominator_df or 'inf'})" for t in tests
+    ]
+    return [*rows, *more, ["Distribution", *laws]]
+
+
+def first_stage_summary(
+    stage: StageSnapshot, diagnostics: pd.DataFrame, saved_tests: Sequence[TestStatistic] = ()
+) -> Summary:
+    """`saved_tests` are the tests of all instruments that format version 1 showed."""
+    model, count = stage.model, len(stage.model.endog)
+    facts, lines = _strength_rows(stage, saved_tests), []
+    for label, key in (("Partial", "partial.rsquared"), ("Shea's", "shea.rsquared")):
+        facts.append([f"{label} R-squared", *(Number(r2, role="end") for r2 in diagnostics[key])])
+    facts.append(["Effective sample size", *[f"{stage.effective_nobs:,.1f}"] * count])
+    if stage.density == "sparsity":
+        facts.append(["Crossing share", *[percent(stage.crossing_share)] * count])
+    rows: list[list[Entry]] = []
+    for endog, equation in stage.equations.items():
+        frame = equation.frame().loc[model.instruments + model.controls]
+        rows += [[Name(endog, "First stage of {}")], *(row[:5] for row in wide_rows(frame, endog))]
+
+    weights = f"Weights: {stage.density}"
+    weights += f", bandwidth {stage.bandwidth:.4g}" if stage.bandwidth else ""
+    weights += f", capped at {stage.cap:g} times the median" if stage.cap else ""
+    errors = "clustered" if model.cluster_counts else "robust"
+    lines.append(f"{weights}. Standard errors: {errors}. Rows: {model.nobs:,}.")
+    lines += absorbed_lines(model)
+    lines += [note for note in stage.notes if not note.is_doubt]
+    lines += [f"Note: {note}" for note in (*stage.notes, *stage.weakness) if note.is_doubt]
+    title = f"Quantile First Stage at tau = {stage.tau:g}"
+    return Summary(
+        [Table(facts, ["", *map(Name, model.endog)], title), Table(rows, _COLUMNS[:5])], lines
+    )
+
+
+def process_summary(fits: Sequence[Snapshot]) -> Summary:
+    model = fits[0].model
+    names, has_sets = model.endog or model.controls, any(fit.robust_set for fit in fits)
+    header: list[Entry] = ["tau"]
+    for name in names:
+        header += [Name(name), "Std. Err."]
+    header += ["Lower CI", "Upper CI", "Robust, lower", "Robust, upper"] * has_sets
+    header += ["Rows informing"] * bool(model.ncensored)
+
+    marks, doubts = footnotes([fit.doubts for fit in fits])
+    rows = []
+    for fit, letters in zip(fits, marks, strict=True):
+        row: list[Entry] = [Marked(f"{fit.tau:g}", letters)]
+        for wide in wide_rows(fit.estimates.frame().loc[names]):
+            row += wide[1:3] + (wide[5:] + set_ends(fit.robust_set, (None, names[0]))) * has_sets
+        rows.append(row + [f"{fit.informative:,}"] * bool(model.ncensored))
+
+    lines = [
+        f"{fits[0].cov_type.capitalize()} standard errors. Each quantile is tested on its own."
+    ]
+    lines += robust_set_lines(fit.robust_set for fit in fits) + absorbed_lines(model)
+    lines += remark_lines([f"tau = {fit.tau:g}" for fit in fits], [fit.notes for fit in fits])
+    title = Name(model.outcome, "Quantile process for {}")
+    return Summary([Table(rows, header, title)], lines, doubts, starred=True)
