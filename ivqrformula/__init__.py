@@ -29,8 +29,8 @@ from .options import Context, DensityName, Frame, PerRow
 from .results.estimates import ConfidenceSet
 from .results.first_stage import QuantileFirstStage
 from .results.fit import IVQRResults
-from .results.loading import load
 from .results.process import IVQRProcess
+from .results.reading import load
 from .results.table import IVQRComparison, table
 
 if TYPE_CHECKING:

@@ -28,9 +28,8 @@ from .estimation.smoothed import SmoothedEstimator
 from .estimation.split_panel import SplitPanel
 from .formula.sample_options import early_rows, read_sampling
 from .formula.specification import Specification
-from .inference.bootstrap import Resampling
 from .inference.density import DensityRule, KernelDensity, WindowDensity
-from .inference.fit import Measurement, sandwiches
+from .inference.distribution import Resampling
 from .options import (
     Bandwidth,
     BiasCorrection,
@@ -131,7 +130,7 @@ class FitPlan(NamedTuple):
     estimator: Estimator
     sampling: Sampling
     density: DensityRule
-    measurement: Measurement
+    resampling: Resampling | None  # None for the sandwich.
     cov_type: str
     n_jobs: int | None
     progress: bool
@@ -157,10 +156,10 @@ def plan_fit(spec: Specification, keywords: Mapping[str, Any]) -> FitPlan:
         raise OptionError("clusters= needs cov_type='clustered' or cov_type='bootstrap'.")
     seed, reps = seed_sequence(given["seed"]), count(given["reps"], "reps", 2)
     errors = choice(given["bootstrap_errors"], "bootstrap_errors", get_args(BootstrapErrors))
-    measurement: Measurement = sandwiches
+    resampling = None
     if cov_type == "bootstrap":
-        measurement = Resampling(seed.spawn(reps), errors, n_jobs, progress)
-    return FitPlan(estimator, sampling, density(width), measurement, cov_type, n_jobs, progress)
+        resampling = Resampling(seed.spawn(reps), errors, n_jobs, progress)
+    return FitPlan(estimator, sampling, density(width), resampling, cov_type, n_jobs, progress)
 
 
 def _inverse(spec: Specification, given: FitOptions, projection: Projection) -> Estimator:

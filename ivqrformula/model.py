@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -21,8 +20,7 @@ from .notes import UNIDENTIFIED
 from .options import Censored, Columns, Context, DensityName, Frame, Names, PerRow
 from .results.fit import IVQRResults
 from .results.process import IVQRProcess
-from .results.process_record import ProcessRecord
-from .results.record import Record, fit_records
+from .results.state import FitState, ProcessState, fit_states
 from .results.table import IVQRComparison
 
 
@@ -240,8 +238,8 @@ class IVQR:
         >>> print(mod.fit(0.25).params["educ"].round(2))
         0.3
         """
-        (record,) = self._records([options.fraction(tau, "tau")], fit_options)
-        return IVQRResults(self, record)
+        (fit,) = self._fit([options.fraction(tau, "tau")], fit_options)
+        return IVQRResults(self, fit)
 
     @lists_fit_options
     def fit_process(
@@ -264,7 +262,7 @@ class IVQR:
         >>> mod.fit_process([0.25, 0.5, 0.75]).test("no_effect").pval < 0.01
         True
         """
-        return IVQRProcess(self, ProcessRecord(self._records(_quantiles(taus), fit_options)))
+        return IVQRProcess(self, ProcessState.of(self._fit(_quantiles(taus), fit_options)))
 
     @lists_fit_options
     def compare(
@@ -301,8 +299,8 @@ class IVQR:
         else:
             names = controls if isinstance(controls, list | tuple | pd.Index) else [controls]
             shown = [options.choice(name, "controls", self._spec.control_names) for name in names]
-        records = self._records(_quantiles(taus), fit_options)
-        return IVQRComparison(self, ProcessRecord(records), shown, density)
+        fits = self._fit(_quantiles(taus), fit_options)
+        return IVQRComparison(self, ProcessState.of(fits), shown, density)
 
     def to_2sls(self) -> IV2SLS:
         """linearmodels' IV2SLS on the same rows, columns and weights. Effects become dummies."""
@@ -317,14 +315,13 @@ class IVQR:
                 "far apart. Rescale them, or read 2SLS from compare(), which needs no rescaling."
             ) from None
 
-    def _records(self, taus: list[float], given: FitOptions) -> list[Record]:
-        records = fit_records(self._spec, taus, plan_fit(self._spec, given))
-        if not any(record.fit.problem.is_identified for record in records):
+    def _fit(self, taus: list[float], given: FitOptions) -> list[FitState]:
+        fits = fit_states(self._spec, taus, plan_fit(self._spec, given))
+        if not any(fit.informative for fit in fits):
             raise EstimationError(f"At tau = {listing(f'{tau:g}' for tau in taus)}: {UNIDENTIFIED}")
-        notes = [record.sample_snapshot.notes for record in records]
-        for note in dict.fromkeys(itertools.chain(*notes)):
+        for note in dict.fromkeys(note for fit in fits for note in fit.sample_notes):
             warn(str(note), DataWarning)
-        return records
+        return fits
 
 
 def _absorb(absorb: bool | Names) -> bool | list[str]:

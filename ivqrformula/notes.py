@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,11 +16,10 @@ from .estimation.inverse import SearchedEstimate, ended_at_edge
 from .estimation.problem import Problem, has_many_instruments
 from .estimation.smoothed import SmoothedEstimate
 from .estimation.split_panel import SplitPanelEstimate
-from .inference.bootstrap import Bootstrap
 from .inference.density import Window, mid_ranks
-from .inference.distribution import drawn_errors
+from .inference.distribution import Draws, drawn_errors
 from .inference.first_stage import FirstStage, effective_sample_size, first_stage_if_any
-from .inference.fit import Fit, Measured, Uncertainty, Unresolved
+from .inference.fit import Fit
 from .inference.robust_sets import (
     has_robust_set,
     is_unbounded,
@@ -70,7 +69,6 @@ class Check(NamedTuple):
     code: str
     is_doubt: bool
     brief: str
-    about: type
     words: Callable[[Any, Labels], str | None]
 
     def note(self, text: str) -> Note:
@@ -80,23 +78,14 @@ class Check(NamedTuple):
 
 
 def check(
-    code: str, about: type, brief: str = "", is_doubt: bool = True
+    code: str, brief: str = "", is_doubt: bool = True
 ) -> Callable[[Callable[[Any, Labels], str | None]], Check]:
-    """Declare a note. Its function returns the words, or None where there is nothing to say.
-
-    The function runs on fits, uncertainties or first stages of the kind that it is `about`.
-    """
-    return lambda words: Check(code, is_doubt, brief, about, words)
+    """Declare a note. Its function returns the words, or None where there is nothing to say."""
+    return lambda words: Check(code, is_doubt, brief, words)
 
 
-def run(checks: Iterable[Check], subjects: Sequence[object], labels: Labels) -> list[Note]:
-    """Run each check on the subjects of its kind."""
-    notes = []
-    for each in checks:
-        for subject in subjects:
-            if isinstance(subject, each.about) and (text := each.words(subject, labels)):
-                notes.append(each.note(text))
-    return notes
+def _run(checks: Iterable[Check], subject: object, labels: Labels) -> list[Note]:
+    return [each.note(text) for each in checks if (text := each.words(subject, labels))]
 
 
 # --------------------------------------------------------------------------------------------------
@@ -113,23 +102,23 @@ _FEWEST_AT_MASS_POINT = 10
 _HEAP, _ATOM = 1 / 3, 0.1
 
 
-@check("unidentified-quantile", Unresolved, "Censoring hides this quantile, so it has no estimate.")
-def unidentified(subject: Unresolved, labels: Labels) -> str | None:
-    return None if subject.fit.problem.is_identified else UNIDENTIFIED
+@check("unidentified-quantile", "Censoring hides this quantile, so it has no estimate.")
+def unidentified(fit: Fit, labels: Labels) -> str | None:
+    return None if fit.problem.is_identified else UNIDENTIFIED
 
 
-@check("censored-outcome", Measured, "The outcome looks censored, which biases the estimates.")
-def censored(subject: Measured, labels: Labels) -> str | None:
-    piles = _piles_at_the_ends(subject.fit)
+@check("censored-outcome", "The outcome looks censored, which biases the estimates.")
+def censored(fit: Fit, labels: Labels) -> str | None:
+    piles = _piles_at_the_ends(fit)
     if not piles:
         return None
-    outcome = subject.fit.problem.outcome
+    outcome = fit.problem.outcome
     found = [
         f"{(outcome == value).sum():,} rows are at its {end} value, {number(value)}, and in "
         f"{count:,} of them the fitted quantile is on or beyond it"
         for end, (value, count) in piles.items()
     ]
-    advised = _stated_bounds(subject.fit) | {end: value for end, (value, _) in piles.items()}
+    advised = _stated_bounds(fit) | {end: value for end, (value, _) in piles.items()}
     lower, upper = advised.get("lowest"), advised.get("highest")
     return (
         f"{labels.outcome!r} looks censored: {'; '.join(found)}. That biases the estimates, "
@@ -164,10 +153,10 @@ def _piles_at_the_ends(fit: Fit) -> dict[str, tuple[float, int]]:
     return piles
 
 
-@check("mass-point", Measured, "The outcome has a mass point here, so errors are unreliable.")
-def mass_point(subject: Measured, labels: Labels) -> str | None:
+@check("mass-point", "The outcome has a mass point here, so errors are unreliable.")
+def mass_point(fit: Fit, labels: Labels) -> str | None:
     """A heap that the plane cuts across does no harm. One that it runs along does."""
-    fit, problem = subject.fit, subject.fit.problem
+    problem = fit.problem
     weights = problem.weights * Window(problem.design, fit.tau).weights(fit.resids)
     is_uncensored = fit.selection.taken(np.equal(*fit.selection.outcomes(problem)))
     near = np.flatnonzero(weights * is_uncensored)
@@ -196,10 +185,10 @@ def _commonest(values: np.ndarray, shares: np.ndarray) -> tuple[float, float, np
     return distinct[totals.argmax()], totals.max(), codes == totals.argmax()
 
 
-@check("categories-censored", Measured, is_doubt=False)
-def lost_categories(subject: Measured, labels: Labels) -> str | None:
+@check("categories-censored", is_doubt=False)
+def lost_categories(fit: Fit, labels: Labels) -> str | None:
     names = labels.exog + labels.endog
-    is_lost = subject.fit.selection.lost_params(len(names)).any(axis=1)
+    is_lost = fit.selection.lost_params(len(names)).any(axis=1)
     if not is_lost.any():
         return None
     return (
@@ -237,17 +226,16 @@ def unresolved_words(problem: Problem) -> str:
 
 @check(
     "unresolved-quantile",
-    Unresolved,
     "The groups are too short to resolve this quantile, so it has no errors.",
 )
-def unresolved(subject: Unresolved, labels: Labels) -> str | None:
-    problem = subject.fit.problem
+def unresolved(fit: Fit, labels: Labels) -> str | None:
+    problem = fit.problem
     return unresolved_words(problem) if problem.is_identified else None
 
 
-@check("thin-tail", Measured, "Few rows lie beyond this quantile.")
-def thin_tail(subject: Measured, labels: Labels) -> str | None:
-    design, tau = subject.fit.problem.design, subject.fit.tau
+@check("thin-tail", "Few rows lie beyond this quantile.")
+def thin_tail(fit: Fit, labels: Labels) -> str | None:
+    design, tau = fit.problem.design, fit.tau
     beyond = design.effective_nobs * min(tau, 1 - tau)
     if beyond >= max(_FEW_IN_TAIL, design.ncols):
         return None
@@ -263,10 +251,10 @@ def thin_tail(subject: Measured, labels: Labels) -> str | None:
     return f"Only {found}. Standard errors are unreliable with so few. Use {advice}."
 
 
-@check("few-rows-near-quantile", Measured, "A few rows hold most of the sampling weight.")
-def few_rows_near_quantile(subject: Measured, labels: Labels) -> str | None:
+@check("few-rows-near-quantile", "A few rows hold most of the sampling weight.")
+def few_rows_near_quantile(fit: Fit, labels: Labels) -> str | None:
     """With equal weights `thin_tail` has the count. Otherwise it depends on the heavy rows."""
-    fit, design = subject.fit, subject.fit.problem.design
+    design = fit.problem.design
     if not design.is_weighted:
         return None
     count = effective_sample_size(design.weights * Window(design, fit.tau).weights(fit.resids))
@@ -279,9 +267,9 @@ def few_rows_near_quantile(subject: Measured, labels: Labels) -> str | None:
     )
 
 
-@check("few-clusters", Measured, "There are few clusters, so errors are approximate.")
-def few_clusters(subject: Measured, labels: Labels) -> str | None:
-    problem, sampling = subject.fit.problem, subject.fit.sampling
+@check("few-clusters", "There are few clusters, so errors are approximate.")
+def few_clusters(fit: Fit, labels: Labels) -> str | None:
+    problem, sampling = fit.problem, fit.sampling
     if not sampling.ways:
         return None
     count, advice = (
@@ -299,9 +287,9 @@ def few_clusters(subject: Measured, labels: Labels) -> str | None:
     return None
 
 
-@check("few-clusters", Measured)
-def few_clusters_behind_coefficients(subject: Measured, labels: Labels) -> str | None:
-    fit = subject.fit.uncorrected
+@check("few-clusters")
+def few_clusters_behind_coefficients(fit: Fit, labels: Labels) -> str | None:
+    fit = fit.uncorrected
     if not fit.sampling.ways:
         return None
     limits = [_FEW_BEHIND_COEFFICIENT] * len(labels.exog) + [_FEW_BEHIND_EFFECT] * len(labels.endog)
@@ -351,11 +339,11 @@ def _is_cluster_effect(names: list[str], shares: np.ndarray) -> np.ndarray:
     return is_effect
 
 
-@check("short-panel", Measured, "The panel is short, which can bias the estimates.")
-def short_panel(subject: Measured, labels: Labels) -> str | None:
-    problem = subject.fit.problem
+@check("short-panel", "The panel is short, which can bias the estimates.")
+def short_panel(fit: Fit, labels: Labels) -> str | None:
+    problem = fit.problem
     is_long = problem.group_size >= min(_SHORT_PANEL, problem.nobs / _FEW_GROUPS)
-    if is_long or isinstance(subject.fit.estimate, SplitPanelEstimate):
+    if is_long or isinstance(fit.estimate, SplitPanelEstimate):
         return None
     return (
         f"The typical group has only {problem.group_size} rows, so its fixed effect is noisy. "
@@ -367,10 +355,10 @@ def short_panel(subject: Measured, labels: Labels) -> str | None:
     )
 
 
-@check("cautious-exogeneity-test", Measured, is_doubt=False)
-def cautious_exogeneity_test(subject: Measured, labels: Labels) -> str | None:
+@check("cautious-exogeneity-test", is_doubt=False)
+def cautious_exogeneity_test(fit: Fit, labels: Labels) -> str | None:
     """Printed with that test only."""
-    if (subject.fit.sampling.reference.clusters or _MANY_CLUSTERS) >= _MANY_CLUSTERS:
+    if (fit.sampling.reference.clusters or _MANY_CLUSTERS) >= _MANY_CLUSTERS:
         return None
     return (
         "With few clusters this test rejects too seldom: with 50, about 1% of true nulls at the 5% "
@@ -387,9 +375,9 @@ _LOWEST_THRESHOLD = 2.0  # With very many instruments, a robust F is above 1 by 
 _DISAGREEMENT = 0.01  # A process has many quantiles, and at 5% one of them would often reject.
 
 
-@check("many-instruments", Measured, "Many instruments can bias the estimate.")
-def many(subject: Measured, labels: Labels) -> str | None:
-    problem, projection = subject.fit.problem, subject.fit.estimate.estimator.projection
+@check("many-instruments", "Many instruments can bias the estimate.")
+def many(fit: Fit, labels: Labels) -> str | None:
+    problem, projection = fit.problem, fit.estimate.estimator.projection
     if not has_many_instruments(problem) or projection.kind != "none":
         return None
     return (
@@ -411,7 +399,7 @@ def weak_threshold(stage: FirstStage) -> float:
     return round(min(max(1 + concentration / count, _LOWEST_THRESHOLD), _WEAK_F), 1)
 
 
-@check("weak-instruments", FirstStage, "The instruments are weak at this quantile.")
+@check("weak-instruments", "The instruments are weak at this quantile.")
 def weak(stage: FirstStage, labels: Labels) -> str | Note | None:
     threshold = weak_threshold(stage)
     in_a_half = _weak_in_a_half(stage, threshold)
@@ -444,9 +432,9 @@ def _weak_in_a_half(stage: FirstStage, threshold: float) -> Note | None:
     return None
 
 
-@check("unbounded-set", Measured, "The robust set is unbounded.")
-def unbounded(subject: Measured, labels: Labels) -> str | None:
-    if not (has_robust_set(subject.fit) and is_unbounded(subject.fit)):
+@check("unbounded-set", "The robust set is unbounded.")
+def unbounded(fit: Fit, labels: Labels) -> str | None:
+    if not (has_robust_set(fit) and is_unbounded(fit)):
         return None
     return (
         "A test that allows for weak instruments cannot rule out an effect of any size at this "
@@ -455,9 +443,9 @@ def unbounded(subject: Measured, labels: Labels) -> str | None:
     )
 
 
-@check("instruments-disagree", Measured, "The instruments disagree about the effect.")
-def disagree(subject: Measured, labels: Labels) -> str | None:
-    fit, problem = subject.fit, subject.fit.problem
+@check("instruments-disagree", "The instruments disagree about the effect.")
+def disagree(fit: Fit, labels: Labels) -> str | None:
+    problem = fit.problem
     spare = problem.ninstr - problem.nendog
     if not spare or not fit.sampling.reference.can_test(problem.ninstr):
         return None
@@ -473,7 +461,6 @@ def disagree(subject: Measured, labels: Labels) -> str | None:
 
 @check(
     "instruments-combined",
-    Fit,
     "The instruments are combined by a jackknife projection.",
     is_doubt=False,
 )
@@ -491,9 +478,9 @@ def combined(fit: Fit, labels: Labels) -> str | None:
 # What can go wrong with each estimator.
 
 
-@check("minimum-at-edge", Measured, "The estimate is at the edge of the search.")
-def minimum_at_edge(subject: Measured, labels: Labels) -> str | None:
-    fits = [part for _, _, part in subject.fit.parts] or [subject.fit]
+@check("minimum-at-edge", "The estimate is at the edge of the search.")
+def minimum_at_edge(fit: Fit, labels: Labels) -> str | None:
+    fits = [part for _, _, part in fit.parts] or [fit]
     estimate = next((each.estimate for each in fits if ended_at_edge(each.estimate)), None)
     if not isinstance(estimate, SearchedEstimate):
         return None
@@ -505,12 +492,12 @@ def minimum_at_edge(subject: Measured, labels: Labels) -> str | None:
     )
 
 
-@check("rival-value", Measured, "A rival value, outside the interval, fits about as well.")
-def rival_value(subject: Measured, labels: Labels) -> str | None:
-    estimate, problem = subject.fit.estimate.uncorrected, subject.fit.problem
+@check("rival-value", "A rival value, outside the interval, fits about as well.")
+def rival_value(fit: Fit, labels: Labels) -> str | None:
+    estimate, problem = fit.estimate.uncorrected, fit.problem
     if not isinstance(estimate, SearchedEstimate):
         return None
-    trace, cov = estimate.trace, subject.spread.cov(np.eye(len(estimate.params))[problem.nexog :])
+    trace, cov = estimate.trace, fit.covariance.cov(np.eye(len(estimate.params))[problem.nexog :])
     rivals = rival_points(estimate.instrumented(problem), estimate.tau, trace, cov)
     if not rivals:
         return None
@@ -527,9 +514,9 @@ def rival_value(subject: Measured, labels: Labels) -> str | None:
     )
 
 
-@check("smoothed-off-quantile", Measured, "Smoothing has moved the fit off its quantile.")
-def smoothed_off_quantile(subject: Measured, labels: Labels) -> str | None:
-    fit = subject.fit.uncorrected
+@check("smoothed-off-quantile", "Smoothing has moved the fit off its quantile.")
+def smoothed_off_quantile(fit: Fit, labels: Labels) -> str | None:
+    fit = fit.uncorrected
     estimate, problem, tau = fit.estimate, fit.problem, fit.tau
     if not isinstance(estimate, SmoothedEstimate) or estimate.estimator.is_default:
         return None
@@ -546,12 +533,11 @@ def smoothed_off_quantile(subject: Measured, labels: Labels) -> str | None:
 
 @check(
     "split-panel",
-    Measured,
     "Estimates, but not robust sets, have the split-panel bias correction.",
     is_doubt=False,
 )
-def split_panel(subject: Measured, labels: Labels) -> str | None:
-    if not isinstance(subject.fit.estimate, SplitPanelEstimate):
+def split_panel(fit: Fit, labels: Labels) -> str | None:
+    if not isinstance(fit.estimate, SplitPanelEstimate):
         return None
     return (
         "The estimates, and the first stage under window or kernel weights, are corrected for the "
@@ -566,24 +552,24 @@ _ENOUGH_DRAWS = 20
 _WILD = 3  # An sd this many times the IQR's estimate is wild.
 
 
-@check("failed-draws", Bootstrap, "Some bootstrap draws failed.")
-def failed_draws(bootstrap: Bootstrap, labels: Labels) -> str | None:
+@check("failed-draws", "Some bootstrap draws failed.")
+def failed_draws(bootstrap: Draws, labels: Labels) -> str | None:
     if not bootstrap.failed:
         return None
-    reps = len(bootstrap.draws) + bootstrap.failed
+    reps = len(bootstrap.values) + bootstrap.failed
     return f"{bootstrap.failed} of {reps} bootstrap draws failed and are left out."
 
 
-@check("few-draws", Bootstrap, "There are too few bootstrap draws.")
-def few_draws(bootstrap: Bootstrap, labels: Labels) -> str | None:
+@check("few-draws", "There are too few bootstrap draws.")
+def few_draws(bootstrap: Draws, labels: Labels) -> str | None:
     if _has_enough(bootstrap, labels):
         return None
-    return f"{len(bootstrap.draws)} bootstrap draws are too few for standard errors. Use more."
+    return f"{len(bootstrap.values)} bootstrap draws are too few for standard errors. Use more."
 
 
-@check("wild-draws", Bootstrap, "Some bootstrap draws are extreme.")
-def wild_draws(bootstrap: Bootstrap, labels: Labels) -> str | None:
-    is_wild = drawn_errors(bootstrap.draws, "sd") > _WILD * drawn_errors(bootstrap.draws, "iqr")
+@check("wild-draws", "Some bootstrap draws are extreme.")
+def wild_draws(bootstrap: Draws, labels: Labels) -> str | None:
+    is_wild = drawn_errors(bootstrap.values, "sd") > _WILD * drawn_errors(bootstrap.values, "iqr")
     pairs = zip(labels.exog + labels.endog, is_wild, strict=True)
     names = [name for name, wild in pairs if name and wild]
     if not (names and _has_enough(bootstrap, labels)):
@@ -595,9 +581,9 @@ def wild_draws(bootstrap: Bootstrap, labels: Labels) -> str | None:
     )
 
 
-def _has_enough(bootstrap: Bootstrap, labels: Labels) -> bool:
+def _has_enough(bootstrap: Draws, labels: Labels) -> bool:
     shown = sum(map(bool, labels.exog + labels.endog))
-    return len(bootstrap.draws) >= max(_ENOUGH_DRAWS, shown + 1)
+    return len(bootstrap.values) >= max(_ENOUGH_DRAWS, shown + 1)
 
 
 # --------------------------------------------------------------------------------------------------
@@ -612,7 +598,7 @@ USE_ROBUST = Note(
 _FEW_EFFECTIVE, _SMALL_EFFECTIVE_SHARE, _MUCH_CROSSING = 50, 0.05, 0.1
 
 
-@check("few-effective-rows", FirstStage, "The first stage rests on few rows.")
+@check("few-effective-rows", "The first stage rests on few rows.")
 def few_effective_rows(stage: FirstStage, labels: Labels) -> str | None:
     effective, nobs = stage.effective_nobs, stage.problem.nobs
     # A window is meant to hold a small share of a large sample. Only sparsity weights are not.
@@ -629,7 +615,7 @@ def few_effective_rows(stage: FirstStage, labels: Labels) -> str | None:
     )
 
 
-@check("few-clusters", FirstStage)
+@check("few-clusters")
 def few_clusters_behind_instruments(stage: FirstStage, labels: Labels) -> str | None:
     if not stage.sampling.ways:
         return None
@@ -639,7 +625,7 @@ def few_clusters_behind_instruments(stage: FirstStage, labels: Labels) -> str | 
     return few_clusters_behind(names, influence, stage.sampling)
 
 
-@check("crossing-quantiles", FirstStage, "The quantiles behind the first stage's weights cross.")
+@check("crossing-quantiles", "The quantiles behind the first stage's weights cross.")
 def crossing(stage: FirstStage, labels: Labels) -> str | None:
     if stage.crossing_share <= _MUCH_CROSSING:
         return None
@@ -651,7 +637,6 @@ def crossing(stage: FirstStage, labels: Labels) -> str | None:
 
 @check(
     "weights-at-edge",
-    FirstStage,
     "A fit behind the first stage's weights ended at the edge of its search.",
 )
 def weights_at_edge(stage: FirstStage, labels: Labels) -> str | None:
@@ -663,7 +648,7 @@ def weights_at_edge(stage: FirstStage, labels: Labels) -> str | None:
     )
 
 
-@check("unidentified-columns", FirstStage, "The first stage cannot identify every column.")
+@check("unidentified-columns", "The first stage cannot identify every column.")
 def unidentified_columns(stage: FirstStage, labels: Labels) -> str | None:
     pairs = zip(labels.exog + labels.instruments, stage.supported, strict=True)
     names = [name for name, is_supported in pairs if name and not is_supported]
@@ -675,7 +660,7 @@ def unidentified_columns(stage: FirstStage, labels: Labels) -> str | None:
     )
 
 
-@check("fitted-exactly", FirstStage, "The first stage fits exactly, so it has no errors.")
+@check("fitted-exactly", "The first stage fits exactly, so it has no errors.")
 def fitted_exactly(stage: FirstStage, labels: Labels) -> str | None:
     sentences = []
     for column in np.flatnonzero(stage.fitted_exactly):
@@ -688,7 +673,7 @@ def fitted_exactly(stage: FirstStage, labels: Labels) -> str | None:
     return " ".join([*sentences, "A larger bandwidth takes in more rows."]) if sentences else None
 
 
-@check("exact-coefficients", FirstStage, is_doubt=False)
+@check("exact-coefficients", is_doubt=False)
 def exact_coefficients(stage: FirstStage, labels: Labels) -> str | None:
     pairs = zip(labels.exog + labels.instruments, stage.is_exact.sum(axis=1), strict=True)
     if not (names := [name for name, is_exact in pairs if name and is_exact]):
@@ -699,7 +684,7 @@ def exact_coefficients(stage: FirstStage, labels: Labels) -> str | None:
     )
 
 
-@check("sparsity-weights", FirstStage, is_doubt=False)
+@check("sparsity-weights", is_doubt=False)
 def sparsity_guide(stage: FirstStage, labels: Labels) -> str | None:
     if stage.density != "sparsity":
         return None
@@ -713,9 +698,7 @@ def sparsity_guide(stage: FirstStage, labels: Labels) -> str | None:
 # --------------------------------------------------------------------------------------------------
 # Which checks run, in the order that their notes are printed.
 
-SAMPLE_CHECKS = [  # They bear on both stages, and each is also a warning.
-    unresolved,
-    unidentified,
+_SAMPLE_CHECKS = [
     censored,
     mass_point,
     thin_tail,
@@ -723,23 +706,8 @@ SAMPLE_CHECKS = [  # They bear on both stages, and each is also a warning.
     few_clusters_behind_coefficients,
     short_panel,
 ]
-FIT_CHECKS = [
-    few_rows_near_quantile,
-    minimum_at_edge,
-    rival_value,
-    many,
-    weak,
-    unbounded,
-    disagree,
-    smoothed_off_quantile,
-    failed_draws,
-    few_draws,
-    wild_draws,
-    lost_categories,
-    combined,
-    split_panel,
-]
-FIRST_STAGE_CHECKS = [
+SAMPLE_CODES = {each.code for each in (unresolved, unidentified, *_SAMPLE_CHECKS)}
+_FIRST_STAGE_CHECKS = [
     few_effective_rows,
     few_clusters_behind_instruments,
     crossing,
@@ -751,23 +719,31 @@ FIRST_STAGE_CHECKS = [
 ]
 
 
-def sample_notes(uncertainty: Uncertainty, labels: Labels) -> list[Note]:
-    return run(SAMPLE_CHECKS, [uncertainty], labels)
+def sample_notes(fit: Fit, labels: Labels) -> list[Note]:
+    """The notes that bear on both stages. Each is also a Python warning."""
+    return _run(_SAMPLE_CHECKS if fit.is_resolved else [unresolved, unidentified], fit, labels)
 
 
-def fit_notes(uncertainty: Uncertainty, labels: Labels) -> list[Note]:
-    """Everything else to know about one fit."""
-    stage = first_stage_if_any(uncertainty.fit)
-    return run(FIT_CHECKS, [uncertainty, uncertainty.fit, stage], labels)
+def fit_notes(fit: Fit, labels: Labels) -> list[Note]:
+    """Everything else to know about one fit, in the order that it is printed."""
+    if not fit.is_resolved:
+        return _run([combined], fit, labels)
+    notes = _run([few_rows_near_quantile, minimum_at_edge, rival_value, many], fit, labels)
+    if stage := first_stage_if_any(fit):
+        notes += weakness_notes(stage, labels)
+    notes += _run([unbounded, disagree, smoothed_off_quantile], fit, labels)
+    if fit.draws is not None:
+        notes += _run([failed_draws, few_draws, wild_draws], fit.draws, labels)
+    return notes + _run([lost_categories, combined, split_panel], fit, labels)
 
 
 def weakness_notes(stage: FirstStage, labels: Labels) -> list[Note]:
     """The warning on weak instruments, by this first stage's F."""
-    return run([weak], [stage], labels)
+    return _run([weak], stage, labels)
 
 
-def exogeneity_test_notes(uncertainty: Uncertainty, labels: Labels) -> list[Note]:
-    return run([cautious_exogeneity_test], [uncertainty], labels)
+def exogeneity_test_notes(fit: Fit, labels: Labels) -> list[Note]:
+    return _run([cautious_exogeneity_test], fit, labels)
 
 
 def first_stage_notes(stage: FirstStage, labels: Labels) -> list[Note]:
@@ -775,4 +751,4 @@ def first_stage_notes(stage: FirstStage, labels: Labels) -> list[Note]:
     if not stage.is_resolved:
         cause = unresolved if stage.problem.is_identified else unidentified
         return [cause.note(unresolved_words(stage.problem))]
-    return run(FIRST_STAGE_CHECKS, [stage], labels)
+    return _run(_FIRST_STAGE_CHECKS, stage, labels)

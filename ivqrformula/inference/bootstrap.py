@@ -5,10 +5,9 @@ Reweighting keeps every row in every draw, so no draw can lose a rare category a
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,89 +17,42 @@ from ..estimation.estimator import Estimate
 from ..estimation.problem import Problem
 from ..parallel import in_jobs
 from ..sampling.schemes import Sampling
-from .distribution import Drawn
-from .fit import Fit, Measured, joint_sandwich, one_way_covs
+from .distribution import Draws, Resampling
+from .fit import Fit
 
 _DRAWS_PER_TASK = 5
 
 
-@dataclass(frozen=True)
-class Resampling:
-    """How to draw. Each draw has a seed of its own, and serves all the quantiles."""
-
-    seeds: Sequence[np.random.SeedSequence]
-    errors: str  # "iqr" or "sd".
-    n_jobs: int | None
-    progress: bool
-
-    def __call__(self, fits: Sequence[Fit]) -> list[Bootstrap]:
-        draws = self.draws(fits)
-        solved = np.flatnonzero(np.isfinite(draws).all(axis=(1, 2)))
-        kept = replace(self, seeds=[self.seeds[at] for at in solved.tolist()])
-        failed = len(draws) - len(solved)
-        return [Bootstrap(fit, kept, draws[solved, at], failed) for at, fit in enumerate(fits)]
-
-    def draws(self, fits: Sequence[Fit]) -> np.ndarray:
-        """Estimates by draw, quantile and parameter; NaN where a draw failed."""
-        refits = [_Refit(fit.problem, fit.estimate, fit.selection) for fit in fits]
-        nobs = len(fits[0].selection.padded(fits[0].problem.weights))
-        shared = refits, fits[0].whole_sampling, nobs
-        firsts = range(0, len(self.seeds), _DRAWS_PER_TASK)
-        tasks = [(*shared, self.seeds[at : at + _DRAWS_PER_TASK]) for at in firsts]
-        label = "Bootstrap" if self.progress else None
-        draws = np.concatenate(in_jobs(_refits, tasks, self.n_jobs, label))
-        solved = np.isfinite(draws).all(axis=(1, 2)).sum()
-        if solved < max(2, len(draws) / 2):
-            raise EstimationError(
-                f"Only {solved} of {len(draws)} bootstrap draws could be estimated. With "
-                "method='smoothed' use a larger bandwidth; otherwise use cov_type='robust'."
-            )
-        return draws
+def bootstrapped(fits: Sequence[Fit], resampling: Resampling) -> list[Fit]:
+    """The fits with their draws. A draw that fails at one quantile is left out at all of them."""
+    identified = [fit for fit in fits if fit.is_resolved]
+    if not identified:
+        return list(fits)
+    values = draw(identified, resampling)
+    solved = np.flatnonzero(np.isfinite(values).all(axis=(1, 2)))
+    kept = replace(resampling, seeds=[resampling.seeds[at] for at in solved.tolist()])
+    failed = len(values) - len(solved)
+    draws = {fit: Draws(values[solved, at], kept, failed) for at, fit in enumerate(identified)}
+    return [replace(fit, draws=draws.get(fit)) for fit in fits]
 
 
-class Bootstrap(Measured):
-    """`draws` has a row of (beta, alpha) for each seed of the `resampling`."""
-
-    def __init__(self, fit: Fit, resampling: Resampling, draws: np.ndarray, failed: int) -> None:
-        super().__init__(fit)
-        self.resampling, self.draws, self.failed = resampling, draws, failed
-
-    @property
-    def cov_config(self) -> dict[str, Any]:
-        return {"reps": len(self.draws)}
-
-    @property
-    def tuning(self) -> dict[str, float]:
-        return {"Bootstrap Draws": len(self.draws)}
-
-    @cached_property
-    def spread(self) -> Drawn:
-        rescale = _two_way_rescaling(self.fit.sampling, self.fit.influence.cov)
-        floors = one_way_covs([self.fit], np.eye(self.draws.shape[1]))
-        return Drawn(self.draws, self.resampling.errors, rescale, floors)
-
-    def joint_spread(self, process: Sequence[Bootstrap], rows: np.ndarray) -> Drawn:
-        fits = [each.fit for each in process]
-        rescale = _two_way_rescaling(self.fit.whole_sampling, partial(joint_sandwich, fits, rows))
-        draws = np.hstack([each.draws @ rows.T for each in process])
-        return Drawn(draws, self.resampling.errors, rescale, one_way_covs(fits, rows))
-
-    def repeated(self, fits: Sequence[Fit]) -> list[Bootstrap]:
-        draws = self.resampling.draws(fits)
-        return [Bootstrap(fit, self.resampling, draws[:, at], 0) for at, fit in enumerate(fits)]
-
-
-def _two_way_rescaling(
-    sampling: Sampling, sandwich: Callable[[Sampling], np.ndarray]
-) -> tuple[np.ndarray, ...]:
-    """No weights have the variance V1 + V2 - V12. Ours have (V1 + V2) / 2.
-
-    The sandwich supplies the ratio of the two, in which the density cancels.
-    """
-    if len(sampling.ways) < 2:
-        return ()
-    first, second = map(sandwich, sampling.ways)
-    return sandwich(sampling), (first + second) / 2
+def draw(fits: Sequence[Fit], resampling: Resampling) -> np.ndarray:
+    """Estimates by draw, quantile and parameter. They are NaN where a draw failed."""
+    refits = [_Refit(fit.problem, fit.estimate, fit.selection) for fit in fits]
+    nobs, seeds = len(fits[0].selection.padded(fits[0].problem.weights)), resampling.seeds
+    tasks = [
+        (refits, fits[0].whole_sampling, nobs, seeds[at : at + _DRAWS_PER_TASK])
+        for at in range(0, len(seeds), _DRAWS_PER_TASK)
+    ]
+    label = "Bootstrap" if resampling.progress else None
+    values = np.concatenate(in_jobs(_refits, tasks, resampling.n_jobs, label))
+    solved = np.isfinite(values).all(axis=(1, 2)).sum()
+    if solved < max(2, len(values) / 2):
+        raise EstimationError(
+            f"Only {solved} of {len(values)} bootstrap draws could be estimated. With "
+            "method='smoothed' use a larger bandwidth; otherwise use cov_type='robust'."
+        )
+    return values
 
 
 class _Refit(NamedTuple):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -109,29 +108,28 @@ _ROWS_AT_ONCE = 10_000  # Each takes a number for every draw.
 _NORMAL_IQR = 2 * ndtri(0.75)
 
 
-class Spread(ABC):
-    """Each of `rows` is a linear combination of the estimates."""
+@dataclass(frozen=True)
+class Resampling:
+    """How to bootstrap. Each draw has a seed of its own, and serves all the quantiles."""
 
-    @abstractmethod
-    def cov(self, rows: np.ndarray) -> np.ndarray: ...
+    seeds: Sequence[np.random.SeedSequence]
+    errors: str  # "iqr" or "sd".
+    n_jobs: int | None
+    progress: bool
 
-    @abstractmethod
-    def variances(self, rows: np.ndarray) -> np.ndarray:
-        """The diagonal of `cov`, for any number of rows."""
 
-    @abstractmethod
-    def take(self, places: np.ndarray) -> Spread:
-        """That of some of the estimates."""
+class Draws(NamedTuple):
+    """A fit's bootstrap: a row of (beta, alpha) for each seed of the `resampling`."""
 
-    def nonlinear_variances(
-        self, function: Callable[[np.ndarray], np.ndarray], gradients: np.ndarray
-    ) -> np.ndarray:
-        """Of a function that takes rows of estimates. By default, by the delta method."""
-        return self.variances(gradients)
+    values: np.ndarray
+    resampling: Resampling
+    failed: int = 0
 
 
 @dataclass(frozen=True, eq=False)
-class Normal(Spread):
+class Normal:
+    """A covariance matrix. Each of `rows` below is a linear combination of the estimates."""
+
     matrix: np.ndarray
     # With two-way clusters, each way's own covariance. No combination's variance is below theirs.
     floors: tuple[np.ndarray, ...] = ()
@@ -146,13 +144,21 @@ class Normal(Spread):
     def variances(self, rows: np.ndarray) -> np.ndarray:
         return _largest_variances(rows, [self.matrix, *self.floors])
 
+    def nonlinear_variances(
+        self, function: Callable[[np.ndarray], np.ndarray], gradients: np.ndarray
+    ) -> np.ndarray:
+        """Of a function of the estimates, by the delta method: g' V g for its gradient g."""
+        return self.variances(gradients)
+
     def take(self, places: np.ndarray) -> Normal:
         matrix, *floors = _blocks([self.matrix, *self.floors], places)
         return Normal(matrix, tuple(floors))
 
 
 @dataclass(frozen=True, eq=False)
-class Drawn(Spread):
+class Drawn:
+    """The covariance that bootstrap draws give. It answers what `Normal` does."""
+
     draws: np.ndarray  # A row for each.
     errors: str  # "iqr" or "sd".
     rescale: tuple[np.ndarray, ...] = ()  # The covariance that is wanted, and the weights' own.
@@ -186,6 +192,9 @@ class Drawn(Spread):
         return np.sqrt(wanted / np.maximum(_largest_variances(rows, self.rescale[1:]), 1e-300))
 
 
+Covariance = Normal | Drawn
+
+
 def _largest_variances(rows: np.ndarray, covs: Sequence[np.ndarray]) -> np.ndarray:
     return np.max([(rows * (rows @ cov)).sum(axis=1) for cov in covs], axis=0, initial=0)
 
@@ -202,8 +211,8 @@ def symmetric(matrix: np.ndarray) -> np.ndarray:
 def drawn_errors(draws: np.ndarray, errors: str) -> np.ndarray:
     """The standard error of each column of `draws`."""
     sd = draws.std(axis=0, ddof=1)
-    spread = np.ptp(np.quantile(draws, [0.25, 0.75], axis=0), axis=0) / _NORMAL_IQR
-    return np.where((spread > 1e-9 * sd) & (errors == "iqr"), spread, sd)  # Half the draws can tie.
+    scale = np.ptp(np.quantile(draws, [0.25, 0.75], axis=0), axis=0) / _NORMAL_IQR
+    return np.where((scale > 1e-9 * sd) & (errors == "iqr"), scale, sd)  # Half the draws can tie.
 
 
 def drawn_cov(draws: np.ndarray, errors: str) -> np.ndarray:
@@ -229,14 +238,14 @@ _IMAGINARY_STEP = 1e-100
 
 class Distribution(NamedTuple):
     params: np.ndarray
-    spread: Spread
+    covariance: Covariance
     groups: GroupFits
     lost: np.ndarray  # A column for each direction of `params` that the fit's rows cannot tell.
 
     def take(self, places: np.ndarray) -> Distribution:
         """That of some of the params."""
         return Distribution(
-            self.params[places], self.spread.take(places), self.groups, self.lost[places]
+            self.params[places], self.covariance.take(places), self.groups, self.lost[places]
         )
 
     def values(self, combination: Combination) -> np.ndarray:
@@ -244,13 +253,17 @@ class Distribution(NamedTuple):
         return slopes @ self.params + groups @ self.groups.values + self.gaps(combination)
 
     def cov(self, combination: Combination) -> np.ndarray:
-        cov = self.spread.cov(combination.slopes) + combination.group_cov(self.groups, self.groups)
+        cov = self.covariance.cov(combination.slopes) + combination.group_cov(
+            self.groups, self.groups
+        )
         gaps = self.gaps(combination)
         return cov + gaps + gaps[:, None]
 
     def errors(self, combination: Combination) -> np.ndarray:
         added = combination.group_variances(self.groups)
-        return np.sqrt(self.spread.variances(combination.slopes) + added) + self.gaps(combination)
+        return np.sqrt(self.covariance.variances(combination.slopes) + added) + self.gaps(
+            combination
+        )
 
     def gaps(self, combination: Combination) -> np.ndarray:
         """NaN for each combination that leans on a lost direction, and zero for the others."""
@@ -269,7 +282,7 @@ class Distribution(NamedTuple):
         # A complex step gives a derivative with no loss of digits.
         stepped = function(point + 1j * _IMAGINARY_STEP * np.eye(len(point)))
         tangent = inputs.combined(stepped.imag.T / _IMAGINARY_STEP)
-        variances = self.spread.nonlinear_variances(
+        variances = self.covariance.nonlinear_variances(
             lambda params: function(params @ inputs.slopes.T + fixed), tangent.slopes
         )
         return function(point[None])[0], np.sqrt(variances + tangent.group_variances(self.groups))
@@ -280,12 +293,12 @@ class JointDistribution(NamedTuple):
 
     taus: Sequence[float]
     fits: Sequence[Distribution]
-    spread: Spread  # Of the params of each in turn.
+    covariance: Covariance  # Of the params of each in turn.
 
     def cov(self, combination: Combination, weights: np.ndarray) -> np.ndarray:
         """Of weighted sums of the fits' combinations. `weights` has a row for each sum."""
         rows = sparse.csr_array(sparse.kron(weights, sparse.csr_array(combination.slopes)))
-        cov = self.spread.cov(rows)
+        cov = self.covariance.cov(rows)
         if combination.groups.nnz:
             change = sparse.kron(weights, sparse.eye_array(len(combination.slopes)), format="csr")
             cov += change @ group_cov(self.taus, self.fits, combination) @ change.T

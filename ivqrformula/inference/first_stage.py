@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -284,7 +284,6 @@ class FirstStage:
     allows_for_effect: bool = False  # Whether the covariance allows for the estimated effect.
     is_combined: bool = False  # Whether the estimator combined the instruments by the jackknife.
     parts: tuple[FirstStage, ...] = ()  # Those that a split-panel correction combines.
-    _robust_tests: dict[tuple[int, ...], TestStatistic] = field(default_factory=dict)
 
     @cached_property
     def sampling(self) -> Sampling:
@@ -366,15 +365,13 @@ class FirstStage:
         return float(np.mean(self.weights == 0)) if self.density == "sparsity" else 0.0
 
     def robust_test(self, positions: np.ndarray, column: int) -> TestStatistic:
-        key, problem, reference = (column, *positions), self.problem, self.sampling.reference
+        problem, reference = self.problem, self.sampling.reference
         df = problem.ninstr + len(positions) - problem.nendog
         is_lost = self.selection.misses_columns(problem.design.ncols)[positions].any()
         if not (problem.resolves(self.tau) and reference.can_test(df)) or is_lost:
             return TestStatistic(np.nan, df)
-        if key not in self._robust_tests:
-            stat = relevance_statistic(problem, self.tau, self.sampling, positions, column)
-            self._robust_tests[key] = TestStatistic(stat, df, reference)
-        return self._robust_tests[key]
+        stat = relevance_statistic(problem, self.tau, self.sampling, positions, column)
+        return TestStatistic(stat, df, reference)
 
 
 def given_stage(fit: Fit, weights: np.ndarray, adjust: bool = True) -> FirstStage:

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any, Protocol
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -16,24 +15,21 @@ from ..estimation.estimator import Estimate, Influence, brownian_bridge, summed_
 from ..estimation.inverse import InverseEstimator
 from ..estimation.problem import Problem
 from ..estimation.search import SearchRange, search_range_for
-from ..sampling.reference import MANY_CLUSTERS
-from ..sampling.schemes import INDEPENDENT, Sampling
+from ..sampling.schemes import Sampling
 from ..solver.quantile import quantile_fit
-from .density import DensityRule, Plane, Window, WindowDensity, copies_on_plane, mid_ranks
+from .density import DensityRule, Plane, WindowDensity, copies_on_plane
 from .distribution import (
     NO_GROUPS,
     Combination,
+    Covariance,
     Distribution,
+    Drawn,
+    Draws,
     GroupFits,
     Normal,
-    Spread,
     group_variances,
-    symmetric,
 )
 from .score import ScoreProfile, trace_line
-
-# --------------------------------------------------------------------------------------------------
-# An estimate with its data: the residuals and influence that inference rests on.
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +41,7 @@ class Fit:
     whole_sampling: Sampling  # Of all the model's rows.
     density: DensityRule
     selection: Selection = EVERY_ROW  # Those of them that `problem` has.
+    draws: Draws | None = None  # Set if the standard errors are bootstrapped.
 
     @cached_property
     def sampling(self) -> Sampling:
@@ -144,6 +141,18 @@ class Fit:
             variances = np.maximum(variances, group_variances(effects, summands, self.sampling))
         return GroupFits(values, np.sqrt(variances) / WindowDensity().mean(plane))
 
+    @cached_property
+    def covariance(self) -> Covariance:
+        return covariance(self)
+
+    def distribution(self, combination: Combination) -> Distribution:
+        """The estimates with their covariance, and any absorbed effects that are combined."""
+        params = self.estimate.params
+        groups = self.group_fits if combination.groups.shape[1] else NO_GROUPS
+        return Distribution(
+            params, self.covariance, groups, self.selection.lost_params(len(params))
+        )
+
     def instrument_params(self) -> np.ndarray:
         """gamma, for the instruments that the user asked for."""
         problem = self.estimate.estimator.as_asked().projection.applied(self.problem)
@@ -157,7 +166,7 @@ class Fit:
         """The plain quantile regression of y on [X D], by the same method."""
         problem = self.problem.exogenous
         estimate = self.estimate.exogenous_estimator().fit(problem, self.tau)
-        return replace(self, problem=problem, estimate=estimate)
+        return replace(self, problem=problem, estimate=estimate, draws=None)
 
     def _plane(self) -> Plane:
         """The quantile regression of y - D alpha, however the estimate was found."""
@@ -170,214 +179,45 @@ class Fit:
         return Plane(design, resids, self.tau, copies_on_plane(design, resids, self.sampling))
 
 
-# --------------------------------------------------------------------------------------------------
-# Standard errors: the covariance of estimates, within and across quantiles.
-
-# --------------------------------------------------------------------------------------------------
-# The part of a quantile estimate that its influence function leaves out.
-#
-# It is small, but each estimate has its own, so it stands out in a difference between close ones.
-
-
-def with_remainders(cov: np.ndarray, fits: Sequence[Fit], rows: np.ndarray) -> np.ndarray:
-    """The joint `cov` of each fit's combinations, with the remainders' share made each fit's own.
-
-    No variance changes: a sample quantile's is right to that order, remainder included.
-    """
-    variances = np.diag(cov).reshape(len(fits), -1)
-    shares = np.concatenate(
-        [remainder_share(fit, rows, each) for fit, each in zip(fits, variances, strict=True)]
-    )
-    same_fit = np.kron(np.eye(len(fits)), np.ones((len(rows), len(rows))))
-    common, own = np.sqrt(1 - shares), np.sqrt(shares)
-    return cov * (np.outer(common, common) + same_fit * np.outer(own, own))
+def covariance(fit: Fit) -> Covariance:
+    """That of (beta, alpha): the sandwich or the bootstrap's, or NaN if tau is not identified."""
+    everything = np.eye(len(fit.estimate.params))
+    if not fit.is_resolved:
+        return Normal(np.full_like(everything, np.nan))
+    floors = _one_way_sandwiches([fit], everything)
+    if fit.draws is None:
+        return Normal(fit.influence.cov(fit.sampling), floors)
+    rescale = _two_way_rescaling(fit.sampling, fit.influence.cov)
+    return Drawn(fit.draws.values, fit.draws.resampling.errors, rescale, floors)
 
 
-def remainder_share(fit: Fit, rows: np.ndarray, variances: np.ndarray) -> np.ndarray:
-    """Of the variance: sqrt(2 / pi) / sqrt(n tau (1 - tau)) for independent rows (Duttweiler 1973).
-
-    The remainder counts the rows between the estimate and the truth, so its variance goes with the
-    standard error, and not with its square. Clusters therefore lower its share.
-    """
-    independent = np.diag(fit.influence.of(rows).cov(INDEPENDENT))
-    count = fit.problem.design.effective_nobs * fit.tau * (1 - fit.tau)
-    return np.minimum(np.sqrt(2 / np.pi / count * independent / (variances + 1e-300)), 1)
-
-
-# --------------------------------------------------------------------------------------------------
-# The sampling error of the standard errors themselves, by the delta method.
-#
-# At 1,000 rows and tau = 0.1 the window leaves a standard error uncertain by a sixth. One interval
-# hardly suffers. The largest of 17 t ratios finds the error that came out smallest.
-
-# It is about 1/sqrt(F), so this is reached only where a note calls the instruments weak. The delta
-# method fails there, and one such quantile would widen the band at all the others without limit.
-_MOST_NOISE = 0.5
+def joint_covariance(fits: Sequence[Fit], rows: np.ndarray) -> Covariance:
+    """That of the linear combinations `rows` of each fit's (beta, alpha) in turn."""
+    sampling, floors = fits[0].whole_sampling, _one_way_sandwiches(fits, rows)
+    sandwich = partial(_joint_sandwich, fits, rows)
+    drawn = [fit.draws for fit in fits if fit.draws is not None]
+    if not drawn:
+        return Normal(sandwich(sampling), floors)
+    values = np.hstack([each.values @ rows.T for each in drawn])
+    return Drawn(values, drawn[0].resampling.errors, _two_way_rescaling(sampling, sandwich), floors)
 
 
-def process_noise(
-    fits: Sequence[Fit], rows: np.ndarray, cov: np.ndarray, change: np.ndarray
-) -> np.ndarray:
-    """The covariance of the log errors of `change @` the combinations `rows` of each fit."""
-    noises = [fit.selection.padded(error_noise(fit.uncorrected, rows)) for fit in fits]
-    return noise_cov(fits[0].whole_sampling.meat(np.hstack(noises)), cov, change)
-
-
-def error_noise(fit: Fit, rows: np.ndarray) -> np.ndarray:
-    """What each row takes off the log standard error of each combination in `rows`.
-
-    That error is inversely proportional to the mean density, which counts the rows within h of
-    tau, and to the window's Jacobian in the combination's own direction.
-    """
-    problem, influence, resids = fit.problem, fit.influence, fit.resids
-    window = Window(problem.design, fit.tau, fit.density.width)
-    weights, h = problem.weights, window.spacing
-    counted = weights * (
-        np.abs(mid_ranks(resids, weights, window.tau - h, window.tau + h) - window.tau) <= h
-    )
-    shape = weights * window.relative_density(resids)
-    moves = np.column_stack(
-        [problem.structural_fit(step) for step in rows @ influence.cov(INDEPENDENT)]
-    )
-    jacobian = shape[:, None] * moves * (influence.design.matrix @ (rows @ influence.bread).T)
-    mean_density = counted / max(counted.sum(), 1) - weights / problem.nobs
-    return (
-        jacobian / (jacobian.sum(axis=0) + 1e-300) + (mean_density - shape / shape.sum())[:, None]
-    )
-
-
-def noise_cov(square: np.ndarray, cov: np.ndarray, change: np.ndarray) -> np.ndarray:
-    """The covariance of the log standard errors of `change @ estimates`.
-
-    `square` is that of the estimates' own, and `cov` that of the estimates. Each enters by its
-    share of the variance.
-    """
-    shares = change * (change @ cov)
-    shares /= shares.sum(axis=1, keepdims=True) + 1e-300
-    noise = shares @ square @ shares.T
-    scale = _MOST_NOISE / np.sqrt(np.maximum(np.diag(noise), _MOST_NOISE**2))
-    return symmetric(noise * np.outer(scale, scale))
-
-
-# --------------------------------------------------------------------------------------------------
-# What every source of uncertainty answers: the covariance of combinations of estimates.
-
-
-class Uncertainty(ABC):
-    """That of one fit. Each of `rows` is a linear combination of its (beta, alpha)."""
-
-    def __init__(self, fit: Fit) -> None:
-        self.fit = fit
-
-    @property
-    def cov_config(self) -> dict[str, Any]:
-        """What a result keeps of it."""
-        return {}
-
-    @property
-    def tuning(self) -> dict[str, float]:
-        """Constants that a summary prints, by name."""
-        return {}
-
-    @property
-    @abstractmethod
-    def spread(self) -> Spread: ...
-
-    def distribution(self, combination: Combination) -> Distribution:
-        """With the absorbed effects, if the combination takes them in."""
-        fit, params = self.fit, self.fit.estimate.params
-        groups = fit.group_fits if combination.groups.shape[1] else NO_GROUPS
-        return Distribution(params, self.spread, groups, fit.selection.lost_params(len(params)))
-
-
-class Unresolved(Uncertainty):
-    """A quantile that short groups or censoring hide has no errors."""
-
-    @property
-    def spread(self) -> Normal:
-        return Normal(np.full([len(self.fit.estimate.params)] * 2, np.nan))
-
-
-class Measured(Uncertainty):
-    """An uncertainty that also spans quantiles. `process` holds one of its kind for each."""
-
-    @abstractmethod
-    def joint_spread(self, process: Sequence[Any], rows: np.ndarray) -> Spread:
-        """That of the combinations of each fit in turn."""
-
-    @abstractmethod
-    def repeated(self, fits: Sequence[Fit]) -> Sequence[Measured]:
-        """The same measurement of other fits on these rows, so that it can be joined to this."""
-
-    def for_sup_test(
-        self, process: Sequence[Any], rows: np.ndarray, change: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray | None]:
-        """The covariance of `change @` those, and of its log standard errors if they are noisy."""
-        return self.joint_spread(process, rows).cov(change), None
-
-
-class Measurement(Protocol):
-    def __call__(self, fits: Sequence[Fit]) -> Sequence[Measured]:
-        """Measure the uncertainty of fits at several quantiles."""
-
-
-def uncertainties(fits: Sequence[Fit], measurement: Measurement) -> list[Uncertainty]:
-    resolved = [fit for fit in fits if fit.is_resolved]
-    measured = iter(measurement(resolved) if resolved else ())
-    return [next(measured) if fit.is_resolved else Unresolved(fit) for fit in fits]
-
-
-# --------------------------------------------------------------------------------------------------
-# Analytic covariances, from the influence function.
-
-
-class Sandwich(Measured):
-    @cached_property
-    def spread(self) -> Normal:
-        cov = self.fit.influence.cov(self.fit.sampling)
-        return Normal(cov, one_way_covs([self.fit], np.eye(len(cov))))
-
-    def joint_spread(self, process: Sequence[Sandwich], rows: np.ndarray) -> Normal:
-        fits = [each.fit for each in process]
-        return Normal(joint_sandwich(fits, rows, self.fit.whole_sampling), one_way_covs(fits, rows))
-
-    def repeated(self, fits: Sequence[Fit]) -> list[Sandwich]:
-        return sandwiches(fits)
-
-    def for_sup_test(
-        self, process: Sequence[Sandwich], rows: np.ndarray, change: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray | None]:
-        # One estimate is left to its ordinary interval.
-        if len(change) == 1 or not isinstance(self.fit.density, WindowDensity):
-            return super().for_sup_test(process, rows, change)
-        fits = [each.fit for each in process]
-        cov = self.joint_spread(process, rows).cov(np.eye(change.shape[1]))
-        cov = with_remainders(cov, fits, rows)
-        # With few clusters the reference distribution already allows for noisy standard errors.
-        has_few = any(way.count <= MANY_CLUSTERS for way in self.fit.whole_sampling.ways)
-        return change @ cov @ change.T, None if has_few else process_noise(fits, rows, cov, change)
-
-
-def sandwiches(fits: Sequence[Fit]) -> list[Sandwich]:
-    return [Sandwich(fit) for fit in fits]
-
-
-def joint_sandwich(fits: Sequence[Fit], rows: np.ndarray, sampling: Sampling) -> np.ndarray:
+def _joint_sandwich(fits: Sequence[Fit], rows: np.ndarray, sampling: Sampling) -> np.ndarray:
     """The covariance of the combinations `rows` of each fit in turn."""
     influences = [fit.influence.of(rows) for fit in fits]
-    joint = joint_cov(influences, [fit.selection for fit in fits], sampling)
+    joint = _stacked_sandwich(influences, [fit.selection for fit in fits], sampling)
     blocks = (rows @ fit.influence.cov(fit.selection.sampling(sampling)) @ rows.T for fit in fits)
     # Making a two-way matrix positive definite differs from doing so to each of its blocks.
     return _with_blocks(joint, blocks) if len(sampling.ways) == 2 else joint
 
 
-def one_way_covs(fits: Sequence[Fit], rows: np.ndarray) -> tuple[np.ndarray, ...]:
-    """With two-way clusters, what `joint_sandwich` is under each way alone."""
+def _one_way_sandwiches(fits: Sequence[Fit], rows: np.ndarray) -> tuple[np.ndarray, ...]:
+    """With two-way clusters, what `_joint_sandwich` is under each way alone."""
     by_way = zip(*(fit.one_way_fits for fit in fits), strict=True)
-    return tuple(joint_sandwich(each, rows, each[0].whole_sampling) for each in by_way)
+    return tuple(_joint_sandwich(each, rows, each[0].whole_sampling) for each in by_way)
 
 
-def joint_cov(
+def _stacked_sandwich(
     influences: Sequence[Influence], selections: Sequence[Selection], sampling: Sampling
 ) -> np.ndarray:
     """The covariance of several fits' estimates, stacked. Each has its `selection` of the rows."""
@@ -413,3 +253,16 @@ def _correlation_root(cov: np.ndarray) -> np.ndarray:
     scale = np.sqrt(np.diag(cov)) + 1e-150
     values, vectors = np.linalg.eigh(cov / scale / scale[:, None])
     return vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
+
+
+def _two_way_rescaling(
+    sampling: Sampling, sandwich: Callable[[Sampling], np.ndarray]
+) -> tuple[np.ndarray, ...]:
+    """No weights have the variance V1 + V2 - V12. Ours have (V1 + V2) / 2.
+
+    The sandwich supplies the ratio of the two, in which the density cancels.
+    """
+    if len(sampling.ways) < 2:
+        return ()
+    first, second = map(sandwich, sampling.ways)
+    return sandwich(sampling), (first + second) / 2

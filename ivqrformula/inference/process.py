@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
 from ..errors import EstimationError
-from ..sampling.reference import Reference, most_cautious
+from ..sampling.reference import MANY_CLUSTERS, Reference, most_cautious
+from ..sampling.schemes import INDEPENDENT
 from ..solver.matrices import inverse_root, rescaling
-from .distribution import Combination, group_cov, symmetric
+from .bootstrap import draw
+from .density import Window, WindowDensity, mid_ranks
+from .distribution import Combination, Draws, group_cov, symmetric
 from .first_stage import FirstStage
-from .fit import Measured
+from .fit import Fit, joint_covariance
 
 # --------------------------------------------------------------------------------------------------
 # Inference that holds at every quantile at once: the largest t statistic and its distribution.
@@ -79,25 +83,51 @@ def _root(cov: np.ndarray) -> np.ndarray:
 
 
 def under_null(
-    process: Sequence[Measured], combination: Combination, constants: np.ndarray, hypothesis: str
+    fits: Sequence[Fit], combination: Combination, constants: np.ndarray, hypothesis: str
 ) -> JointEstimates:
     """The values that a hypothesis says are zero, or for "dominance" not positive."""
     size = len(combination.slopes)
-    change = np.eye(len(process) * size)
+    change = np.eye(len(fits) * size)
     if hypothesis == "constant":
-        change = _about_the_mean(len(process), size)
+        change = _about_the_mean(len(fits), size)
     elif hypothesis == "dominance":
         change = -change
     elif hypothesis == "exogeneity":
-        process = [*process, *process[0].repeated([each.fit.exogenous() for each in process])]
+        fits = [*fits, *_plain_quantile_regressions(fits)]
         change = np.hstack([change, -change])
-    first, rows = process[0], combination.slopes
-    fits = [each.distribution(combination) for each in process]
-    values = np.concatenate([each.values(combination) + constants for each in fits])
-    cov, noise = first.for_sup_test(process, rows, change)
-    cov += change @ group_cov([each.fit.tau for each in process], fits, combination) @ change.T
-    reference = most_cautious([each.fit.sampling.reference for each in process])
+    distributions = [fit.distribution(combination) for fit in fits]
+    values = np.concatenate([each.values(combination) + constants for each in distributions])
+    cov, noise = _cov_and_noise(fits, combination.slopes, change)
+    cov += change @ group_cov([fit.tau for fit in fits], distributions, combination) @ change.T
+    reference = most_cautious([fit.sampling.reference for fit in fits])
     return JointEstimates(change @ values, symmetric(cov), reference, noise=noise)
+
+
+def _plain_quantile_regressions(fits: Sequence[Fit]) -> list[Fit]:
+    """After a bootstrap they get the same draws, so that the two can be compared."""
+    plain = [fit.exogenous() for fit in fits]
+    if fits[0].draws is None:
+        return plain
+    resampling = fits[0].draws.resampling
+    values = draw(plain, resampling)
+    return [replace(fit, draws=Draws(values[:, at], resampling)) for at, fit in enumerate(plain)]
+
+
+def _cov_and_noise(
+    fits: Sequence[Fit], rows: np.ndarray, change: np.ndarray
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """The covariance of `change @` the fits' combinations, and that of its log standard errors.
+
+    Only the default sandwich gets the two allowances below. One estimate is left to its ordinary
+    interval.
+    """
+    joint, first = joint_covariance(fits, rows), fits[0]
+    if len(change) == 1 or first.draws is not None or not isinstance(first.density, WindowDensity):
+        return joint.cov(change), None
+    cov = with_remainders(joint.cov(np.eye(change.shape[1])), fits, rows)
+    # With few clusters the reference distribution already allows for noisy standard errors.
+    has_few = any(way.count <= MANY_CLUSTERS for way in first.whole_sampling.ways)
+    return change @ cov @ change.T, None if has_few else process_noise(fits, rows, cov, change)
 
 
 def first_stage_process(
@@ -129,3 +159,87 @@ def first_stage_process(
 def _about_the_mean(count: int, size: int) -> np.ndarray:
     """The matrix that takes from each of `count` blocks the mean of them all."""
     return np.kron(np.eye(count) - 1 / count, np.eye(size))
+
+
+# --------------------------------------------------------------------------------------------------
+# The part of a quantile estimate that its influence function leaves out. It is small, but each
+# estimate has its own, so it stands out in a difference between close ones.
+
+
+def with_remainders(cov: np.ndarray, fits: Sequence[Fit], rows: np.ndarray) -> np.ndarray:
+    """The joint `cov` of each fit's combinations, with the remainders' share made each fit's own.
+
+    No variance changes: a sample quantile's is right to that order, remainder included.
+    """
+    variances = np.diag(cov).reshape(len(fits), -1)
+    shares = np.concatenate(
+        [remainder_share(fit, rows, each) for fit, each in zip(fits, variances, strict=True)]
+    )
+    same_fit = np.kron(np.eye(len(fits)), np.ones((len(rows), len(rows))))
+    common, own = np.sqrt(1 - shares), np.sqrt(shares)
+    return cov * (np.outer(common, common) + same_fit * np.outer(own, own))
+
+
+def remainder_share(fit: Fit, rows: np.ndarray, variances: np.ndarray) -> np.ndarray:
+    """Of the variance: sqrt(2 / pi) / sqrt(n tau (1 - tau)) for independent rows (Duttweiler 1973).
+
+    The remainder counts the rows between the estimate and the truth, so its variance goes with the
+    standard error, and not with its square. Clusters therefore lower its share.
+    """
+    independent = np.diag(fit.influence.of(rows).cov(INDEPENDENT))
+    count = fit.problem.design.effective_nobs * fit.tau * (1 - fit.tau)
+    return np.minimum(np.sqrt(2 / np.pi / count * independent / (variances + 1e-300)), 1)
+
+
+# --------------------------------------------------------------------------------------------------
+# The sampling error of the standard errors themselves, by the delta method. With 1,000 observations
+# at tau = 0.1 a standard error is uncertain by a sixth. One interval hardly suffers, but the
+# largest of 17 t ratios finds the standard error that came out smallest.
+
+# It is about 1/sqrt(F), so this is reached only where a note calls the instruments weak. The delta
+# method fails there, and one such quantile would widen the band at all the others without limit.
+_MOST_NOISE = 0.5
+
+
+def process_noise(
+    fits: Sequence[Fit], rows: np.ndarray, cov: np.ndarray, change: np.ndarray
+) -> np.ndarray:
+    """The covariance of the log errors of `change @` the combinations `rows` of each fit."""
+    noises = [fit.selection.padded(error_noise(fit.uncorrected, rows)) for fit in fits]
+    return noise_cov(fits[0].whole_sampling.meat(np.hstack(noises)), cov, change)
+
+
+def error_noise(fit: Fit, rows: np.ndarray) -> np.ndarray:
+    """What each row takes off the log standard error of each combination in `rows`.
+
+    That error is inversely proportional to the mean density, which counts the rows within h of
+    tau, and to the window's Jacobian in the combination's own direction.
+    """
+    problem, influence, resids = fit.problem, fit.influence, fit.resids
+    window = Window(problem.design, fit.tau, fit.density.width)
+    weights, h = problem.weights, window.spacing
+    counted = weights * (
+        np.abs(mid_ranks(resids, weights, window.tau - h, window.tau + h) - window.tau) <= h
+    )
+    shape = weights * window.relative_density(resids)
+    moves = np.column_stack(
+        [problem.structural_fit(step) for step in rows @ influence.cov(INDEPENDENT)]
+    )
+    jacobian = shape[:, None] * moves * (influence.design.matrix @ (rows @ influence.bread).T)
+    mean_density = counted / max(counted.sum(), 1) - weights / problem.nobs
+    return (
+        jacobian / (jacobian.sum(axis=0) + 1e-300) + (mean_density - shape / shape.sum())[:, None]
+    )
+
+
+def noise_cov(square: np.ndarray, cov: np.ndarray, change: np.ndarray) -> np.ndarray:
+    """The covariance of the log standard errors of `change @ estimates`.
+
+    `square` is that of the estimates' own, and `cov` that of the estimates. Each enters by its
+    share of the variance.
+    """
+    shares = change * (change @ cov)
+    shares /= shares.sum(axis=1, keepdims=True) + 1e-300
+    noise = shares @ square @ shares.T
+    scale = _MOST_NOISE / np.sqrt(np.maximum(np.diag(noise), _MOST_NOISE**2))
+    return symmetric(noise * np.outer(scale, scale))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -16,13 +16,9 @@ from .. import options
 from ..errors import OptionError, number
 from ..formula.specification import named_instruments
 from ..inference.distribution import Combination, Distribution
-from ..notes import SAMPLE_CHECKS, Note, unidentified, unresolved, weak
 from ..sampling.reference import Reference, TestStatistic
 from ..solver.matrices import wald_statistic
 from .restrictions import Linear, Nonlinear
-
-# --------------------------------------------------------------------------------------------------
-# A confidence set that is a union of intervals.
 
 _GAP_THAT_MATTERS = 0.15  # As a share of the distance between the outermost finite ends.
 
@@ -96,10 +92,6 @@ class ConfidenceSet:
         return f"{text}. {self.assumption}" if self.assumption else text
 
 
-# --------------------------------------------------------------------------------------------------
-# A result as plain numbers and words, with no rows of data. Every output is made from these.
-
-
 class ModelFacts(NamedTuple):
     """What the fits of one model share."""
 
@@ -116,6 +108,16 @@ class ModelFacts(NamedTuple):
     is_weighted: bool
     cluster_counts: tuple[int, ...]
     ncensored: int  # Rows at a stated bound.
+
+    @property
+    def slopes(self) -> list[str]:
+        """The controls other than the intercept."""
+        return [name for name in self.controls if name != self.constant]
+
+    @property
+    def clusters(self) -> str:
+        """The number of clusters in each way, as it is printed."""
+        return " and ".join(f"{count:,}" for count in self.cluster_counts)
 
     def require_instruments(self, what: str) -> None:
         if not self.endog:
@@ -212,29 +214,6 @@ class StageEquation(NamedTuple):
         return frame
 
 
-@dataclass(frozen=True, eq=False)
-class StageSnapshot:
-    """A first stage at one quantile."""
-
-    model: ModelFacts
-    tau: float
-    density: str
-    bandwidth: float | None
-    cap: float | None
-    effective_nobs: float
-    crossing_share: float
-    equations: Mapping[str, StageEquation]
-    notes: tuple[Note, ...]
-    f_statistic: float
-    weakness: tuple[Note, ...]  # The warning that this F gives about the effect.
-    allows_for_effect: bool  # Whether the covariance allows for the estimated effect.
-
-    def rejects_too_often(self, tested: int) -> bool:
-        """Whether a test of that many instruments needs others to identify the model."""
-        is_safe = self.allows_for_effect or self.density == "given"
-        return not is_safe and self.model.lacks_instruments(tested)
-
-
 class StageDetails(NamedTuple):
     """What a first stage gives at the price of another pass over the data."""
 
@@ -252,61 +231,3 @@ class Objective(NamedTuple):
     alphas: np.ndarray
     values: np.ndarray
     is_grid: bool
-
-
-@dataclass(frozen=True, eq=False)
-class Snapshot:
-    """One fit. The parts that cost more work are there only where an output asks for them."""
-
-    model: ModelFacts
-    estimator: str
-    tau: float  # NaN for least squares.
-    informative: int  # The rows that it rests on: all, unless the outcome is censored.
-    coefficients: Coefficients
-    cov_type: str
-    tuning: Mapping[str, float]  # A bandwidth, or the number of bootstrap draws.
-    is_resolved: bool = True  # If not, it has no errors, and a note says why.
-    strength: float = np.nan  # The first-stage F near tau.
-    notes: tuple[Note, ...] = ()
-    first_stage: StageSnapshot | None = None
-    robust_set: ConfidenceSet | None = None
-
-    @property
-    def estimates(self) -> Estimates:
-        return self.coefficients.estimates
-
-    def beside(self, stage: StageSnapshot) -> Snapshot:
-        """With that first stage, whose F and warning on weak instruments replace the default's."""
-        notes = self.notes
-        if tuple(note for note in notes if note.code == weak.code) != stage.weakness:
-            notes = (*(note for note in notes if note.code != weak.code), *stage.weakness)
-        return replace(self, first_stage=stage, strength=stage.f_statistic, notes=notes)
-
-    @property
-    def is_bias_corrected(self) -> bool:
-        return self.estimator.endswith("split-panel")
-
-    @property
-    def has_robust_set(self) -> bool:
-        count = len(self.model.instruments)
-        return count > 0 and self.is_resolved and self.coefficients.reference.can_test(count)
-
-    @property
-    def obstacle(self) -> str:
-        """Why it is not resolved."""
-        return next(
-            note for note in self.notes if note.code in (unresolved.code, unidentified.code)
-        )
-
-    @property
-    def doubts(self) -> list[Note]:
-        """Reasons not to trust the estimates."""
-        return [note for note in self.notes if note.is_doubt]
-
-    @property
-    def first_stage_doubts(self) -> list[Note]:
-        """What is wrong with the sample is wrong with both stages."""
-        codes = {check.code for check in SAMPLE_CHECKS}
-        own = self.first_stage.notes if self.first_stage else ()
-        shared = [note for note in self.notes if note.code in codes]
-        return list(dict.fromkeys([*shared, *(note for note in own if note.is_doubt)]))

@@ -14,12 +14,10 @@ from ..errors import EstimationError, listing
 from ..notes import USE_ROBUST
 from ..options import Names
 from ..tables.summary import Summarised, Summary
-from .archive import SavedStage, needs_data
 from .hypotheses import wald_test
 from .interop import PointsToCounterparts
 from .linearmodels_adapter import cluster_config, regression_results
-from .record import StageRecord
-from .snapshots import stage_coefficients
+from .state import StageState, stage_coefficients
 from .summaries import first_stage_summary
 
 
@@ -44,8 +42,8 @@ class QuantileFirstStage(Summarised, PointsToCounterparts):
     weights multiply `f`.
     """
 
-    def __init__(self, source: StageRecord | SavedStage) -> None:
-        self._source, stage = source, source.snapshot
+    def __init__(self, stage: StageState) -> None:
+        self._state = stage
         self._facts, self._equations = stage.model, stage.equations
         self.tau, self.density, self.cap = stage.tau, stage.density, stage.cap
         self.bandwidth, self.f_statistic = stage.bandwidth, float(stage.f_statistic)
@@ -69,9 +67,9 @@ class QuantileFirstStage(Summarised, PointsToCounterparts):
     @property
     def weights(self) -> pd.Series:
         """The density weight of each row, after the cap and before any sampling weight."""
-        stage, index = self._record.stage, self._record.spec.index
+        spec, _, stage = self._state.cache.require_data()
         weights = stage.selection.padded(stage.weights) * stage.problem.is_identified
-        return pd.Series(weights, index, name="weight")
+        return pd.Series(weights, spec.index, name="weight")
 
     @property
     def means(self) -> pd.DataFrame:
@@ -79,7 +77,7 @@ class QuantileFirstStage(Summarised, PointsToCounterparts):
 
         `at_quantile` is under the first stage's weights, and `sample` is over all the rows.
         """
-        return self._source.details.means_frame(self._facts)
+        return self._state.details.means_frame(self._facts)
 
     @options.known_keywords
     def conf_int(self, level: float = 0.95, *, endog: str | None = None) -> pd.DataFrame:
@@ -98,7 +96,7 @@ class QuantileFirstStage(Summarised, PointsToCounterparts):
         """
         names, endog = self._facts.named_instruments(instruments), self._facts.named_endog(endog)
         title = f"First-stage Wald test at tau = {self.tau:g}"
-        if self._source.snapshot.rejects_too_often(len(names)):
+        if self._state.rejects_too_often(len(names)):
             title += f"\nNote: {USE_ROBUST}"
         return wald_test(self._equations[endog].wald_test(names), _null(names, endog), title)
 
@@ -117,7 +115,7 @@ class QuantileFirstStage(Summarised, PointsToCounterparts):
         """
         names, endog = self._facts.named_instruments(instruments), self._facts.named_endog(endog)
         title = f"Identification-robust first-stage test at tau = {self.tau:g}"
-        test = self._source.robust_test(names, endog)
+        test = self._state.robust_test(names, endog)
         if np.isnan(test.value):
             self._equations[endog].estimates.reference.require(test.df)
             reason = self.notes[0] if self.notes else "The groups are too short for this quantile."
@@ -128,7 +126,7 @@ class QuantileFirstStage(Summarised, PointsToCounterparts):
     def diagnostics(self) -> pd.DataFrame:
         """linearmodels' first-stage diagnostics, plus ``eff.nobs`` and ``crossing.share``."""
         tests = [self.test(endog=name) for name in self.params]
-        plain, partial, shea = self._source.details.r_squareds
+        plain, partial, shea = self._state.details.r_squareds
         columns = {
             "rsquared": plain,
             "partial.rsquared": partial,
@@ -136,21 +134,21 @@ class QuantileFirstStage(Summarised, PointsToCounterparts):
             "f.stat": [test.stat for test in tests],
             "f.pval": [test.pval for test in tests],
             "f.dist": [test.dist_name for test in tests],
-            "eff.nobs": self._source.snapshot.effective_nobs,
-            "crossing.share": self._source.snapshot.crossing_share,
+            "eff.nobs": self._state.effective_nobs,
+            "crossing.share": self._state.crossing_share,
         }
         return pd.DataFrame(columns, self.params.columns)
 
     @cached_property
     def individual(self) -> dict[str, OLSResults]:
         """Each weighted regression as a linearmodels result, on the rows that have weight."""
-        if not self._record.stage.problem.is_identified:
+        if not self._state.cache.require_data().fitted.problem.is_identified:
             raise EstimationError(self.notes[0])
         names = enumerate(self._facts.endog)
         return {name: self._regression(column) for column, name in names}
 
     def _regression(self, column: int) -> OLSResults:
-        stage, spec = self._record.stage, self._record.spec
+        spec, _, stage = self._state.cache.require_data()
         effects = spec.problem.effects
         params = self.params.iloc[:, column].dropna()
         weights = self.weights.to_numpy() * spec.problem.weights
@@ -179,17 +177,11 @@ class QuantileFirstStage(Summarised, PointsToCounterparts):
     @property
     def summary(self) -> Summary:
         """The diagnostics and coefficients, with `as_text`, `as_html`, `as_latex` and `as_csv`."""
-        source, instruments = self._source, self._facts.instruments
+        stage, instruments = self._state, self._facts.instruments
         if any(each.saved_tests for each in self._equations.values()):  # Format version 1.
-            joint = [source.robust_test(instruments, endog) for endog in self._facts.endog]
-            return first_stage_summary(source.snapshot, self.diagnostics, joint)
-        return first_stage_summary(source.snapshot, self.diagnostics)
-
-    @property
-    def _record(self) -> StageRecord:
-        if not isinstance(self._source, StageRecord):
-            raise needs_data("This")
-        return self._source
+            joint = [stage.robust_test(instruments, endog) for endog in self._facts.endog]
+            return first_stage_summary(stage, self.diagnostics, joint)
+        return first_stage_summary(stage, self.diagnostics)
 
     def _by_endog(self, statistic: str) -> pd.DataFrame:
         equations = self._equations.items()

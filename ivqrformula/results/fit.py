@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from .. import options
 from ..errors import EstimationError, OptionError
+from ..fit_options import FitPlan
 from ..formula.data import nonnegative_numbers
 from ..formula.specification import Specification
 from ..inference.density import DEFAULT_CAP
@@ -29,25 +30,16 @@ from ..notes import Note, unresolved_words
 from ..options import Columns, DensityName, Frame, RobustStatistic, Statistic
 from ..tables.cells import checked_labels
 from ..tables.summary import Summarised, Summary
-from .archive import SavedFit, archived_fit, needs_data
-from .disk import write_file
-from .estimates import ConfidenceSet, Objective, Snapshot
+from .estimates import ConfidenceSet, Objective
 from .first_stage import QuantileFirstStage
 from .hypotheses import SimulatedTestStatistic, WaldResults, wald_test
 from .interop import MaketablesPlugin, PointsToCounterparts, register_with_stargazer
-from .linearmodels_adapter import result_fields
-from .predictions import named_effects, predictions
-from .record import Record, StageRecord, working
+from .linearmodels_adapter import cluster_config, result_fields
+from .predictions import named_effects, predicted, predictions
 from .restrictions import Combinations, read_combinations, read_effects
-from .sources import (
-    NOT_CORRECTED,
-    robust_curve,
-    robust_set,
-    shown_set,
-    summary_snapshot,
-    with_first_stage,
-)
+from .state import NOT_CORRECTED, FitState, stage_state, working
 from .summaries import fit_summary, interval_frame, tidy_frame, transformed, with_doubts
+from .writing import save
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -61,34 +53,38 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
     Least-squares statistics such as `rsquared` are NaN.
     """
 
-    def __init__(self, model: object, source: Record | SavedFit) -> None:
+    def __init__(self, model: object, fit: FitState) -> None:
         register_with_stargazer(IVQRResults)
-        self._source, fit = source, source.basics
-        self._facts, self._coefficients = fit.model, fit.coefficients
+        self._state, self._facts, self._coefficients = fit, fit.model, fit.coefficients
+        config: dict[str, object] = {"debiased": False}
+        if draws := fit.tuning.get("Bootstrap Draws"):
+            config["reps"] = int(draws)
+        if (data := fit.cache.data) is not None:
+            config |= cluster_config(data.plan.sampling)
         fields = result_fields(
             pd.Series(fit.estimates.values, fit.coefficients.names, name="parameter", copy=True),
             fit.coefficients.cov(),
             fit.cov_type,
-            {"debiased": False, **source.cov_config},
+            config,
             fit.estimator,
-            source.spec.source.index if isinstance(source, Record) else pd.RangeIndex(0),
+            pd.RangeIndex(0) if data is None else data.spec.source.index,
         )
         super().__init__(fields, model, fit.coefficients.reference)
 
     @property
     def tau(self) -> float:
         """The quantile."""
-        return self._source.basics.tau
+        return self._state.tau
 
     @property
     def notes(self) -> list[Note]:
         """What you should know about this fit. Each is a str, with a `code` and `is_doubt`."""
-        return list(self._snapshot.notes)
+        return list(self._state.notes)
 
     @property
     def bandwidth(self) -> float | None:
         """The bandwidth of the smoothed equations; None for the inverse method."""
-        return self._source.basics.tuning.get("Bandwidth")
+        return self._state.tuning.get("Bandwidth")
 
     @property
     def nobs(self) -> int:
@@ -125,7 +121,13 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
     @cached_property
     def resids(self) -> pd.Series:
         """y - D alpha - X beta."""
-        return pd.Series(self._record.residuals(), self._spec.index, name="residual")
+        spec = self._spec
+        if not spec.bounds.exist:
+            resids = self._fit.estimate.residuals(spec.problem)
+        else:  # The fitted quantile of a censored outcome stops at the bound.
+            fitted = predicted(self._fit, predictions(spec, None, None, None), None)["predictions"]
+            resids = spec.problem.outcome - fitted.to_numpy()
+        return pd.Series(resids, spec.index, name="residual")
 
     @cached_property
     def wresids(self) -> pd.Series:
@@ -192,7 +194,7 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
             For a censored outcome, let the prediction go beyond the bound.
         """
         rows = predictions(self._spec, exog, endog, data, latent)
-        values = self._record.predicted(rows, level)
+        values = predicted(self._fit, rows, level)
         if exog is None and endog is None and data is None:
             values = values.rename(columns={"predictions": "fitted_values"})
             if not latent:  # To the last digit.
@@ -221,7 +223,7 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
         ['educ', 'educ + educ:black']
         """
         linear = read_combinations(combination, self._coefficients.names)
-        return with_doubts(self._coefficients.combined(linear).frame(level), [self._snapshot])
+        return with_doubts(self._coefficients.combined(linear).frame(level), [self._state])
 
     @options.known_keywords
     def nlcom(self, expression: Combinations, level: float = 0.95) -> pd.DataFrame:
@@ -230,7 +232,7 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
         Errors are by the delta method, or after a bootstrap from the function of each draw. An
         expression may use arithmetic, ``exp``, ``log`` and ``sqrt``.
         """
-        return with_doubts(transformed(self._source.basics, expression, level), [self._snapshot])
+        return with_doubts(transformed(self._state, expression, level), [self._state])
 
     @options.known_keywords
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
@@ -238,17 +240,17 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
 
         The columns are those of `lincom`, and `notes`: the codes of any doubts, parted by spaces.
         """
-        return tidy_frame(with_first_stage(self._source), level)
+        return tidy_frame(self._state, level)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the results as JSON, with no rows of data. `ivqrformula.load` reads them back."""
-        write_file(archive(self._source), path)
+        save(self._state, path)
 
     @cached_property
     def first_stage(self) -> QuantileFirstStage:
         """The quantile first stage with its default weights, computed on first use."""
         self._facts.require_instruments("a first stage")
-        return QuantileFirstStage(self._source.stage())
+        return QuantileFirstStage(self._state.stage())
 
     @options.known_keywords
     def fit_first_stage(
@@ -289,12 +291,12 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
         if name != "sparsity" and limit not in (None, DEFAULT_CAP):
             raise OptionError("cap applies to density='sparsity' only. Leave it out.")
         if name != "given":
-            return QuantileFirstStage(self._record.first_stage(name, bandwidth, limit, adjust))
+            return QuantileFirstStage(self._state.custom_stage(name, bandwidth, limit, adjust))
         values = nonnegative_numbers(self._spec.per_row(density, "density"), "density weights")
         if np.isnan(values).any() or bandwidth:
             raise OptionError("Your own density needs a weight in every row, and no bandwidth.")
         stage = given_stage(self._fit, self._fit.selection.taken(values), adjust)
-        return QuantileFirstStage(StageRecord(self._spec, self._record.plan, stage))
+        return QuantileFirstStage(stage_state(self._spec, self._plan, stage))
 
     @options.known_keywords
     def weak_iv_conf_int(self, level: float = 0.95) -> pd.DataFrame:
@@ -313,7 +315,7 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
         """
         self._facts.require_instruments("robust inference")
         level, names = options.fraction(level, "level"), self._facts.endog
-        sets = [shown_set(self._source, level, column) for column in range(len(names))]
+        sets = [self._state.shown_set(level, column) for column in range(len(names))]
         return interval_frame(sets, pd.Index(names))
 
     @options.known_keywords
@@ -340,7 +342,7 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
         seed : int
             For the conditional test's simulated critical values.
         """
-        return robust_set(self._source, self._set_choice(level, statistic, endog, projected, seed))
+        return self._state.robust_set(self._set_choice(level, statistic, endog, projected, seed))
 
     @options.known_keywords
     def robust_test(
@@ -373,7 +375,7 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
         pairs = zip(self._spec.endog_names, alpha, strict=True)
         null = ", ".join(f"{name} = {each:g}" for name, each in pairs)
         if statistic == "conditional":
-            with working(self._record.plan, "Robust test"):
+            with working(self._plan, "Robust test"):
                 found = conditional_test(self._fit, alpha, options.count(seed, "seed", 0))
             return SimulatedTestStatistic(*found, null, title)
         return wald_test(robust_test(self._fit, alpha, statistic), null, title)
@@ -394,7 +396,7 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
             )
         if not self._fit.is_resolved:
             return InvalidTestStatistic(unresolved_words(problem), name=title)
-        with working(self._record.plan, "Over-identification test"):
+        with working(self._plan, "Over-identification test"):
             test = overidentification_test(self._fit, statistic)
         return wald_test(test, "The over-identifying restrictions hold", title)
 
@@ -418,21 +420,21 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
         self._facts.require_instruments("a profile")
         level, name = options.fraction(level, "level"), self._facts.named_endog(endog)
         options.choice(statistic, "statistic", [*get_args(RobustStatistic), "objective"])
-        fit = self._source.basics
+        fit = self._state
         if len(fit.model.endog) > 1 or statistic == "objective" or not fit.is_resolved:
             view = objective_view(fit, self.profile, name, self._objective.is_grid)
         else:
-            found = robust_curve(self._source, self._set_choice(level, statistic, name))
+            found = self._state.robust_curve(self._set_choice(level, statistic, name))
             view = robust_view(fit, found, level)
         return plot_profile(ax, view, checked_labels(labels))
 
     @property
     def summary(self) -> Summary:
         """The estimates, with `as_text`, `as_html`, `as_latex` and `as_csv`."""
-        return fit_summary(summary_snapshot(self._source))
+        return fit_summary(self._state)
 
     def _titled(self, test: str) -> str:
-        return f"{test}\nNote: {NOT_CORRECTED}" if self._source.basics.is_bias_corrected else test
+        return f"{test}\nNote: {NOT_CORRECTED}" if self._state.is_bias_corrected else test
 
     def _set_choice(
         self,
@@ -452,46 +454,32 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
         )
 
     @property
-    def _snapshot(self) -> Snapshot:
-        return self._source.snapshot
-
-    @property
-    def _record(self) -> Record:
-        if not isinstance(self._source, Record):
-            raise needs_data("This")
-        return self._source
-
-    @property
     def _spec(self) -> Specification:
-        return self._record.spec
+        return self._state.cache.require_data().spec
+
+    @property
+    def _plan(self) -> FitPlan:
+        return self._state.cache.require_data().plan
 
     @property
     def _fit(self) -> Fit:
-        return self._record.fit
+        return self._state.cache.require_data().fitted
 
     @property
     def _objective(self) -> Objective:
-        if not self._source.basics.informative:
-            raise EstimationError(self._snapshot.obstacle)
-        if (objective := self._source.objective) is None:
+        if not self._state.informative:
+            raise EstimationError(self._state.obstacle)
+        if (objective := self._state.objective) is None:
             raise OptionError("Only method='inverse' with an endogenous regressor has a profile.")
         return objective
 
     def _combined(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        if not self._source.basics.is_resolved:
-            raise EstimationError(self._snapshot.obstacle)
+        if not self._state.is_resolved:
+            raise EstimationError(self._state.obstacle)
         combination = self._coefficients.combination.combined(rows)
         distribution = self._coefficients.distribution
         return distribution.values(combination), distribution.cov(combination)
 
 
-def source_of(result: IVQRResults) -> Record | SavedFit:
-    return result._source  # noqa: SLF001
-
-
-def archive(source: Record | SavedFit) -> SavedFit:
-    """It keeps every robust set that has been asked for."""
-    if isinstance(source, SavedFit):
-        return source
-    asked = [key for key in source.fit.memo if isinstance(key, SetChoice)]
-    return archived_fit(source, sorted(asked))
+def state_of(result: IVQRResults) -> FitState:
+    return result._state  # noqa: SLF001

@@ -6,42 +6,45 @@ import contextlib
 import functools
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
-from .estimates import Snapshot
+from ..formula.specification import constant_column
+from ..inference.distribution import NO_GROUPS, Combination, Distribution, Normal
+from ..sampling.reference import CHI_SQUARE, Reference
+from .estimates import Coefficients, Estimates, ModelFacts, StageEquation
+from .state import Cache, FitState, StageState
 
 # --------------------------------------------------------------------------------------------------
 # The attributes through which `maketables.ETable` reads a result, without importing it.
 
 
 class MaketablesPlugin:
-    """Mixed into a result that has a snapshot."""
+    """Mixed into a fit's result."""
 
-    @property
-    def _snapshot(self) -> Snapshot:
-        raise NotImplementedError
+    _state: FitState
 
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
-        frame = self._snapshot.estimates.frame()
+        frame = self._state.estimates.frame()
         values, errors = frame["estimate"], frame["std_error"]
         table = {"b": values, "se": errors, "t": values / errors, "p": frame["pvalue"]}
         for level in (95, 90):
-            bounds = self._snapshot.estimates.frame(level / 100)
+            bounds = self._state.estimates.frame(level / 100)
             table |= {f"ci{level}l": bounds["lower"], f"ci{level}u": bounds["upper"]}
         return pd.DataFrame(table).rename_axis("Coefficient")
 
     @property
     def __maketables_depvar__(self) -> str:
-        return self._snapshot.model.outcome
+        return self._state.model.outcome
 
     @property
     def __maketables_fixef_string__(self) -> str | None:
-        return "+".join(self._snapshot.model.absorbed) or None
+        return "+".join(self._state.model.absorbed) or None
 
     @property
     def __maketables_vcov_info__(self) -> dict[str, Any]:
-        return {"vcov_type": self._snapshot.cov_type, "clustervar": None}
+        return {"vcov_type": self._state.cov_type, "clustervar": None}
 
     @property
     def __maketables_stat_labels__(self) -> dict[str, str]:
@@ -49,11 +52,11 @@ class MaketablesPlugin:
 
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:
-        return ["N", "tau", "doubts"] if self._snapshot.doubts else ["N", "tau"]
+        return ["N", "tau", "doubts"] if self._state.warnings() else ["N", "tau"]
 
     def __maketables_stat__(self, key: str) -> Any:
-        fit = self._snapshot
-        doubts = ", ".join(note.code.replace("-", " ") for note in fit.doubts) or "none"
+        fit = self._state
+        doubts = ", ".join(note.code.replace("-", " ") for note in fit.warnings()) or "none"
         stats = {"N": fit.model.nobs, "tau": fit.tau, "se_type": fit.cov_type, "doubts": doubts}
         return stats.get(key)
 
@@ -118,3 +121,68 @@ class PointsToCounterparts:
             if name in _COUNTERPARTS:
                 message += f", which is for least squares. Here {_COUNTERPARTS[name]}."
             raise AttributeError(message)
+
+
+# --------------------------------------------------------------------------------------------------
+# One of linearmodels' results as a state, so that a table shows it with its own numbers.
+
+
+def linearmodels_state(result: Any) -> FitState:
+    model = result.model
+    endog, instruments = list(map(str, model.endog.cols)), list(map(str, model.instruments.cols))
+    labels = np.reshape(result.cov_config.get("clusters", []), (result.nobs, -1))
+    constant = constant_column(model.exog.pandas)
+    facts = ModelFacts(
+        formula=model.formula,
+        outcome=str(model.dependent.cols[0]),
+        controls=list(map(str, model.exog.cols)),
+        constant=None if constant is None else str(constant),
+        endog=endog,
+        instruments=instruments,
+        terms={},
+        absorbed={},
+        nobs=result.nobs,
+        df_model=result.df_model,
+        is_weighted=False,
+        cluster_counts=tuple(len(np.unique(each)) for each in labels.T),
+        ncensored=0,
+    )
+    found = _estimates(result)
+    nothing_lost = np.zeros((len(found.values), 0))
+    distribution = Distribution(
+        found.values, Normal(result.cov.to_numpy()), NO_GROUPS, nothing_lost
+    )
+    each = Combination.of_slopes(np.eye(len(found.values)))
+    known: dict[object, object] = {"notes": (), "F": np.nan}
+    if endog:
+        stage = _linearmodels_stage(result.first_stage, facts)
+        known |= {("stage", "window"): stage, "F": stage.f_statistic}
+    return FitState(
+        model=facts,
+        estimator=str(result.method).removeprefix("IV-"),
+        tau=np.nan,
+        informative=result.nobs,
+        coefficients=Coefficients(list(map(str, found.names)), each, distribution, found.reference),
+        cov_type=result.cov_type,
+        cache=Cache(known),
+    )
+
+
+def _linearmodels_stage(stage: Any, facts: ModelFacts) -> StageState:
+    count, strength = len(facts.instruments), np.nan
+    equations = {
+        str(name): StageEquation(_estimates(each), each.cov.to_numpy()[-count:, -count:])
+        for name, each in stage.individual.items()
+    }
+    if len(facts.endog) == 1:
+        # linearmodels divides by the number of instruments only if it calls its statistic an F.
+        stat, distribution = stage.diagnostics.iloc[0][["f.stat", "f.dist"]]
+        strength = float(stat if distribution.startswith("F") else stat / count)
+    return StageState(facts, np.nan, "given", equations, strength, Cache())
+
+
+def _estimates(result: Any) -> Estimates:
+    """Debiased results use t(n - k), which is Hotelling's distribution for n - k + 1 sums."""
+    reference = Reference(result.df_resid + 1, is_unbiased=True) if result.debiased else CHI_SQUARE
+    values, errors = result.params.to_numpy(), result.std_errors.to_numpy()
+    return Estimates(list(map(str, result.params.index)), values, errors, reference)

@@ -19,8 +19,7 @@ from matplotlib.patches import Patch
 from ..errors import OptionError
 from ..inference.robust_sets import RobustSet
 from ..tables.cells import Style
-from .estimates import Snapshot
-from .sources import NOT_CORRECTED
+from .state import NOT_CORRECTED, FitState, StageState
 
 # --------------------------------------------------------------------------------------------------
 # The colours and markers that the plots and the explorer share.
@@ -160,13 +159,12 @@ def plot_effect(
 
 
 def first_stage_curve(
-    fits: Sequence[Snapshot], endog: str, instrument: str, level: float
+    fits: Sequence[FitState], stages: Sequence[StageState], endog: str, name: str, level: float
 ) -> pd.DataFrame:
-    """It is significant where its own test rejects."""
-    stages = [fit.first_stage for fit in fits if fit.first_stage]
-    rows = [stage.equations[endog].frame(level).loc[instrument] for stage in stages]
+    """One instrument's coefficient. It is significant where its own test rejects."""
+    rows = [stage.equations[endog].frame(level).loc[name] for stage in stages]
     curve = pd.DataFrame(rows, [fit.tau for fit in fits])
-    doubtful = [bool(fit.first_stage_doubts) for fit in fits]
+    doubtful = [bool(fit.stage_warnings(stage)) for fit, stage in zip(fits, stages, strict=True)]
     return curve.assign(significant=curve["pvalue"] < 1 - level, doubtful=doubtful)
 
 
@@ -294,7 +292,7 @@ class ProfileView(NamedTuple):
     caveat: str = ""
 
 
-def objective_view(fit: Snapshot, curve: pd.Series, endog: str, whole: bool) -> ProfileView:
+def objective_view(fit: FitState, curve: pd.Series, endog: str, whole: bool) -> ProfileView:
     """The objective that was minimised: near the estimate, or over the `whole` curve."""
     estimate, error = _estimate_and_scale(fit, endog)
     curve = curve.set_axis(curve.index.get_level_values(endog))
@@ -305,7 +303,7 @@ def objective_view(fit: Snapshot, curve: pd.Series, endog: str, whole: bool) -> 
     return ProfileView(curve.sort_index() if is_line else curve, estimate, limits, is_line)
 
 
-def robust_view(fit: Snapshot, found: RobustSet, level: float) -> ProfileView:
+def robust_view(fit: FitState, found: RobustSet, level: float) -> ProfileView:
     """The curve that a robust set was cut from."""
     intervals = found.intervals
     estimate, error = _estimate_and_scale(fit, fit.model.endog[0])
@@ -318,7 +316,7 @@ def robust_view(fit: Snapshot, found: RobustSet, level: float) -> ProfileView:
     return ProfileView(curve, estimate, (low, high), True, level, found.critical, intervals, caveat)
 
 
-def _estimate_and_scale(fit: Snapshot, endog: str) -> tuple[float, float]:
+def _estimate_and_scale(fit: FitState, endog: str) -> tuple[float, float]:
     estimate, error = fit.estimates.frame().loc[endog, ["estimate", "std_error"]]
     return estimate, error if error > 0 else abs(estimate) or 1.0
 

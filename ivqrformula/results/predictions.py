@@ -23,7 +23,9 @@ from ..inference.distribution import (
     dummy_coefficients,
     least_squares_groups,
 )
+from ..inference.fit import Fit
 from ..sampling.schemes import Sampling
+from .estimates import Estimates
 
 # New data keep a collinearity if they miss it by less than the sum of two allowances for rounding.
 _SAMPLE_MISSES = 10  # Times the largest miss in the estimation sample, which covers float32 data.
@@ -104,6 +106,18 @@ def predictions(
         slopes -= spec.group_means[absorbed.groups.codes]
         combination = Combination(slopes, absorbed.groups.dummies())
     return Predictions(combination, kept, labels, bounds, unidentified)
+
+
+def predicted(fit: Fit, rows: Predictions, level: float | None) -> pd.DataFrame:
+    """The column `predictions`, and with a `level`, its `lower` and `upper` bounds."""
+    distribution = fit.distribution(rows.combination)
+    values = distribution.values(rows.combination)
+    columns = {"predictions": values}
+    if level is not None:
+        errors = distribution.errors(rows.combination)
+        frame = Estimates(range(len(values)), values, errors, fit.sampling.reference).frame(level)
+        columns |= {end: frame[end].to_numpy() for end in ("lower", "upper")}
+    return pd.DataFrame({name: rows.bounds.clipped(each) for name, each in columns.items()})
 
 
 def _new_effects(

@@ -5,7 +5,6 @@ from __future__ import annotations
 import numbers
 import os
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, get_args
 
@@ -31,17 +30,14 @@ from ..options import (
 )
 from ..tables.cells import checked_labels
 from ..tables.summary import Summarised, Summary
-from .archive import SavedProcess, archived_process, needs_data
-from .disk import write_file
-from .estimates import ConfidenceSet, Estimates, Snapshot
-from .fit import IVQRResults, archive, source_of
+from .estimates import ConfidenceSet, Estimates
+from .fit import IVQRResults, state_of
 from .hypotheses import SimulatedTestStatistic, band, sup_test
-from .predictions import predictions
-from .process_record import ProcessRecord, stage_path
-from .record import measured
+from .predictions import predicted, predictions
 from .restrictions import Linear, read_combinations
-from .sources import FitSource, robust_set, summary_snapshot, with_first_stage
+from .state import FitState, ProcessState, resolved, stage_path
 from .summaries import interval_frame, process_summary, tidy_frame, transformed, with_doubts
+from .writing import save
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -64,13 +60,13 @@ class IVQRProcess(Summarised):
         A row for each quantile.
     """
 
-    def __init__(self, model: object, source: ProcessRecord | SavedProcess) -> None:
-        self._source, first = source, source.fits[0].basics
+    def __init__(self, model: object, state: ProcessState) -> None:
+        self._state, first = state, state.fits[0]
         self._facts, self._names = first.model, first.coefficients.names
-        self._fits = fits = [IVQRResults(model, each) for each in source.fits]
+        self._fits = fits = [IVQRResults(model, each) for each in state.fits]
         self.taus = [fit.tau for fit in fits]
         self._index = pd.Index(self.taus, name="tau")
-        self._resolved = self._index[[each.basics.is_resolved for each in source.fits]]
+        self._resolved = self._index[[each.is_resolved for each in state.fits]]
         self.params, self.std_errors, self.pvalues = (
             pd.DataFrame([getattr(fit, name) for fit in fits], self._index)
             for name in ("params", "std_errors", "pvalues")
@@ -108,7 +104,7 @@ class IVQRProcess(Summarised):
     @options.known_keywords
     def nlcom(self, expression: str, level: float = 0.95) -> pd.DataFrame:
         """A function of the coefficients, such as ``"exp(educ) - 1"``, with a row for each tau."""
-        frame = pd.concat([transformed(fit.basics, expression, level) for fit in self._source.fits])
+        frame = pd.concat([transformed(fit, expression, level) for fit in self._state.fits])
         if len(frame) > len(self):
             raise OptionError(f"Give one expression at a time, not {expression!r}.")
         return self._with_doubts(frame.set_axis(self._index))
@@ -119,7 +115,7 @@ class IVQRProcess(Summarised):
 
         The errors allow for the correlation of the two fits. After a bootstrap they use its draws.
         """
-        pair = [source_of(self[each]).snapshot for each in (tau, other)]
+        pair = [state_of(self[each]) for each in (tau, other)]
         if pair[0] is pair[1]:
             raise OptionError("Give two different quantiles, such as difference(0.75, 0.25).")
         for fit in pair:
@@ -134,15 +130,12 @@ class IVQRProcess(Summarised):
     @options.known_keywords
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
         """Both stages, with a row for each (tau, stage, term). See `IVQRResults.to_frame`."""
-        fits = self._source.each(with_first_stage, "First stages")
-        return pd.concat({fit.tau: tidy_frame(fit, level) for fit in fits}, names=["tau"])
+        frames = self._state.each(lambda fit: tidy_frame(fit, level), "First stages")
+        return pd.concat(dict(zip(self.taus, frames, strict=True)), names=["tau"])
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the results as JSON, with no rows of data. `ivqrformula.load` reads them back."""
-        saved = self._source
-        if not isinstance(saved, SavedProcess):
-            saved = archived_process(saved, saved.each(archive, "Saving"))
-        write_file(saved, path)
+        save(self._state, path)
 
     @options.known_keywords
     def predict(
@@ -162,8 +155,9 @@ class IVQRProcess(Summarised):
         Galichon 2010). With a `level`, the columns come in three blocks: `predictions`, `lower`
         and `upper`. The other arguments are those of `IVQRResults.predict`.
         """
-        rows = predictions(self._record.spec, exog, endog, data, latent)
-        frames, blocks = [record.predicted(rows, level) for record in self._record.fits], {}
+        spec, _, fits = self._state.cache.require_data()
+        rows = predictions(spec, exog, endog, data, latent)
+        frames, blocks = [predicted(fit, rows, level) for fit in fits], {}
         for name in frames[0]:
             values = np.column_stack([frame[name] for frame in frames])
             if options.flag(rearrange, "rearrange"):  # A quantile without an estimate stays put.
@@ -197,7 +191,7 @@ class IVQRProcess(Summarised):
 
         `param` defaults to the endogenous regressor. `reps` and `seed` are for the multipliers.
         """
-        joint = self._source.effect_path(self._linear(param))
+        joint = self._state.effect_path(self._linear(param))
         return band(joint, level, reps, seed, self._resolved).reindex(self._index)
 
     @options.known_keywords
@@ -238,18 +232,19 @@ class IVQRProcess(Summarised):
         self._check_enough_quantiles(hypothesis)
         endog, names = self._facts.endog, self._names
         linear = read_combinations(endog, names) if param is None and endog else self._linear(param)
-        joint = self._record.effect_path(linear, hypothesis)
+        joint = self._state.under_null(linear, hypothesis)
         null = _NULLS[hypothesis].format(listing(linear.labels))
         title = f"Kolmogorov-Smirnov test over {len(self._resolved)} quantiles"
         if hypothesis == "exogeneity":
-            notes = exogeneity_test_notes(measured(self._record.fits)[0], self._record.spec.labels)
+            spec, _, fits = self._state.cache.require_data()
+            notes = exogeneity_test_notes(resolved(fits)[0], spec.labels)
             title += "".join(f"\nNote: {note}" for note in notes)
         return sup_test(joint, reps, seed, null, title, hypothesis == "dominance")
 
     @cached_property
     def first_stage_f(self) -> pd.Series:
         """The first-stage F at each quantile, as `first_stage.f_statistic` gives it."""
-        values = [stage.snapshot.f_statistic for stage in self._source.stages("window")]
+        values = [stage.f_statistic for stage in self._state.stages("window")]
         return pd.Series(values, self._index, name="first_stage_f")
 
     @options.known_keywords
@@ -264,12 +259,12 @@ class IVQRProcess(Summarised):
         seed: Seed = 0,
     ) -> pd.DataFrame:
         """One instrument's first-stage coefficient, with a band that holds at all the quantiles."""
-        stages = self._source.stages(density)
+        stages = self._state.stages(density)
         name = options.one_of(instrument, self._facts.instruments, "instrument")
         endog = self._facts.named_endog(endog)
-        joint = self._source.stage_path(name, endog, density)
+        joint = self._state.stage_path(name, endog, density)
         frame = band(joint, level, reps, seed, self._resolved).reindex(self._index)
-        equations = [stage.snapshot.equations[endog] for stage in stages]
+        equations = [stage.equations[endog] for stage in stages]
         return frame.assign(estimate=[each.frame().at[name, "estimate"] for each in equations])
 
     @options.known_keywords
@@ -297,14 +292,14 @@ class IVQRProcess(Summarised):
         reps, seed
             The number of draws from the null distribution, and their seed.
         """
-        facts, stages = self._facts, self._record.stages(density)
+        facts, stages = self._facts, self._state.stages(density)
         hypothesis = options.choice(hypothesis, "hypothesis", get_args(FirstStageHypothesis))
         self._check_enough_quantiles(hypothesis)
         if instrument is None:
             instrument = options.one_of(None, list(facts.terms), "instrument")
         columns, endog = facts.named_instruments(instrument), facts.named_endog(endog)
         title = f"First-stage sup test over {len(self._resolved)} quantiles"
-        if hypothesis == "irrelevant" and stages[0].snapshot.rejects_too_often(len(columns)):
+        if hypothesis == "irrelevant" and stages[0].rejects_too_often(len(columns)):
             title += f"\nNote: {USE_ROBUST}"
         names = instrument if isinstance(instrument, str) else listing(instrument)
         claim = "zero" if hypothesis == "irrelevant" else "the same"
@@ -347,13 +342,13 @@ class IVQRProcess(Summarised):
             param, ax = None, param  # type: ignore[assignment]
         linear = self._linear(param)
         curve = self._curve(param, level, uniform).drop(columns="pvalue")
-        curve["doubtful"] = [bool(fit.doubts) for fit in self._snapshots()]
+        curve["doubtful"] = [bool(fit.warnings()) for fit in self._checked_fits()]
         if options.flag(robust, "robust"):
             if linear.labels[0] not in self._facts.endog:
                 raise OptionError("Only an endogenous regressor has a robust set to plot.")
             curve["robust"] = self._robust_sets(level, None, linear.labels[0])
         look = Look(level, uniform, color, label, checked_labels(labels))
-        mean = self._source.mean
+        mean = self._state.least_squares
         value = mean.coefficients.combined(linear).values.item()
         return plot_effect(ax, curve, linear.labels[0], value, bool(self._facts.endog), look)
 
@@ -379,51 +374,42 @@ class IVQRProcess(Summarised):
 
         if ax is None and hasattr(instruments, "plot"):
             instruments, ax = None, instruments  # type: ignore[assignment]
-        self._source.stages(density)
+        fits, stages, curves = self._state.fits, self._state.stages(density), {}
         names, endog = self._facts.named_instruments(instruments), self._facts.named_endog(endog)
-
-        def with_stage(fit: FitSource) -> Snapshot:
-            return replace(fit.sample_snapshot, first_stage=fit.stage(density).snapshot)
-
-        fits, curves = self._source.each(with_stage, "First stages"), {}
         for name in names:
-            curves[name] = curve = first_stage_curve(fits, endog, name, level)
+            curves[name] = curve = first_stage_curve(fits, stages, endog, name, level)
             if uniform:
                 ends = self.first_stage_band(name, level, endog=endog, density=density)
                 curves[name] = curve.assign(**ends).drop(columns="significant")
-        mean = self._source.mean.first_stage
-        assert mean is not None
+        mean = self._state.least_squares.stage()
         look = Look(level, uniform, color, label, checked_labels(labels))
         return plot_first_stage(ax, curves, endog, mean.equations[endog].frame()["estimate"], look)
 
     @property
     def summary(self) -> Summary:
         """The effects of interest by quantile, with `as_text`, `as_html`, `as_latex`, `as_csv`."""
-        return process_summary(self._source.each(summary_snapshot, "Robust sets"))
+        self._state.each(lambda fit: (fit.notes, fit.summary_set), "Robust sets")
+        return process_summary(self._state.fits)
 
-    @property
-    def _record(self) -> ProcessRecord:
-        if not isinstance(self._source, ProcessRecord):
-            raise needs_data("This")
-        return self._source
-
-    def _snapshots(self) -> list[Snapshot]:
-        return self._source.each(lambda fit: fit.snapshot, "Checks")
+    def _checked_fits(self) -> Sequence[FitState]:
+        """The fits, once their notes are known. Finding those may take long."""
+        self._state.each(lambda fit: fit.notes, "Checks")
+        return self._state.fits
 
     def _with_doubts(self, frame: pd.DataFrame) -> pd.DataFrame:
-        return with_doubts(frame, self._snapshots())
+        return with_doubts(frame, self._checked_fits())
 
     def _curve(self, param: str | None, level: float, uniform: bool) -> pd.DataFrame:
         linear = self._linear(param)
-        rows = [fit.basics.coefficients.combined(linear).frame(level) for fit in self._source.fits]
+        rows = [fit.coefficients.combined(linear).frame(level) for fit in self._state.fits]
         frame = pd.concat(rows).set_axis(self._index)
         return frame.assign(**self.conf_band(level, param=param)) if uniform else frame
 
     def _joint_cov(self, weights: np.ndarray) -> np.ndarray:
         """Of weighted sums of the resolved fits' coefficients."""
-        fits = [fit.basics.coefficients for fit in self._source.fits if fit.basics.is_resolved]
+        fits = [fit.coefficients for fit in self._state.fits if fit.is_resolved]
         distributions = [each.distribution for each in fits]
-        joint = JointDistribution(list(self._resolved), distributions, self._source.joint_spread)
+        joint = JointDistribution(list(self._resolved), distributions, self._state.joint_covariance)
         return joint.cov(fits[0].combination, weights)
 
     def _robust_sets(
@@ -439,12 +425,12 @@ class IVQRProcess(Summarised):
         if statistic is not None:
             statistic = options.choice(statistic, "statistic", get_args(RobustStatistic))
             choice = choice._replace(statistic=statistic)
-        return self._source.each(
-            lambda fit: robust_set(fit, choice) if fit.basics.is_resolved else None, "Robust sets"
+        return self._state.each(
+            lambda fit: fit.robust_set(choice) if fit.is_resolved else None, "Robust sets"
         )
 
     def _check_enough_quantiles(self, hypothesis: str) -> None:
-        if len(measured(self._record.fits)) < 2 and hypothesis == "constant":
+        if len(resolved(self._state.cache.require_data().fitted)) < 2 and hypothesis == "constant":
             raise OptionError("A constant effect is a claim about several quantiles. Fit more.")
 
     def _linear(self, param: str | None) -> Linear:
@@ -458,5 +444,5 @@ class IVQRProcess(Summarised):
         return linear
 
 
-def process_source(process: IVQRProcess) -> ProcessRecord | SavedProcess:
-    return process._source  # noqa: SLF001
+def process_state(process: IVQRProcess) -> ProcessState:
+    return process._state  # noqa: SLF001

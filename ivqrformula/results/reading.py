@@ -1,91 +1,151 @@
-"""Read a saved result."""
+"""Load a saved result. Nothing in a file is ever run.
+
+A value that the writer never puts in its place raises an error, so that damage cannot pass for a
+result. What any release has written must stay readable.
+"""
 
 from __future__ import annotations
 
-from dataclasses import replace
-from typing import Any, get_args
+import json
+import math
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NoReturn, get_args
 
 import numpy as np
 from scipy import sparse
 
+from ..errors import DataError
 from ..inference.distribution import (
     NO_GROUPS,
     Combination,
+    Covariance,
     Distribution,
     Drawn,
     GroupFits,
     Normal,
-    Spread,
 )
 from ..inference.process import JointEstimates
 from ..inference.robust_sets import RobustSet, SetChoice
-from ..notes import Note, unidentified, unresolved, weak
+from ..notes import SAMPLE_CODES, Note, unidentified, unresolved, weak
 from ..options import DensityName, RobustStatistic
 from ..sampling.reference import CHI_SQUARE, Reference, TestStatistic
-from .archive import SavedFit, SavedProcess, SavedStage
 from .estimates import (
     Coefficients,
     Estimates,
     ModelFacts,
     Objective,
-    Snapshot,
     StageDetails,
     StageEquation,
-    StageSnapshot,
 )
-from .numbers import (
-    INFINITE,
-    NAN,
-    NOT_FINITE,
-    ROUNDING,
-    read_array,
-    read_count,
-    read_number,
-    read_triangle,
-    require,
-)
+from .fit import IVQRResults
+from .process import IVQRProcess
+from .state import Cache, FitState, ProcessState, StageState, needs_data
+from .writing import FORMAT, VERSION, checked_path
 
 Json = dict[str, Any]
+_NAN, _INFINITE = ("nan",), ("inf", "-inf")
+_NOT_FINITE = _NAN + _INFINITE
+_ROUNDING = 1e-8  # How far below zero a variance or a statistic that is truly zero may come out.
 
 
-def document(given: Json) -> SavedFit | SavedProcess:
-    model = _model(given["model"])
-    fits = [_fit(each, model) for each in _list(given["fits"])]
-    taus = [fit.snapshot.tau for fit in fits]
-    require(taus and taus == sorted(set(taus)), "the quantiles are missing or out of order")
-    if _choice(given["kind"], "fit", "process") == "fit":
-        require(len(fits) == 1, "a single fit has several quantiles")
-        return fits[0]
-    mean = _snapshot(given["least_squares"], model)
-    require(np.isnan(mean.tau), "least squares has a quantile")
-    if model.endog:
-        mean = replace(mean, first_stage=_stage(given["least_squares"]["first_stage"], mean))
-    count = sum(fit.snapshot.is_resolved for fit in fits)
-    size = count * len(fits[0].snapshot.coefficients.distribution.params)
-    return SavedProcess(
-        fits,
-        mean,
-        None if given["joint_spread"] is None else _spread(given["joint_spread"], size),
-        {_text(each["name"]): _path(each, count) for each in _list(given["bands"])},
-        {
-            (_text(each["endog"]), _text(each["name"])): _path(each, count)
-            for each in _list(given["first_stage_bands"])
-        },
+def load(path: str | os.PathLike[str]) -> IVQRResults | IVQRProcess:
+    """Read the fit or the process that `save` wrote. No code in the file is run.
+
+    Its estimates, first stage, robust sets, notes, tables and plots are those that were saved.
+    Whatever needs the data, such as `resids`, `predict` or a new test, raises an `OptionError`.
+    """
+    state = _read(path)
+    if isinstance(state, FitState):
+        return IVQRResults(_ModelWithoutData(state.model), state)
+    return IVQRProcess(_ModelWithoutData(state.fits[0].model), state)
+
+
+@dataclass(frozen=True)
+class _ColumnsWithoutData:
+    role: str
+    cols: list[str]
+
+    def __getattr__(self, name: str) -> NoReturn:
+        # Unpickling asks for attributes before there is a role.
+        raise AttributeError(str(needs_data(f"model.{vars(self).get('role')}.{name}")))
+
+
+class _ModelWithoutData:
+    """The formula, and the names that other packages' tables read from a model."""
+
+    def __init__(self, facts: ModelFacts) -> None:
+        self.formula = facts.formula
+        self.dependent = _ColumnsWithoutData("dependent", [facts.outcome])
+        self.endog = _ColumnsWithoutData("endog", list(facts.endog))
+        self.instruments = _ColumnsWithoutData("instruments", list(facts.instruments))
+
+    def __getattr__(self, name: str) -> NoReturn:
+        raise AttributeError(str(needs_data(f"model.{name}")))
+
+
+def _read(path: str | os.PathLike[str]) -> FitState | ProcessState:
+    content, name = checked_path(path).read_bytes(), repr(str(path))
+    foreign = DataError(f"{name} is not a result that ivqrformula saved. Write one with save().")
+    try:
+        document = json.loads(content)
+    except (ValueError, RecursionError):
+        if content and FORMAT.encode() not in content[:40].partition(b'"format"')[2]:
+            raise foreign from None
+        raise DataError(f"{name} is cut short or damaged. Copy it again, or refit.") from None
+    if not isinstance(document, dict) or document.get("format") != FORMAT:
+        raise foreign
+    try:
+        if (version := _count(document["version"], 1)) <= VERSION:
+            return _document(document)
+    except (LookupError, TypeError, ValueError, AttributeError, OverflowError) as error:
+        fault = f"{error} is missing" if isinstance(error, KeyError) else error
+        raise DataError(f"{name} is damaged: {fault}. Copy it again, or refit.") from None
+    raise DataError(
+        f"{name} has format version {version}, and this release reads up to version {VERSION}. "
+        "Upgrade ivqrformula."
     )
 
 
+def _document(given: Json) -> FitState | ProcessState:
+    model = _model(given["model"])
+    fits = [_quantile_fit(each, model) for each in _list(given["fits"])]
+    taus = [fit.tau for fit in fits]
+    _require(taus and taus == sorted(set(taus)), "the quantiles are missing or out of order")
+    if _choice(given["kind"], "fit", "process") == "fit":
+        _require(len(fits) == 1, "a single fit has several quantiles")
+        return fits[0]
+    mean = _fit(given["least_squares"], model)
+    _require(np.isnan(mean.tau), "least squares has a quantile")
+    if model.endog:
+        mean.cache["stage", "window"] = _stage(given["least_squares"]["first_stage"], mean)
+    process, names = ProcessState(fits, Cache({"2SLS": mean})), mean.coefficients.names
+    count = sum(fit.is_resolved for fit in fits)
+    if given["joint_spread"] is not None:
+        size = count * len(fits[0].coefficients.distribution.params)
+        process.cache["joint"] = _covariance(given["joint_spread"], size)
+    for each in _list(given["bands"]):
+        picker = np.equal(names.index(_text(each["name"])), np.arange(len(names)))
+        process.cache[("band", *picker, 0)] = _path(each, count)
+    for each in _list(given["first_stage_bands"]):
+        key = "first-stage band", _text(each["endog"]), _text(each["name"]), "window"
+        process.cache[key] = _path(each, count)
+    return process
+
+
 def _text(value: Any) -> str:
-    require(isinstance(value, str), f"{value!r:.40} stands where text belongs")
+    _require(isinstance(value, str), f"{value!r:.40} stands where text belongs")
     return str(value)
 
 
 def _flag(value: Any) -> bool:
-    require(isinstance(value, bool), f"{value!r:.40} stands where true or false belongs")
+    _require(isinstance(value, bool), f"{value!r:.40} stands where true or false belongs")
     return bool(value)
 
 
 def _list(value: Any) -> list[Any]:
-    require(isinstance(value, list), "a list is missing")
+    _require(isinstance(value, list), "a list is missing")
     return list(value)
 
 
@@ -94,23 +154,23 @@ def _texts(value: Any) -> list[str]:
 
 
 def _choice(value: Any, *known: str) -> str:
-    require(value in known, f"{value!r:.40} is none of {', '.join(known)}")
+    _require(value in known, f"{value!r:.40} is none of {', '.join(known)}")
     return str(value)
 
 
 def _fraction(value: Any) -> float:
-    number = read_number(value, 0, 1)
-    require(0 < number < 1, f"the number {value} is out of range")
+    number = _number(value, 0, 1)
+    _require(0 < number < 1, f"the number {value} is out of range")
     return number
 
 
 def _statistic(value: Any) -> float:
     """It is NaN where there is no test, and an exact fit can make it infinite."""
-    return read_number(value, -ROUNDING, allow=NOT_FINITE)
+    return _number(value, -_ROUNDING, allow=_NOT_FINITE)
 
 
 def _model(given: Json) -> ModelFacts:
-    nobs, controls = read_count(given["nobs"], 1), _texts(given["controls"])
+    nobs, controls = _count(given["nobs"], 1), _texts(given["controls"])
     return ModelFacts(
         formula=None if given["formula"] is None else _text(given["formula"]),
         outcome=_text(given["outcome"]),
@@ -119,49 +179,51 @@ def _model(given: Json) -> ModelFacts:
         endog=_texts(given["endog"]),
         instruments=_texts(given["instruments"]),
         terms={term: _texts(names) for term, names in given["instrument_terms"].items()},
-        absorbed={name: read_count(levels, 1, nobs) for name, levels in given["absorbed"].items()},
+        absorbed={name: _count(levels, 1, nobs) for name, levels in given["absorbed"].items()},
         nobs=nobs,
-        df_model=read_count(given["df_model"], 1, nobs),
+        df_model=_count(given["df_model"], 1, nobs),
         is_weighted=_flag(given["weighted"]),
         cluster_counts=(),  # Each fit has its own.
-        ncensored=read_count(given["censored_rows"], 0, nobs),
+        ncensored=_count(given["censored_rows"], 0, nobs),
     )
 
 
-def _fit(given: Json, model: ModelFacts) -> SavedFit:
-    snapshot, objective, stage = _snapshot(given, model), None, None
+def _quantile_fit(given: Json, model: ModelFacts) -> FitState:
     _fraction(given["tau"])
+    objective = None
     if (found := given["objective"]) is not None:
-        alphas = read_array(found["effects"], -1, len(model.endog))
-        values = read_array(found["values"], len(alphas), allow=NOT_FINITE)
+        alphas = _array(found["effects"], -1, len(model.endog))
+        values = _array(found["values"], len(alphas), allow=_NOT_FINITE)
         objective = Objective(alphas, values, _flag(found["grid"]))
+    fit = replace(_fit(given, model), objective=objective)
     if given["first_stage"] is not None:
-        stage = _saved_stage(given["first_stage"], snapshot)
-    elif model.endog and not snapshot.informative:
-        stage = _hidden_stage(snapshot)
-    sets = dict(_robust_set(each, model) for each in _list(given["robust_sets"]))
-    return SavedFit(snapshot, objective, sets, stage)
+        fit.cache["stage", "window"] = stage = _stage(given["first_stage"], fit)
+        stage.cache.update(_stage_details(given["first_stage"], fit.model))
+    elif model.endog and not fit.informative:
+        fit.cache["stage", "window"] = _hidden_stage(fit)
+    fit.cache.update(_robust_set(each, model) for each in _list(given["robust_sets"]))
+    return fit
 
 
-def _snapshot(given: Json, model: ModelFacts) -> Snapshot:
+def _fit(given: Json, model: ModelFacts) -> FitState:
     coefficients, notes = _coefficients(given["coefficients"]), _notes(given["notes"])
     is_named = set(model.controls + model.endog) <= set(coefficients.names)
-    require(is_named, "the coefficients are not the model's")
+    _require(is_named, "the coefficients are not the model's")
     is_resolved = _flag(given["resolved"])
     is_explained = any(note.code in (unresolved.code, unidentified.code) for note in notes)
-    require(is_resolved or is_explained, "a quantile lacks standard errors, and no note says why")
-    clusters = tuple(read_count(each, 1, model.nobs) for each in _list(given["clusters"]))
-    return Snapshot(
+    _require(is_resolved or is_explained, "a quantile lacks standard errors, and no note says why")
+    clusters = tuple(_count(each, 1, model.nobs) for each in _list(given["clusters"]))
+    return FitState(
         model=model._replace(cluster_counts=clusters),
         estimator=_text(given["estimator"]),
-        tau=read_number(given["tau"], 0, 1, allow=NAN),
-        informative=read_count(given["informative_rows"], 0, model.nobs),
+        tau=_number(given["tau"], 0, 1, allow=_NAN),
+        informative=_count(given["informative_rows"], 0, model.nobs),
         coefficients=coefficients,
         cov_type=_text(given["cov_type"]),
-        tuning={name: read_number(value, 0) for name, value in given["tuning"].items()},
+        tuning={name: _number(value, 0) for name, value in given["tuning"].items()},
         is_resolved=is_resolved,
-        strength=_statistic(given["first_stage_f"]),
-        notes=notes,
+        sample_notes=tuple(note for note in notes if note.code in SAMPLE_CODES),
+        cache=Cache({"notes": notes, "F": _statistic(given["first_stage_f"])}),
     )
 
 
@@ -174,131 +236,122 @@ def _notes(given: Any) -> tuple[Note, ...]:
 
 def _coefficients(given: Json) -> Coefficients:
     names, dummies = _texts(given["names"]), given["dummies"]
-    params = read_array(given["params"], len(names) if dummies is None else -1)
+    params = _array(given["params"], len(names) if dummies is None else -1)
     combination, groups = Combination.of_slopes(np.eye(len(params))), NO_GROUPS
     if dummies is not None:
-        values = read_array(dummies["group_values"], -1)
+        values = _array(dummies["group_values"], -1)
         groups = GroupFits(values, _standard_errors(dummies["group_errors"], len(values)))
-        entries = read_array(dummies["groups"], -1, 3)
+        entries = _array(dummies["groups"], -1, 3)
         rows, columns, signs = entries.T
         is_sound = (entries == entries.round()).all() and (np.abs(signs) <= 1).all()
-        require(is_sound, "the dummies do not match their groups")
+        _require(is_sound, "the dummies do not match their groups")
         places, shape = (rows.astype(int), columns.astype(int)), (len(names), len(values))
-        slopes = read_array(dummies["slopes"], len(names), len(params))
+        slopes = _array(dummies["slopes"], len(names), len(params))
         combination = Combination(slopes, sparse.csr_array((signs, places), shape=shape))
-    lost = read_array(given["unidentified"], -1, len(params)).T
-    distribution = Distribution(params, _spread(given["spread"], len(params)), groups, lost)
+    lost = _array(given["unidentified"], -1, len(params)).T
+    distribution = Distribution(params, _covariance(given["spread"], len(params)), groups, lost)
     return Coefficients(names, combination, distribution, _law(given["law"]))
 
 
 def _standard_errors(cells: Any, size: int) -> np.ndarray:
-    errors = read_array(cells, size, allow=NAN)
-    require(not (errors < 0).any(), "a standard error is negative")
+    errors = _array(cells, size, allow=_NAN)
+    _require(not (errors < 0).any(), "a standard error is negative")
     return errors
 
 
-def _spread(given: Json, size: int) -> Spread:
-    floors = tuple(read_triangle(each, size) for each in _list(given.get("floors", [])))
+def _covariance(given: Json, size: int) -> Covariance:
+    floors = tuple(_triangle(each, size) for each in _list(given.get("floors", [])))
     if _choice(given["kind"], "covariance", "draws") == "covariance":
-        return Normal(read_triangle(given["cov"], size), floors)
-    rescale = tuple(read_triangle(each, size) for each in _list(given["rescale"]))
-    draws = read_array(given["draws"], -1, size, allow=NOT_FINITE)  # A draw can fail.
-    require(len(draws) > 1 and len(rescale) in (0, 2), "a part of the bootstrap is missing")
+        return Normal(_triangle(given["cov"], size), floors)
+    rescale = tuple(_triangle(each, size) for each in _list(given["rescale"]))
+    draws = _array(given["draws"], -1, size, allow=_NOT_FINITE)  # A draw can fail.
+    _require(len(draws) > 1 and len(rescale) in (0, 2), "a part of the bootstrap is missing")
     return Drawn(draws, _choice(given["errors"], "iqr", "sd"), rescale, floors)
 
 
 def _law(given: Json) -> Reference:
     if _choice(given["kind"], "chi2", "hotelling") == "chi2":
         return CHI_SQUARE
-    return Reference(read_count(given["clusters"], 1), _flag(given.get("unbiased", False)))
+    return Reference(_count(given["clusters"], 1), _flag(given.get("unbiased", False)))
 
 
 def _robust_set(given: Json, model: ModelFacts) -> tuple[SetChoice, RobustSet]:
     choice = SetChoice(
         _fraction(given["level"]),
         _choice(given["statistic"], *get_args(RobustStatistic)),
-        read_count(given["endog"], 0, len(model.endog) - 1),
+        _count(given["endog"], 0, len(model.endog) - 1),
         _flag(given["projected"]),
-        read_count(given["seed"], 0, 2**256),
+        _count(given["seed"], 0, 2**256),
     )
-    ends = read_array(given["intervals"], -1, 2, allow=INFINITE)
-    require((ends[:, 0] <= ends[:, 1]).all(), "an interval ends before it starts")
-    alphas = read_array(given["effects"], -1)
-    values = read_array(given["values"], len(alphas), allow=NOT_FINITE)
-    critical = np.broadcast_to(read_array(given["critical"], -1, allow=NOT_FINITE), len(alphas))
+    ends = _array(given["intervals"], -1, 2, allow=_INFINITE)
+    _require((ends[:, 0] <= ends[:, 1]).all(), "an interval ends before it starts")
+    alphas = _array(given["effects"], -1)
+    values = _array(given["values"], len(alphas), allow=_NOT_FINITE)
+    critical = np.broadcast_to(_array(given["critical"], -1, allow=_NOT_FINITE), len(alphas))
     return choice, RobustSet([(low, high) for low, high in ends.tolist()], alphas, values, critical)
 
 
-def _saved_stage(given: Json, fit: Snapshot) -> SavedStage:
-    model = fit.model
-    details = StageDetails(
-        read_array(given["r_squareds"], 3, len(model.endog), allow=NOT_FINITE),
-        read_array(given["means"], len(model.endog + model.controls), 2, allow=NAN),
-    )
-    tests = {
-        (_text(each["endog"]), *_texts(each["instruments"])): _test(each)
+def _stage_details(given: Json, model: ModelFacts) -> dict[Any, Any]:
+    known: dict[Any, Any] = {
+        ("robust test", _text(each["endog"]), *_texts(each["instruments"])): _test(each)
         for each in _list(given["robust_tests"])
     }
-    return SavedStage(_stage(given, fit), details, tests)
+    known["details"] = StageDetails(
+        _array(given["r_squareds"], 3, len(model.endog), allow=_NOT_FINITE),
+        _array(given["means"], len(model.endog + model.controls), 2, allow=_NAN),
+    )
+    return known
 
 
-def _hidden_stage(fit: Snapshot) -> SavedStage:
-    """A file may have no first stage for a quantile that censoring hides. All of it is a gap."""
+def _hidden_stage(fit: FitState) -> StageState:
+    """Version 1 may have no first stage for a quantile that censoring hides. It is all a gap."""
     model, names, count = fit.model, _stage_names(fit), len(fit.model.instruments)
     gaps, no_test = np.full(len(names), np.nan), TestStatistic(np.nan, count)
     estimates = Estimates(names, gaps, gaps, CHI_SQUARE)
-    equation = StageEquation(estimates, np.full((count, count), np.nan))
-    snapshot = StageSnapshot(
-        model=model,
-        tau=fit.tau,
-        density="window",
-        bandwidth=None,
-        cap=None,
-        effective_nobs=0.0,
-        crossing_share=0.0,
-        equations=dict.fromkeys(model.endog, equation),
-        notes=tuple(note for note in fit.notes if note.code == unidentified.code),
-        f_statistic=np.nan,
-        weakness=(),
-        allows_for_effect=False,
+    equations = dict.fromkeys(
+        model.endog, StageEquation(estimates, np.full((count, count), np.nan))
     )
-    details = StageDetails(
+    known: dict[Any, Any] = {
+        ("robust test", endog, *model.instruments): no_test for endog in model.endog
+    }
+    known["details"] = StageDetails(
         np.full((3, len(model.endog)), np.nan),
         np.full((len(model.endog + model.controls), 2), np.nan),
     )
-    tests = {(endog, *model.instruments): no_test for endog in model.endog}
-    return SavedStage(snapshot, details, tests)
+    stage = StageState(model, fit.tau, "window", equations, np.nan, Cache(known))
+    return replace(stage, effective_nobs=0.0, notes=fit.sample_notes)
 
 
-def _stage_names(fit: Snapshot) -> list[str]:
+def _stage_names(fit: FitState) -> list[str]:
     return fit.coefficients.names[: -len(fit.model.endog)] + fit.model.instruments
 
 
-def _stage(given: Json, fit: Snapshot) -> StageSnapshot:
+def _stage(given: Json, fit: FitState) -> StageState:
     model, names = fit.model, _stage_names(fit)
     equations = {}
     for endog in model.endog:
         found = given["equations"][endog]
-        values = read_array(found["params"], len(names), allow=NAN)
+        values = _array(found["params"], len(names), allow=_NAN)
         errors = _standard_errors(found["std_errors"], len(names))
         equations[endog] = StageEquation(
             Estimates(names, values, errors, _law(found["law"])),
-            read_triangle(found["instrument_cov"], len(model.instruments)),
+            _triangle(found["instrument_cov"], len(model.instruments)),
             {_choice(name, *names): _test(test) for name, test in found["tests"].items()},
         )
     if "f_statistic" in given:
         strength, weakness = _statistic(given["f_statistic"]), _notes(given["weakness"])
     else:  # Version 1 kept both with the fit.
-        strength = fit.strength
+        strength = fit.f_statistic
         weakness = tuple(note for note in fit.notes if note.code == weak.code)
-    return StageSnapshot(
+    return StageState(
+        cache=Cache(),
         model=model,
         tau=fit.tau,
         density=_choice(given["density"], *get_args(DensityName), "given"),
-        bandwidth=None if given["bandwidth"] is None else read_number(given["bandwidth"], 0),
-        cap=None if given["cap"] is None else read_number(given["cap"], 0),
-        effective_nobs=read_number(given["effective_nobs"], 0),
-        crossing_share=read_number(given["crossing_share"], 0, 1),
+        bandwidth=None if given["bandwidth"] is None else _number(given["bandwidth"], 0),
+        cap=None if given["cap"] is None else _number(given["cap"], 0),
+        effective_nobs=_number(given["effective_nobs"], 0),
+        crossing_share=_number(given["crossing_share"], 0, 1),
         equations=equations,
         notes=_notes(given["notes"]),
         f_statistic=strength,
@@ -308,10 +361,52 @@ def _stage(given: Json, fit: Snapshot) -> StageSnapshot:
 
 
 def _test(given: Json) -> TestStatistic:
-    return TestStatistic(_statistic(given["stat"]), read_count(given["df"], 1), _law(given["law"]))
+    return TestStatistic(_statistic(given["stat"]), _count(given["df"], 1), _law(given["law"]))
 
 
 def _path(given: Json, count: int) -> JointEstimates:
-    noise = None if given["noise"] is None else read_triangle(given["noise"], count)
-    values, cov = read_array(given["values"], count), read_triangle(given["cov"], count)
+    noise = None if given["noise"] is None else _triangle(given["noise"], count)
+    values, cov = _array(given["values"], count), _triangle(given["cov"], count)
     return JointEstimates(values, cov, _law(given["law"]), noise=noise)
+
+
+def _require(condition: object, fault: str) -> None:
+    if not condition:
+        raise ValueError(fault)
+
+
+def _array(cells: Any, *shape: int, allow: Sequence[str] = ()) -> np.ndarray:
+    """An array of that shape, in which one length may be -1 for any.
+
+    Its numbers are finite, except for the spellings in `allow`.
+    """
+    given = np.array(cells, dtype=object)
+    for cell in given.ravel():
+        is_finite = type(cell) in (int, float) and math.isfinite(cell)
+        if not is_finite and cell not in allow:
+            raise ValueError(f"{cell!r:.40} stands where a finite number belongs")
+    array = given.astype(float)
+    _require(not array.size or array.ndim == len(shape), "an array has the wrong shape")
+    return array.reshape([max(each, 0) for each in shape] if not array.size else shape)
+
+
+def _number(cell: Any, low: float, high: float = np.inf, allow: Sequence[str] = ()) -> float:
+    number = _array(cell, allow=allow).item()
+    _require(np.isnan(number) or low <= number <= high, f"the number {cell} is out of range")
+    return number
+
+
+def _count(cell: Any, low: int, high: float = 2**63) -> int:
+    _require(type(cell) is int and low <= cell <= high, f"{cell!r:.40} is not a possible count")
+    return int(cell)
+
+
+def _triangle(rows: list[Any], size: int) -> np.ndarray:
+    """A covariance. It holds NaN for estimates that have no standard error."""
+    _require(len(rows) == size, "a covariance has the wrong size")
+    matrix = np.empty((size, size))
+    for at, row in enumerate(rows):
+        matrix[at, : at + 1] = matrix[: at + 1, at] = _array(row, at + 1, allow=_NAN)
+    rounding = _ROUNDING * np.abs(np.nan_to_num(matrix)).max(initial=_ROUNDING)
+    _require(not (np.diag(matrix) < -rounding).any(), "a variance is negative")
+    return matrix

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import string
 from collections.abc import Iterable, Sequence
@@ -16,8 +17,9 @@ from ..sampling.reference import TestStatistic
 from ..tables.cells import Entry, Marked, Name, Number
 from ..tables.html import escaped
 from ..tables.summary import Summary, Table, without_code
-from .estimates import ConfidenceSet, ModelFacts, Snapshot, StageSnapshot
+from .estimates import ConfidenceSet, ModelFacts
 from .restrictions import Combinations, read_functions
+from .state import FitState, StageState
 
 # --------------------------------------------------------------------------------------------------
 # Results as data frames, with their doubts.
@@ -39,11 +41,13 @@ class DoubtfulFrame(pd.DataFrame):
         return table and "\n".join([table, *notes])
 
 
-def with_doubts(frame: pd.DataFrame, fits: Sequence[Snapshot]) -> pd.DataFrame:
+def with_doubts(
+    frame: pd.DataFrame, fits: Sequence[FitState], stages: Sequence[StageState | None] = ()
+) -> pd.DataFrame:
     """Its columns stay as they are, so it remains a frame of numbers."""
     places: dict[str, dict[str, Any]] = {}
-    for fit in fits:
-        for note in fit.doubts:
+    for fit, stage in itertools.zip_longest(fits, stages):
+        for note in fit.warnings(stage):
             places.setdefault(note.brief, {})[f"{fit.tau:g}"] = None
     notes = [f"Doubtful at tau = {', '.join(taus)}: {brief}" for brief, taus in places.items()]
     return with_notes(frame, notes)
@@ -63,7 +67,7 @@ def interval_frame(sets: Sequence[ConfidenceSet | None], index: pd.Index) -> pd.
     return with_notes(pd.DataFrame(ends, index, ["lower", "upper"]), list(assumed))
 
 
-def transformed(fit: Snapshot, expressions: Combinations, level: float) -> pd.DataFrame:
+def transformed(fit: FitState, expressions: Combinations, level: float) -> pd.DataFrame:
     """The frame of `lincom`, for functions of the coefficients."""
     functions = read_functions(expressions, fit.coefficients.names)
     with np.errstate(all="ignore"):
@@ -79,14 +83,14 @@ def transformed(fit: Snapshot, expressions: Combinations, level: float) -> pd.Da
     return frame
 
 
-def tidy_frame(fit: Snapshot, level: float) -> pd.DataFrame:
+def tidy_frame(fit: FitState, level: float) -> pd.DataFrame:
     """A row for each stage and term, with the codes of the notes that cast doubt on it."""
     stages = {}
-    for endog, equation in fit.first_stage.equations.items() if fit.first_stage else ():
-        frame = equation.frame(level).assign(notes=_codes(fit.first_stage_doubts))
-        stages[f"First stage: {endog}"] = frame
+    for endog in fit.model.endog:
+        frame, warnings = fit.stage().equations[endog].frame(level), fit.stage_warnings(fit.stage())
+        stages[f"First stage: {endog}"] = frame.assign(notes=_codes(warnings))
     title = "Second stage" if fit.model.endog else "Estimates"
-    stages[title] = fit.estimates.frame(level).assign(notes=_codes(fit.doubts))
+    stages[title] = fit.estimates.frame(level).assign(notes=_codes(fit.warnings()))
     return pd.concat(stages, names=["stage", "term"])
 
 
@@ -168,13 +172,13 @@ _COLUMNS: list[Entry] = ["", "Parameter", "Std. Err.", "T-stat", "P-value", "Low
 _STRENGTH = "First-stage F near tau"
 
 
-def fit_summary(fit: Snapshot) -> Summary:
+def fit_summary(fit: FitState) -> Summary:
     model = fit.model
     roles = [("Endogenous", model.endog), ("Instruments", model.instruments)]
     lines = [f"{role}: {listing(names, _MOST_NAMES)}." for role, names in roles if names]
     lines += absorbed_lines(model)
-    if fit.robust_set is not None:
-        lines.insert(0, _interval_line(fit.robust_set, model.endog[0]))
+    if fit.summary_set is not None:
+        lines.insert(0, _interval_line(fit.summary_set, model.endog[0]))
     if model.cluster_counts:
         spare = min(model.cluster_counts) - 1
         lines.append(f"P-values and intervals allow for few clusters: t({spare}).")
@@ -190,7 +194,7 @@ def _interval_line(found: ConfidenceSet, endog: str) -> str:
     return f"{title}: {ends} ({found.statistic} test). {found.assumption}".strip()
 
 
-def _facts(fit: Snapshot) -> list[list[Entry]]:
+def _facts(fit: FitState) -> list[list[Entry]]:
     model = fit.model
     facts: list[list[Entry]] = [
         ["Dep. Variable", Name(model.outcome)],
@@ -202,16 +206,16 @@ def _facts(fit: Snapshot) -> list[list[Entry]]:
     if model.ncensored:
         facts.insert(-1, ["Rows informing tau", f"{fit.informative:,}"])
     if model.cluster_counts:
-        facts.append(["No. Clusters", " and ".join(f"{each:,}" for each in model.cluster_counts)])
+        facts.append(["No. Clusters", model.clusters])
     facts += [[name, number(value)] for name, value in fit.tuning.items()]
-    if fit.strength < HUGE_F:
-        facts.append([_STRENGTH, f"{fit.strength:,.1f}"])
+    if fit.f_statistic < HUGE_F:
+        facts.append([_STRENGTH, f"{fit.f_statistic:,.1f}"])
     if model.is_weighted:
         facts.append(["Sampling Weights", "yes"])
     return facts
 
 
-def _strength_rows(stage: StageSnapshot, saved_tests: Sequence[TestStatistic]) -> list[list[Entry]]:
+def _strength_rows(stage: StageState, saved_tests: Sequence[TestStatistic]) -> list[list[Entry]]:
     """The F, and the test of all the instruments for each regressor."""
     model = stage.model
     rows: list[list[Entry]] = []
@@ -236,7 +240,7 @@ def _strength_rows(stage: StageSnapshot, saved_tests: Sequence[TestStatistic]) -
 
 
 def first_stage_summary(
-    stage: StageSnapshot, diagnostics: pd.DataFrame, saved_tests: Sequence[TestStatistic] = ()
+    stage: StageState, diagnostics: pd.DataFrame, saved_tests: Sequence[TestStatistic] = ()
 ) -> Summary:
     """`saved_tests` are the tests of all instruments that format version 1 showed."""
     model, count = stage.model, len(stage.model.endog)
@@ -265,27 +269,27 @@ def first_stage_summary(
     )
 
 
-def process_summary(fits: Sequence[Snapshot]) -> Summary:
+def process_summary(fits: Sequence[FitState]) -> Summary:
     model = fits[0].model
-    names, has_sets = model.endog or model.controls, any(fit.robust_set for fit in fits)
+    names, has_sets = model.endog or model.controls, any(fit.summary_set for fit in fits)
     header: list[Entry] = ["tau"]
     for name in names:
         header += [Name(name), "Std. Err."]
     header += ["Lower CI", "Upper CI", "Robust, lower", "Robust, upper"] * has_sets
     header += ["Rows informing"] * bool(model.ncensored)
 
-    marks, doubts = footnotes([fit.doubts for fit in fits])
+    marks, doubts = footnotes([fit.warnings() for fit in fits])
     rows = []
     for fit, letters in zip(fits, marks, strict=True):
         row: list[Entry] = [Marked(f"{fit.tau:g}", letters)]
         for wide in wide_rows(fit.estimates.frame().loc[names]):
-            row += wide[1:3] + (wide[5:] + set_ends(fit.robust_set, (None, names[0]))) * has_sets
+            row += wide[1:3] + (wide[5:] + set_ends(fit.summary_set, (None, names[0]))) * has_sets
         rows.append(row + [f"{fit.informative:,}"] * bool(model.ncensored))
 
     lines = [
         f"{fits[0].cov_type.capitalize()} standard errors. Each quantile is tested on its own."
     ]
-    lines += robust_set_lines(fit.robust_set for fit in fits) + absorbed_lines(model)
+    lines += robust_set_lines(fit.summary_set for fit in fits) + absorbed_lines(model)
     lines += remark_lines([f"tau = {fit.tau:g}" for fit in fits], [fit.notes for fit in fits])
     title = Name(model.outcome, "Quantile process for {}")
     return Summary([Table(rows, header, title)], lines, doubts, starred=True)

@@ -1,38 +1,112 @@
-"""An archive as plain JSON values. Every key here is part of the format, and stays for good."""
+"""Save a result as JSON, without its data. Every key is part of the format, and stays for good."""
 
 from __future__ import annotations
 
+import contextlib
+import functools
+import itertools
+import json
+import os
+import secrets
+import shutil
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..inference.distribution import Drawn, Normal, Spread
+from ..errors import EstimationError, OptionError
+from ..inference.distribution import Covariance, Drawn, Normal
 from ..inference.process import JointEstimates
-from ..inference.robust_sets import RobustSet, SetChoice
+from ..inference.robust_sets import RobustSet, SetChoice, shown_choice
 from ..notes import Note
 from ..sampling.reference import Reference, TestStatistic
-from .archive import SavedFit, SavedProcess, SavedStage
-from .estimates import Coefficients, ModelFacts, Snapshot, StageEquation, StageSnapshot
-from .numbers import written, written_triangle
+from .estimates import Coefficients, ModelFacts, StageEquation
+from .restrictions import read_combinations
+from .state import FitState, ProcessState, StageState
 
 Json = dict[str, Any]
+FORMAT, VERSION = "ivqrformula", 2
+_MOST_BANDS = 20  # Of each stage. Those of further controls or instruments need the data.
+_LARGEST_JOINT = 2000  # Estimates across all the quantiles. Their covariance would take 40 MB.
+# A part that does not exist on these data, or that a loaded result lacks, is left out of the file.
+_IF_AVAILABLE = functools.partial(contextlib.suppress, EstimationError, OptionError)
 
 
-def document(saved: SavedFit | SavedProcess) -> Json:
-    if isinstance(saved, SavedFit):
-        return {"kind": "fit", "model": _model(saved.snapshot.model), "fits": [_fit(saved)]}
-    stage = saved.mean.first_stage
+def save(state: FitState | ProcessState, path: str | os.PathLike[str]) -> None:
+    """Write the file whole or not at all."""
+    if isinstance(state, FitState):
+        body = {"kind": "fit", "model": _model(state.model), "fits": [_fit(state)]}
+    else:
+        body = _process(state)
+    document = {"format": FORMAT, "version": VERSION, **body}
+    text = json.dumps(document, allow_nan=False, separators=(",", ":"))
+    file = checked_path(path).resolve()  # Through a link, to the file itself.
+    if not file.parent.is_dir():
+        raise FileNotFoundError(f"The folder {str(file.parent)!r} does not exist. Create it first.")
+    if file.exists() and not file.is_file():
+        raise OSError(f"{str(path)!r} is not a file. Give the name of one, such as 'fit.json'.")
+    # Renaming a draft needs only the folder's permission, and os.access lets root write anything.
+    if file.exists() and not (os.access(file, os.W_OK) and file.stat().st_mode & 0o222):
+        raise PermissionError(
+            f"{str(path)!r} is write-protected. Make the file writable, or save under another name."
+        )
+    try:
+        _replace(file, text + "\n")
+    except OSError as error:
+        if error.filename is None:
+            raise
+        raise OSError(error.errno, error.strerror, str(path)) from None  # It named the draft.
+
+
+def _replace(file: Path, text: str) -> None:
+    draft = file.with_name(f".{secrets.token_hex(8)}.tmp")
+    # The file may be private, so its draft is too. A new file gets the usual permissions.
+    opener = functools.partial(os.open, mode=0o600 if file.exists() else 0o666)
+    try:
+        with open(draft, "x", encoding="ascii", opener=opener) as out:
+            out.write(text)
+            out.flush()
+            os.fsync(out.fileno())
+        if file.exists():
+            shutil.copymode(file, draft)
+        draft.replace(file)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def checked_path(path: str | os.PathLike[str]) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise OptionError(f"path must name a file, such as 'fit.json', not {type(path).__name__}.")
+    try:
+        return Path(path).expanduser()
+    except RuntimeError:  # A name such as "~fit.json" is nobody's home folder.
+        return Path(path)
+
+
+def _process(process: ProcessState) -> Json:
+    fits, mean = process.each(_fit, "Saving"), process.least_squares
+    model, joint, bands, stage_bands = mean.model, None, [], []
+    if len(fits) * len(model.controls + model.endog) <= _LARGEST_JOINT:
+        with _IF_AVAILABLE():
+            joint = _covariance(process.joint_covariance)
+    for name in (model.endog + model.controls)[:_MOST_BANDS]:
+        with _IF_AVAILABLE():
+            linear = read_combinations(f"`{name}`", mean.coefficients.names)
+            bands.append({"name": name} | _path(process.effect_path(linear)))
+    pairs = [(endog, name) for endog in model.endog for name in model.instruments]
+    for endog, name in pairs[:_MOST_BANDS]:
+        with _IF_AVAILABLE():
+            path = process.stage_path(name, endog, "window")
+            stage_bands.append({"endog": endog, "name": name} | _path(path))
+    stage = _stage(mean.stage()) if model.endog else None
     return {
         "kind": "process",
-        "model": _model(saved.mean.model),
-        "fits": list(map(_fit, saved.fits)),
-        "least_squares": _snapshot(saved.mean) | {"first_stage": stage and _stage(stage)},
-        "joint_spread": saved.joint and _spread(saved.joint),
-        "bands": [{"name": name} | _path(each) for name, each in saved.effect_paths.items()],
-        "first_stage_bands": [
-            {"endog": endog, "name": name} | _path(each)
-            for (endog, name), each in saved.stage_paths.items()
-        ],
+        "model": _model(model),
+        "fits": fits,
+        "least_squares": _estimates(mean) | {"first_stage": stage},
+        "joint_spread": joint,
+        "bands": bands,
+        "first_stage_bands": stage_bands,
     }
 
 
@@ -53,28 +127,36 @@ def _model(model: ModelFacts) -> Json:
     }
 
 
-def _fit(fit: SavedFit) -> Json:
-    objective = None
+def _fit(fit: FitState) -> Json:
+    """With the default robust sets, and any others that have been asked for."""
+    model, objective, stage = fit.model, None, None
     if fit.objective is not None:
         alphas, values, is_grid = fit.objective
-        objective = {"effects": written(alphas), "values": written(values), "grid": is_grid}
-    return _snapshot(fit.snapshot) | {
+        objective = {"effects": _written(alphas), "values": _written(values), "grid": is_grid}
+    choices = {key for key in list(fit.cache) if isinstance(key, SetChoice)}
+    for column in range(len(model.endog) if fit.has_robust_set else 0):
+        shown = shown_choice(len(model.instruments), len(model.endog), column=column)
+        choices |= {SetChoice(column=column), shown}
+    if model.endog:
+        with _IF_AVAILABLE():
+            stage = _stage(fit.stage()) | _stage_details(fit.stage())
+    return _estimates(fit) | {
         "objective": objective,
-        "robust_sets": [_robust_set(*each) for each in fit.robust_sets.items()],
-        "first_stage": fit.first_stage and _saved_stage(fit.first_stage),
+        "robust_sets": [_robust_set(each, fit.robust_curve(each)) for each in sorted(choices)],
+        "first_stage": stage,
     }
 
 
-def _snapshot(fit: Snapshot) -> Json:
+def _estimates(fit: FitState) -> Json:
     return {
         "estimator": fit.estimator,
-        "tau": written(fit.tau),
+        "tau": _written(fit.tau),
         "informative_rows": fit.informative,
         "clusters": list(fit.model.cluster_counts),
         "cov_type": fit.cov_type,
-        "tuning": {name: written(value) for name, value in fit.tuning.items()},
+        "tuning": {name: _written(value) for name, value in fit.tuning.items()},
         "resolved": bool(fit.is_resolved),
-        "first_stage_f": written(fit.strength),
+        "first_stage_f": _written(fit.f_statistic),
         "notes": list(map(_note, fit.notes)),
         "coefficients": _coefficients(fit.coefficients),
     }
@@ -90,37 +172,39 @@ def _coefficients(coefficients: Coefficients) -> Json:
     if groups.shape[1]:
         entries = groups.tocoo()
         dummies = {
-            "slopes": written(slopes),
+            "slopes": _written(slopes),
             "groups": np.column_stack([entries.row, entries.col, entries.data])
             .astype(int)
             .tolist(),
-            "group_values": written(distribution.groups.values),
-            "group_errors": written(distribution.groups.errors),
+            "group_values": _written(distribution.groups.values),
+            "group_errors": _written(distribution.groups.errors),
         }
     return {
         "names": coefficients.names,
-        "params": written(distribution.params),
-        "spread": _spread(distribution.spread),
-        "unidentified": written(distribution.lost.T),
+        "params": _written(distribution.params),
+        "spread": _covariance(distribution.covariance),
+        "unidentified": _written(distribution.lost.T),
         "dummies": dummies,
         "law": _law(coefficients.reference),
     }
 
 
-def _spread(spread: Spread) -> Json:
-    if isinstance(spread, Normal):
-        return {"kind": "covariance", "cov": written_triangle(spread.matrix)} | _floors(spread)
-    assert isinstance(spread, Drawn)
+def _covariance(covariance: Covariance) -> Json:
+    if isinstance(covariance, Normal):
+        return {"kind": "covariance", "cov": _written_triangle(covariance.matrix)} | _floors(
+            covariance
+        )
+    assert isinstance(covariance, Drawn)
     return {
         "kind": "draws",
-        "draws": written(spread.draws),
-        "errors": spread.errors,
-        "rescale": list(map(written_triangle, spread.rescale)),
-    } | _floors(spread)
+        "draws": _written(covariance.draws),
+        "errors": covariance.errors,
+        "rescale": list(map(_written_triangle, covariance.rescale)),
+    } | _floors(covariance)
 
 
-def _floors(spread: Normal | Drawn) -> Json:
-    return {"floors": list(map(written_triangle, spread.floors))} if spread.floors else {}
+def _floors(covariance: Normal | Drawn) -> Json:
+    return {"floors": list(map(_written_triangle, covariance.floors))} if covariance.floors else {}
 
 
 def _law(reference: Reference) -> Json:
@@ -137,33 +221,38 @@ def _robust_set(choice: SetChoice, found: RobustSet) -> Json:
         "endog": choice.column,
         "projected": choice.projected,
         "seed": choice.seed,
-        "intervals": written(found.intervals),
-        "effects": written(found.alphas),
-        "values": written(found.values),
-        "critical": written(found.critical[:1] if is_constant else found.critical),
+        "intervals": _written(found.intervals),
+        "effects": _written(found.alphas),
+        "values": _written(found.values),
+        "critical": _written(found.critical[:1] if is_constant else found.critical),
     }
 
 
-def _saved_stage(stage: SavedStage) -> Json:
-    return _stage(stage.snapshot) | {
-        "r_squareds": written(stage.details.r_squareds),
-        "means": written(stage.details.means),
-        "robust_tests": [
-            {"endog": endog, "instruments": instruments} | _test(test)
-            for (endog, *instruments), test in stage.robust_tests.items()
-        ],
+def _stage_details(stage: StageState) -> Json:
+    model, tests = stage.model, []
+    groups = [model.instruments]
+    if model.lacks_instruments(1) and len(model.instruments) > 1:
+        groups += [[name] for name in model.instruments]
+    for endog, instruments in itertools.product(model.endog, groups):
+        with _IF_AVAILABLE():
+            test = stage.robust_test(instruments, endog)
+            tests.append({"endog": endog, "instruments": instruments} | _test(test))
+    return {
+        "r_squareds": _written(stage.details.r_squareds),
+        "means": _written(stage.details.means),
+        "robust_tests": tests,
     }
 
 
-def _stage(stage: StageSnapshot) -> Json:
+def _stage(stage: StageState) -> Json:
     return {
         "density": stage.density,
         "bandwidth": stage.bandwidth and float(stage.bandwidth),
         "cap": stage.cap,
-        "effective_nobs": written(stage.effective_nobs),
-        "crossing_share": written(stage.crossing_share),
+        "effective_nobs": _written(stage.effective_nobs),
+        "crossing_share": _written(stage.crossing_share),
         "notes": list(map(_note, stage.notes)),
-        "f_statistic": written(stage.f_statistic),
+        "f_statistic": _written(stage.f_statistic),
         "weakness": list(map(_note, stage.weakness)),
         "allows_for_effect": stage.allows_for_effect,
         "equations": {name: _equation(each) for name, each in stage.equations.items()},
@@ -172,22 +261,36 @@ def _stage(stage: StageSnapshot) -> Json:
 
 def _equation(equation: StageEquation) -> Json:
     return {
-        "params": written(equation.estimates.values),
-        "std_errors": written(equation.estimates.errors),
+        "params": _written(equation.estimates.values),
+        "std_errors": _written(equation.estimates.errors),
         "law": _law(equation.estimates.reference),
-        "instrument_cov": written_triangle(equation.instrument_cov),
+        "instrument_cov": _written_triangle(equation.instrument_cov),
         "tests": {name: _test(test) for name, test in equation.saved_tests.items()},
     }
 
 
 def _test(test: TestStatistic) -> Json:
-    return {"stat": written(test.value), "df": test.df, "law": _law(test.reference)}
+    return {"stat": _written(test.value), "df": test.df, "law": _law(test.reference)}
 
 
 def _path(path: JointEstimates) -> Json:
     return {
-        "values": written(path.values),
-        "cov": written_triangle(path.cov),
+        "values": _written(path.values),
+        "cov": _written_triangle(path.cov),
         "law": _law(path.reference),
-        "noise": None if path.noise is None else written_triangle(path.noise),
+        "noise": None if path.noise is None else _written_triangle(path.noise),
     }
+
+
+def _written(values: Any) -> Any:
+    """A number or nested lists, with "nan", "inf" and "-inf" as text."""
+    array = np.asarray(values, dtype=float)
+    cells = array.astype(object)
+    for spelling, places in (("nan", np.isnan), ("inf", np.isposinf), ("-inf", np.isneginf)):
+        cells[places(array)] = spelling
+    return cells.tolist()
+
+
+def _written_triangle(matrix: np.ndarray) -> list[Any]:
+    """A symmetric matrix, as its rows up to the diagonal."""
+    return [_written(row[: at + 1]) for at, row in enumerate(matrix)]

@@ -13,12 +13,11 @@ from .. import options
 from ..errors import EstimationError, OptionError
 from ..fit_options import SharedOptions, plan_fit
 from ..formula.specification import from_formula
-from ..inference.first_stage import mean_stage
 from ..options import Seed
 from ..parallel import in_jobs
 from ..results.first_stage import QuantileFirstStage
 from ..results.fit import IVQRResults
-from ..results.record import StageRecord, fit_records
+from ..results.state import fit_states, least_squares_state
 from .designs import Design
 
 _ESTIMATED: dict[str, dict[str, Any]] = {
@@ -107,8 +106,8 @@ def _pvalues(
         built = from_formula(design.formula, data, None, {})
         for tau, row in zip(taus, pvalues, strict=True):
             try:
-                record = fit_records(built, [tau], plan_fit(built, fit_options))[0]
-                fit = IVQRResults(None, record)
+                plan = plan_fit(built, fit_options)
+                fit = IVQRResults(None, fit_states(built, [tau], plan)[0])
             except EstimationError:
                 continue
             for at, name in enumerate(tests):
@@ -116,8 +115,7 @@ def _pvalues(
                     if name in design.known_weights:
                         stage = fit.fit_first_stage(design.known_weights[name](data, tau))
                     elif name == "2sls":
-                        mean = mean_stage(built.problem, record.plan.sampling)
-                        stage = QuantileFirstStage(StageRecord(built, record.plan, mean))
+                        stage = QuantileFirstStage(least_squares_state(built, plan).stage())
                     else:
                         stage = fit.fit_first_stage(**_ESTIMATED.get(name, {}))
                     test = stage.robust_test if name == "robust" else stage.test

@@ -64,7 +64,7 @@ def _effect_mark(view: View, point: Point) -> Mark:
     texts = effect.spell(mean, effect.value, *shaded)
     mark = _mark(view, point, effect, numbers, shaded, texts)
     mark |= {"panel": "effect", "series": legend_name(view.endog)}
-    return mark | {"state": "doubtful"} if point.fit.doubts else mark
+    return mark | {"state": "doubtful"} if point.effect_warnings else mark
 
 
 def _first_stage_mark(view: View, point: Point, term: str) -> Mark:
@@ -81,7 +81,7 @@ def _first_stage_mark(view: View, point: Point, term: str) -> Mark:
     numbers |= {"value": value, "lower": ends[0], "upper": ends[1]}
     mark = _mark(view, point, reading, numbers, ends, texts)
     mark |= {"panel": "first", "series": legend_name(term)}
-    return mark | {"state": "doubtful"} if point.fit.first_stage_doubts else mark
+    return mark | {"state": "doubtful"} if point.stage_warnings else mark
 
 
 def _mark(

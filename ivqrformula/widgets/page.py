@@ -27,7 +27,7 @@ def basis(view: View, point: Point) -> str:
     model = point.fit.model
     errors = f"{point.fit.cov_type} standard errors"
     if model.cluster_counts:
-        errors += f" ({' and '.join(f'{each:,}' for each in model.cluster_counts)} clusters)"
+        errors += f" ({model.clusters} clusters)"
     rows = f"{model.nobs:,} {'weighted ' * model.is_weighted}rows"
     return f"{_robust_set(view, point)}The sample has {rows}, with {errors}."
 
@@ -61,7 +61,7 @@ def _effect(view: View, point: Point) -> str:
     margin = point.fit.estimates.reach(view.level) * effect.error
     ends = effect.value - margin, effect.value + margin
     value, lower, upper = effect.spell(view.mean.effect, effect.value, *ends)
-    if point.fit.doubts:
+    if point.effect_warnings:
         return f"{subject} is a doubtful {value}"
     return f"{subject} is {value} ({percent(view.level)} interval {lower} to {upper})"
 
@@ -69,7 +69,7 @@ def _effect(view: View, point: Point) -> str:
 def _first_stage(view: View, point: Point) -> str:
     size = 1 - view.level
     pvalues = {name: each.pvalue for name, each in point.terms.items()}
-    if point.fit.first_stage_doubts or any(map(math.isnan, pvalues.values())):
+    if point.stage_warnings or any(map(math.isnan, pvalues.values())):
         return "the first stage cannot be judged"
     strong = [name for name, pvalue in pvalues.items() if pvalue < size]
     weak = [name for name in pvalues if name not in strong]

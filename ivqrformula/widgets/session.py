@@ -13,18 +13,21 @@ import pandas as pd
 from ..errors import FormulaError
 from ..fit_options import plan_fit
 from ..inference.density import half_width
-from ..inference.first_stage import mean_stage
 from ..inference.process import REPS
 from ..model import IVQR, specification_of
 from ..notes import USE_ROBUST, Note
-from ..results.estimates import ConfidenceSet, Estimates, Snapshot, StageSnapshot
+from ..results.estimates import ConfidenceSet, Estimates
 from ..results.fit import IVQRResults
 from ..results.hypotheses import band_reach
-from ..results.process_record import ProcessRecord, stage_path
-from ..results.record import Record, StageRecord, fit_records
 from ..results.restrictions import read_combinations
-from ..results.snapshots import mean_snapshot
-from ..results.sources import shown_set
+from ..results.state import (
+    FitState,
+    ProcessState,
+    StageState,
+    fit_states,
+    least_squares_state,
+    stage_path,
+)
 from ..results.summaries import absorbed_lines
 from ..sampling.reference import TestStatistic
 from ..tables.cells import Number, Style, spelled
@@ -64,8 +67,9 @@ class Reading(NamedTuple):
 class Point(NamedTuple):
     """Both stages of one endogenous regressor."""
 
-    fit: Snapshot
-    stage: StageSnapshot
+    fit: FitState
+    stage: StageState
+    notes: tuple[Note, ...]  # Those of the fit, found before the point is shown.
     effect: Reading
     terms: dict[str, Reading]
 
@@ -78,20 +82,29 @@ class Point(NamedTuple):
         return next(iter(self.stage.equations.values())).estimates
 
     @property
+    def effect_warnings(self) -> list[Note]:
+        return [note for note in self.notes if note.is_doubt]
+
+    @property
+    def stage_warnings(self) -> list[Note]:
+        return self.fit.stage_warnings(self.stage)
+
+    @property
     def doubts(self) -> list[Note]:
-        return list(dict.fromkeys(self.fit.first_stage_doubts + self.fit.doubts))
+        return list(dict.fromkeys(self.stage_warnings + self.effect_warnings))
 
     @property
     def remarks(self) -> list[str]:
         """What was done for the user, and how to read the first stage."""
-        notes: list[Note] = [*self.fit.notes, *self.stage.notes]
+        notes: list[Note] = [*self.notes, *self.stage.notes]
         return absorbed_lines(self.fit.model) + [note for note in notes if not note.is_doubt]
 
 
-def read_point(fit: Snapshot, endog: str, columns: dict[str, list[str]]) -> Point:
+def read_point(
+    fit: FitState, shown: StageState, endog: str, columns: dict[str, list[str]]
+) -> Point:
     """`columns` are those of each term of the instruments."""
-    assert fit.first_stage is not None
-    equation = fit.first_stage.equations[endog]
+    equation = shown.equations[endog]
     stage, terms = equation.estimates, {}
     for term, names in columns.items():
         value, error, test = math.nan, math.nan, equation.wald_test(names)
@@ -99,7 +112,8 @@ def read_point(fit: Snapshot, endog: str, columns: dict[str, list[str]]) -> Poin
             at = list(stage.names).index(names[0])
             value, error = stage.values[at], stage.errors[at]
         terms[term] = Reading(value, error, test.pvalue, test)
-    return Point(fit, fit.first_stage, Reading(*fit.estimates.frame().loc[endog].iloc[:3]), terms)
+    effect = Reading(*fit.estimates.frame().loc[endog].iloc[:3])
+    return Point(fit, shown, fit.notes_beside(shown), effect, terms)
 
 
 # --------------------------------------------------------------------------------------------------
@@ -130,54 +144,54 @@ class Session:
         self.terms = {_ALL: spec.instrument_names} if is_tangle else spec.instrument_terms
         self.shows_tests = any(len(names) > 1 for names in self.terms.values())
 
-        sampling = self._plan.sampling
-        stage = StageRecord(spec, self._plan, mean_stage(spec.problem, sampling))
-        mean = mean_snapshot(spec, sampling).beside(stage.snapshot)
-        self.least_squares = [read_point(mean, endog, self.terms) for endog in spec.endog_names]
+        mean = least_squares_state(spec, self._plan)
+        self.least_squares = [
+            read_point(mean, mean.stage(), endog, self.terms) for endog in spec.endog_names
+        ]
         self.points: dict[tuple[float, Choices], Point] = {}
         self.sets: dict[tuple[float, float, int], ConfidenceSet | None] = {}  # Level, column.
         self.who: dict[tuple[float, Choices], pd.DataFrame] = {}  # The means near tau.
         self.bands: dict[tuple[Choices, float], dict[str | None, float]] = {}
         self.marks: dict[tuple[Any, ...], list[dict[str, Any]]] = {}  # The chart's rows.
-        self._stages: dict[tuple[float, Choices], StageRecord] = {}
-        self._records: dict[float, Record] = {}
+        self._stages: dict[tuple[float, Choices], StageState] = {}
+        self._fits: dict[float, FitState] = {}
         self._results: dict[float, IVQRResults] = {}
 
-    def record(self, tau: float) -> Record:
-        if tau not in self._records:
-            self._records.setdefault(tau, fit_records(self.spec, [tau], self._plan)[0])
-        return self._records[tau]
+    def fit(self, tau: float) -> FitState:
+        if tau not in self._fits:
+            self._fits.setdefault(tau, fit_states(self.spec, [tau], self._plan)[0])
+        return self._fits[tau]
 
     def results(self, tau: float) -> IVQRResults:
         if tau not in self._results:
-            self._results.setdefault(tau, IVQRResults(self.model, self.record(tau)))
+            self._results.setdefault(tau, IVQRResults(self.model, self.fit(tau)))
         return self._results[tau]
 
     def add_point(self, tau: float, choices: Choices) -> None:
-        spec, record = self.spec, self.record(tau)
+        fit = self.fit(tau)
         if choices.density == "window" and choices.width:
-            width = max(choices.width, half_width(tau, record.fit.problem.design.effective_nobs))
-            stage = record.first_stage("window", width, None, adjust=True)
+            nobs = fit.cache.require_data().fitted.problem.design.effective_nobs
+            stage = fit.custom_stage("window", max(choices.width, half_width(tau, nobs)))
         else:
-            stage = record.stage(choices.density)
-        first, endog = stage.snapshot, spec.endog_names[choices.column]
-        if any(first.rejects_too_often(len(names)) for names in self.terms.values()):
-            first = replace(first, notes=(*first.notes, USE_ROBUST))
+            stage = fit.stage(choices.density)
+        if any(stage.rejects_too_often(len(names)) for names in self.terms.values()):
+            stage = replace(stage, notes=(*stage.notes, USE_ROBUST))
         self._stages[tau, choices] = stage
-        self.points[tau, choices] = read_point(record.snapshot.beside(first), endog, self.terms)
+        endog = self.spec.endog_names[choices.column]
+        self.points[tau, choices] = read_point(fit, stage, endog, self.terms)
 
     def add_set(self, tau: float, level: float, column: int) -> None:
-        self.sets[tau, level, column] = shown_set(self.record(tau), level, column)
+        self.sets[tau, level, column] = self.fit(tau).shown_set(level, column)
 
     def add_means(self, tau: float, choices: Choices) -> None:
         stage = self._stages[tau, choices]
-        self.who[tau, choices] = stage.details.means_frame(stage.snapshot.model)
+        self.who[tau, choices] = stage.details.means_frame(stage.model)
 
     def add_bands(self, taus: Sequence[float], choices: Choices, level: float) -> None:
         """The uniform bands' critical values: for each term, and under None for the effect."""
         spec, stages = self.spec, [self._stages[tau, choices] for tau in taus]
         endog = spec.endog_names[choices.column]
-        process = ProcessRecord(list(map(self.record, taus)))
+        process = ProcessState.of(list(map(self.fit, taus)))
         joint = {None: process.effect_path(read_combinations(f"`{endog}`", spec.all_names))} | {
             term: stage_path(stages, names, endog)
             for term, names in self.terms.items()

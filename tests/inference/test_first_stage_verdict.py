@@ -151,7 +151,7 @@ def test_every_output_gives_the_same_numbers(formula, options, tmp_path):
     explorer.wait()
     point = explorer._view().nearest()
     np.testing.assert_allclose(point.terms["z1"][:3], expected)
-    assert point.fit.strength == stage.f_statistic
+    assert point.stage.f_statistic == stage.f_statistic
     explorer.close()
 
 

@@ -8,7 +8,7 @@ from studies import inference
 from studies.running import sampled_model
 
 from ivqrformula import IVQR, ConfidenceSet, EstimationError, OptionError, simulation
-from ivqrformula.inference.fit import remainder_share
+from ivqrformula.inference.process import remainder_share
 
 
 def test_robust_set_is_the_acceptance_region_of_quantreg(paper):
@@ -300,14 +300,12 @@ def test_bootstrap_errors_ignore_wild_draws(example):
     options = {"cov_type": "bootstrap", "reps": 60, "progress": False}
     fits = example.fit_process([0.5, 0.75], **options)
     assert 0.6 < fits.std_errors.educ[0.75] / example.fit(0.75).std_errors.educ < 1.6
-    draws = fits[0.75]._record.uncertainty.draws[:, -1]
+    draws = fits[0.75]._fit.draws.values[:, -1]
     assert fits.std_errors.educ[0.75] == pytest.approx(
         np.ptp(np.quantile(draws, [0.25, 0.75])) / 1.349, 1e-4
     )
     searched = example.fit(0.75, bootstrap_errors="sd", **options)
-    assert searched.std_errors.educ == pytest.approx(
-        searched._record.uncertainty.draws[:, -1].std(ddof=1)
-    )
+    assert searched.std_errors.educ == pytest.approx(searched._fit.draws.values[:, -1].std(ddof=1))
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,6 @@ from studies import robust_sets
 
 from ivqrformula import IVQR, OptionError, simulation
 from ivqrformula.inference.robust_sets import ConditionalTest, finer
-from ivqrformula.results.sources import shown_set
 
 PRISON = (
     "gcriv ~ gpolpc + gincpc + cunem + cblack + cmetro + cag0_14 + cag15_17 + cag18_24 + cag25_34"
@@ -119,7 +118,7 @@ def test_the_note_appears_exactly_when_a_set_is_unbounded(formula, draws):
     seen = []
     for seed in range(draws):
         fit = IVQR.from_formula(formula, simulate(400, seed, 0.04 + 0.4 * seed / draws)).fit()
-        seen.append(not shown_set(fit._record).is_bounded)
+        seen.append(not fit._state.shown_set().is_bounded)
         assert ("unbounded-set" in codes(fit)) == seen[-1]
     assert any(seen) and not all(seen)
 

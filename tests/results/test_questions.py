@@ -54,7 +54,7 @@ def test_a_difference_allows_for_the_correlation(process):
 
 def test_after_a_bootstrap_both_use_the_draws(data):
     process = IVQR.from_formula(SIMPLE, data).fit_process([0.3, 0.7], cov_type="bootstrap", reps=40)
-    low, high = (fit._record.uncertainty.draws[:, -1] for fit in process)
+    low, high = (fit._fit.draws.values[:, -1] for fit in process)
     for found, draws in (
         (process.difference(0.7, 0.3).std_error.d, high - low),
         (process[0.3].nlcom("exp(20 * d)").std_error.item(), np.exp(20 * low)),

@@ -5,17 +5,16 @@ Usage: python tests/studies/corrections.py [draws] [pattern of names ...]
 
 import contextlib
 import sys
+from dataclasses import replace
 from pathlib import Path
 from unittest import mock
 
 import numpy as np
 import pandas as pd
 
-from ivqrformula import IVQR, IVQRProcess, IVQRResults
-from ivqrformula.inference import density
-from ivqrformula.inference import fit as covariance
-from ivqrformula.inference.fit import Fit, Sandwich
-from ivqrformula.results.record import Record
+from ivqrformula import IVQR, IVQRResults
+from ivqrformula.inference import density, process
+from ivqrformula.results.state import fit_state
 from ivqrformula.sampling.schemes import Clustered, Independent
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
@@ -42,8 +41,8 @@ SWITCHES = {
 }
 PROCESS_SWITCHES = {
     "all on": None,
-    "no noise": (covariance, "process_noise", lambda *_: None),
-    "no remainder": (covariance, "with_remainders", lambda cov, *_: cov),
+    "no noise": (process, "process_noise", lambda *_: None),
+    "no remainder": (process, "with_remainders", lambda cov, *_: cov),
 }
 
 
@@ -52,10 +51,8 @@ def switched(switch):
 
 
 def afresh(result):
-    """The record of the same estimate, with its errors yet to be found."""
-    record, fit = result._record, result._fit
-    again = Fit(fit.problem, fit.estimate, fit.sampling, fit.density)
-    return Record(record.spec, record.plan, Sandwich(again))
+    """The state of the same estimate, with its standard errors found anew."""
+    return fit_state(result._spec, result._plan, replace(result._fit))
 
 
 def sample(seed, nobs, controls=1, groups=1, shared=0.0, endogeneity=0.5, weights=0.0):
@@ -90,9 +87,10 @@ def sup_tests(seed, **design):
     fits = IVQR.from_formula(formula, data).fit_process(
         np.arange(1, 10) / 10, progress=False, **options
     )
-    fits, found = IVQRProcess(None, [afresh(fit) for fit in fits]), {}
+    found = {}
     for name, switch in PROCESS_SWITCHES.items():
         with switched(switch):
+            fits._state.cache.clear()
             found[f"band misses, {name}"] = not covers(fits.conf_band(reps=1000, seed=seed), 1)
             for null in ("constant", "exogeneity"):
                 found[f"{null}, {name}"] = fits.test(null, reps=1000, seed=seed).pval < 0.05

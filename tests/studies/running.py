@@ -9,8 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ivqrformula import IVQR, DataWarning, IVQRResults
-from ivqrformula.inference.fit import Sandwich
-from ivqrformula.results.record import Record
+from ivqrformula.results.state import fit_state
 
 CLUSTERED = {"cov_type": "clustered", "clusters": "g"}
 
@@ -80,6 +79,4 @@ def sampled_model(design, nobs, seed, weighted=False):
 
 def uncorrected(fit):
     """The whole-sample fit behind a corrected one, which spares fitting it again."""
-    return IVQRResults(
-        fit.model, Record(fit._spec, fit._record.plan, Sandwich(fit._fit.uncorrected))
-    )
+    return IVQRResults(fit.model, fit_state(fit._spec, fit._plan, fit._fit.uncorrected))

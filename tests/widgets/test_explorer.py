@@ -163,7 +163,7 @@ def test_a_failed_fit_keeps_the_last_good_view(ui, monkeypatch):
     def fail(*_):
         raise EstimationError("No luck.")
 
-    monkeypatch.setattr(session, "fit_records", fail)
+    monkeypatch.setattr(session, "fit_states", fail)
     change(ui, "Quantile τ", 0.4)
     assert "At tau = 0.4: No luck." in text(ui) and "nearest fit" in text(ui)
     change(ui, "Quantile τ", 0.5)
@@ -171,15 +171,15 @@ def test_a_failed_fit_keeps_the_last_good_view(ui, monkeypatch):
 
 
 def test_a_slow_fit_blocks_nothing_and_gives_way_to_the_last_position(ui, monkeypatch):
-    fit_records, started = session.fit_records, threading.Event()
+    fit_states, started = session.fit_states, threading.Event()
 
     def slow(design, taus, options):
         while taus == [0.3]:
             started.set()
             checkpoint()
-        return fit_records(design, taus, options)
+        return fit_states(design, taus, options)
 
-    monkeypatch.setattr(session, "fit_records", slow)
+    monkeypatch.setattr(session, "fit_states", slow)
     ui.tau = 0.3
     assert started.wait(60)
     assert "At τ = 0.25," in text(ui) and "nearest fit, while τ = 0.3 is fitted" in text(ui)
