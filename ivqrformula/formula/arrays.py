@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..errors import DataError, DataWarning, listing
+from ..errors import DataError, listing
 from .data import (
     UserFrame,
     as_pandas,
@@ -19,9 +19,9 @@ from .data import (
     refuse_oversized,
 )
 from .effects import group_sizes, groups_of_dummies
-from .encode import Blocks, Caution
+from .encode import Blocks
 from .evaluate import Categories
-from .lint import missing_value_codes, near_twins, unintended_dummies
+from .lint import Caution, missing_value_codes, near_twins, unintended_dummies
 
 
 class ArrayColumns(NamedTuple):
@@ -62,9 +62,10 @@ def _float_blocks(
     frames: dict[str, pd.DataFrame], usable: np.ndarray, levels: dict[str, list[Any]] | None = None
 ) -> tuple[dict[str, pd.DataFrame], np.ndarray, dict[str, list[Any]]]:
     """Float columns on the complete rows; those rows; and the levels of each categorical."""
+    tables = {role: UserFrame(frame) for role, frame in frames.items()}
     cleaned = {
         (role, name): clean(data.column(name))
-        for role, data in zip(frames, map(UserFrame, frames.values()), strict=True)
+        for role, data in tables.items()
         for name in data.names
     }
     kept = np.logical_and.reduce([usable, *(each.notna().to_numpy() for each in cleaned.values())])
@@ -110,34 +111,25 @@ def fit_blocks(frames: dict[str, pd.DataFrame], usable: np.ndarray) -> tuple[Blo
         name: [f"{name}.{level}" for level in levels[name][1:]] if name in levels else [name]
         for name in frames.get("instruments", ())
     }
-    array_columns = ArrayColumns(
-        {role: list(frame.columns) for role, frame in frames.items()}, levels
-    )
+    inputs = {role: list(frame.columns) for role, frame in frames.items()}
     precisions = {
         name: precision(values) for each in blocks.values() for name, values in each.items()
     }
-    cautions: list[Caution] = [
-        (DataWarning, "near-twin-levels", text)
-        for each in levels.items()
-        for text in near_twins(*each)
-    ]
-    cautions += [
-        (DataWarning, "partly-labelled", text)
-        for frame in frames.values()
-        for name in frame
-        if name in levels
-        for text in unintended_dummies(name, clean(frame[name]))
-    ]
-    cautions += [
-        (DataWarning, "missing-value-code", text)
-        for block in blocks.values()
-        for name, values in block.items()
-        for text in missing_value_codes(str(name), values.to_numpy())
-    ]
+    cautions: list[Caution] = []
+    for name, found in levels.items():
+        cautions += near_twins(name, found)
+    for frame in frames.values():
+        for name in frame:
+            if name in levels:
+                cautions += unintended_dummies(name, clean(frame[name]))
+    for block in blocks.values():
+        for name, values in block.items():
+            cautions += missing_value_codes(str(name), values.to_numpy())
     sizes = group_sizes(groups_of_dummies(exog.to_numpy().T), len(exog))
-    return Blocks(
+    model = Blocks(
         blocks["dependent"], exog, endog, instruments, kept, terms, precisions, [], cautions, sizes
-    ), array_columns
+    )
+    return model, ArrayColumns(inputs, levels)
 
 
 def new_regressors(
@@ -167,11 +159,9 @@ def _as_frame(given: Any, role: str) -> pd.DataFrame:
         given = given.to_frame(role if given.name is None else given.name)
     if not isinstance(given, pd.DataFrame):
         try:
-            array = (
-                np.ma.filled(given.astype(float), np.nan)
-                if np.ma.isMA(given)
-                else np.asarray(given)
-            )
+            if np.ma.isMA(given):
+                given = np.ma.filled(given.astype(float), np.nan)
+            array = np.asarray(given)
         except ValueError:
             raise DataError(f"The rows of {role} differ in length. Pass a 2-D array.") from None
         if array.ndim not in (1, 2):
@@ -182,7 +172,6 @@ def _as_frame(given: Any, role: str) -> pd.DataFrame:
         given = pd.DataFrame(array, copy=False)
     if isinstance(given.columns, pd.RangeIndex):
         width = given.shape[1]
-        given = given.set_axis(
-            [role] if width == 1 else [f"{role}.{at}" for at in range(width)], axis=1
-        )
+        names = [role] if width == 1 else [f"{role}.{at}" for at in range(width)]
+        given = given.set_axis(names, axis=1)
     return given.set_axis([str(name) for name in given.columns], axis=1)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import cloudpickle
@@ -18,7 +18,6 @@ from ..errors import (
     FormulaError,
     FormulaWarning,
     IVQRError,
-    IVQRWarning,
     listing,
     warn,
 )
@@ -43,14 +42,12 @@ from .formulaic_adapter import (
     stated_base,
     variable_factors,
 )
-from .lint import missing_value_codes, near_twins, unintended_dummies
+from .lint import Caution, missing_value_codes, near_twins, unintended_dummies
 from .panel import check_lag_layout, with_panel_index
 from .parse import parse
 
 # --------------------------------------------------------------------------------------------------
 # A model's columns as floats, before any check of their rank.
-
-Caution = tuple[type[IVQRWarning], str, str]  # The warning, the code of its note, and its words.
 
 
 class StatedBase(NamedTuple):
@@ -191,22 +188,20 @@ class Encoder:
             ]
         dependent = pd.DataFrame({outcome_name: next(iter(outcome.values.values()))})
         named[parts.outcome] = [outcome_name]
-        precisions = self._precisions(data, named)
-        cautions = list(self._cautions(data, complete, named))
         return Blocks(
-            dependent,
-            exog,
-            endog,
-            instruments,
-            complete.kept,
-            terms,
-            precisions,
-            singles,
-            cautions,
-            group_sizes(self._partitions(values, exog, named, absorbed), nobs),
-            absorbed,
-            tuple(self._stated_bases(values, named)),
-            singleton_count,
+            dependent=dependent,
+            exog=exog,
+            endog=endog,
+            instruments=instruments,
+            kept=complete.kept,
+            terms=terms,
+            precisions=self._precisions(data, named),
+            single_rows=singles,
+            cautions=list(self._cautions(data, complete, named)),
+            group_sizes=group_sizes(self._partitions(values, exog, named, absorbed), nobs),
+            absorbed=absorbed,
+            bases=tuple(self._stated_bases(values, named)),
+            singletons=singleton_count,
         )
 
     def outside_names(self) -> dict[str, Any]:
@@ -227,7 +222,14 @@ class Encoder:
         expressions = {code: copy.copy(self.expressions[code]) for code in sorted(codes)}
         for expression in expressions.values():
             expression.state = copy.deepcopy(expression.state)
-        _refuse_missing_columns(expressions.values(), data, fitted_on)
+        needed = dict.fromkeys(n for each in expressions.values() for n in each.inputs.values())
+        if missing := [name for name in needed if name not in data]:
+            strangers = [name for name in data.names if name not in fitted_on]
+            hint = f" The fit had no {listing(map(repr, strangers), 3)}." if strangers else ""
+            raise DataError(
+                f"The new data have no column {listing(map(repr, missing))}. A prediction needs "
+                f"every regressor and absorbed effect: {listing(needed, 20)}.{hint}"
+            )
         if any(each.lags_by_index for each in expressions.values()):
             data = with_panel_index(data, fitted_on)
         found, kept, _ = complete_rows(expressions, data, np.ones(len(data), dtype=bool))
@@ -247,11 +249,8 @@ class Encoder:
                 values[code] = value.coded(label, self.levels[code])
             elif isinstance(value, Categories):
                 raise DataError(f"{label!r} held numbers in the fit. Convert it to numbers here.")
-        return (
-            self._encode(terms, values, int(kept.sum()), self.spec)[0],
-            kept,
-            self._categories(found),
-        )
+        columns, _, _ = self._encode(terms, values, int(kept.sum()), self.spec)
+        return columns, kept, self._categories(found)
 
     def _as_category(self, factor: Factor, data: UserFrame, context: Mapping[str, Any]) -> str:
         """The key of an expression that reads the factor as categories, whatever it holds."""
@@ -295,12 +294,9 @@ class Encoder:
         """formulaic keeps every level in x:C(t) unless x is a term too, whatever the base."""
         names = [name for each in named.values() for name in each]
         for code, value in values.items():
-            base = (
-                stated_base(value.contrasts, value.levels)
-                if isinstance(value, Categories)
-                else None
-            )
-            if base is not None:
+            if not isinstance(value, Categories):
+                continue
+            if (base := stated_base(value.contrasts, value.levels)) is not None:
                 label = self.parts.label(code)
                 own = [name for name in names if f":{label}[{base}]:" in f":{name}:"]
                 if own:
@@ -368,16 +364,6 @@ class Encoder:
                     "from the bracket block."
                 )
 
-    def _numeric_inputs(self) -> list[str]:
-        """The columns that the numeric factors are computed from."""
-        names = (
-            name
-            for code, each in self._encoded(self.expressions).items()
-            for name in each.inputs.values()
-            if code not in self.levels
-        )
-        return list(dict.fromkeys(names))
-
     def _precisions(self, data: UserFrame, named: dict[Term, list[str]]) -> dict[str, float]:
         """A column is as coarse as the coarsest number it was computed from."""
         coarse = {
@@ -394,61 +380,31 @@ class Encoder:
     def _cautions(
         self, data: UserFrame, complete: Complete, named: dict[Term, list[str]]
     ) -> Iterator[Caution]:
-        yield from (
-            (FormulaWarning, "formula-pitfall", text) for text in dict.fromkeys(self.parts.pitfalls)
-        )
+        for pitfall in dict.fromkeys(self.parts.pitfalls):
+            yield FormulaWarning, "formula-pitfall", pitfall
         for term, names in named.items():
             if not names:
                 cause = "it has one category in the rows used, or other terms span it"
-                yield (
-                    DataWarning,
-                    "empty-term",
-                    f"{self.parts.term_label(term)!r} gives no column: {cause}.",
-                )
+                message = f"{self.parts.term_label(term)!r} gives no column: {cause}."
+                yield DataWarning, "empty-term", message
         for code, each in self.expressions.items():
-            yield from (
-                (DataWarning, "near-twin-levels", text)
-                for text in near_twins(each.label, self.levels.get(code, ()))
-            )
+            yield from near_twins(each.label, self.levels.get(code, ()))
             if gap := each.state.get("lag", {}).get("gap"):
-                yield (FormulaWarning, "formula-pitfall", f"The lag in {each.label!r} {gap}")
+                yield FormulaWarning, "formula-pitfall", f"The lag in {each.label!r} {gap}"
             if each.crosses_units:
-                yield (
-                    FormulaWarning,
-                    "lag-crosses-units",
+                message = (
                     f"{each.label!r} runs from one unit into the next. In a panel, write "
-                    "lag(x, unit=firm, period=year).",
+                    "lag(x, unit=firm, period=year)."
                 )
+                yield FormulaWarning, "lag-crosses-units", message
             if not each.steps and code in self.levels:
-                values = clean(data.column(each.inputs[code]))
-                yield from (
-                    (DataWarning, "partly-labelled", text)
-                    for text in unintended_dummies(each.label, values)
-                )
-        for name in self._numeric_inputs():
+                yield from unintended_dummies(each.label, clean(data.column(each.inputs[code])))
+        encoded = self._encoded(self.expressions)
+        numeric = [each for code, each in encoded.items() if code not in self.levels]
+        for name in dict.fromkeys(name for each in numeric for name in each.inputs.values()):
             values = clean(data.column(name))
             if values.dtype == float:
-                used = values.to_numpy()[complete.kept]
-                yield from (
-                    (DataWarning, "missing-value-code", text)
-                    for text in missing_value_codes(name, used)
-                )
+                yield from missing_value_codes(name, values.to_numpy()[complete.kept])
         for label, count in complete.invalid.items():
-            yield (
-                DataWarning,
-                "invalid-values",
-                f"{label!r} is undefined in {count:,} rows that have data. They were dropped.",
-            )
-
-
-def _refuse_missing_columns(
-    expressions: Iterable[Expression], new: UserFrame, fitted_on: UserFrame
-) -> None:
-    needed = dict.fromkeys(name for each in expressions for name in each.inputs.values())
-    if missing := [name for name in needed if name not in new]:
-        strangers = [name for name in new.names if name not in fitted_on]
-        hint = f" The fit had no {listing(map(repr, strangers), 3)}." if strangers else ""
-        raise DataError(
-            f"The new data have no column {listing(map(repr, missing))}. A prediction needs every "
-            f"regressor and absorbed effect: {listing(needed, 20)}.{hint}"
-        )
+            message = f"{label!r} is undefined in {count:,} rows that have data. They were dropped."
+            yield DataWarning, "invalid-values", message

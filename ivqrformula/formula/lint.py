@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable, Iterator
 import numpy as np
 import pandas as pd
 
-from ..errors import listing
+from ..errors import DataWarning, IVQRWarning, listing
 from .data import VALUE_LABELS
 from .formulaic_adapter import Token, read_terms
 from .panel import is_dated
@@ -175,6 +175,8 @@ def _terms(text: str) -> list[str]:
 # --------------------------------------------------------------------------------------------------
 # Formulas, categories and values that are valid, but seldom mean what they seem to.
 
+Caution = tuple[type[IVQRWarning], str, str]  # The warning, the code of its note, and its words.
+
 _DATE = re.compile(r"(\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[-/]\d\d?[-/]\d\d(\d\d)?)([ T]\d.*)?")
 _NINES = re.compile(r"9{2,}[6-9]?|-9{2,}[6-9]?")
 _INTEGER_LIMITS = {2.0**bits - less for bits in (15, 16, 31, 32, 63) for less in (0, 1)}
@@ -219,20 +221,21 @@ def _product_before(texts: list[str], at: int) -> Iterator[str]:
         at -= 2
 
 
-def near_twins(label: str, levels: Iterable[object]) -> Iterator[str]:
+def near_twins(label: str, levels: Iterable[object]) -> Iterator[Caution]:
     """Levels that differ only in case or spacing."""
     spellings: dict[str, list[str]] = {}
     for level in levels:
         if isinstance(level, str):
             spellings.setdefault("".join(level.casefold().split()), []).append(repr(level))
     if twins := [" and ".join(each) for each in spellings.values() if len(each) > 1]:
-        yield (
+        message = (
             f"{label!r} has levels that differ only in case or spacing, and are kept apart: "
             f"{listing(twins, 4)}. To merge them, clean the column with .str.strip().str.lower()."
         )
+        yield DataWarning, "near-twin-levels", message
 
 
-def unintended_dummies(label: str, values: pd.Series) -> Iterator[str]:
+def unintended_dummies(label: str, values: pd.Series) -> Iterator[Caution]:
     """A column that gets a dummy for each value without a C(), though it seems to hold amounts."""
     levels = pd.Index(list(values.dropna().unique()))
     is_categorical = isinstance(values.dtype, pd.CategoricalDtype)
@@ -242,33 +245,37 @@ def unintended_dummies(label: str, values: pd.Series) -> Iterator[str]:
     ]
     confirm = f"If you want the dummies, write C({label}) in a formula."
     if any(are_numbers) and not all(are_numbers):
-        yield f"{label!r} mixes numbers and text, so each value gets a dummy. {VALUE_LABELS}"
+        message = f"{label!r} mixes numbers and text, so each value gets a dummy. {VALUE_LABELS}"
     elif any(are_numbers) and values.cat.ordered and len(levels) > 2:
         # This is what read_stata makes of a number whose only labels are on missing values.
-        yield (
+        message = (
             f"{label!r} holds numbers stored as categories, so each value gets a dummy. "
             f"{confirm} If not, note that {VALUE_LABELS}"
         )
     elif not is_categorical and (
         is_dated(levels) or all(_DATE.fullmatch(str(each)) for each in levels)
     ):
-        yield (
+        message = (
             f"{label!r} holds dates, so each date gets a dummy. For a trend, convert the dates to "
             f"numbers, such as the year. {confirm}"
         )
+    else:
+        return
+    yield DataWarning, "partly-labelled", message
 
 
-def missing_value_codes(label: str, values: np.ndarray) -> Iterator[str]:
+def missing_value_codes(label: str, values: np.ndarray) -> Iterator[Caution]:
     """Values that surveys and programs write in place of a missing one."""
     if not (found := _extreme_codes(values) or _negative_codes(values)):
         return
     codes, rest = found
-    yield (
+    message = (
         f"{label!r} is {' or '.join(f'{code:.0f}' for code in codes)} in "
         f"{np.isin(values, codes).sum():,} of the observations, and otherwise lies between "
         f"{rest.min():g} and {rest.max():g}. If that is a code for a missing value, replace it "
         "with NaN."
     )
+    yield DataWarning, "missing-value-code", message
 
 
 def _extreme_codes(values: np.ndarray) -> tuple[list[float], np.ndarray] | None:

@@ -36,7 +36,8 @@ from .data import (
     refuse_oversized,
 )
 from .effects import Absorbed
-from .encode import Blocks, Caution, Encoder
+from .encode import Blocks, Encoder
+from .lint import Caution
 
 # --------------------------------------------------------------------------------------------------
 # Which instruments a user means: columns, or terms that stand for several.
