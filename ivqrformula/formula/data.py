@@ -303,7 +303,8 @@ class UserFrame:
         """Why a column may be missing."""
         for separator, spelled in _SEPARATORS.items():
             is_whole_row = len(self.names) == 1 or separator != " "
-            if is_whole_row and any(name in _fields(each, separator) for each in self.names):
+            joined = [each.split(separator) for each in self.names if separator in each]
+            if is_whole_row and any(name == part.strip(' "') for parts in joined for part in parts):
                 return (
                     "It is part of a longer name: the file was read with the wrong separator. "
                     f"Read it with sep={spelled}."
@@ -320,10 +321,6 @@ class UserFrame:
                     "title row above its header. Read it with skiprows= or header=."
                 )
         return suggestion(name, [*self.names, *self.levels])
-
-
-def _fields(text: str, separator: str) -> list[str]:
-    return [each.strip(' "') for each in text.split(separator)] if separator in text else []
 
 
 def carries_index(data: Any) -> bool:
@@ -389,9 +386,8 @@ def per_row(given: Any, what: str, data: UserFrame, kept: np.ndarray | None) -> 
             f"{what} has length {len(given):,}. Give one value for each of the {len(data):,} "
             f"observations{also}."
         )
-    return clean(
-        given if len(given) == rows.sum() else given[rows], exact_integers=what == "clusters"
-    )
+    used = given if len(given) == rows.sum() else given[rows]
+    return clean(used, exact_integers=what == "clusters")
 
 
 def _one_column(given: Any, what: str) -> pd.Series:
@@ -416,11 +412,9 @@ def _matched_by_index(given: pd.Series, what: str, data: UserFrame, rows: np.nda
     if can_match and used.isin(given.index).all():
         return given.loc[used]
     if len(given) in (len(data), len(used)):
-        cause = (
-            "does not match the data's"
-            if data.has_index
-            else "cannot be matched, because the data have none"
-        )
+        cause = "does not match the data's"
+        if not data.has_index:
+            cause = "cannot be matched, because the data have none"
         raise DataError(
             f"The index of {what} {cause}. Pass {what}.to_numpy() if the observations are in the "
             "same order."

@@ -87,16 +87,14 @@ class Absorbed:
         matrix = sparse.csr_array(sparse.hstack(parts, format="csr"))
         return matrix if self.hidden is None else matrix[:, self.hidden]
 
-    def describe(self) -> str:
-        return listing(f"{each.label} ({len(each.levels):,})" for each in self.sets)
-
     def refuse_oversized(self) -> None:
         count = sum(len(each.levels) for each in self.others)
         nobs = len(self.groups.codes)
         if count > MAX_OTHER_LEVELS or count * nobs > MAX_CELLS / 4:
             limit = min(MAX_OTHER_LEVELS, MAX_CELLS // 4 // nobs)
+            sets = listing(f"{each.label} ({len(each.levels):,})" for each in self.sets)
             raise DataError(
-                f"Cannot absorb {self.describe()}. One set may be of any size; with {nobs:,} rows "
+                f"Cannot absorb {sets}. One set may be of any size; with {nobs:,} rows "
                 f"the limit for the others together is {limit:,} levels. Use coarser ones."
             )
 

@@ -106,9 +106,8 @@ def classify(
         return replace(value, values=cleaned(value.values, exact=True))
     if isinstance(value, pd.DataFrame | dict) or np.ndim(value) == 2:
         split, metadata = split_columns(value)
-        return Numbers(
-            {key: cleaned(part).to_numpy(float) for key, part in split.items()}, metadata
-        )
+        columns = {key: cleaned(part).to_numpy(float) for key, part in split.items()}
+        return Numbers(columns, metadata)
     series = cleaned(value)
     if series.dtype == float:
         return Numbers({None: series.to_numpy()})
@@ -150,11 +149,11 @@ class Evaluation:
         for step in expression.steps[:-1]:
             with self._explained():
                 self._take(step)
-        last = expression.steps[-1] if expression.steps else None
-        reads = list(self.gaps) if last is None else [] if last.shifts else last.reads
-        self.absent, self.undefined = (
-            self._any(each, reads) for each in (self._absent, self._undefined)
-        )
+        reads = list(self.gaps)
+        if expression.steps:
+            reads = [] if expression.steps[-1].shifts else expression.steps[-1].reads
+        self.absent = self._any(self._absent, reads)
+        self.undefined = self._any(self._undefined, reads)
 
     def result(self, rows: np.ndarray | None = None) -> Categories | Numbers:
         """The factor's values on all rows, or on `rows`."""
@@ -179,9 +178,8 @@ class Evaluation:
         if is_column and (not step.is_outside or _covers(value, index)):
             value = self._aligned(value, index if rows is None else index[rows])
             if rows is not None:
-                value = (
-                    value.set_axis(np.flatnonzero(rows)).reindex(range(len(rows))).set_axis(index)
-                )
+                by_position = value.set_axis(np.flatnonzero(rows))
+                value = by_position.reindex(range(len(rows))).set_axis(index)
             lost = value.isna().to_numpy() & (not self.expression.fills)
             absent = absent | (lost & (step.shifts or step.is_outside))
             undefined = undefined | lost
@@ -258,9 +256,8 @@ class Evaluation:
         return pd.Series(value).set_axis(index)
 
     def _any(self, masks: dict[str, np.ndarray], names: list[str]) -> np.ndarray:
-        return np.logical_or.reduce(
-            [np.zeros(len(self.data), bool), *(masks[name] for name in names)]
-        )
+        nothing = np.zeros(len(self.data), bool)
+        return np.logical_or.reduce([nothing, *(masks[name] for name in names)])
 
     @contextlib.contextmanager
     def _explained(self) -> Iterator[None]:
@@ -370,8 +367,8 @@ def complete_rows(
 ) -> Complete:
     """Factors that learn from the data come last, and see only the rows that are left."""
     runs = {code: Evaluation(each, data) for code, each in expressions.items()}
-    present = usable & ~np.logical_or.reduce([~usable, *(run.absent for run in runs.values())])
-    kept = present & ~np.logical_or.reduce([~usable, *(run.undefined for run in runs.values())])
+    present = np.logical_and.reduce([usable, *(~run.absent for run in runs.values())])
+    kept = np.logical_and.reduce([present, *(~run.undefined for run in runs.values())])
     values: Values = {}
     seen, invalid = {}, {}
     for code in sorted(runs, key=lambda code: expressions[code].learns):

@@ -78,8 +78,10 @@ def read_expression(
         return found
     root = ast.parse(factor.expr.strip(), mode="eval").body
     lags = [n for n in ast.walk(root) if isinstance(n, ast.Call) and _called(n) == "lag"]
-    for call in lags:
-        _unquote_panel_columns(call, parts)
+    for keyword in (keyword for call in lags for keyword in call.keywords):
+        name = getattr(keyword.value, "value", None)
+        if keyword.arg in ("unit", "period") and isinstance(name, str):
+            keyword.value = ast.Name(parts.hide_name(name), ast.Load())  # unit="firm" is unit=firm.
     nodes = list(ast.walk(root))
     _resolve_names(found, nodes, parts, data, context)
     found.compared = [pair for node in nodes for pair in _equalities(node, found)]
@@ -99,14 +101,6 @@ def read_expression(
             )
     _Splitter(found).add(root)
     return found
-
-
-def _unquote_panel_columns(call: ast.Call, parts: Parts) -> None:
-    """Read lag(x, unit="firm") as lag(x, unit=firm)."""
-    for keyword in call.keywords:
-        name = getattr(keyword.value, "value", None)
-        if keyword.arg in ("unit", "period") and isinstance(name, str):
-            keyword.value = ast.Name(parts.hide_name(name), ast.Load())
 
 
 def _resolve_names(
@@ -178,24 +172,16 @@ def _is_logical(node: ast.AST, found: Expression, data: UserFrame) -> bool:
     return not (is_negative or isinstance(node, ast.Constant | ast.Name))
 
 
-class _Operands(ast.NodeTransformer):
-    """Makes &, | and ~ read a dummy as true or false, and + and - read a truth value as 1 or 0."""
-
-    def visit(self, node: ast.AST) -> Any:
-        if isinstance(node, _OWN_SCOPES):
-            return node
-        self.generic_visit(node)
-        if isinstance(node, ast.BinOp):
-            node.left, node.right = self._read(node.left, node.op), self._read(node.right, node.op)
-        elif isinstance(node, ast.UnaryOp):
-            node.operand = self._read(node.operand, node.op)
-        return node
-
-    def _read(self, operand: ast.expr, operator: ast.AST) -> ast.expr:
-        if not isinstance(operator, _LOGIC + _SUMS):
-            return operand
-        reader = AS_TRUTH if isinstance(operator, _LOGIC) else AS_NUMBER
-        return ast.Call(ast.Name(reader), [operand], [])
+def _convert_operands(node: ast.AST) -> None:
+    """Make &, | and ~ read a dummy as true or false, and + and - read a truth value as 1 or 0."""
+    if isinstance(node, _OWN_SCOPES):
+        return
+    for child in ast.iter_child_nodes(node):
+        _convert_operands(child)
+    if isinstance(node, ast.BinOp | ast.UnaryOp) and isinstance(node.op, _LOGIC + _SUMS):
+        converter = ast.Name(AS_TRUTH if isinstance(node.op, _LOGIC) else AS_NUMBER)
+        for side in ("left", "right") if isinstance(node, ast.BinOp) else ("operand",):
+            setattr(node, side, ast.Call(converter, [getattr(node, side)], []))
 
 
 class _Splitter(ast.NodeTransformer):
@@ -212,8 +198,8 @@ class _Splitter(ast.NodeTransformer):
         inner = list(ast.walk(node))
         reads = sorted({each.id for each in inner if isinstance(each, ast.Name)} & known)
         name, learns = f"_step_{len(found.steps)}_", any(map(self._learns, inner))
-        code = ast.unparse(_Operands().visit(node))
-        found.steps.append(Step(name, code, reads, shifts, learns))
+        _convert_operands(node)
+        found.steps.append(Step(name, ast.unparse(node), reads, shifts, learns))
         return ast.Name(name)
 
     def visit_Call(self, node: ast.Call) -> ast.expr:

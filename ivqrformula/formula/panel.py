@@ -119,10 +119,11 @@ def _as_dates(numbers: np.ndarray) -> pd.DatetimeIndex | None:
 
 def _date_ticks(dates: pd.DatetimeIndex, state: dict[str, Any]) -> np.ndarray:
     months = np.asarray(dates.year * 12 + dates.month, dtype=np.int64)
-    # Months differ in length, so monthly, quarterly and yearly dates are counted in months.
-    if state.setdefault("monthly", len(np.unique(months)) == dates.nunique() and _spaced(dates)):
-        return months
     steps = np.diff(dates.unique().sort_values())
+    # Months differ in length, so monthly, quarterly and yearly dates are counted in months.
+    is_monthly = len(np.unique(months)) == dates.nunique() and bool((steps >= 28 * _DAY).all())
+    if state.setdefault("monthly", is_monthly):
+        return months
     has_weekends = bool((dates.day_of_week >= _SATURDAY).any())
     is_daily = len(steps) > 0 and steps.min() == _DAY and not (steps % _DAY).any()
     if not state.setdefault("weekdays", is_daily and not has_weekends):
@@ -133,11 +134,6 @@ def _date_ticks(dates: pd.DatetimeIndex, state: dict[str, Any]) -> np.ndarray:
             "those observations."
         )
     return np.busday_count("1970-01-01", dates.to_numpy().astype("datetime64[D]"))
-
-
-def _spaced(dates: pd.DatetimeIndex) -> bool:
-    """Whether no two of the dates are closer than the shortest month."""
-    return bool((np.diff(dates.unique().sort_values()) >= np.timedelta64(28, "D")).all())
 
 
 # --------------------------------------------------------------------------------------------------
@@ -154,7 +150,15 @@ def check_lag_layout(data: UserFrame, has_effects: bool) -> list[str]:
     """Refuse a lag that might run from one unit into the next. Returns lesser doubts."""
     index = data.index
     if index.nlevels > 1:
-        return _check_levels(index.get_level_values(0), index.get_level_values(-1))
+        first, last = index.get_level_values(0), index.get_level_values(-1)
+        if _evidence_of_time(first) > _evidence_of_time(last):
+            raise DataError(
+                "lag() reads the index as (unit, time), but its first level looks like time. Put "
+                f"time last with swaplevel(). {_NAME_THEM}"
+            )
+        if not _evidence_of_time(last) and last.nunique() > first.nunique():
+            return [f"lag() takes the last index level, {last.name!r}, for time. {_NAME_THEM}"]
+        return []
     if is_dated(index) and index.is_unique:
         return []
     problem = "lag() would take the row before, which may belong to another unit"
@@ -183,17 +187,6 @@ def with_panel_index(new: UserFrame, fitted_on: UserFrame) -> UserFrame:
         "The fit took its lags within units, from a (unit, time) index. Give the new data such an "
         "index, or its levels as columns."
     )
-
-
-def _check_levels(first: pd.Index, last: pd.Index) -> list[str]:
-    if _evidence_of_time(first) > _evidence_of_time(last):
-        raise DataError(
-            "lag() reads the index as (unit, time), but its first level looks like time. Put time "
-            f"last with swaplevel(). {_NAME_THEM}"
-        )
-    if not _evidence_of_time(last) and last.nunique() > first.nunique():
-        return [f"lag() takes the last index level, {last.name!r}, for time. {_NAME_THEM}"]
-    return []
 
 
 def _evidence_of_time(values: pd.Index) -> int:

@@ -7,15 +7,13 @@ import contextlib
 import keyword
 import re
 import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import TypeVar
 
 from ..errors import FormulaError
-from .formulaic_adapter import Term, read_terms, tokens
+from .formulaic_adapter import Term, Token, read_terms, tokens
 from .lint import EXAMPLE, operator_pitfalls, split, translation
 
-Result = TypeVar("Result")
 _BLOCK = "_ivqr_block_"
 _STRING = r"""[rR]?"(?:[^"\\]|\\.)*"|[rR]?'(?:[^'\\]|\\.)*'"""
 _QUOTED = re.compile(rf"""`([^`]*)`|\bQ\((["'])(.*?)\2\)|{_STRING}""")
@@ -150,7 +148,7 @@ def _fill(parts: Parts, text: str, spare: Sequence[str]) -> None:
 
 def _outcome(parts: Parts, text: str) -> Term:
     """The one term on the left. formulaic would read y - y0 or y**2 as plain y."""
-    if any(token.kind == "operator" for token in _formulaic(lambda: tokens(text), text)):
+    if any(token.kind == "operator" for token in _tokens(text)):
         raise FormulaError(
             "Put one outcome on the left of ~. For arithmetic, write "
             f"I({text.strip().replace('^', '**')}) ~ ..."
@@ -163,7 +161,7 @@ def _outcome(parts: Parts, text: str) -> Term:
 
 def _effects(parts: Parts, text: str) -> list[Term]:
     """The sets after |, where a^b is their interaction."""
-    found = _formulaic(lambda: tokens(text), text)
+    found = _tokens(text)
     if any(
         each.kind in ("context", "value") or (each.kind == "operator" and each.text not in "+^:")
         for each in found
@@ -180,7 +178,7 @@ def _effects(parts: Parts, text: str) -> list[Term]:
 
 def _expand_dot(parts: Parts, text: str, elsewhere: str, spare: Sequence[str]) -> str:
     """Spell out `.` as the columns that the outcome and the block do not use."""
-    dots = [token for token in _formulaic(lambda: tokens(text), text) if token.text == "."]
+    dots = [token for token in _tokens(text) if token.text == "."]
     if not dots:
         return text
     used = set(re.findall(r"(?<![\w.])\w+\b(?!\()", _QUOTED.sub("", elsewhere)))
@@ -193,10 +191,9 @@ def _expand_dot(parts: Parts, text: str, elsewhere: str, spare: Sequence[str]) -
 
 
 def _check_brackets(text: str) -> None:
-    bare = _QUOTED.sub("", text)
     closers = {"(": ")", "[": "]", "{": "}"}
     expected = []
-    for character in bare:
+    for character in _QUOTED.sub("", text):
         if character in closers:
             expected.append(closers[character])
         elif character in "`'\"":
@@ -215,7 +212,7 @@ def _find_tildes(text: str) -> tuple[int, list[tuple[int, int, int]]]:
     opened: list[list[int]] = []
     main: list[int] = []
     blocks = []
-    for token in _formulaic(lambda: tokens(text), text):
+    for token in _tokens(text):
         kind, start = token.kind, token.start
         if kind == "context" and token.text in "([":
             opened.append([start])
@@ -241,17 +238,25 @@ def _find_tildes(text: str) -> tuple[int, list[tuple[int, int, int]]]:
 def _terms(parts: Parts, text: str, where: str, intercept: bool = False) -> list[Term]:
     if not text.strip():
         raise FormulaError(f"The {where} is empty. Fill it in, as in {EXAMPLE!r}.")
-    found = _formulaic(lambda: tokens(text), text)
+    found = _tokens(text)
     if any(token.text == "." for token in found):
         raise FormulaError(f"'.' stands for the remaining controls. Name what is on the {where}.")
-    terms = _formulaic(lambda: read_terms(text, intercept), text)
+    with _reading(text):
+        terms = read_terms(text, intercept)
     parts.pitfalls += map(parts.restore, operator_pitfalls(found))
     return terms
 
 
-def _formulaic(action: Callable[[], Result], text: str) -> Result:
+def _tokens(text: str) -> list[Token]:
+    with _reading(text):
+        return tokens(text)
+
+
+@contextlib.contextmanager
+def _reading(text: str) -> Iterator[None]:
+    """Turn whatever formulaic raises into an error that quotes the text."""
     try:
-        return action()
+        yield
     except Exception as error:  # formulaic lets several built-in errors through.
         reason = str(error).split("\n")[0]
         message = (

@@ -67,8 +67,9 @@ def named_instruments(
 # Check that blocks of columns identify a model, and drop the redundant ones.
 
 
-def checked(blocks: Blocks, weights: np.ndarray | None) -> tuple[Blocks, Problem, list[Note]]:
-    """The columns that stay, their arrays, and notes. Warns of what is dropped."""
+def _specification(blocks: Blocks, source: Source) -> Specification:
+    """Check the columns, drop the redundant ones with a warning, and build the arrays."""
+    weights = None if source.weights is None else source.weights[blocks.kept]
     scaled = np.ones(len(blocks.exog)) if weights is None else weights / weights.mean()
     _check_shapes(blocks)
     blocks = _without_bases(blocks, scaled) if blocks.bases else blocks
@@ -84,10 +85,8 @@ def checked(blocks: Blocks, weights: np.ndarray | None) -> tuple[Blocks, Problem
         if instruments[name].nunique() == 1 and "[" not in name:
             raise DataError(f"The instrument {name!r} is constant in the rows used. Remove it.")
     if redundant:
-        exog, instruments = (
-            exog.loc[:, used[: exog.shape[1]]],
-            instruments.loc[:, used[exog.shape[1] :]],
-        )
+        is_control, is_instrument = np.split(used, [exog.shape[1]])
+        exog, instruments = exog.loc[:, is_control], instruments.loc[:, is_instrument]
     _check_count(exog, endog, instruments, redundant)
 
     effects: Effects = NO_EFFECTS
@@ -114,16 +113,35 @@ def checked(blocks: Blocks, weights: np.ndarray | None) -> tuple[Blocks, Problem
     notes = []
     if missing := int((~kept).sum()) - blocks.singletons:
         cause = "a missing value" if weights is None else "a missing value or zero weight"
-        notes.append(
-            Note(f"Dropped {missing:,} of {len(kept):,} rows for {cause}.", "dropped-rows")
-        )
+        text = f"Dropped {missing:,} of {len(kept):,} rows for {cause}."
+        notes.append(Note(text, "dropped-rows"))
     if blocks.singletons:
         text = f"Dropped {blocks.singletons:,} singleton rows, each alone in an absorbed level."
         notes.append(Note(text, "dropped-singletons"))
     for category, code, message in _cautions(blocks, redundant, own_instruments):
         warn(message, category)
         notes.append(Note(message, code))
-    return blocks._replace(exog=exog, instruments=instruments, absorbed=absorbed), problem, notes
+
+    frames = [frame.copy(deep=False) for frame in (dependent, exog, endog, instruments)]
+    labels = source.index if kept.all() else source.index[kept]
+    for frame in frames:
+        frame.index = labels
+    dependent, exog, endog, instruments = frames
+    left = {term: [n for n in names if n in instruments] for term, names in blocks.terms.items()}
+    terms = {term: names for term, names in left.items() if names}
+    return Specification(
+        dependent,
+        exog,
+        endog,
+        instruments,
+        terms,
+        weights,
+        kept,
+        source,
+        problem,
+        tuple(notes),
+        absorbed,
+    )
 
 
 def _net_of_effects(
@@ -253,11 +271,9 @@ def _check_variation(
 def _cautions(blocks: Blocks, redundant: list[str], own_instruments: list[str]) -> list[Caution]:
     cautions = list(blocks.cautions)
     if redundant:
-        others = (
-            "earlier columns"
-            if blocks.absorbed is None
-            else "the absorbed effects or earlier columns"
-        )
+        others = "earlier columns"
+        if blocks.absorbed is not None:
+            others = "the absorbed effects or earlier columns"
         message = f"Dropped as collinear with {others}: {listing(redundant)}."
         cautions.append((CollinearityWarning, "collinear", message))
     for name in own_instruments:
@@ -439,10 +455,9 @@ class Specification:
             and (self.problem.nendog or not set(self.param_names) <= set(exog.columns))
         ):
             raise OptionError("A frame of new rows goes in by name: predict(data=frame).")
-        controls = self.listed_names or list(self.exog)
-        encoded = arrays.ArrayColumns({"exog": controls, "endog": self.endog_names}, {})
-        names = controls + self.endog_names
-        return arrays.new_regressors(exog, endog, self.source.array_columns or encoded, names)
+        encoded = arrays.ArrayColumns({"exog": self.control_names, "endog": self.endog_names}, {})
+        columns = self.source.array_columns or encoded
+        return arrays.new_regressors(exog, endog, columns, self.all_names)
 
 
 def constant_column(controls: pd.DataFrame) -> str | None:
@@ -467,7 +482,7 @@ def from_formula(
     encoder = Encoder(formula, data, context, spare, absorb)
     row_weights, usable = _sampling_weights(weights, data)
     source = Source(data, row_weights, encoder, weights_name=taken)
-    return _design(encoder.fit(data, usable), source)
+    return _specification(encoder.fit(data, usable), source)
 
 
 def from_arrays(inputs: dict[str, Any], weights: Any) -> Specification:
@@ -475,38 +490,12 @@ def from_arrays(inputs: dict[str, Any], weights: Any) -> Specification:
     frames, data = arrays.labelled_frames(inputs)
     row_weights, usable = _sampling_weights(weights, data)
     blocks, array_columns = arrays.fit_blocks(frames, usable)
-    return _design(blocks, Source(data, row_weights, array_columns=array_columns))
-
-
-def _design(blocks: Blocks, source: Source) -> Specification:
-    kept = blocks.kept
-    weights = None if source.weights is None else source.weights[kept]
-    blocks, problem, notes = checked(blocks, weights)
-    dependent, exog, endog, instruments = frames = [frame.copy(deep=False) for frame in blocks[:4]]
-    labels = source.index if kept.all() else source.index[kept]
-    for frame in frames:
-        frame.index = labels
-    used = {term: [n for n in names if n in instruments] for term, names in blocks.terms.items()}
-    terms = {term: names for term, names in used.items() if names}
-    return Specification(
-        dependent,
-        exog,
-        endog,
-        instruments,
-        terms,
-        weights,
-        kept,
-        source,
-        problem,
-        tuple(notes),
-        blocks.absorbed,
-    )
+    return _specification(blocks, Source(data, row_weights, array_columns=array_columns))
 
 
 def _sampling_weights(weights: Any, data: UserFrame) -> tuple[np.ndarray | None, np.ndarray]:
     """The weight of each input row, and a mask of the rows that have one."""
     if weights is None:
         return None, np.ones(len(data), dtype=bool)
-    values = per_row(weights, "weights", data, None)
-    numbers = nonnegative_numbers(values, "weights")
+    numbers = nonnegative_numbers(per_row(weights, "weights", data, None), "weights")
     return numbers, numbers > 0
