@@ -1,4 +1,9 @@
-"""The blocks of a model given as arrays or frames, named and expanded as IV2SLS does."""
+"""Build the columns of a model from arrays or frames, named and expanded as IV2SLS does.
+
+`labelled_frames` turns each input into a frame and checks that the inputs line up. `fit_blocks`
+then drops incomplete observations and expands categories into dummies. `new_regressors` repeats
+both steps for a prediction.
+"""
 
 from __future__ import annotations
 
@@ -58,39 +63,27 @@ def labelled_frames(inputs: dict[str, Any]) -> tuple[dict[str, pd.DataFrame], Us
     return frames, UserFrame(pd.DataFrame(index=shared), has_index=index is not None)
 
 
-def _float_blocks(
-    frames: dict[str, pd.DataFrame], usable: np.ndarray, levels: dict[str, list[Any]] | None = None
-) -> tuple[dict[str, pd.DataFrame], np.ndarray, dict[str, list[Any]]]:
-    """Float columns on the complete rows; those rows; and the levels of each categorical."""
-    tables = {role: UserFrame(frame) for role, frame in frames.items()}
-    cleaned = {
-        (role, name): clean(data.column(name))
-        for role, data in tables.items()
-        for name in data.names
-    }
-    kept = np.logical_and.reduce([usable, *(each.notna().to_numpy() for each in cleaned.values())])
-    if not kept.any():
-        raise DataError("No rows are left once missing values are dropped. Check the inputs.")
-    categories = {}
-    for (role, name), values in cleaned.items():
-        if values.dtype != float:
-            refuse_numbers_as_text(values, name)
-            if role == "dependent" or values.dtype.kind in "mM":
-                raise DataError(f"{name!r} in {role} must hold numbers. Convert it first.")
-            categories[name] = Categories(values[kept]).coded(name, (levels or {}).get(name))
-    found = {name: each.levels for name, each in categories.items()}
-    refuse_oversized(int(kept.sum()), {name: len(found.get(name, [1])) for _, name in cleaned})
-
-    blocks: dict[str, dict[str, np.ndarray]] = {role: {} for role in frames}
-    for (role, name), values in cleaned.items():
-        if name in categories:
-            for code, level in list(enumerate(found[name]))[1:]:
-                blocks[role][f"{name}.{level}"] = 1.0 * (categories[name].values.codes == code)
-        else:
-            blocks[role][name] = values.to_numpy() if kept.all() else values.to_numpy()[kept]
-            refuse_infinite(blocks[role][name], name)
-    index = pd.RangeIndex(kept.sum())
-    return {role: pd.DataFrame(block, index) for role, block in blocks.items()}, kept, found
+def _as_frame(given: Any, role: str) -> pd.DataFrame:
+    if isinstance(given, pd.Series):
+        given = given.to_frame(role if given.name is None else given.name)
+    if not isinstance(given, pd.DataFrame):
+        try:
+            if np.ma.isMA(given):
+                given = np.ma.filled(given.astype(float), np.nan)
+            array = np.asarray(given)
+        except ValueError:
+            raise DataError(f"The rows of {role} differ in length. Pass a 2-D array.") from None
+        if array.ndim not in (1, 2):
+            raise DataError(
+                f"{role} must be a 1-D or 2-D array or a data frame. For a formula, use "
+                "IVQR.from_formula."
+            )
+        given = pd.DataFrame(array, copy=False)
+    if isinstance(given.columns, pd.RangeIndex):
+        width = given.shape[1]
+        names = [role] if width == 1 else [f"{role}.{at}" for at in range(width)]
+        given = given.set_axis(names, axis=1)
+    return given.set_axis([str(name) for name in given.columns], axis=1)
 
 
 def fit_blocks(frames: dict[str, pd.DataFrame], usable: np.ndarray) -> tuple[Blocks, ArrayColumns]:
@@ -154,24 +147,36 @@ def new_regressors(
     return matrix[names].to_numpy(), kept, index
 
 
-def _as_frame(given: Any, role: str) -> pd.DataFrame:
-    if isinstance(given, pd.Series):
-        given = given.to_frame(role if given.name is None else given.name)
-    if not isinstance(given, pd.DataFrame):
-        try:
-            if np.ma.isMA(given):
-                given = np.ma.filled(given.astype(float), np.nan)
-            array = np.asarray(given)
-        except ValueError:
-            raise DataError(f"The rows of {role} differ in length. Pass a 2-D array.") from None
-        if array.ndim not in (1, 2):
-            raise DataError(
-                f"{role} must be a 1-D or 2-D array or a data frame. For a formula, use "
-                "IVQR.from_formula."
-            )
-        given = pd.DataFrame(array, copy=False)
-    if isinstance(given.columns, pd.RangeIndex):
-        width = given.shape[1]
-        names = [role] if width == 1 else [f"{role}.{at}" for at in range(width)]
-        given = given.set_axis(names, axis=1)
-    return given.set_axis([str(name) for name in given.columns], axis=1)
+def _float_blocks(
+    frames: dict[str, pd.DataFrame], usable: np.ndarray, levels: dict[str, list[Any]] | None = None
+) -> tuple[dict[str, pd.DataFrame], np.ndarray, dict[str, list[Any]]]:
+    """Float columns on the complete rows; those rows; and the levels of each categorical."""
+    tables = {role: UserFrame(frame) for role, frame in frames.items()}
+    cleaned = {
+        (role, name): clean(data.column(name))
+        for role, data in tables.items()
+        for name in data.names
+    }
+    kept = np.logical_and.reduce([usable, *(each.notna().to_numpy() for each in cleaned.values())])
+    if not kept.any():
+        raise DataError("No rows are left once missing values are dropped. Check the inputs.")
+    categories = {}
+    for (role, name), values in cleaned.items():
+        if values.dtype != float:
+            refuse_numbers_as_text(values, name)
+            if role == "dependent" or values.dtype.kind in "mM":
+                raise DataError(f"{name!r} in {role} must hold numbers. Convert it first.")
+            categories[name] = Categories(values[kept]).coded(name, (levels or {}).get(name))
+    found = {name: each.levels for name, each in categories.items()}
+    refuse_oversized(int(kept.sum()), {name: len(found.get(name, [1])) for _, name in cleaned})
+
+    blocks: dict[str, dict[str, np.ndarray]] = {role: {} for role in frames}
+    for (role, name), values in cleaned.items():
+        if name in categories:
+            for code, level in list(enumerate(found[name]))[1:]:
+                blocks[role][f"{name}.{level}"] = 1.0 * (categories[name].values.codes == code)
+        else:
+            blocks[role][name] = values.to_numpy() if kept.all() else values.to_numpy()[kept]
+            refuse_infinite(blocks[role][name], name)
+    index = pd.RangeIndex(kept.sum())
+    return {role: pd.DataFrame(block, index) for role, block in blocks.items()}, kept, found

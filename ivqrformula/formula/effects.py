@@ -1,4 +1,9 @@
-"""Fixed effects: the sets that are absorbed, and the sizes of their groups."""
+"""Describe the fixed effects of a model.
+
+An `EffectSet` is one set of fixed effects, such as firms, and `Absorbed` holds all the sets that a
+model absorbs. The functions at the end count the observations that share a fixed effect, whether
+it is absorbed or has a dummy, because small groups bias a quantile regression.
+"""
 
 from __future__ import annotations
 
@@ -17,11 +22,8 @@ from ..solver.matrices import is_negligible
 from .data import MAX_CELLS
 from .evaluate import Categories, Numbers
 
-# --------------------------------------------------------------------------------------------------
-# Absorbed effects: which rows and levels they have, and the columns that remain beside them.
-
 _MOST_DUMMIES = 2_500
-MAX_OTHER_LEVELS = 1_000  # All sets but the largest become columns, which cost their square.
+_MAX_OTHER_LEVELS = 1_000  # All sets but the largest become columns, which cost their square.
 
 
 class EffectSet(NamedTuple):
@@ -90,8 +92,8 @@ class Absorbed:
     def refuse_oversized(self) -> None:
         count = sum(len(each.levels) for each in self.others)
         nobs = len(self.groups.codes)
-        if count > MAX_OTHER_LEVELS or count * nobs > MAX_CELLS / 4:
-            limit = min(MAX_OTHER_LEVELS, MAX_CELLS // 4 // nobs)
+        if count > _MAX_OTHER_LEVELS or count * nobs > MAX_CELLS / 4:
+            limit = min(_MAX_OTHER_LEVELS, MAX_CELLS // 4 // nobs)
             sets = listing(f"{each.label} ({len(each.levels):,})" for each in self.sets)
             raise DataError(
                 f"Cannot absorb {sets}. One set may be of any size; with {nobs:,} rows "

@@ -1,4 +1,10 @@
-"""Turn a formula's terms into the columns of a model."""
+"""Turn the terms of a formula into the columns of a model.
+
+An `Encoder` parses the formula when it is created. `Encoder.fit` evaluates the terms, drops
+incomplete observations and singletons, expands categories into dummies, and returns the columns as
+`Blocks`. `Encoder.regressors` builds the same columns from new data, with the categories, spline
+knots and contrasts of the estimation sample.
+"""
 
 from __future__ import annotations
 
@@ -46,11 +52,11 @@ from .lint import Caution, missing_value_codes, near_twins, unintended_dummies
 from .panel import check_lag_layout, with_panel_index
 from .parse import parse
 
-# --------------------------------------------------------------------------------------------------
-# A model's columns as floats, before any check of their rank.
+_Item = TypeVar("_Item")
+_MANY_LEVELS = 500  # Up to here dummies are about as fast as absorbing.
 
 
-class StatedBase(NamedTuple):
+class _StatedBase(NamedTuple):
     """A base category that the user named, and the columns that it got nonetheless."""
 
     label: str
@@ -72,15 +78,8 @@ class Blocks(NamedTuple):
     cautions: list[Caution]
     group_sizes: np.ndarray  # Of the smallest group with an effect that each observation is in.
     absorbed: Absorbed | None = None
-    bases: tuple[StatedBase, ...] = ()
+    bases: tuple[_StatedBase, ...] = ()
     singletons: int = 0  # Rows dropped for being alone in a level of an absorbed set.
-
-
-# --------------------------------------------------------------------------------------------------
-# Turn a formula's terms into columns, for the fit and again for new data.
-
-Item = TypeVar("Item")
-_MANY_LEVELS = 500  # Up to here dummies are about as fast as absorbing.
 
 
 class Encoder:
@@ -290,7 +289,7 @@ class Encoder:
         if absorbed is not None:
             yield from (each.codes for each in absorbed.sets)
 
-    def _stated_bases(self, values: Values, named: dict[Term, list[str]]) -> Iterator[StatedBase]:
+    def _stated_bases(self, values: Values, named: dict[Term, list[str]]) -> Iterator[_StatedBase]:
         """formulaic keeps every level in x:C(t) unless x is a term too, whatever the base."""
         names = [name for each in named.values() for name in each]
         for code, value in values.items():
@@ -300,9 +299,9 @@ class Encoder:
                 label = self.parts.label(code)
                 own = [name for name in names if f":{label}[{base}]:" in f":{name}:"]
                 if own:
-                    yield StatedBase(label, own, any(f"{label}[T." in name for name in names))
+                    yield _StatedBase(label, own, any(f"{label}[T." in name for name in names))
 
-    def _encoded(self, values: dict[str, Item]) -> dict[str, Item]:
+    def _encoded(self, values: dict[str, _Item]) -> dict[str, _Item]:
         """The factors that become columns."""
         absorbed = {code for codes in self.effects.values() for code in codes}
         return {code: value for code, value in values.items() if code not in absorbed}

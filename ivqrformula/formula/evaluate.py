@@ -1,4 +1,10 @@
-"""Run a formula's expressions on the data, and keep the complete observations."""
+"""Compute the factors of a formula from the data, and choose the estimation sample.
+
+A factor, such as `educ`, `np.log(wage)` or `C(region)`, evaluates to `Categories` or `Numbers`.
+`complete_rows` evaluates every factor and keeps the observations that have them all.
+`depends_on_other_rows` tells whether a factor is safe to compute on new data. Both use
+`_Evaluation`, which runs the code of one factor as the user would have run it on the columns.
+"""
 
 from __future__ import annotations
 
@@ -34,10 +40,10 @@ from .formulaic_adapter import (
 )
 from .panel import lag
 
-# --------------------------------------------------------------------------------------------------
-# The values of one factor of a formula, such as `educ`, `np.log(wage)` or `C(region)`.
-
 _MANY_LEVELS = 20
+
+
+_COLUMN_TYPES = (pd.Series, list, pd.Categorical, pd.Index, np.ndarray)
 
 
 @dataclass(frozen=True)
@@ -92,44 +98,95 @@ class Numbers:
         return numerical_factor(self.values, self.metadata)
 
 
-def classify(
-    value: Any, label: str, inputs: dict[str, pd.Series], aligned: Callable[[Any], pd.Series]
-) -> Categories | Numbers:
-    """What a factor's code gave, as numbers or categories. `aligned` matches it to the rows."""
+Values = dict[str, Categories | Numbers]
 
-    def cleaned(part: Any, exact: bool = False) -> pd.Series:
-        return clean(aligned(unwrapped(part)), exact)
 
-    if (settings := categorical_settings(value)) is not None:
-        value = Categories(value, *settings)
-    if isinstance(value, Categories):
-        return replace(value, values=cleaned(value.values, exact=True))
-    if isinstance(value, pd.DataFrame | dict) or np.ndim(value) == 2:
-        split, metadata = split_columns(value)
-        columns = {key: cleaned(part).to_numpy(float) for key, part in split.items()}
-        return Numbers(columns, metadata)
-    series = cleaned(value)
-    if series.dtype == float:
-        return Numbers({None: series.to_numpy()})
-    if series.dtype.kind in "mM":
-        raise DataError(
-            f"{label!r} holds dates or times. Convert it to a number, such as the year, or write "
-            f"C({label}) for a dummy per value."
-        )
-    if series.nunique() > _MANY_LEVELS:  # As in I(text * 2).
-        for name, values in inputs.items():
-            refuse_numbers_as_text(values, name)
-    refuse_numbers_as_text(series, label)
-    return Categories(series)
+class Complete(NamedTuple):
+    """The factors on the rows that have all of them."""
+
+    values: Values
+    kept: np.ndarray
+    invalid: dict[str, int]  # Rows lost to each transform, such as the log of a negative number.
+
+
+def complete_rows(
+    expressions: dict[str, Expression], data: UserFrame, usable: np.ndarray
+) -> Complete:
+    """Factors that learn from the data come last, and see only the rows that are left."""
+    runs = {code: _Evaluation(each, data) for code, each in expressions.items()}
+    present = np.logical_and.reduce([usable, *(~run.absent for run in runs.values())])
+    kept = np.logical_and.reduce([present, *(~run.undefined for run in runs.values())])
+    values: Values = {}
+    seen, invalid = {}, {}
+    for code in sorted(runs, key=lambda code: expressions[code].learns):
+        expression, missing = expressions[code], runs[code].undefined.copy()
+        if kept.any():
+            seen[code] = kept if expression.learns else np.ones(len(data), dtype=bool)
+            values[code] = runs[code].result(kept if expression.learns else None)
+            missing[kept if expression.learns else slice(None)] |= values[code].missing()
+        ends_in_shift = bool(expression.steps) and expression.steps[-1].shifts
+        if (lost := int((missing & present).sum())) and not ends_in_shift:
+            invalid[expression.label] = lost
+        kept = kept & ~missing
+    if not kept.any():
+        _refuse_empty(list(runs.values()), invalid, len(data))
+    for code, value in values.items():
+        values[code] = value = value if kept.all() else value.take(kept[seen[code]])
+        for numbers in value.values.values() if isinstance(value, Numbers) else ():
+            refuse_infinite(numbers, expressions[code].label)
+    return Complete(values, kept, invalid)
+
+
+def _refuse_empty(runs: list[_Evaluation], invalid: dict[str, int], nobs: int) -> None:
+    for run in runs:
+        if gap := run.expression.state.get("lag", {}).get("gap"):
+            raise DataError(f"No observations are left. The lag in {run.expression.label!r} {gap}")
+    counts = {
+        run.expression.inputs[name]: int(gaps.sum())
+        for run in runs
+        for name, gaps in run.gaps.items()
+    } | invalid
+    worst = sorted(filter(counts.get, counts), key=lambda name: -counts[name])
+    causes = listing(f"{name} ({counts[name]:,})" for name in worst)
+    raise DataError(
+        f"No rows are left of {nobs:,} once missing values and zero weights are dropped. "
+        + (f"Missing values by column: {causes}. " if causes else "")
+        + "Check the data, or leave out the emptiest column."
+    )
+
+
+def depends_on_other_rows(expression: Expression, fitted_on: UserFrame, new: UserFrame) -> bool:
+    """Whether pooling the fit's rows with the new ones changes either, as x - x.mean() does."""
+    if not expression.steps or expression.shifts:
+        return False
+
+    def values(data: UserFrame) -> pd.DataFrame:
+        run = _Evaluation(expression, data)
+        rows = ~run.undefined if expression.learns else None
+        found = run.result(rows).values
+        return pd.DataFrame(found if isinstance(found, dict) else {0: found.astype(object)})
+
+    names = set(expression.inputs.values())
+    try:
+        frames = [
+            pd.DataFrame({name: each.column(name) for name in names}) for each in (fitted_on, new)
+        ]
+        if frames[0].equals(frames[1]):
+            return False
+        apart = pd.concat([values(fitted_on), values(new)], ignore_index=True)
+        pooled = values(UserFrame(pd.concat(frames)))
+    except (ValueError, TypeError):  # Code that is tied to one frame's length cannot be pooled.
+        return False
+    if all(dtype.kind == "f" for dtype in apart.dtypes):
+        return not np.allclose(apart, pooled, 1e-9, 1e-9 * np.nanmax(np.abs(apart)), equal_nan=True)
+    return not apart.equals(pooled)
 
 
 # --------------------------------------------------------------------------------------------------
-# Run a factor's code on a frame, as the user would have run it on the columns.
-
-_COLUMN_TYPES = (pd.Series, list, pd.Categorical, pd.Index, np.ndarray)
+# Run the code of one factor.
 
 
-class Evaluation:
+class _Evaluation:
     """One factor on one frame. Making it runs every step but the last.
 
     `absent` marks the rows that lack an input or a lag. They are judged before the code runs,
@@ -163,9 +220,9 @@ class Evaluation:
         with self._explained():
             if not expression.steps:
                 (value,) = inputs.values()
-                return classify(value, expression.label, inputs, lambda values: values)
+                return _classify(value, expression.label, inputs, lambda values: values)
             value = self._run(expression.steps[-1], rows)
-            return classify(value, expression.label, inputs, partial(self._aligned, index=index))
+            return _classify(value, expression.label, inputs, partial(self._aligned, index=index))
 
     def _take(self, step: Step) -> None:
         reads = [] if step.shifts else step.reads
@@ -282,31 +339,35 @@ class Evaluation:
             ) from error
 
 
-def depends_on_other_rows(expression: Expression, fitted_on: UserFrame, new: UserFrame) -> bool:
-    """Whether pooling the fit's rows with the new ones changes either, as x - x.mean() does."""
-    if not expression.steps or expression.shifts:
-        return False
+def _classify(
+    value: Any, label: str, inputs: dict[str, pd.Series], aligned: Callable[[Any], pd.Series]
+) -> Categories | Numbers:
+    """What a factor's code gave, as numbers or categories. `aligned` matches it to the rows."""
 
-    def values(data: UserFrame) -> pd.DataFrame:
-        run = Evaluation(expression, data)
-        rows = ~run.undefined if expression.learns else None
-        found = run.result(rows).values
-        return pd.DataFrame(found if isinstance(found, dict) else {0: found.astype(object)})
+    def cleaned(part: Any, exact: bool = False) -> pd.Series:
+        return clean(aligned(unwrapped(part)), exact)
 
-    names = set(expression.inputs.values())
-    try:
-        frames = [
-            pd.DataFrame({name: each.column(name) for name in names}) for each in (fitted_on, new)
-        ]
-        if frames[0].equals(frames[1]):
-            return False
-        apart = pd.concat([values(fitted_on), values(new)], ignore_index=True)
-        pooled = values(UserFrame(pd.concat(frames)))
-    except (ValueError, TypeError):  # Code that is tied to one frame's length cannot be pooled.
-        return False
-    if all(dtype.kind == "f" for dtype in apart.dtypes):
-        return not np.allclose(apart, pooled, 1e-9, 1e-9 * np.nanmax(np.abs(apart)), equal_nan=True)
-    return not apart.equals(pooled)
+    if (settings := categorical_settings(value)) is not None:
+        value = Categories(value, *settings)
+    if isinstance(value, Categories):
+        return replace(value, values=cleaned(value.values, exact=True))
+    if isinstance(value, pd.DataFrame | dict) or np.ndim(value) == 2:
+        split, metadata = split_columns(value)
+        columns = {key: cleaned(part).to_numpy(float) for key, part in split.items()}
+        return Numbers(columns, metadata)
+    series = cleaned(value)
+    if series.dtype == float:
+        return Numbers({None: series.to_numpy()})
+    if series.dtype.kind in "mM":
+        raise DataError(
+            f"{label!r} holds dates or times. Convert it to a number, such as the year, or write "
+            f"C({label}) for a dummy per value."
+        )
+    if series.nunique() > _MANY_LEVELS:  # As in I(text * 2).
+        for name, values in inputs.items():
+            refuse_numbers_as_text(values, name)
+    refuse_numbers_as_text(series, label)
+    return Categories(series)
 
 
 def _covers(column: Any, index: pd.Index) -> bool:
@@ -346,63 +407,3 @@ def _agree(one: Any, other: Any) -> bool:
     except (TypeError, ValueError):
         return True  # Not numbers, so no arithmetic can have gone wrong.
     return first.shape == second.shape and np.allclose(first, second, 1e-12, 0, equal_nan=True)
-
-
-# --------------------------------------------------------------------------------------------------
-# Evaluate every factor of a formula, and settle which rows are complete.
-
-Values = dict[str, Categories | Numbers]
-
-
-class Complete(NamedTuple):
-    """The factors on the rows that have all of them."""
-
-    values: Values
-    kept: np.ndarray
-    invalid: dict[str, int]  # Rows lost to each transform, such as the log of a negative number.
-
-
-def complete_rows(
-    expressions: dict[str, Expression], data: UserFrame, usable: np.ndarray
-) -> Complete:
-    """Factors that learn from the data come last, and see only the rows that are left."""
-    runs = {code: Evaluation(each, data) for code, each in expressions.items()}
-    present = np.logical_and.reduce([usable, *(~run.absent for run in runs.values())])
-    kept = np.logical_and.reduce([present, *(~run.undefined for run in runs.values())])
-    values: Values = {}
-    seen, invalid = {}, {}
-    for code in sorted(runs, key=lambda code: expressions[code].learns):
-        expression, missing = expressions[code], runs[code].undefined.copy()
-        if kept.any():
-            seen[code] = kept if expression.learns else np.ones(len(data), dtype=bool)
-            values[code] = runs[code].result(kept if expression.learns else None)
-            missing[kept if expression.learns else slice(None)] |= values[code].missing()
-        ends_in_shift = bool(expression.steps) and expression.steps[-1].shifts
-        if (lost := int((missing & present).sum())) and not ends_in_shift:
-            invalid[expression.label] = lost
-        kept = kept & ~missing
-    if not kept.any():
-        _refuse_empty(list(runs.values()), invalid, len(data))
-    for code, value in values.items():
-        values[code] = value = value if kept.all() else value.take(kept[seen[code]])
-        for numbers in value.values.values() if isinstance(value, Numbers) else ():
-            refuse_infinite(numbers, expressions[code].label)
-    return Complete(values, kept, invalid)
-
-
-def _refuse_empty(runs: list[Evaluation], invalid: dict[str, int], nobs: int) -> None:
-    for run in runs:
-        if gap := run.expression.state.get("lag", {}).get("gap"):
-            raise DataError(f"No observations are left. The lag in {run.expression.label!r} {gap}")
-    counts = {
-        run.expression.inputs[name]: int(gaps.sum())
-        for run in runs
-        for name, gaps in run.gaps.items()
-    } | invalid
-    worst = sorted(filter(counts.get, counts), key=lambda name: -counts[name])
-    causes = listing(f"{name} ({counts[name]:,})" for name in worst)
-    raise DataError(
-        f"No rows are left of {nobs:,} once missing values and zero weights are dropped. "
-        + (f"Missing values by column: {causes}. " if causes else "")
-        + "Check the data, or leave out the emptiest column."
-    )

@@ -1,4 +1,12 @@
-"""The Python code in a formula's terms, and which variables each term depends on."""
+"""Analyse the Python code in a formula, without running it.
+
+`read_expression` finds what each name in a factor refers to, and splits the code into steps.
+`check_roles` then checks that no variable is used in two roles, such as outcome and control.
+
+The code is split because its parts must see different observations. A lag needs the observations
+that are dropped, `center` must not see them, and a comparison would turn a missing value into
+False.
+"""
 
 from __future__ import annotations
 
@@ -18,13 +26,7 @@ from .data import UserFrame
 from .formulaic_adapter import TRANSFORMS, Term, is_name, is_stateful, variable_factors
 from .parse import Parts
 
-# --------------------------------------------------------------------------------------------------
-# Read one factor's Python code: the names it uses, and the steps it is computed in.
-#
-# Steps exist because parts of a factor must see different rows. A lag needs the rows that are
-# dropped, `center` must not see them, and a comparison would turn a missing value into False.
-
-SHIFTS = {"lag", "shift", "diff", "pct_change"}
+_SHIFTS = {"lag", "shift", "diff", "pct_change"}
 _FILLS = {"fillna", "nan_to_num", "ffill", "bfill", "isna", "isnull", "notna", "notnull", "isnan"}
 _COMPARISONS = {"gt", "ge", "lt", "le", "eq", "ne", "between", "isin"}
 _LOGIC = (ast.BitAnd, ast.BitOr, ast.BitXor, ast.Invert)
@@ -91,7 +93,7 @@ def read_expression(
         all(each.arg != "period" for each in call.keywords) for call in lags
     )
     found.crosses_units = (data.index.nlevels > 1 or bool(parts.effects)) and any(
-        _called(call) in SHIFTS - {"lag"} and "groupby" not in ast.unparse(call) for call in calls
+        _called(call) in _SHIFTS - {"lag"} and "groupby" not in ast.unparse(call) for call in calls
     )
     for node in nodes:
         is_caret = isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor)
@@ -192,7 +194,7 @@ class _Splitter(ast.NodeTransformer):
         self.expression = expression
 
     def add(self, node: ast.expr) -> ast.Name:
-        found, shifts = self.expression, _called(node) in SHIFTS
+        found, shifts = self.expression, _called(node) in _SHIFTS
         node = self._call(node) if isinstance(node, ast.Call) else self.visit(node)
         known = {*found.inputs, *(step.name for step in found.steps)}
         inner = list(ast.walk(node))
@@ -203,7 +205,7 @@ class _Splitter(ast.NodeTransformer):
         return ast.Name(name)
 
     def visit_Call(self, node: ast.Call) -> ast.expr:
-        return self.add(node) if _called(node) in SHIFTS else self._call(node)
+        return self.add(node) if _called(node) in _SHIFTS else self._call(node)
 
     def visit_Compare(self, node: ast.Compare) -> ast.expr:
         node.left = self._compared(node.left)
@@ -222,7 +224,7 @@ class _Splitter(ast.NodeTransformer):
         if isinstance(owner, ast.Name):
             if node.args and (name in ("lag", "C") or self._learns(node)):
                 node.args[0] = self._apart(node.args[0])
-        elif name in SHIFTS and isinstance(owner, ast.Attribute):
+        elif name in _SHIFTS and isinstance(owner, ast.Attribute):
             if _called(owner.value) == "groupby":
                 owner = owner.value.func  # type: ignore[attr-defined]
             if isinstance(owner, ast.Attribute) and not isinstance(owner.value, ast.Name):
@@ -249,10 +251,6 @@ class _Splitter(ast.NodeTransformer):
     def _learns(self, node: ast.AST) -> bool:
         name = getattr(getattr(node, "func", None), "id", "")
         return is_stateful(self.expression.outside.get(name, TRANSFORMS.get(name)))
-
-
-# --------------------------------------------------------------------------------------------------
-# Check that each variable of a formula has one role.
 
 
 def check_roles(parts: Parts, expressions: dict[str, Expression]) -> list[str]:

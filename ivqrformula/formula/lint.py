@@ -1,4 +1,9 @@
-"""Formulas and values that are invalid, or seldom mean what they seem to."""
+"""Recognise formulas and data that probably do not mean what the user intended.
+
+The first half translates a model typed in Stata's or R's syntax, so that the error can show the
+formula to write. The second half gives warnings about valid input: arithmetic outside I(),
+categories that differ only in spelling, amounts that become dummies, and codes for missing values.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,9 @@
-"""Lags, and the layout of a panel that they rest on."""
+"""Compute lags in a panel or a time series.
+
+`lag` looks up the same unit's value in an earlier period, after `_ticks` has put the periods on an
+evenly spaced scale. A lag(x) that names no period relies on the index or on the order of the data,
+so `check_lag_layout` checks that such a lag cannot take a value from another unit.
+"""
 
 from __future__ import annotations
 
@@ -11,9 +16,6 @@ import pandas as pd
 
 from ..errors import DataError
 from .data import UserFrame, group_codes
-
-# --------------------------------------------------------------------------------------------------
-# lag(x): the same unit's period before, or in a plain series the row before.
 
 FIRST_YEAR, LAST_YEAR = 1700, 2200
 _DAY = np.timedelta64(1, "D")

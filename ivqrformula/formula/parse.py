@@ -1,4 +1,9 @@
-"""Split `y ~ x + [d ~ z]` into its four parts, with formulaic's tokenizer and parser."""
+"""Split `y ~ x + [d ~ z] | firm` into the terms of each part of the model.
+
+`parse` first replaces quoted names and strings with plain aliases, so that nothing in them is read
+as syntax. It then checks the brackets, and looks for Stata's or R's syntax. Last, `_fill` cuts the
+formula at |, ~ and the bracket block, and has formulaic parse each piece into terms.
+"""
 
 from __future__ import annotations
 
@@ -98,6 +103,23 @@ def parse(formula: str, spare: Sequence[str] = (), absorb: Sequence[list[str]] =
     return parts
 
 
+def _check_brackets(text: str) -> None:
+    closers = {"(": ")", "[": "]", "{": "}"}
+    expected = []
+    for character in _QUOTED.sub("", text):
+        if character in closers:
+            expected.append(closers[character])
+        elif character in "`'\"":
+            raise FormulaError(f"Unbalanced quote in {text!r}: add the closing {character}.")
+        elif character in ")]}" and (not expected or expected.pop() != character):
+            raise FormulaError(
+                f"Unbalanced brackets in {text!r}: nothing open matches a {character!r}. Remove "
+                "it or add its partner."
+            )
+    if expected:
+        raise FormulaError(f"Unbalanced brackets in {text!r}: add the closing {expected[-1]!r}.")
+
+
 def _parses(text: str) -> bool:
     try:
         _fill(Parts(), text, ())
@@ -146,19 +168,6 @@ def _fill(parts: Parts, text: str, spare: Sequence[str]) -> None:
     parts.instruments = [term for term in parts.instruments if term not in parts.exog]
 
 
-def _outcome(parts: Parts, text: str) -> Term:
-    """The one term on the left. formulaic would read y - y0 or y**2 as plain y."""
-    if any(token.kind == "operator" for token in _tokens(text)):
-        raise FormulaError(
-            "Put one outcome on the left of ~. For arithmetic, write "
-            f"I({text.strip().replace('^', '**')}) ~ ..."
-        )
-    terms = _terms(parts, text, "left side of ~")
-    if len(terms) != 1 or terms[0] == "1":
-        raise FormulaError("Put one outcome on the left of ~.")
-    return terms[0]
-
-
 def _effects(parts: Parts, text: str) -> list[Term]:
     """The sets after |, where a^b is their interaction."""
     found = _tokens(text)
@@ -174,37 +183,6 @@ def _effects(parts: Parts, text: str) -> list[Term]:
         if each.kind == "operator" and each.text == "^":
             text = f"{text[: each.start]}:{text[each.end :]}"
     return _terms(parts, text, "right side of |")
-
-
-def _expand_dot(parts: Parts, text: str, elsewhere: str, spare: Sequence[str]) -> str:
-    """Spell out `.` as the columns that the outcome and the block do not use."""
-    dots = [token for token in _tokens(text) if token.text == "."]
-    if not dots:
-        return text
-    used = set(re.findall(r"(?<![\w.])\w+\b(?!\()", _QUOTED.sub("", elsewhere)))
-    names = [name for name in map(parts.hide_name, spare) if name not in used]
-    if not names:
-        raise FormulaError("No columns are left for '.' to stand for. Leave it out.")
-    for dot in reversed(dots):
-        text = f"{text[: dot.start]}({' + '.join(names)}){text[dot.end :]}"
-    return text
-
-
-def _check_brackets(text: str) -> None:
-    closers = {"(": ")", "[": "]", "{": "}"}
-    expected = []
-    for character in _QUOTED.sub("", text):
-        if character in closers:
-            expected.append(closers[character])
-        elif character in "`'\"":
-            raise FormulaError(f"Unbalanced quote in {text!r}: add the closing {character}.")
-        elif character in ")]}" and (not expected or expected.pop() != character):
-            raise FormulaError(
-                f"Unbalanced brackets in {text!r}: nothing open matches a {character!r}. Remove "
-                "it or add its partner."
-            )
-    if expected:
-        raise FormulaError(f"Unbalanced brackets in {text!r}: add the closing {expected[-1]!r}.")
 
 
 def _find_tildes(text: str) -> tuple[int, list[tuple[int, int, int]]]:
@@ -233,6 +211,33 @@ def _find_tildes(text: str) -> tuple[int, list[tuple[int, int, int]]]:
             f"like {EXAMPLE!r}."
         )
     return main[0], blocks
+
+
+def _outcome(parts: Parts, text: str) -> Term:
+    """The one term on the left. formulaic would read y - y0 or y**2 as plain y."""
+    if any(token.kind == "operator" for token in _tokens(text)):
+        raise FormulaError(
+            "Put one outcome on the left of ~. For arithmetic, write "
+            f"I({text.strip().replace('^', '**')}) ~ ..."
+        )
+    terms = _terms(parts, text, "left side of ~")
+    if len(terms) != 1 or terms[0] == "1":
+        raise FormulaError("Put one outcome on the left of ~.")
+    return terms[0]
+
+
+def _expand_dot(parts: Parts, text: str, elsewhere: str, spare: Sequence[str]) -> str:
+    """Spell out `.` as the columns that the outcome and the block do not use."""
+    dots = [token for token in _tokens(text) if token.text == "."]
+    if not dots:
+        return text
+    used = set(re.findall(r"(?<![\w.])\w+\b(?!\()", _QUOTED.sub("", elsewhere)))
+    names = [name for name in map(parts.hide_name, spare) if name not in used]
+    if not names:
+        raise FormulaError("No columns are left for '.' to stand for. Leave it out.")
+    for dot in reversed(dots):
+        text = f"{text[: dot.start]}({' + '.join(names)}){text[dot.end :]}"
+    return text
 
 
 def _terms(parts: Parts, text: str, where: str, intercept: bool = False) -> list[Term]:

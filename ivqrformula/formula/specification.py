@@ -1,4 +1,9 @@
-"""A model's checked columns, and the input that they came from."""
+"""Build a model's `Specification`: its labelled columns, and the arrays that estimators work on.
+
+`from_formula` and `from_arrays` turn the user's input into blocks of columns. `_specification` then
+removes the absorbed fixed effects, drops collinear columns, checks that the model is identified,
+and writes the notes about the estimation sample.
+"""
 
 from __future__ import annotations
 
@@ -39,270 +44,8 @@ from .effects import Absorbed
 from .encode import Blocks, Encoder
 from .lint import Caution
 
-# --------------------------------------------------------------------------------------------------
-# Which instruments a user means: columns, or terms that stand for several.
 
-
-def named_instruments(
-    given: Any, known: Sequence[str], terms: Mapping[str, list[str]]
-) -> list[str]:
-    """Their columns, in the model's order; by default, all. Spaces in a term do not matter."""
-    if given is None:
-        given = known
-    elif isinstance(given, str) or not np.iterable(given):
-        given = [given]
-    groups = {**terms, **{name: [name] for name in known}}
-    unspaced = {name.replace(" ", ""): name for name in terms}
-    found: set[str] = set()
-    for name in given:
-        if isinstance(name, str) and name not in groups:
-            name = unspaced.get(name.replace(" ", ""), name)
-        found.update(groups[options.choice(name, "instrument", list(groups))])
-    if not found:
-        raise OptionError(f"Name at least one instrument of: {listing(known)}.")
-    return [name for name in known if name in found]
-
-
-# --------------------------------------------------------------------------------------------------
-# Check that blocks of columns identify a model, and drop the redundant ones.
-
-
-def _specification(blocks: Blocks, source: Source) -> Specification:
-    """Check the columns, drop the redundant ones with a warning, and build the arrays."""
-    weights = None if source.weights is None else source.weights[blocks.kept]
-    scaled = np.ones(len(blocks.exog)) if weights is None else weights / weights.mean()
-    _check_shapes(blocks)
-    blocks = _without_bases(blocks, scaled) if blocks.bases else blocks
-    dependent, exog, endog, instruments, kept = blocks[:5]
-    absorbed = blocks.absorbed
-    arrays, precisions = _net_of_effects(blocks, [dependent, endog], [exog, instruments], scaled)
-    conditioned = condition(arrays[2:], np.concatenate(precisions[2:]))
-    used = np.isin(np.arange(sum(each.shape[1] for each in arrays[2:])), conditioned.kept)
-    hidden, used = np.split(used, [len(used) - exog.shape[1] - instruments.shape[1]])
-    redundant = list(np.r_[exog.columns, instruments.columns][~used])
-    for name in set(redundant) & set(instruments.columns):
-        # An empty cell of an interaction is merely redundant.
-        if instruments[name].nunique() == 1 and "[" not in name:
-            raise DataError(f"The instrument {name!r} is constant in the rows used. Remove it.")
-    if redundant:
-        is_control, is_instrument = np.split(used, [exog.shape[1]])
-        exog, instruments = exog.loc[:, is_control], instruments.loc[:, is_instrument]
-    _check_count(exog, endog, instruments, redundant)
-
-    effects: Effects = NO_EFFECTS
-    head = int(hidden.sum())
-    if absorbed is not None:
-        absorbed = Absorbed(absorbed.sets, np.flatnonzero(hidden))
-        effects = GroupEffects(
-            absorbed.groups.codes, absorbed.dummies, conditioned.transform[:head, :head]
-        )
-    design = Regression(conditioned.matrix, scaled, effects)
-    problem = Problem(
-        dependent.to_numpy(float)[:, 0],
-        endog.to_numpy(float),
-        arrays[0][:, 0],
-        np.ascontiguousarray(arrays[1]),
-        design,
-        conditioned.transform,
-        head + exog.shape[1],
-        typical_group_size(blocks.group_sizes, scaled),
-    )
-    names = [*endog.columns, *dependent.columns]
-    own_instruments = _check_variation(problem, names, blocks.precisions, conditioned.errors)
-
-    notes = []
-    if missing := int((~kept).sum()) - blocks.singletons:
-        cause = "a missing value" if weights is None else "a missing value or zero weight"
-        text = f"Dropped {missing:,} of {len(kept):,} rows for {cause}."
-        notes.append(Note(text, "dropped-rows"))
-    if blocks.singletons:
-        text = f"Dropped {blocks.singletons:,} singleton rows, each alone in an absorbed level."
-        notes.append(Note(text, "dropped-singletons"))
-    for category, code, message in _cautions(blocks, redundant, own_instruments):
-        warn(message, category)
-        notes.append(Note(message, code))
-
-    frames = [frame.copy(deep=False) for frame in (dependent, exog, endog, instruments)]
-    labels = source.index if kept.all() else source.index[kept]
-    for frame in frames:
-        frame.index = labels
-    dependent, exog, endog, instruments = frames
-    left = {term: [n for n in names if n in instruments] for term, names in blocks.terms.items()}
-    terms = {term: names for term, names in left.items() if names}
-    return Specification(
-        dependent,
-        exog,
-        endog,
-        instruments,
-        terms,
-        weights,
-        kept,
-        source,
-        problem,
-        tuple(notes),
-        absorbed,
-    )
-
-
-def _net_of_effects(
-    blocks: Blocks, before: list[pd.DataFrame], after: list[pd.DataFrame], weights: np.ndarray
-) -> tuple[list[np.ndarray], list[np.ndarray]]:
-    """The frames less their group means, and the precision of each column.
-
-    The dummies of any smaller sets of effects stand between the frames `before` and `after`.
-    """
-    frames, absorbed = before + after, blocks.absorbed
-    arrays = [frame.to_numpy(float) for frame in frames]
-    precisions = [
-        np.array([blocks.precisions.get(name, 0.0) for name in frame]) for frame in frames
-    ]
-    if absorbed is not None:
-        arrays.insert(len(before), absorbed.dummies.toarray())
-        precisions.insert(len(before), np.zeros(absorbed.dummies.shape[1]))
-        arrays = [
-            absorbed.demeaned(each, weights, coarse)
-            for each, coarse in zip(arrays, precisions, strict=True)
-        ]
-    return arrays, precisions
-
-
-def _without_bases(blocks: Blocks, weights: np.ndarray) -> Blocks:
-    """Where one category has to be left out, leave out the base that the user named.
-
-    In an event study it is the unit effects that make one period of treated:C(t) redundant.
-    """
-    bases = {name for base in blocks.bases for name in base.columns}
-
-    def pruned(frame: pd.DataFrame, controls: list[pd.DataFrame]) -> pd.DataFrame:
-        last = [name for name in frame if name in bases]
-        if not last:
-            return frame
-        ordered = [*controls, frame.drop(columns=last), frame[last]]
-        arrays, precisions = _net_of_effects(blocks, [], ordered, weights)
-        kept = condition(arrays, np.concatenate(precisions)).kept
-        start = sum(each.shape[1] for each in arrays[:-1])
-        return frame.drop(columns=[name for at, name in enumerate(last, start) if at not in kept])
-
-    exog = pruned(blocks.exog, [])
-    endog, instruments = pruned(blocks.endog, [exog]), pruned(blocks.instruments, [exog])
-    left, cautions = {*exog, *endog, *instruments}, list(blocks.cautions)
-    for base in blocks.bases:
-        if not base.is_used and left.issuperset(base.columns):
-            message = (
-                f"The base in {base.label!r} has no effect: every category gets a coefficient of "
-                "its own, and none is a difference from the base. For differences, add the term "
-                "that it is interacted with, or the intercept."
-            )
-            cautions.append((FormulaWarning, "formula-pitfall", message))
-    return blocks._replace(exog=exog, endog=endog, instruments=instruments, cautions=cautions)
-
-
-def _check_shapes(blocks: Blocks) -> None:
-    nobs, name = len(blocks.dependent), blocks.dependent.columns[0]
-    ncols = blocks.exog.shape[1] + max(blocks.endog.shape[1], blocks.instruments.shape[1])
-    if blocks.absorbed is not None:
-        ncols += len(blocks.absorbed.groups.levels) + blocks.absorbed.dummies.shape[1]
-    if ncols >= nobs:
-        raise DataError(
-            f"The model has {ncols:,} columns but only {nobs:,} complete rows. It needs more rows "
-            "than columns: remove terms or use coarser categories."
-        )
-    if np.ptp(blocks.dependent.to_numpy()) == 0:
-        raise DataError(f"The outcome {name!r} is constant in the rows used. Check the sample.")
-    if blocks.instruments.shape[1] and not blocks.endog.shape[1]:
-        raise DataError("There are instruments but nothing endogenous. Add endog or remove them.")
-    _check_count(blocks.exog, blocks.endog, blocks.instruments, [])
-
-
-def _check_count(
-    exog: pd.DataFrame, endog: pd.DataFrame, instruments: pd.DataFrame, redundant: list[str]
-) -> None:
-    if not exog.shape[1] + endog.shape[1]:
-        raise DataError("The model has no regressors. Add one, or an intercept.")
-    if instruments.shape[1] < endog.shape[1]:
-        dropped = f" after dropping the collinear {listing(redundant)}" if redundant else ""
-        labelled = f" {VALUE_LABELS}" if any("[T." in name for name in endog.columns) else ""
-        raise DataError(
-            f"There are fewer usable instruments ({instruments.shape[1]}{dropped}) than endogenous "
-            f"columns ({endog.shape[1]}: {listing(endog.columns)}). Add instruments that are not "
-            f"among the controls.{labelled}"
-        )
-
-
-def _check_variation(
-    problem: Problem, names: list[str], precisions: dict[str, float], errors: np.ndarray
-) -> list[str]:
-    """Each endogenous column, and then the outcome, must add something to the columns before it.
-
-    Returns the endogenous columns that the instruments determine. `errors` are those of storage.
-    """
-    design, given = problem.design, np.column_stack([problem.net_endog, problem.net_outcome])
-    sizes = np.sqrt(np.einsum("nk,nk->k", given, given) / problem.nobs)
-    errors = np.r_[errors, sizes * [precisions.get(name, 0) for name in names]]
-
-    def stored(coefs: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        return errors * np.r_[problem.transform @ coefs, weights]
-
-    coefs = design.least_squares(given, problem.nexog)
-    leftovers, mixes = (given - design.matrix @ coefs).T.copy(), np.eye(len(names))
-    for at, name in enumerate(names):
-        for before in range(at):
-            weighted = leftovers[before] * problem.weights
-            slope = weighted @ leftovers[at] / (weighted @ leftovers[before])
-            leftovers[at] -= slope * leftovers[before]
-            mixes[at] -= slope * mixes[before]
-        if is_negligible(leftovers[at], given[:, at], stored(coefs @ mixes[at], mixes[at])):
-            role = "outcome" if at == problem.nendog else "endogenous column"
-            others = "regressors and absorbed effects" if problem.effects.count else "regressors"
-            raise DataError(
-                f"The {role} {name!r} is constant or collinear with the other {others}, so there "
-                "is no effect to estimate. Remove the term that determines it."
-            )
-    fits = zip(
-        names, problem.net_endog.T, problem.mean_first_stage.T, np.eye(len(names)), strict=False
-    )
-    return [
-        name
-        for name, d, slopes, own in fits
-        if is_negligible(d - design.matrix @ slopes, d, stored(slopes, own))
-    ]
-
-
-def _cautions(blocks: Blocks, redundant: list[str], own_instruments: list[str]) -> list[Caution]:
-    cautions = list(blocks.cautions)
-    if redundant:
-        others = "earlier columns"
-        if blocks.absorbed is not None:
-            others = "the absorbed effects or earlier columns"
-        message = f"Dropped as collinear with {others}: {listing(redundant)}."
-        cautions.append((CollinearityWarning, "collinear", message))
-    for name in own_instruments:
-        message = (
-            f"{name!r} is its own instrument: the instruments determine it exactly, so it is "
-            "treated as exogenous, as in plain quantile regression."
-        )
-        cautions.append((FormulaWarning, "own-instrument", message))
-    singles = list(blocks.single_rows)
-    for frame in (blocks.exog, blocks.endog, blocks.instruments):
-        counts = np.count_nonzero(frame.to_numpy(), axis=0)
-        singles += [name for name in frame.columns[counts == 1] if name not in singles]
-    if not singles:  # Under other contrasts no column shows a cell with one observation.
-        places = np.flatnonzero(blocks.kept)[blocks.group_sizes == 1]
-        singles = [f"that of observation {at + 1}" for at in places]
-    if singles:
-        message = (
-            f"Categories with a single row ({len(singles):,}): {listing(singles)}. Such a row is "
-            "fitted exactly, and its coefficient's standard error means nothing."
-        )
-        cautions.append((DataWarning, "single-row-category", message))
-    return cautions
-
-
-# --------------------------------------------------------------------------------------------------
-# A model's checked columns, and the input that they came from.
-
-
-class Source(NamedTuple):
+class _Source(NamedTuple):
     """What the user gave: a formula and its frame, or named arrays."""
 
     data: UserFrame  # Only an index, for a model from arrays.
@@ -332,7 +75,7 @@ class Specification:
     instrument_terms: dict[str, list[str]]  # The columns that each term of the formula gave.
     weights: np.ndarray | None
     kept: np.ndarray  # A mask over the user's rows.
-    source: Source
+    source: _Source
     problem: Problem
     notes: tuple[Note, ...]
     absorbed: Absorbed | None = None
@@ -460,11 +203,35 @@ class Specification:
         return arrays.new_regressors(exog, endog, columns, self.all_names)
 
 
+def named_instruments(
+    given: Any, known: Sequence[str], terms: Mapping[str, list[str]]
+) -> list[str]:
+    """Their columns, in the model's order; by default, all. Spaces in a term do not matter."""
+    if given is None:
+        given = known
+    elif isinstance(given, str) or not np.iterable(given):
+        given = [given]
+    groups = {**terms, **{name: [name] for name in known}}
+    unspaced = {name.replace(" ", ""): name for name in terms}
+    found: set[str] = set()
+    for name in given:
+        if isinstance(name, str) and name not in groups:
+            name = unspaced.get(name.replace(" ", ""), name)
+        found.update(groups[options.choice(name, "instrument", list(groups))])
+    if not found:
+        raise OptionError(f"Name at least one instrument of: {listing(known)}.")
+    return [name for name in known if name in found]
+
+
 def constant_column(controls: pd.DataFrame) -> str | None:
     """The name of the intercept, if there is one."""
     values = controls.to_numpy()
     places = np.flatnonzero((values[:100] == values[0]).all(axis=0))
     return next((controls.columns[at] for at in places if np.ptp(values[:, at]) == 0), None)
+
+
+# --------------------------------------------------------------------------------------------------
+# Build and check a specification.
 
 
 def from_formula(
@@ -481,7 +248,7 @@ def from_formula(
     spare = [name for name in data.names if name not in (taken, *reserved)]
     encoder = Encoder(formula, data, context, spare, absorb)
     row_weights, usable = _sampling_weights(weights, data)
-    source = Source(data, row_weights, encoder, weights_name=taken)
+    source = _Source(data, row_weights, encoder, weights_name=taken)
     return _specification(encoder.fit(data, usable), source)
 
 
@@ -490,7 +257,7 @@ def from_arrays(inputs: dict[str, Any], weights: Any) -> Specification:
     frames, data = arrays.labelled_frames(inputs)
     row_weights, usable = _sampling_weights(weights, data)
     blocks, array_columns = arrays.fit_blocks(frames, usable)
-    return _specification(blocks, Source(data, row_weights, array_columns=array_columns))
+    return _specification(blocks, _Source(data, row_weights, array_columns=array_columns))
 
 
 def _sampling_weights(weights: Any, data: UserFrame) -> tuple[np.ndarray | None, np.ndarray]:
@@ -499,3 +266,234 @@ def _sampling_weights(weights: Any, data: UserFrame) -> tuple[np.ndarray | None,
         return None, np.ones(len(data), dtype=bool)
     numbers = nonnegative_numbers(per_row(weights, "weights", data, None), "weights")
     return numbers, numbers > 0
+
+
+def _specification(blocks: Blocks, source: _Source) -> Specification:
+    """Check the columns, drop the redundant ones with a warning, and build the arrays."""
+    weights = None if source.weights is None else source.weights[blocks.kept]
+    scaled = np.ones(len(blocks.exog)) if weights is None else weights / weights.mean()
+    _check_shapes(blocks)
+    blocks = _without_bases(blocks, scaled) if blocks.bases else blocks
+    dependent, exog, endog, instruments, kept = blocks[:5]
+    absorbed = blocks.absorbed
+    arrays, precisions = _net_of_effects(blocks, [dependent, endog], [exog, instruments], scaled)
+    conditioned = condition(arrays[2:], np.concatenate(precisions[2:]))
+    used = np.isin(np.arange(sum(each.shape[1] for each in arrays[2:])), conditioned.kept)
+    hidden, used = np.split(used, [len(used) - exog.shape[1] - instruments.shape[1]])
+    redundant = list(np.r_[exog.columns, instruments.columns][~used])
+    for name in set(redundant) & set(instruments.columns):
+        # An empty cell of an interaction is merely redundant.
+        if instruments[name].nunique() == 1 and "[" not in name:
+            raise DataError(f"The instrument {name!r} is constant in the rows used. Remove it.")
+    if redundant:
+        is_control, is_instrument = np.split(used, [exog.shape[1]])
+        exog, instruments = exog.loc[:, is_control], instruments.loc[:, is_instrument]
+    _check_count(exog, endog, instruments, redundant)
+
+    effects: Effects = NO_EFFECTS
+    head = int(hidden.sum())
+    if absorbed is not None:
+        absorbed = Absorbed(absorbed.sets, np.flatnonzero(hidden))
+        effects = GroupEffects(
+            absorbed.groups.codes, absorbed.dummies, conditioned.transform[:head, :head]
+        )
+    design = Regression(conditioned.matrix, scaled, effects)
+    problem = Problem(
+        dependent.to_numpy(float)[:, 0],
+        endog.to_numpy(float),
+        arrays[0][:, 0],
+        np.ascontiguousarray(arrays[1]),
+        design,
+        conditioned.transform,
+        head + exog.shape[1],
+        typical_group_size(blocks.group_sizes, scaled),
+    )
+    names = [*endog.columns, *dependent.columns]
+    own_instruments = _check_variation(problem, names, blocks.precisions, conditioned.errors)
+
+    notes = []
+    if missing := int((~kept).sum()) - blocks.singletons:
+        cause = "a missing value" if weights is None else "a missing value or zero weight"
+        text = f"Dropped {missing:,} of {len(kept):,} rows for {cause}."
+        notes.append(Note(text, "dropped-rows"))
+    if blocks.singletons:
+        text = f"Dropped {blocks.singletons:,} singleton rows, each alone in an absorbed level."
+        notes.append(Note(text, "dropped-singletons"))
+    for category, code, message in _cautions(blocks, redundant, own_instruments):
+        warn(message, category)
+        notes.append(Note(message, code))
+
+    frames = [frame.copy(deep=False) for frame in (dependent, exog, endog, instruments)]
+    labels = source.index if kept.all() else source.index[kept]
+    for frame in frames:
+        frame.index = labels
+    dependent, exog, endog, instruments = frames
+    left = {term: [n for n in names if n in instruments] for term, names in blocks.terms.items()}
+    terms = {term: names for term, names in left.items() if names}
+    return Specification(
+        dependent,
+        exog,
+        endog,
+        instruments,
+        terms,
+        weights,
+        kept,
+        source,
+        problem,
+        tuple(notes),
+        absorbed,
+    )
+
+
+def _check_shapes(blocks: Blocks) -> None:
+    nobs, name = len(blocks.dependent), blocks.dependent.columns[0]
+    ncols = blocks.exog.shape[1] + max(blocks.endog.shape[1], blocks.instruments.shape[1])
+    if blocks.absorbed is not None:
+        ncols += len(blocks.absorbed.groups.levels) + blocks.absorbed.dummies.shape[1]
+    if ncols >= nobs:
+        raise DataError(
+            f"The model has {ncols:,} columns but only {nobs:,} complete rows. It needs more rows "
+            "than columns: remove terms or use coarser categories."
+        )
+    if np.ptp(blocks.dependent.to_numpy()) == 0:
+        raise DataError(f"The outcome {name!r} is constant in the rows used. Check the sample.")
+    if blocks.instruments.shape[1] and not blocks.endog.shape[1]:
+        raise DataError("There are instruments but nothing endogenous. Add endog or remove them.")
+    _check_count(blocks.exog, blocks.endog, blocks.instruments, [])
+
+
+def _check_count(
+    exog: pd.DataFrame, endog: pd.DataFrame, instruments: pd.DataFrame, redundant: list[str]
+) -> None:
+    if not exog.shape[1] + endog.shape[1]:
+        raise DataError("The model has no regressors. Add one, or an intercept.")
+    if instruments.shape[1] < endog.shape[1]:
+        dropped = f" after dropping the collinear {listing(redundant)}" if redundant else ""
+        labelled = f" {VALUE_LABELS}" if any("[T." in name for name in endog.columns) else ""
+        raise DataError(
+            f"There are fewer usable instruments ({instruments.shape[1]}{dropped}) than endogenous "
+            f"columns ({endog.shape[1]}: {listing(endog.columns)}). Add instruments that are not "
+            f"among the controls.{labelled}"
+        )
+
+
+def _without_bases(blocks: Blocks, weights: np.ndarray) -> Blocks:
+    """Where one category has to be left out, leave out the base that the user named.
+
+    In an event study it is the unit effects that make one period of treated:C(t) redundant.
+    """
+    bases = {name for base in blocks.bases for name in base.columns}
+
+    def pruned(frame: pd.DataFrame, controls: list[pd.DataFrame]) -> pd.DataFrame:
+        last = [name for name in frame if name in bases]
+        if not last:
+            return frame
+        ordered = [*controls, frame.drop(columns=last), frame[last]]
+        arrays, precisions = _net_of_effects(blocks, [], ordered, weights)
+        kept = condition(arrays, np.concatenate(precisions)).kept
+        start = sum(each.shape[1] for each in arrays[:-1])
+        return frame.drop(columns=[name for at, name in enumerate(last, start) if at not in kept])
+
+    exog = pruned(blocks.exog, [])
+    endog, instruments = pruned(blocks.endog, [exog]), pruned(blocks.instruments, [exog])
+    left, cautions = {*exog, *endog, *instruments}, list(blocks.cautions)
+    for base in blocks.bases:
+        if not base.is_used and left.issuperset(base.columns):
+            message = (
+                f"The base in {base.label!r} has no effect: every category gets a coefficient of "
+                "its own, and none is a difference from the base. For differences, add the term "
+                "that it is interacted with, or the intercept."
+            )
+            cautions.append((FormulaWarning, "formula-pitfall", message))
+    return blocks._replace(exog=exog, endog=endog, instruments=instruments, cautions=cautions)
+
+
+def _net_of_effects(
+    blocks: Blocks, before: list[pd.DataFrame], after: list[pd.DataFrame], weights: np.ndarray
+) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    """The frames less their group means, and the precision of each column.
+
+    The dummies of any smaller sets of effects stand between the frames `before` and `after`.
+    """
+    frames, absorbed = before + after, blocks.absorbed
+    arrays = [frame.to_numpy(float) for frame in frames]
+    precisions = [
+        np.array([blocks.precisions.get(name, 0.0) for name in frame]) for frame in frames
+    ]
+    if absorbed is not None:
+        arrays.insert(len(before), absorbed.dummies.toarray())
+        precisions.insert(len(before), np.zeros(absorbed.dummies.shape[1]))
+        arrays = [
+            absorbed.demeaned(each, weights, coarse)
+            for each, coarse in zip(arrays, precisions, strict=True)
+        ]
+    return arrays, precisions
+
+
+def _check_variation(
+    problem: Problem, names: list[str], precisions: dict[str, float], errors: np.ndarray
+) -> list[str]:
+    """Each endogenous column, and then the outcome, must add something to the columns before it.
+
+    Returns the endogenous columns that the instruments determine. `errors` are those of storage.
+    """
+    design, given = problem.design, np.column_stack([problem.net_endog, problem.net_outcome])
+    sizes = np.sqrt(np.einsum("nk,nk->k", given, given) / problem.nobs)
+    errors = np.r_[errors, sizes * [precisions.get(name, 0) for name in names]]
+
+    def stored(coefs: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        return errors * np.r_[problem.transform @ coefs, weights]
+
+    coefs = design.least_squares(given, problem.nexog)
+    leftovers, mixes = (given - design.matrix @ coefs).T.copy(), np.eye(len(names))
+    for at, name in enumerate(names):
+        for before in range(at):
+            weighted = leftovers[before] * problem.weights
+            slope = weighted @ leftovers[at] / (weighted @ leftovers[before])
+            leftovers[at] -= slope * leftovers[before]
+            mixes[at] -= slope * mixes[before]
+        if is_negligible(leftovers[at], given[:, at], stored(coefs @ mixes[at], mixes[at])):
+            role = "outcome" if at == problem.nendog else "endogenous column"
+            others = "regressors and absorbed effects" if problem.effects.count else "regressors"
+            raise DataError(
+                f"The {role} {name!r} is constant or collinear with the other {others}, so there "
+                "is no effect to estimate. Remove the term that determines it."
+            )
+    fits = zip(
+        names, problem.net_endog.T, problem.mean_first_stage.T, np.eye(len(names)), strict=False
+    )
+    return [
+        name
+        for name, d, slopes, own in fits
+        if is_negligible(d - design.matrix @ slopes, d, stored(slopes, own))
+    ]
+
+
+def _cautions(blocks: Blocks, redundant: list[str], own_instruments: list[str]) -> list[Caution]:
+    cautions = list(blocks.cautions)
+    if redundant:
+        others = "earlier columns"
+        if blocks.absorbed is not None:
+            others = "the absorbed effects or earlier columns"
+        message = f"Dropped as collinear with {others}: {listing(redundant)}."
+        cautions.append((CollinearityWarning, "collinear", message))
+    for name in own_instruments:
+        message = (
+            f"{name!r} is its own instrument: the instruments determine it exactly, so it is "
+            "treated as exogenous, as in plain quantile regression."
+        )
+        cautions.append((FormulaWarning, "own-instrument", message))
+    singles = list(blocks.single_rows)
+    for frame in (blocks.exog, blocks.endog, blocks.instruments):
+        counts = np.count_nonzero(frame.to_numpy(), axis=0)
+        singles += [name for name in frame.columns[counts == 1] if name not in singles]
+    if not singles:  # Under other contrasts no column shows a cell with one observation.
+        places = np.flatnonzero(blocks.kept)[blocks.group_sizes == 1]
+        singles = [f"that of observation {at + 1}" for at in places]
+    if singles:
+        message = (
+            f"Categories with a single row ({len(singles):,}): {listing(singles)}. Such a row is "
+            "fitted exactly, and its coefficient's standard error means nothing."
+        )
+        cautions.append((DataWarning, "single-row-category", message))
+    return cautions
