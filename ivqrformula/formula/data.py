@@ -20,7 +20,16 @@ from pandas.api import types
 
 from ..errors import DataError, OptionError, listing, suggestion
 
-MAX_COLUMNS, MAX_CELLS = 5_000, 10**9
+MAX_COLUMNS = 5_000  # Of a design matrix. The time of a fit grows with their square, or faster.
+MAX_CELLS = 10**9  # Observations times columns: 8 GB as float64.
+_EXACT_INTEGERS = 2**53  # float64 holds every whole number up to here, and merges larger ones.
+_INT64_END = 2**63  # The first whole number that int64 cannot hold.
+# In a variable's units. Within these limits its fourth power still fits in float64.
+_MIN_MAGNITUDE, _MAX_MAGNITUDE = 1e-60, 1e60
+_FLOAT32_RANGE = 1e38  # In a variable's units. A cast to float32 overflows soon after.
+# Values that are inspected to tell how a column was stored. A sample keeps large data fast.
+_PRECISION_SAMPLE, _TEXT_SAMPLE = 2_000, 5_000
+_LAST_BITS = 3  # Of a mantissa. If they are zero throughout, values such as 0.25 were not rounded.
 
 _NUMBER_AS_TEXT = re.compile(
     r"[\s$€£¥₹(+\-−–]*[.,]?\d[\d\s.,']*(e[+-]?\d+)?[\s%)$€£¥₹\-−–]*", re.IGNORECASE
@@ -33,7 +42,7 @@ _STATA_MISSING = 2.0**1023  # A double from here up is one of Stata's missing va
 _MISSING_AS_TEXT = re.compile(r"\.[a-z]?|#?n/?a|nan|null|none|-|\?", re.IGNORECASE)
 
 _SEPARATORS = {";": "';'", "\t": r"'\t'", ",": "','", "|": "'|'", " ": r"r'\s+'"}
-_TITLE_ROWS = 10  # How far down a misplaced header is looked for.
+_TITLE_ROWS = 10  # Rows searched for a misplaced header. A title takes only a few.
 
 
 # --------------------------------------------------------------------------------------------------
@@ -264,7 +273,7 @@ def clean(values: pd.Series, exact_integers: bool = False) -> pd.Series:
         if sum(isinstance(value, real) for value in distinct) < len(distinct) - len(blanks):
             return values.astype(object)
     floats = values.to_numpy(dtype=float, na_value=np.nan, copy=True)
-    if exact_integers and values.dtype.kind != "f" and (np.abs(floats) > 2**53).any():
+    if exact_integers and values.dtype.kind != "f" and (np.abs(floats) > _EXACT_INTEGERS).any():
         return values.astype(object)
     return pd.Series(floats, name=values.name, copy=False)
 
@@ -274,7 +283,7 @@ def as_typed(values: pd.Series) -> pd.Series:
     kind = values.dtype.kind
     if values.dtype == object:
         kind = {"integer": "i", "boolean": "b"}.get(types.infer_dtype(values), "O")
-    if kind not in "iub" or (kind != "b" and values.notna().any() and values.max() >= 2**63):
+    if kind not in "iub" or (kind != "b" and values.notna().any() and values.max() >= _INT64_END):
         return clean(values, exact_integers=True).set_axis(values.index)
     if isinstance(values.dtype, pd.SparseDtype):
         values = values.sparse.to_dense()
@@ -288,7 +297,8 @@ def as_categories(values: pd.Series, name: str) -> pd.Categorical:
     categories = pd.Categorical(values).remove_unused_categories()
     levels = categories.categories
     _refuse_stored_twice(levels, name)
-    if levels.dtype.kind == "f" and (np.abs(levels) < 2**53).all() and (levels % 1 == 0).all():
+    is_exact = levels.dtype.kind == "f" and (np.abs(levels) < _EXACT_INTEGERS).all()
+    if is_exact and (levels % 1 == 0).all():
         return categories.rename_categories(levels.astype(np.int64))
     return categories
 
@@ -320,12 +330,12 @@ def precision(values: pd.Series) -> float:
     """
     if values.dtype.kind != "f":
         return 0.0
-    sample = values.iloc[:: 1 + len(values) // 2000].dropna().to_numpy(dtype=float)
-    if not len(sample) or np.abs(sample).max() > 1e38:
+    sample = values.iloc[:: 1 + len(values) // _PRECISION_SAMPLE].dropna().to_numpy(dtype=float)
+    if not len(sample) or np.abs(sample).max() > _FLOAT32_RANGE:
         return 0.0
     for kind in (np.float16, np.float32) if values.dtype == np.float16 else (np.float32,):
         digits = np.finfo(kind).nmant
-        last_bits = np.frexp(sample)[0] * 2.0 ** (digits - 3) % 1
+        last_bits = np.frexp(sample)[0] * 2.0 ** (digits - _LAST_BITS) % 1
         is_whole = (sample % 1 == 0) & (np.abs(sample) < 2.0**digits)
         if (sample.astype(kind) == sample).all() and last_bits[~is_whole].any():
             return 2.0**-digits
@@ -360,7 +370,7 @@ def refuse_infinite(values: np.ndarray, name: str) -> None:
         raise DataError(
             f"{name!r} holds the codes of Stata's extended missing values. Make them NaN."
         )
-    if size > 1e60 or 0 < size < 1e-60:
+    if size > _MAX_MAGNITUDE or 0 < size < _MIN_MAGNITUDE:
         raise DataError(f"{name!r} reaches {size:.0e}, too extreme to compute with. Rescale it.")
 
 
@@ -368,7 +378,7 @@ def refuse_numbers_as_text(values: pd.Series, name: str) -> None:
     """Stop text that is mostly numbers from turning into a dummy for each number."""
     if values.dtype != object:
         return
-    distinct = [str(value).strip() for value in values.dropna().unique()[:5000]]
+    distinct = [str(value).strip() for value in values.dropna().unique()[:_TEXT_SAMPLE]]
     words = [text for text in distinct if not _MISSING_AS_TEXT.fullmatch(text)]
     if not words or 2 * sum(bool(_NUMBER_AS_TEXT.fullmatch(text)) for text in words) <= len(words):
         return

@@ -22,8 +22,12 @@ from ..solver.matrices import is_negligible
 from .data import MAX_CELLS
 from .evaluate import Categories, Numbers
 
-_MOST_DUMMIES = 2_500
-_MAX_OTHER_LEVELS = 1_000  # All sets but the largest become columns, which cost their square.
+# Levels of all sets but the largest. They become dense columns, whose cost grows with their square.
+_MAX_OTHER_LEVELS = 1_000
+_MAX_OTHER_CELLS = MAX_CELLS // 4  # Observations times those levels: 2 GB, since they are copied.
+# Columns, and observations times columns, of dummies for IV2SLS, which keeps several dense copies.
+_MAX_2SLS_DUMMIES, _MAX_2SLS_CELLS = 2_500, MAX_CELLS // 10
+_FIRST_LOOK = 100  # Observations. So few already show that most columns are not dummies.
 
 
 class EffectSet(NamedTuple):
@@ -92,8 +96,8 @@ class Absorbed:
     def refuse_oversized(self) -> None:
         count = sum(len(each.levels) for each in self.others)
         nobs = len(self.groups.codes)
-        if count > _MAX_OTHER_LEVELS or count * nobs > MAX_CELLS / 4:
-            limit = min(_MAX_OTHER_LEVELS, MAX_CELLS // 4 // nobs)
+        if count > _MAX_OTHER_LEVELS or count * nobs > _MAX_OTHER_CELLS:
+            limit = min(_MAX_OTHER_LEVELS, _MAX_OTHER_CELLS // nobs)
             sets = listing(f"{each.label} ({len(each.levels):,})" for each in self.sets)
             raise DataError(
                 f"Cannot absorb {sets}. One set may be of any size; with {nobs:,} rows "
@@ -103,7 +107,7 @@ class Absorbed:
     def beside(self, exog: pd.DataFrame) -> pd.DataFrame:
         """The controls with a dummy for every effect, for linearmodels, which absorbs none."""
         count = len(self.groups.levels) + self.dummies.shape[1]
-        if count > _MOST_DUMMIES or count * len(exog) > MAX_CELLS / 10:
+        if count > _MAX_2SLS_DUMMIES or count * len(exog) > _MAX_2SLS_CELLS:
             raise DataError(
                 f"linearmodels' IV2SLS cannot absorb effects, and {count:,} dummies on "
                 f"{len(exog):,} rows are too many for it. Read the matching 2SLS from compare()."
@@ -134,8 +138,6 @@ class Absorbed:
 
 # --------------------------------------------------------------------------------------------------
 # How many observations share an effect, whether it is absorbed or has a dummy.
-
-_FIRST_LOOK = 100  # Observations that show at once that most columns are no dummies.
 
 
 def group_sizes(partitions: Iterable[np.ndarray], nobs: int) -> np.ndarray:

@@ -53,7 +53,7 @@ from .panel import check_lag_layout, with_panel_index
 from .parse import parse
 
 _Item = TypeVar("_Item")
-_MANY_LEVELS = 500  # Up to here dummies are about as fast as absorbing.
+_MANY_LEVELS = 500  # Categories of a control. Up to here, dummies are about as fast as absorbing.
 
 
 class _StatedBase(NamedTuple):

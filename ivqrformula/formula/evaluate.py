@@ -40,7 +40,9 @@ from .formulaic_adapter import (
 )
 from .panel import lag
 
+# Distinct values of a text factor. With more, the code may have done arithmetic on text by mistake.
 _MANY_LEVELS = 20
+_ROUNDING = 1e-9  # A relative difference. Smaller ones come from adding in another order.
 
 
 _COLUMN_TYPES = (pd.Series, list, pd.Categorical, pd.Index, np.ndarray)
@@ -178,7 +180,8 @@ def depends_on_other_rows(expression: Expression, fitted_on: UserFrame, new: Use
     except (ValueError, TypeError):  # Code that is tied to one frame's length cannot be pooled.
         return False
     if all(dtype.kind == "f" for dtype in apart.dtypes):
-        return not np.allclose(apart, pooled, 1e-9, 1e-9 * np.nanmax(np.abs(apart)), equal_nan=True)
+        scale = np.nanmax(np.abs(apart))
+        return not np.allclose(apart, pooled, _ROUNDING, _ROUNDING * scale, equal_nan=True)
     return not apart.equals(pooled)
 
 

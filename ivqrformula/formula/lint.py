@@ -184,12 +184,20 @@ Caution = tuple[type[IVQRWarning], str, str]  # The warning, the code of its not
 
 _DATE = re.compile(r"(\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[-/]\d\d?[-/]\d\d(\d\d)?)([ T]\d.*)?")
 _NINES = re.compile(r"9{2,}[6-9]?|-9{2,}[6-9]?")
+# The limits of 16-, 32- and 64-bit integers, which some programs write for a missing value.
 _INTEGER_LIMITS = {2.0**bits - less for bits in (15, 16, 31, 32, 63) for less in (0, 1)}
-_SIBLING_CODES = 3  # Surveys use neighbours, such as 997 to 999, for kinds of missing answers.
-_DWARFS = 5  # Times the range of the other values.
+# A distance in the variable's units. Surveys use neighbours, such as 997 to 999, for kinds of
+# missing answers.
+_NEIGHBOURING_CODES = 3
+# In ranges of the other values. A code lies at least this far from them, and a top code does not.
+_OUTLIER_RANGES = 5
+_LOWEST_SMALL_CODE = -9  # Surveys code kinds of missing answers as -1 to -9.
 _FEWEST_CODED = 3  # Observations. Fewer negative values may be the tail of the variable itself.
-_APART = 2  # Usual steps between values. Event time without its base period has a gap of two.
-_PILE = 3  # Negative values for each positive one that is as close to zero.
+# In median steps between values. Event time without its base period has a gap of two steps.
+_WIDEST_NATURAL_GAP = 2
+# Negative values for each positive value that is as close to zero. A variable that runs smoothly
+# through zero has about one.
+_PILE_UP_RATIO = 3
 
 
 def operator_pitfalls(tokens: list[Token]) -> Iterator[str]:
@@ -289,12 +297,13 @@ def _extreme_codes(values: np.ndarray) -> tuple[list[float], np.ndarray] | None:
     codes = [end for end in ends if abs(end) in _INTEGER_LIMITS or _NINES.fullmatch(f"{end:.17g}")]
     if not codes:
         return None
-    is_code = np.logical_or.reduce([np.abs(values - code) <= _SIBLING_CODES for code in codes])
+    is_code = np.logical_or.reduce([np.abs(values - code) <= _NEIGHBOURING_CODES for code in codes])
     rest = values[~is_code & ~np.isnan(values)]
     if not len(rest) or np.ptp(rest) == 0:
         return None
     low, high = rest.min(), rest.max()
-    codes = [code for code in codes if max(low - code, code - high) > _DWARFS * (high - low)]
+    margin = _OUTLIER_RANGES * (high - low)
+    codes = [code for code in codes if max(low - code, code - high) > margin]
     return (codes, rest) if codes else None
 
 
@@ -307,7 +316,7 @@ def _negative_codes(values: np.ndarray) -> tuple[list[float], np.ndarray] | None
     if len(negative) < _FEWEST_CODED or (negative % 1).any():
         return None
     codes = np.unique(negative)
-    if not all(code >= -9 or _NINES.fullmatch(f"{code:.0f}") for code in codes):
+    if not all(code >= _LOWEST_SMALL_CODE or _NINES.fullmatch(f"{code:.0f}") for code in codes):
         return None
     rest = values[values >= 0]
     distinct = np.unique(rest)
@@ -315,7 +324,8 @@ def _negative_codes(values: np.ndarray) -> tuple[list[float], np.ndarray] | None
         return None
     if np.isin([-2, -1, 0, 1, 2], values).all():  # Never-treated units are often put at -1.
         return None
-    stands_apart = distinct[0] - codes[-1] > _APART * max(np.median(np.diff(distinct)), 1)
+    step = max(np.median(np.diff(distinct)), 1)
+    stands_apart = distinct[0] - codes[-1] > _WIDEST_NATURAL_GAP * step
     as_small = np.count_nonzero((rest > 0) & (rest <= -codes[0]))
-    piles_up = len(negative) > _PILE * as_small and np.median(rest[rest > 0]) > -codes[0]
+    piles_up = len(negative) > _PILE_UP_RATIO * as_small and np.median(rest[rest > 0]) > -codes[0]
     return (list(codes), rest) if stands_apart or piles_up else None

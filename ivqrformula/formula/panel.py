@@ -17,8 +17,10 @@ import pandas as pd
 from ..errors import DataError
 from .data import UserFrame, group_codes
 
-FIRST_YEAR, LAST_YEAR = 1700, 2200
+FIRST_YEAR, LAST_YEAR = 1700, 2200  # Numbers between these may be years. pandas holds such dates.
 _DAY = np.timedelta64(1, "D")
+_SHORTEST_MONTH = 28 * _DAY  # Dates that are closer together are not monthly.
+_FRACTION_TOLERANCE = 0.01  # Months. It admits a month written to three decimals, as in 2001.083.
 _SATURDAY = 5  # In pandas, Monday is 0.
 
 
@@ -98,7 +100,7 @@ def _ticks(times: pd.Index, state: dict[str, Any]) -> np.ndarray:
                 raise DataError("lag() read the fit's periods as dates. Write the new ones alike.")
             return _date_ticks(dates, state)
         twelfths = 12 * numbers  # A year can carry its quarter as a fraction.
-        if np.abs(twelfths - twelfths.round()).max() < 0.01:
+        if np.abs(twelfths - twelfths.round()).max() < _FRACTION_TOLERANCE:
             return twelfths.round().astype(np.int64)
     raise DataError(
         f"lag() cannot tell the order and spacing of times such as {times[0]!r}. Make the "
@@ -123,8 +125,8 @@ def _date_ticks(dates: pd.DatetimeIndex, state: dict[str, Any]) -> np.ndarray:
     months = np.asarray(dates.year * 12 + dates.month, dtype=np.int64)
     steps = np.diff(dates.unique().sort_values())
     # Months differ in length, so monthly, quarterly and yearly dates are counted in months.
-    is_monthly = len(np.unique(months)) == dates.nunique() and bool((steps >= 28 * _DAY).all())
-    if state.setdefault("monthly", is_monthly):
+    is_monthly = len(np.unique(months)) == dates.nunique() and (steps >= _SHORTEST_MONTH).all()
+    if state.setdefault("monthly", bool(is_monthly)):
         return months
     has_weekends = bool((dates.day_of_week >= _SATURDAY).any())
     is_daily = len(steps) > 0 and steps.min() == _DAY and not (steps % _DAY).any()
@@ -142,8 +144,10 @@ def _date_ticks(dates: pd.DatetimeIndex, state: dict[str, Any]) -> np.ndarray:
 # Whether a bare lag(x) can tell one unit's rows from the next unit's.
 
 _TIME_NAME = re.compile(r"t|yr|.*(time|year|date|period|wave|month|quarter|week|day).*", re.I)
-_SEASONS = (4, 12)
-_SPARSEST_PANEL = 10  # Unit and period may have this many combinations for each row.
+_SEASONS = (4, 12)  # Periods in a year, for quarterly and monthly data.
+# Pairs of unit and period for each observation. With more, two columns may identify the
+# observations by chance.
+_SPARSEST_PANEL = 10
 _NAME_THEM = "Name the unit and the period, as in lag(x, unit=firm, period=year)."
 _ONE_SERIES = "For a single series write lag(x, period=t), or x.shift(1) for the row before."
 

@@ -44,6 +44,8 @@ from .effects import Absorbed
 from .encode import Blocks, Encoder
 from .lint import Caution
 
+_FIRST_LOOK = 100  # Observations. So few already show that most columns are not constant.
+
 
 class _Source(NamedTuple):
     """What the user gave: a formula and its frame, or named arrays."""
@@ -226,7 +228,7 @@ def named_instruments(
 def constant_column(controls: pd.DataFrame) -> str | None:
     """The name of the intercept, if there is one."""
     values = controls.to_numpy()
-    places = np.flatnonzero((values[:100] == values[0]).all(axis=0))
+    places = np.flatnonzero((values[:_FIRST_LOOK] == values[0]).all(axis=0))
     return next((controls.columns[at] for at in places if np.ptp(values[:, at]) == 0), None)
 
 
