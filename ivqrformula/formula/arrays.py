@@ -18,6 +18,7 @@ from .data import (
     as_pandas,
     carries_index,
     clean,
+    counted,
     precision,
     refuse_infinite,
     refuse_numbers_as_text,
@@ -47,14 +48,14 @@ def labelled_frames(inputs: dict[str, Any]) -> tuple[dict[str, pd.DataFrame], Us
         first = next(iter(frames))
         if len(frame) != len(frames[first]):
             raise DataError(
-                f"{role} has {len(frame):,} rows but {first} has {len(frames[first]):,}. Give all "
-                "inputs the same length."
+                f"{role} has {counted(len(frame))} but {first} has {len(frames[first]):,}. Give "
+                "all inputs the same length."
             )
         if carries_index(given):
             if index is not None and not frame.index.equals(index):
                 raise DataError(
-                    f"The index of {role} differs from that of {source}. Align them, or pass "
-                    "arrays if the rows are in the same order."
+                    f"The index of {role} differs from the index of {source}. Align the two "
+                    "inputs, or pass arrays if the observations are in the same order."
                 )
             index, source = frame.index, role
     if not frames:
@@ -94,11 +95,15 @@ def fit_blocks(frames: dict[str, pd.DataFrame], usable: np.ndarray) -> tuple[Blo
     empty = blocks["dependent"].iloc[:, :0]
     exog, endog, instruments = (blocks.get(r, empty) for r in ("exog", "endog", "instruments"))
     if both := [name for name in endog if name in exog]:
-        raise DataError(f"{listing(both)} is in both exog and endog. Keep it in one of them.")
+        raise DataError(
+            f"A regressor cannot be in both exog and endog. Remove {listing(both)} from one of the "
+            "two."
+        )
     for name in [name for name in instruments if name in exog]:
         if not instruments.pop(name).equals(exog[name]):
             raise DataError(
-                f"exog and instruments have different columns named {name!r}. Rename one."
+                f"exog and instruments have different columns named {name!r}. Rename one of the "
+                "two columns."
             )
     terms = {
         name: [f"{name}.{level}" for level in levels[name][1:]] if name in levels else [name]
@@ -138,12 +143,17 @@ def new_regressors(
         if unlabelled and given.shape[1] == len(wanted):
             given = given.set_axis(wanted, axis=1)
         if not set(wanted) <= set(given):
-            raise DataError(f"{role} needs the columns of the fit: {listing(wanted)}.")
+            raise DataError(
+                f"{role} needs the columns that the model was fitted with: {listing(wanted)}."
+            )
         frames[role] = given[wanted]
     blocks, kept, _ = _float_blocks(frames, np.ones(len(index), dtype=bool), array_columns.levels)
     matrix = pd.concat(list(blocks.values()), axis=1)
     if not set(names) <= set(matrix):
-        raise DataError(f"Give each column the type it had in the fit: {listing(names)}.")
+        raise DataError(
+            f"The new data do not give the regressors of the fit: {listing(names)}. Give each "
+            "column the type, numeric or categorical, that it had in the fit."
+        )
     return matrix[names].to_numpy(), kept, index
 
 
@@ -159,13 +169,18 @@ def _float_blocks(
     }
     kept = np.logical_and.reduce([usable, *(each.notna().to_numpy() for each in cleaned.values())])
     if not kept.any():
-        raise DataError("No rows are left once missing values are dropped. Check the inputs.")
+        raise DataError(
+            "No observations are left once missing values are dropped. Check the inputs for a "
+            "variable that is always missing."
+        )
     categories = {}
     for (role, name), values in cleaned.items():
         if values.dtype != float:
             refuse_numbers_as_text(values, name)
             if role == "dependent" or values.dtype.kind in "mM":
-                raise DataError(f"{name!r} in {role} must hold numbers. Convert it first.")
+                raise DataError(
+                    f"{name!r} in {role} must hold numbers. Convert the variable to numbers first."
+                )
             categories[name] = Categories(values[kept]).coded(name, (levels or {}).get(name))
     found = {name: each.levels for name, each in categories.items()}
     refuse_oversized(int(kept.sum()), {name: len(found.get(name, [1])) for _, name in cleaned})

@@ -59,7 +59,10 @@ class UserFrame:
             try:
                 given = pd.DataFrame(given)
             except ValueError as error:
-                raise DataError(f"Give every column of data the same length: {error}") from None
+                raise DataError(
+                    f"The columns of data do not form a data frame ({error}). Give every column "
+                    "the same length."
+                ) from None
         self._frame: Any = _foreign(given)
         if isinstance(self._frame, nw.DataFrame):
             self._frame, self.index = self._frame.clone(), pd.RangeIndex(len(self._frame))
@@ -89,7 +92,8 @@ class UserFrame:
             raise DataError(f"The data have no column {name!r}. {self.advice(name)}")
         if self.names.count(name) > 1:
             raise DataError(
-                f"The column name {name!r} is repeated in the data. Rename or drop one."
+                f"The column name {name!r} is repeated in the data. Rename or drop one of the "
+                "columns."
             )
         if name not in self.names:
             return pd.Series(self.index.get_level_values(self.levels[name]), self.index, name=name)
@@ -114,8 +118,8 @@ class UserFrame:
             joined = [each.split(separator) for each in self.names if separator in each]
             if is_whole_row and any(name == part.strip(' "') for parts in joined for part in parts):
                 return (
-                    "It is part of a longer name: the file was read with the wrong separator. "
-                    f"Read it with sep={spelled}."
+                    "The name is part of a longer column name, so the file was probably read with "
+                    f"the wrong separator. Read the file with sep={spelled}."
                 )
         head = self._frame.head(_TITLE_ROWS)
         if isinstance(head, nw.DataFrame):
@@ -125,8 +129,8 @@ class UserFrame:
         for number, row in enumerate(rows):
             if any(isinstance(cell, str) and cell.strip() == name for cell in row):
                 return (
-                    f"The name stands in row {number + 1} of the data, so the file may have a "
-                    "title row above its header. Read it with skiprows= or header=."
+                    f"The name appears in row {number + 1} of the data frame, so the file may have "
+                    "a title row above its header. Read the file with skiprows= or header=."
                 )
         return suggestion(name, [*self.names, *self.levels])
 
@@ -259,14 +263,19 @@ def clean(values: pd.Series, exact_integers: bool = False) -> pd.Series:
     if isinstance(values.dtype, pd.CategoricalDtype) or values.dtype.kind in "mM":
         return values.copy()
     if values.dtype.kind == "c":
-        raise DataError(f"{values.name!r} holds complex numbers. Pass its real part.")
+        raise DataError(
+            f"{values.name!r} holds complex numbers. Pass the real part of the variable."
+        )
     if not (types.is_numeric_dtype(values.dtype) or types.is_bool_dtype(values.dtype)):
         values = pd.Series(values.to_numpy(dtype=object), dtype=object, name=values.name)
         _refuse_stata_missing(values)
         try:
             distinct = values.dropna().unique()
         except TypeError:
-            raise DataError(f"{values.name!r} holds lists or the like. Unpack it first.") from None
+            raise DataError(
+                f"{values.name!r} holds lists or similar objects. Give each observation a single "
+                "number or label."
+            ) from None
         blanks = [text for text in distinct if isinstance(text, str) and not text.strip()]
         values = values.where(values.notna() & ~values.isin(blanks), np.nan)
         real = (numbers.Number, np.bool_)
@@ -317,7 +326,8 @@ def nonnegative_numbers(values: pd.Series, what: str) -> np.ndarray:
         raise DataError(f"{what} must be numbers. Convert them with pandas.to_numeric.{cause}")
     if count := int(((values < 0) | np.isinf(values)).sum()):
         raise DataError(
-            f"{what} are negative or infinite in {count:,} rows. Fix or drop those rows."
+            f"{what} are negative or infinite for {counted(count)}. Correct the weights, or drop "
+            "the observations with such weights."
         )
     return values.to_numpy(copy=True)
 
@@ -346,15 +356,21 @@ def precision(values: pd.Series) -> float:
 # Data that are refused.
 
 
+def counted(count: int, noun: str = "observation") -> str:
+    """A count with its noun, as in "1 observation" or "1,200 observations"."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
 def refuse_oversized(nobs: int, widths: dict[str, int]) -> None:
     """Stop before building a design that would not fit in memory."""
     total = sum(widths.values())
     if total > MAX_COLUMNS or total * nobs > MAX_CELLS:
         widest = max(widths, key=widths.__getitem__)
         raise DataError(
-            f"The design would have {nobs:,} rows and about {total:,} columns, {widths[widest]:,} "
-            f"of them from {widest!r}. The size limit is {MAX_COLUMNS:,} columns and {MAX_CELLS:,} "
-            "cells. Use coarser categories or fewer rows, or absorb effects: ... | firm."
+            f"The design matrix would have {counted(nobs)} and about {total:,} columns, "
+            f"{widths[widest]:,} of them from {widest!r}. The size limit is {MAX_COLUMNS:,} "
+            f"columns and {MAX_CELLS:,} cells. Use coarser categories or fewer observations, or "
+            "absorb the fixed effects, as in y ~ x | firm."
         )
 
 
@@ -363,15 +379,20 @@ def refuse_infinite(values: np.ndarray, name: str) -> None:
     size = max(values.max(), -values.min())
     if np.isinf(size):
         raise DataError(
-            f"{name!r} is infinite in {np.isinf(values).sum():,} of the rows, as log(0) or a "
-            "division by zero would make it. Drop those rows or change the transformation."
+            f"{name!r} is infinite for {counted(np.isinf(values).sum())}. The usual cause is "
+            "log(0) or a division by zero. Drop the observations with infinite values, or change "
+            "the transformation."
         )
     if size >= _STATA_MISSING:
         raise DataError(
-            f"{name!r} holds the codes of Stata's extended missing values. Make them NaN."
+            f"{name!r} holds the numeric codes of Stata's extended missing values. Replace the "
+            "codes with NaN."
         )
     if size > _MAX_MAGNITUDE or 0 < size < _MIN_MAGNITUDE:
-        raise DataError(f"{name!r} reaches {size:.0e}, too extreme to compute with. Rescale it.")
+        raise DataError(
+            f"The largest absolute value of {name!r} is {size:.0e}, which is too extreme to "
+            "compute with. Rescale the variable."
+        )
 
 
 def refuse_numbers_as_text(values: pd.Series, name: str) -> None:
@@ -384,14 +405,14 @@ def refuse_numbers_as_text(values: pd.Series, name: str) -> None:
         return
     if codes := [text for text in distinct if re.fullmatch(r"\.[a-z]", text)]:
         raise DataError(
-            f"{name!r} holds Stata's extended missing values, such as {codes[0]!r}, which made its "
-            "numbers text. Convert it with pandas.to_numeric(..., errors='coerce')."
+            f"{name!r} holds Stata's extended missing values, such as {codes[0]!r}, so its numbers "
+            "were read as text. Convert the column with pandas.to_numeric(..., errors='coerce')."
         )
     odd = [text for text in distinct if not re.fullmatch(r"-?\d*\.?\d+", text)] or distinct
     raise DataError(
-        f"{name!r} holds numbers stored as text, such as {listing(map(repr, odd[:3]))}. Convert it "
-        "with pandas.to_numeric, or read the file with decimal=, thousands= or na_values=. If "
-        f"these are categories, write C({name})."
+        f"{name!r} holds numbers stored as text, such as {listing(map(repr, odd[:3]))}. Convert "
+        "the column with pandas.to_numeric, or read the file with decimal=, thousands= or "
+        f"na_values=. If the values are categories, write C({name})."
     )
 
 
@@ -403,7 +424,7 @@ def refuse_other_type(values: pd.Series, constant: object, label: str) -> None:
         if dtype.kind in "iufb" and values.notna().any():
             raise DataError(
                 f"{label!r} compares {values.name!r} with the text {constant!r}, but that column "
-                "holds numbers. Compare it with a number, without quotes."
+                "holds numbers. Compare the column with a number, without quotes."
             )
     elif isinstance(constant, numbers.Real) and (is_categorical or values.dtype == object):
         levels = list(values.cat.categories if is_categorical else values.dropna().unique())
@@ -413,7 +434,7 @@ def refuse_other_type(values: pd.Series, constant: object, label: str) -> None:
             cause = f" {VALUE_LABELS}" if is_categorical else ""
             raise DataError(
                 f"{label!r} compares {values.name!r} with the number {constant}, but that column "
-                f"holds labels: {listing(texts)}. Compare it with a label, as in "
+                f"holds labels: {listing(texts)}. Compare the column with a label, as in "
                 f"{values.name} == {texts[0]}.{cause}"
             )
 
@@ -427,8 +448,8 @@ def _refuse_stored_twice(levels: pd.Index, name: str) -> None:
     if len(twins := texts[pd.Index(pd.to_numeric(texts, errors="coerce")).isin(stored)]):
         raise DataError(
             f"{name!r} holds the same value both as a number and as text, such as {twins[0]!r}, "
-            "which would split one group in two. Give the column one type: read the file with "
-            "dtype=str for it, or convert it with pandas.to_numeric."
+            "which would split one group in two. Give the column one type: read the column with "
+            "dtype=str, or convert it with pandas.to_numeric."
         )
 
 
@@ -438,5 +459,5 @@ def _refuse_stata_missing(values: pd.Series) -> None:
     }:
         raise DataError(
             f"{values.name!r} holds Stata's extended missing values (., .a to .z). Read the file "
-            "without convert_missing=True, and they become NaN."
+            "without convert_missing=True, so that missing values become NaN."
         )

@@ -19,7 +19,7 @@ from scipy import sparse
 from ..errors import DataError, listing
 from ..solver.effects import GroupEffects
 from ..solver.matrices import is_negligible
-from .data import MAX_CELLS
+from .data import MAX_CELLS, counted
 from .evaluate import Categories, Numbers
 
 # Levels of all sets but the largest. They become dense columns, whose cost grows with their square.
@@ -100,8 +100,9 @@ class Absorbed:
             limit = min(_MAX_OTHER_LEVELS, _MAX_OTHER_CELLS // nobs)
             sets = listing(f"{each.label} ({len(each.levels):,})" for each in self.sets)
             raise DataError(
-                f"Cannot absorb {sets}. One set may be of any size; with {nobs:,} rows "
-                f"the limit for the others together is {limit:,} levels. Use coarser ones."
+                f"Cannot absorb the fixed effects {sets}. The largest set may have any number of "
+                f"levels, but with {counted(nobs)} the other sets together may have at most "
+                f"{limit:,} levels. Use coarser groups, or absorb fewer sets."
             )
 
     def beside(self, exog: pd.DataFrame) -> pd.DataFrame:
@@ -109,8 +110,9 @@ class Absorbed:
         count = len(self.groups.levels) + self.dummies.shape[1]
         if count > _MAX_2SLS_DUMMIES or count * len(exog) > _MAX_2SLS_CELLS:
             raise DataError(
-                f"linearmodels' IV2SLS cannot absorb effects, and {count:,} dummies on "
-                f"{len(exog):,} rows are too many for it. Read the matching 2SLS from compare()."
+                f"linearmodels' IV2SLS cannot absorb fixed effects, and {count:,} dummies on "
+                f"{counted(len(exog))} are too many to include as controls. Use compare() for the "
+                "matching 2SLS estimates."
             )
         others = np.array(
             [f"{each.label}[T.{level}]" for each in self.others for level in each.levels[1:]]

@@ -27,7 +27,15 @@ from ..errors import (
     listing,
     warn,
 )
-from .data import VALUE_LABELS, UserFrame, as_categories, clean, precision, refuse_oversized
+from .data import (
+    VALUE_LABELS,
+    UserFrame,
+    as_categories,
+    clean,
+    counted,
+    precision,
+    refuse_oversized,
+)
 from .effects import (
     Absorbed,
     EffectSet,
@@ -107,7 +115,8 @@ class Encoder:
         labels = pd.Index([each.label for each in self.expressions.values()])
         if labels.has_duplicates:
             raise FormulaError(
-                f"Two terms are named {listing(labels[labels.duplicated()])}. Rename one."
+                f"Two terms are named {listing(labels[labels.duplicated()])}. Rename the column in "
+                "one of the terms."
             )
         self.effects = {
             "^".join(parts.label(factor.expr) for factor in term.factors): [
@@ -137,7 +146,8 @@ class Encoder:
         if self.effects and (dropped := singletons(self._sets(complete.values))).any():
             if dropped.all():
                 raise DataError(
-                    "Every row is alone in a level of the absorbed effects. Use coarser ones."
+                    "Every observation is a singleton, the only one in its fixed-effect group, so "
+                    "no observations are left. Absorb fixed effects for larger groups."
                 )
             usable, singleton_count = complete.kept.copy(), int(dropped.sum())
             usable[usable] = ~dropped
@@ -224,10 +234,12 @@ class Encoder:
         needed = dict.fromkeys(n for each in expressions.values() for n in each.inputs.values())
         if missing := [name for name in needed if name not in data]:
             strangers = [name for name in data.names if name not in fitted_on]
-            hint = f" The fit had no {listing(map(repr, strangers), 3)}." if strangers else ""
+            unknown = listing(map(repr, strangers), 3)
+            hint = f" The original data had no column {unknown}." if strangers else ""
             raise DataError(
                 f"The new data have no column {listing(map(repr, missing))}. A prediction needs "
-                f"every regressor and absorbed effect: {listing(needed, 20)}.{hint}"
+                "every regressor and every variable that defines fixed effects: "
+                f"{listing(needed, 20)}.{hint}"
             )
         if any(each.lags_by_index for each in expressions.values()):
             data = with_panel_index(data, fitted_on)
@@ -237,9 +249,10 @@ class Encoder:
             label = self.parts.label(code)
             if depends_on_other_rows(expressions[code], fitted_on, data):
                 warn(
-                    f"{label!r} depends on other rows, and was computed afresh from the new ones. "
-                    "center(x) and scale(x) remember the fit's mean and spread; compute anything "
-                    "else as a column.",
+                    f"{label!r} depends on other observations, and was recomputed from the new "
+                    "data alone. center(x) and scale(x) reuse the mean and standard deviation of "
+                    "the estimation sample. Compute any other such term as a column before you "
+                    "fit the model.",
                     FormulaWarning,
                 )
             if code in self.levels:
@@ -247,7 +260,10 @@ class Encoder:
                     value = Categories(pd.Series(next(iter(value.values.values()))))
                 values[code] = value.coded(label, self.levels[code])
             elif isinstance(value, Categories):
-                raise DataError(f"{label!r} held numbers in the fit. Convert it to numbers here.")
+                raise DataError(
+                    f"{label!r} held numbers when the model was fitted, but holds categories in "
+                    "the new data. Convert the variable to numbers."
+                )
         columns, _, _ = self._encode(terms, values, int(kept.sum()), self.spec)
         return columns, kept, self._categories(found)
 
@@ -336,11 +352,14 @@ class Encoder:
         except IVQRError:
             raise
         except Exception as error:  # Mostly a contrast that does not fit its categories.
-            raise FormulaError(f"Cannot encode the terms: {error} Check each C(...).") from error
+            raise FormulaError(
+                f"Cannot turn the terms into columns: {error} Check each C(...) in the formula."
+            ) from error
         names = pd.Index([name for each in by_term for name in each], dtype=object)
         if names.has_duplicates:
             raise FormulaError(
-                f"Two terms give a column named {listing(names[names.duplicated()])}. Rename one."
+                f"Two terms give a column named {listing(names[names.duplicated()])}. Rename the "
+                "variable in one of the terms."
             )
         floats = np.empty(matrix.shape, order="F")
         for at, (_, series) in enumerate(matrix.items()):
@@ -359,8 +378,8 @@ class Encoder:
         for term in self.parts.endog + self.parts.instruments:
             if widths[term] == 1 and all(factor.expr in self.levels for factor in term.factors):
                 raise DataError(
-                    f"{label(term)!r} is constant: it has one category in the rows used. Remove it "
-                    "from the bracket block."
+                    f"{label(term)!r} is constant: it has one category in the estimation sample. "
+                    "Remove the term from the bracket block."
                 )
 
     def _precisions(self, data: UserFrame, named: dict[Term, list[str]]) -> dict[str, float]:
@@ -383,8 +402,10 @@ class Encoder:
             yield FormulaWarning, "formula-pitfall", pitfall
         for term, names in named.items():
             if not names:
-                cause = "it has one category in the rows used, or other terms span it"
-                message = f"{self.parts.term_label(term)!r} gives no column: {cause}."
+                message = (
+                    f"{self.parts.term_label(term)!r} gives no column, because the term has one "
+                    "category in the estimation sample or is collinear with other terms."
+                )
                 yield DataWarning, "empty-term", message
         for code, each in self.expressions.items():
             yield from near_twins(each.label, self.levels.get(code, ()))
@@ -392,8 +413,8 @@ class Encoder:
                 yield FormulaWarning, "formula-pitfall", f"The lag in {each.label!r} {gap}"
             if each.crosses_units:
                 message = (
-                    f"{each.label!r} runs from one unit into the next. In a panel, write "
-                    "lag(x, unit=firm, period=year)."
+                    f"{each.label!r} ignores the panel's units, so it carries values from one unit "
+                    "into the next. Write lag(x, unit=firm, period=year) instead."
                 )
                 yield FormulaWarning, "lag-crosses-units", message
             if not each.steps and code in self.levels:
@@ -405,5 +426,8 @@ class Encoder:
             if values.dtype == float:
                 yield from missing_value_codes(name, values.to_numpy()[complete.kept])
         for label, count in complete.invalid.items():
-            message = f"{label!r} is undefined in {count:,} rows that have data. They were dropped."
+            message = (
+                f"Dropped {counted(count)} for which {label!r} is undefined although no variable "
+                "in the term is missing. The log of a negative number is a common cause."
+            )
             yield DataWarning, "invalid-values", message

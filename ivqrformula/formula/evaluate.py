@@ -71,10 +71,11 @@ class Categories:
             if all(isinstance(level, bool | np.bool_) for level in allowed):
                 values = values.rename_categories({0: False, 1: True})
             if unseen := list(map(repr, values.categories[~values.categories.isin(allowed)])):
-                source = "the fit did not see" if levels else "levels= leaves out"
+                source = "is not in the estimation sample" if levels else "levels= leaves out"
                 raise DataError(
-                    f"{label!r} has a category that {source}: {listing(unseen)}. Drop those rows "
-                    f"or recode them as one of {listing(map(repr, allowed))}."
+                    f"{label!r} has a category that {source}: {listing(unseen)}. Drop the "
+                    "observations in such categories, or recode them as one of "
+                    f"{listing(map(repr, allowed))}."
                 )
             values = values.set_categories(allowed)
         return replace(self, values=values, levels=list(values.categories))
@@ -151,9 +152,9 @@ def _refuse_empty(runs: list[_Evaluation], invalid: dict[str, int], nobs: int) -
     worst = sorted(filter(counts.get, counts), key=lambda name: -counts[name])
     causes = listing(f"{name} ({counts[name]:,})" for name in worst)
     raise DataError(
-        f"No rows are left of {nobs:,} once missing values and zero weights are dropped. "
-        + (f"Missing values by column: {causes}. " if causes else "")
-        + "Check the data, or leave out the emptiest column."
+        f"No observations are left of {nobs:,} once missing values and zero weights are dropped. "
+        + (f"Missing values by variable: {causes}. " if causes else "")
+        + "Check the data, or leave out the variable with the most missing values."
     )
 
 
@@ -310,9 +311,11 @@ class _Evaluation:
             if has_labels and (brings_labels or not is_numbered):
                 value = value.loc[index]
             elif not is_numbered:
-                raise ValueError("its index does not match the data's")
+                raise ValueError("the index of the result does not match the index of the data")
         if np.shape(value) != (len(index),):
-            raise ValueError(f"it must give one value for each of the {len(index):,} rows")
+            raise ValueError(
+                f"the term must give one value for each of the {len(index):,} observations"
+            )
         return pd.Series(value).set_axis(index)
 
     def _any(self, masks: dict[str, np.ndarray], names: list[str]) -> np.ndarray:
@@ -331,7 +334,7 @@ class _Evaluation:
             for name in expression.unknown:
                 where = f"The data have no column {name!r}, used in {expression.label!r}."
                 raise DataError(f"{where} {self.data.advice(name)}") from None
-            advice = "Correct the term, or compute it as a column first."
+            advice = "Correct the term, or compute the term as a column first."
             for name, source in expression.inputs.items():
                 refuse_numbers_as_text(self.values[name], source)
                 if isinstance(self.values[name].dtype, pd.CategoricalDtype):
@@ -363,8 +366,8 @@ def _classify(
         return Numbers({None: series.to_numpy()})
     if series.dtype.kind in "mM":
         raise DataError(
-            f"{label!r} holds dates or times. Convert it to a number, such as the year, or write "
-            f"C({label}) for a dummy per value."
+            f"{label!r} holds dates or times. Convert the variable to a number, such as the year, "
+            f"or write C({label}) for a dummy for each value."
         )
     if series.nunique() > _MANY_LEVELS:  # As in I(text * 2).
         for name, values in inputs.items():

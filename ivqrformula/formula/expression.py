@@ -123,8 +123,9 @@ def _resolve_names(
             value = value if callable(value) else TRANSFORMS.get(name)
             if value is None:
                 raise FormulaError(
-                    f"Unknown function {name!r} in {found.label!r}. Define it before the model, "
-                    "or use NumPy's as np.name(...). For categories, write C(...)."
+                    f"Unknown function {name!r} in {found.label!r}. Define the function before you "
+                    "build the model, or write a NumPy function as np.name(...). For categories, "
+                    "write C(...)."
                 )
         elif source in data and not (node in owners and isinstance(value, types.ModuleType)):
             found.inputs[name] = source
@@ -272,24 +273,24 @@ def check_roles(parts: Parts, expressions: dict[str, Expression]) -> list[str]:
         if depends(term, parts.outcome):
             raise FormulaError(
                 f"The outcome {label(parts.outcome)!r} is also on the right of ~, in "
-                f"{label(term)!r}. Remove it there."
+                f"{label(term)!r}. Remove that term."
             )
     for inside, outside in ((d, x) for d in parts.endog for x in parts.exog + parts.effects):
         name, other = label(inside), label(outside)
         if inside == outside:
             raise FormulaError(
-                f"{name!r} is both exogenous and endogenous. Keep it only inside the bracket "
-                "block, or only outside."
+                f"{name!r} is both exogenous and endogenous. Keep the variable inside the bracket "
+                "block if it is endogenous, and outside if it is exogenous."
             )
         if depends(outside, inside):
             raise FormulaError(
-                f"{other!r} depends on the endogenous {name!r}, so it is endogenous too. Move "
-                f"it into the bracket block, with an instrument of its own: [{name} + {other} "
-                "~ ...]."
+                f"{other!r} depends on the endogenous regressor {name!r}, so the term is "
+                "endogenous too. Move the term into the bracket block, with an instrument of its "
+                f"own: [{name} + {other} ~ ...]."
             )
     return [
-        f"The instrument {label(z)!r} is computed from the endogenous {label(d)!r}, so it is "
-        "unlikely to be exogenous."
+        f"The instrument {label(z)!r} is computed from the endogenous regressor {label(d)!r}, so "
+        "the instrument is unlikely to be exogenous."
         for d in parts.endog
         for z in parts.instruments
         if z not in parts.endog and depends(z, d)

@@ -218,13 +218,16 @@ def operator_pitfalls(tokens: list[Token]) -> Iterator[str]:
             yield _read_as_itself(f"{right}{operator}{right}", right, "2")
         elif operator == "-" and variables[at + 1] and right not in texts[:at]:
             yield (
-                f"'- {right}' removes a term that is not there, so it does nothing. For the "
-                f"difference, write I({left} - {right})."
+                f"'- {right}' removes a term that is not in the formula, so it has no effect. For "
+                f"the difference of the two variables, write I({left} - {right})."
             )
 
 
 def _read_as_itself(written: str, name: str, power: str) -> str:
-    return f"In a formula {written} is just {name}. For the power, write I({name}**{power})."
+    return (
+        f"In a formula, {written} means the same as {name}. For the power, write "
+        f"I({name}**{power})."
+    )
 
 
 def _product_before(texts: list[str], at: int) -> Iterator[str]:
@@ -242,8 +245,9 @@ def near_twins(label: str, levels: Iterable[object]) -> Iterator[Caution]:
             spellings.setdefault("".join(level.casefold().split()), []).append(repr(level))
     if twins := [" and ".join(each) for each in spellings.values() if len(each) > 1]:
         message = (
-            f"{label!r} has levels that differ only in case or spacing, and are kept apart: "
-            f"{listing(twins, 4)}. To merge them, clean the column with .str.strip().str.lower()."
+            f"{label!r} has categories that differ only in case or spacing, and that are treated "
+            f"as different: {listing(twins, 4)}. To merge the categories, clean the column with "
+            ".str.strip().str.lower()."
         )
         yield DataWarning, "near-twin-levels", message
 
@@ -282,11 +286,11 @@ def missing_value_codes(label: str, values: np.ndarray) -> Iterator[Caution]:
     if not (found := _extreme_codes(values) or _negative_codes(values)):
         return
     codes, rest = found
+    listed = " or ".join(f"{code:.0f}" for code in codes)
     message = (
-        f"{label!r} is {' or '.join(f'{code:.0f}' for code in codes)} in "
-        f"{np.isin(values, codes).sum():,} of the observations, and otherwise lies between "
-        f"{rest.min():g} and {rest.max():g}. If that is a code for a missing value, replace it "
-        "with NaN."
+        f"{label!r} is {listed} in {np.isin(values, codes).sum():,} of the observations, and "
+        f"otherwise lies between {rest.min():g} and {rest.max():g}. If the data use such a code "
+        "for missing values, replace the code with NaN."
     )
     yield DataWarning, "missing-value-code", message
 

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import DataError
-from .data import UserFrame, group_codes
+from .data import UserFrame, counted, group_codes
 
 FIRST_YEAR, LAST_YEAR = 1700, 2200  # Numbers between these may be years. pandas holds such dates.
 _DAY = np.timedelta64(1, "D")
@@ -51,8 +51,9 @@ def lag(
     here = pd.MultiIndex.from_arrays([units, ticks])
     if here.has_duplicates:
         raise DataError(
-            "lag() needs one row for each unit and period, but some pairs are repeated. Name both, "
-            "as in lag(x, unit=firm, period=year), and keep one row for each pair."
+            "lag() needs one observation for each unit and period, but some pairs of unit and "
+            "period are repeated. Name both variables, as in lag(x, unit=firm, period=year), and "
+            "keep one observation for each pair."
         )
     step = state.setdefault("step", int(np.gcd.reduce(ticks - ticks.min())) or 1)
     wanted = ticks - offset * step
@@ -75,9 +76,10 @@ def _gap(times: pd.Index, ticks: np.ndarray, wanted: np.ndarray) -> str | None:
     first = wanted[in_gap].min()
     before, after = ticks[ticks < first].max(), ticks[ticks > first].min()
     return (
-        f"is missing for {in_gap.sum():,} observations because the periods have gaps, such as "
-        f"between {times[ticks == before][0]} and {times[ticks == after][0]}. To count only the "
-        "periods that occur in the data, write period=t.rank(method='dense') for a column t."
+        f"is missing for {counted(in_gap.sum())} because the periods have gaps, such as between "
+        f"{times[ticks == before][0]} and {times[ticks == after][0]}. To count only the periods "
+        "that occur in the data, write period=t.rank(method='dense'), where t is your time "
+        "variable."
     )
 
 
@@ -97,14 +99,18 @@ def _ticks(times: pd.Index, state: dict[str, Any]) -> np.ndarray:
         dates = _as_dates(numbers)
         if state.setdefault("digits", dates is not None):
             if dates is None:
-                raise DataError("lag() read the fit's periods as dates. Write the new ones alike.")
+                raise DataError(
+                    "lag() read the periods in the fit as dates, such as 202001 for January 2020, "
+                    "but some periods in the new data are not such dates. Write the new periods in "
+                    "the same format."
+                )
             return _date_ticks(dates, state)
         twelfths = 12 * numbers  # A year can carry its quarter as a fraction.
         if np.abs(twelfths - twelfths.round()).max() < _FRACTION_TOLERANCE:
             return twelfths.round().astype(np.int64)
     raise DataError(
-        f"lag() cannot tell the order and spacing of times such as {times[0]!r}. Make the "
-        "periods integers, dates, pandas periods or an ordered categorical."
+        f"lag() cannot tell the order and spacing of periods such as {times[0]!r}. Convert the "
+        "periods to integers, dates, pandas periods or an ordered categorical."
     )
 
 
@@ -134,8 +140,8 @@ def _date_ticks(dates: pd.DatetimeIndex, state: dict[str, Any]) -> np.ndarray:
         return dates.as_unit("us").asi8
     if has_weekends:
         raise DataError(
-            "lag() counted weekdays in the fit, and the new data have dates on a weekend. Drop "
-            "those observations."
+            "lag() counted only weekdays in the fit, but the new data have dates on a weekend. "
+            "Drop the observations that fall on a weekend."
         )
     return np.busday_count("1970-01-01", dates.to_numpy().astype("datetime64[D]"))
 
@@ -149,7 +155,9 @@ _SEASONS = (4, 12)  # Periods in a year, for quarterly and monthly data.
 # observations by chance.
 _SPARSEST_PANEL = 10
 _NAME_THEM = "Name the unit and the period, as in lag(x, unit=firm, period=year)."
-_ONE_SERIES = "For a single series write lag(x, period=t), or x.shift(1) for the row before."
+_ONE_SERIES = (
+    "For a single series, write lag(x, period=t), or x.shift(1) for the previous observation."
+)
 
 
 def check_lag_layout(data: UserFrame, has_effects: bool) -> list[str]:
@@ -163,17 +171,19 @@ def check_lag_layout(data: UserFrame, has_effects: bool) -> list[str]:
                 f"time last with swaplevel(). {_NAME_THEM}"
             )
         if not _evidence_of_time(last) and last.nunique() > first.nunique():
-            return [f"lag() takes the last index level, {last.name!r}, for time. {_NAME_THEM}"]
+            return [f"lag() treats the last index level, {last.name!r}, as time. {_NAME_THEM}"]
         return []
     if is_dated(index) and index.is_unique:
         return []
-    problem = "lag() would take the row before, which may belong to another unit"
+    problem = "lag() would take the previous observation, which may belong to another unit"
     advice = f"{_NAME_THEM} {_ONE_SERIES}"
     if has_effects:
         raise DataError(f"{problem}. {advice}")
     if (keys := _panel_keys(data)) is None:
         return []
-    message = f"{problem}: {keys[0].name!r} and {keys[1].name!r} look like a panel's. {advice}"
+    message = (
+        f"{problem}: the data look like a panel in {keys[0].name!r} and {keys[1].name!r}. {advice}"
+    )
     if _is_calendar(*keys) or _is_calendar(*keys[::-1]):
         return [message]
     raise DataError(message)
@@ -190,8 +200,8 @@ def with_panel_index(new: UserFrame, fitted_on: UserFrame) -> UserFrame:
         check_lag_layout(new, has_effects=False)
         return new
     raise DataError(
-        "The fit took its lags within units, from a (unit, time) index. Give the new data such an "
-        "index, or its levels as columns."
+        "The fit took its lags within units, from a (unit, time) index. Give the new data the same "
+        "kind of index, or include the unit and the period as columns."
     )
 
 

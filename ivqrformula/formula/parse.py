@@ -87,7 +87,10 @@ def parse(formula: str, spare: Sequence[str] = (), absorb: Sequence[list[str]] =
     effects.
     """
     if not isinstance(formula, str):
-        raise FormulaError(f"The formula must be a string, such as {EXAMPLE!r}. It comes first.")
+        raise FormulaError(
+            f"The formula must be a string, such as {EXAMPLE!r}. Pass the formula as the first "
+            "argument."
+        )
     parts = Parts()
     text = " ".join(line.strip() for line in _QUOTED_OR_WORD.sub(parts.hide, formula).splitlines())
     try:
@@ -113,8 +116,8 @@ def _check_brackets(text: str) -> None:
             raise FormulaError(f"Unbalanced quote in {text!r}: add the closing {character}.")
         elif character in ")]}" and (not expected or expected.pop() != character):
             raise FormulaError(
-                f"Unbalanced brackets in {text!r}: nothing open matches a {character!r}. Remove "
-                "it or add its partner."
+                f"Unbalanced brackets in {text!r}: a {character!r} has no opening bracket. Remove "
+                f"the {character!r}, or add the opening bracket."
             )
     if expected:
         raise FormulaError(f"Unbalanced brackets in {text!r}: add the closing {expected[-1]!r}.")
@@ -131,7 +134,10 @@ def _parses(text: str) -> bool:
 def _fill(parts: Parts, text: str, spare: Sequence[str]) -> None:
     text, *absorbed = split(text, "|", keep_empty=True)
     if len(absorbed) > 1:
-        raise FormulaError("Use one |, and join the absorbed effects with +: ... | firm + year.")
+        raise FormulaError(
+            "The formula has more than one |. Use one, and join the fixed effects with +, as in "
+            "... | firm + year."
+        )
     if absorbed:
         parts.effects = _effects(parts, absorbed[0])
     tilde, blocks = _find_tildes(text)
@@ -149,7 +155,10 @@ def _fill(parts: Parts, text: str, spare: Sequence[str]) -> None:
         parts.endog = _terms(parts, text[start + 1 : middle], "left side of the bracket block")
         parts.instruments = _terms(parts, text[middle + 1 : end], "right side of the bracket block")
         if not parts.endog or "1" in parts.endog:
-            raise FormulaError("Name the endogenous variables, and no constant, in [... ~ z].")
+            raise FormulaError(
+                "The left side of the bracket block must list the endogenous regressors, without a "
+                f"constant, as in {EXAMPLE!r}."
+            )
         right = f"{text[tilde + 1 : start]} {_BLOCK} {text[end + 1 :]}"
         elsewhere = elsewhere + text[start:end]
 
@@ -159,7 +168,7 @@ def _fill(parts: Parts, text: str, spare: Sequence[str]) -> None:
     if blocks and [term for term in exog if _BLOCK in str(term)] != [_BLOCK]:
         raise FormulaError(
             "Join the bracket block to the other terms with +. Interactions with an endogenous "
-            "variable go inside it: [d + d:x ~ z + z:x]."
+            "regressor go inside the block: [d + d:x ~ z + z:x]."
         )
     parts.exog = [term for term in exog if term != _BLOCK]
     if parts.effects and "1" not in parts.exog:  # The effects span it, so categories omit a level.
@@ -176,8 +185,8 @@ def _effects(parts: Parts, text: str) -> list[Term]:
         for each in found
     ) or re.search(r"\w\[", text):
         raise FormulaError(
-            f"After | come only the effects to absorb, as in {EXAMPLE} | firm + state^year. Other "
-            "terms, and slopes that vary by group, go before it."
+            f"Only the fixed effects to absorb may follow |, as in {EXAMPLE} | firm + state^year. "
+            "Put other terms, and slopes that vary by group, before the |."
         )
     for each in found:
         if each.kind == "operator" and each.text == "^":
@@ -199,7 +208,10 @@ def _find_tildes(text: str) -> tuple[int, list[tuple[int, int, int]]]:
             if len(group) == 2 and token.text == "]":
                 blocks.append((group[0], group[1], start))
             elif len(group) > 1 or token.text == "]":
-                raise FormulaError(f"Write the block in square brackets with one ~: {EXAMPLE!r}.")
+                raise FormulaError(
+                    "Write the endogenous regressors and their instruments in square brackets with "
+                    f"one ~, as in {EXAMPLE!r}."
+                )
         elif kind == "operator":
             marks = [at for at in range(start, token.end) if text[at] == "~"]
             (opened[-1] if opened else main).extend(marks)
@@ -207,8 +219,8 @@ def _find_tildes(text: str) -> tuple[int, list[tuple[int, int, int]]]:
             raise FormulaError(f"A + is missing before the bracket block, as in {EXAMPLE!r}.")
     if len(main) != 1:
         raise FormulaError(
-            f"A formula needs one ~ outside the brackets, and {text!r} has {len(main)}. Write it "
-            f"like {EXAMPLE!r}."
+            f"A formula needs one ~ outside the brackets, but {text!r} has {len(main)}. Write the "
+            f"formula like {EXAMPLE!r}."
         )
     return main[0], blocks
 
@@ -234,7 +246,10 @@ def _expand_dot(parts: Parts, text: str, elsewhere: str, spare: Sequence[str]) -
     used = set(re.findall(r"(?<![\w.])\w+\b(?!\()", _QUOTED.sub("", elsewhere)))
     names = [name for name in map(parts.hide_name, spare) if name not in used]
     if not names:
-        raise FormulaError("No columns are left for '.' to stand for. Leave it out.")
+        raise FormulaError(
+            "'.' stands for the remaining columns of the data, but no columns remain. Remove '.' "
+            "from the formula."
+        )
     for dot in reversed(dots):
         text = f"{text[: dot.start]}({' + '.join(names)}){text[dot.end :]}"
     return text
@@ -242,10 +257,15 @@ def _expand_dot(parts: Parts, text: str, elsewhere: str, spare: Sequence[str]) -
 
 def _terms(parts: Parts, text: str, where: str, intercept: bool = False) -> list[Term]:
     if not text.strip():
-        raise FormulaError(f"The {where} is empty. Fill it in, as in {EXAMPLE!r}.")
+        raise FormulaError(
+            f"The {where} is empty. Name at least one variable there, as in {EXAMPLE!r}."
+        )
     found = _tokens(text)
     if any(token.text == "." for token in found):
-        raise FormulaError(f"'.' stands for the remaining controls. Name what is on the {where}.")
+        raise FormulaError(
+            f"'.' stands for the remaining controls, so it cannot be used on the {where}. Name the "
+            "variables there."
+        )
     with _reading(text):
         terms = read_terms(text, intercept)
     parts.pitfalls += map(parts.restore, operator_pitfalls(found))

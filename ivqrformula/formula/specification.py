@@ -36,6 +36,7 @@ from .data import (
     MAX_COLUMNS,
     VALUE_LABELS,
     UserFrame,
+    counted,
     nonnegative_numbers,
     per_row,
     refuse_oversized,
@@ -190,16 +191,25 @@ class Specification:
     ) -> tuple[np.ndarray, np.ndarray, pd.Index]:
         """[X D] from new arrays, a mask of the complete observations, and the labels of all."""
         if data is not None:
-            raise OptionError("Pass data= alone for a formula's model, else exog= and endog=.")
+            raise OptionError(
+                "To predict from a model with a formula, pass data= alone. To predict from a model "
+                "built from arrays, pass exog= and endog=."
+            )
         if self.absorbed is not None and self.listed_names is None:
-            raise OptionError("With absorbed effects, new rows go in as predict(data=frame).")
+            raise OptionError(
+                "The model absorbs fixed effects, so a prediction needs each observation's groups. "
+                "Pass the new observations as predict(data=frame)."
+            )
         if (
             self.source.encoder is not None
             and endog is None
             and hasattr(exog, "columns")
             and (self.problem.nendog or not set(self.param_names) <= set(exog.columns))
         ):
-            raise OptionError("A frame of new rows goes in by name: predict(data=frame).")
+            raise OptionError(
+                "The first argument of predict() is exog, not the data. Pass a data frame of new "
+                "observations by name, as predict(data=frame)."
+            )
         encoded = arrays.ArrayColumns({"exog": self.control_names, "endog": self.endog_names}, {})
         columns = self.source.array_columns or encoded
         return arrays.new_regressors(exog, endog, columns, self.all_names)
@@ -221,7 +231,7 @@ def named_instruments(
             name = unspaced.get(name.replace(" ", ""), name)
         found.update(groups[options.choice(name, "instrument", list(groups))])
     if not found:
-        raise OptionError(f"Name at least one instrument of: {listing(known)}.")
+        raise OptionError(f"No instrument was named. Choose at least one of: {listing(known)}.")
     return [name for name in known if name in found]
 
 
@@ -286,7 +296,10 @@ def _specification(blocks: Blocks, source: _Source) -> Specification:
     for name in set(redundant) & set(instruments.columns):
         # An empty cell of an interaction is merely redundant.
         if instruments[name].nunique() == 1 and "[" not in name:
-            raise DataError(f"The instrument {name!r} is constant in the rows used. Remove it.")
+            raise DataError(
+                f"The instrument {name!r} is constant in the estimation sample. Remove the "
+                "instrument."
+            )
     if redundant:
         is_control, is_instrument = np.split(used, [exog.shape[1]])
         exog, instruments = exog.loc[:, is_control], instruments.loc[:, is_instrument]
@@ -315,11 +328,14 @@ def _specification(blocks: Blocks, source: _Source) -> Specification:
 
     notes = []
     if missing := int((~kept).sum()) - blocks.singletons:
-        cause = "a missing value" if weights is None else "a missing value or zero weight"
-        text = f"Dropped {missing:,} of {len(kept):,} rows for {cause}."
+        cause = "missing values" if weights is None else "missing values or zero weights"
+        text = f"Dropped {missing:,} of {len(kept):,} observations because of {cause}."
         notes.append(Note(text, "dropped-rows"))
     if blocks.singletons:
-        text = f"Dropped {blocks.singletons:,} singleton rows, each alone in an absorbed level."
+        text = (
+            f"Dropped {counted(blocks.singletons, 'singleton observation')}. A singleton is the "
+            "only observation in its fixed-effect group."
+        )
         notes.append(Note(text, "dropped-singletons"))
     for category, code, message in _cautions(blocks, redundant, own_instruments):
         warn(message, category)
@@ -354,13 +370,20 @@ def _check_shapes(blocks: Blocks) -> None:
         ncols += len(blocks.absorbed.groups.levels) + blocks.absorbed.dummies.shape[1]
     if ncols >= nobs:
         raise DataError(
-            f"The model has {ncols:,} columns but only {nobs:,} complete rows. It needs more rows "
-            "than columns: remove terms or use coarser categories."
+            f"The model or its first stage has {counted(ncols, 'coefficient')}, but the data have "
+            f"only {counted(nobs, 'complete observation')}. A fit needs more observations than "
+            "coefficients, so remove terms or use coarser categories."
         )
     if np.ptp(blocks.dependent.to_numpy()) == 0:
-        raise DataError(f"The outcome {name!r} is constant in the rows used. Check the sample.")
+        raise DataError(
+            f"The outcome {name!r} is constant in the estimation sample. Check which observations "
+            "are in the sample."
+        )
     if blocks.instruments.shape[1] and not blocks.endog.shape[1]:
-        raise DataError("There are instruments but nothing endogenous. Add endog or remove them.")
+        raise DataError(
+            "The model has instruments but no endogenous regressor. Pass endog, or remove the "
+            "instruments."
+        )
     _check_count(blocks.exog, blocks.endog, blocks.instruments, [])
 
 
@@ -368,14 +391,14 @@ def _check_count(
     exog: pd.DataFrame, endog: pd.DataFrame, instruments: pd.DataFrame, redundant: list[str]
 ) -> None:
     if not exog.shape[1] + endog.shape[1]:
-        raise DataError("The model has no regressors. Add one, or an intercept.")
+        raise DataError("The model has no regressors. Add a regressor or an intercept.")
     if instruments.shape[1] < endog.shape[1]:
         dropped = f" after dropping the collinear {listing(redundant)}" if redundant else ""
         labelled = f" {VALUE_LABELS}" if any("[T." in name for name in endog.columns) else ""
         raise DataError(
-            f"There are fewer usable instruments ({instruments.shape[1]}{dropped}) than endogenous "
-            f"columns ({endog.shape[1]}: {listing(endog.columns)}). Add instruments that are not "
-            f"among the controls.{labelled}"
+            "The model is not identified: there are fewer usable instruments "
+            f"({instruments.shape[1]}{dropped}) than endogenous regressors ({endog.shape[1]}: "
+            f"{listing(endog.columns)}). Add instruments that are not among the controls.{labelled}"
         )
 
 
@@ -402,9 +425,10 @@ def _without_bases(blocks: Blocks, weights: np.ndarray) -> Blocks:
     for base in blocks.bases:
         if not base.is_used and left.issuperset(base.columns):
             message = (
-                f"The base in {base.label!r} has no effect: every category gets a coefficient of "
-                "its own, and none is a difference from the base. For differences, add the term "
-                "that it is interacted with, or the intercept."
+                f"The base category in {base.label!r} has no effect: every category gets its own "
+                "coefficient, and no coefficient is a difference from the base category. To "
+                "estimate differences, add the main effect of the variable that the categories are "
+                "interacted with, or add the intercept."
             )
             cautions.append((FormulaWarning, "formula-pitfall", message))
     return blocks._replace(exog=exog, endog=endog, instruments=instruments, cautions=cautions)
@@ -455,11 +479,11 @@ def _check_variation(
             leftovers[at] -= slope * leftovers[before]
             mixes[at] -= slope * mixes[before]
         if is_negligible(leftovers[at], given[:, at], stored(coefs @ mixes[at], mixes[at])):
-            role = "outcome" if at == problem.nendog else "endogenous column"
-            others = "regressors and absorbed effects" if problem.effects.count else "regressors"
+            role = "outcome" if at == problem.nendog else "endogenous regressor"
+            others = "regressors and fixed effects" if problem.effects.count else "regressors"
             raise DataError(
                 f"The {role} {name!r} is constant or collinear with the other {others}, so there "
-                "is no effect to estimate. Remove the term that determines it."
+                f"is no effect to estimate. Remove the term that determines {name!r}."
             )
     fits = zip(
         names, problem.net_endog.T, problem.mean_first_stage.T, np.eye(len(names)), strict=False
@@ -474,15 +498,15 @@ def _check_variation(
 def _cautions(blocks: Blocks, redundant: list[str], own_instruments: list[str]) -> list[Caution]:
     cautions = list(blocks.cautions)
     if redundant:
-        others = "earlier columns"
+        others = "earlier variables"
         if blocks.absorbed is not None:
-            others = "the absorbed effects or earlier columns"
-        message = f"Dropped as collinear with {others}: {listing(redundant)}."
+            others = "the fixed effects or earlier variables"
+        message = f"Omitted because of collinearity with {others}: {listing(redundant)}."
         cautions.append((CollinearityWarning, "collinear", message))
     for name in own_instruments:
         message = (
-            f"{name!r} is its own instrument: the instruments determine it exactly, so it is "
-            "treated as exogenous, as in plain quantile regression."
+            f"{name!r} is its own instrument: the instruments predict this regressor exactly, so "
+            "the regressor is treated as exogenous, as in ordinary quantile regression."
         )
         cautions.append((FormulaWarning, "own-instrument", message))
     singles = list(blocks.single_rows)
@@ -491,11 +515,12 @@ def _cautions(blocks: Blocks, redundant: list[str], own_instruments: list[str]) 
         singles += [name for name in frame.columns[counts == 1] if name not in singles]
     if not singles:  # Under other contrasts no column shows a cell with one observation.
         places = np.flatnonzero(blocks.kept)[blocks.group_sizes == 1]
-        singles = [f"that of observation {at + 1}" for at in places]
+        singles = [f"the category of observation {at + 1}" for at in places]
     if singles:
         message = (
-            f"Categories with a single row ({len(singles):,}): {listing(singles)}. Such a row is "
-            "fitted exactly, and its coefficient's standard error means nothing."
+            f"Categories with a single observation ({len(singles):,}): {listing(singles)}. The "
+            "model fits such an observation exactly, so the standard error of the category's "
+            "coefficient is not meaningful."
         )
         cautions.append((DataWarning, "single-row-category", message))
     return cautions

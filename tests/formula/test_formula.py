@@ -112,7 +112,7 @@ def test_missing_rows_are_dropped_once_and_counted(data):
     fit, clean = (IVQR.from_formula(formula, frame).fit() for frame in (data, data[5:]))
     pd.testing.assert_series_equal(fit.params, clean.params)
     assert fit.resids.index.equals(data.index[5:])
-    assert fit.notes[0] == "Dropped 5 of 400 rows for a missing value."
+    assert fit.notes[0] == "Dropped 5 of 400 observations because of missing values."
     assert fit.predict(missing=True).isna().sum().item() == 5
     assert fit.predict(data=data, missing=True).isna().sum().item() == 3
 
@@ -150,5 +150,5 @@ def test_the_intercept_is_ours_alone(example, card):
 def test_predict_refuses_an_unseen_category(data, term):
     data["label"] = "g" + data.g.astype(str)
     fit = IVQR.from_formula(f"y ~ {term} + [d ~ z1]", data[data.g < 3]).fit()
-    with pytest.raises(DataError, match=r"did not see: '?g?3"):
+    with pytest.raises(DataError, match=r"not in the estimation sample: '?g?3"):
         fit.predict(data=data)

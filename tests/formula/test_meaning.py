@@ -465,7 +465,9 @@ def test_the_base_category_is_a_group_like_any_other():
 @pytest.mark.parametrize("contrasts", ["contr.treatment", "contr.helmert"])
 def test_a_cell_with_one_observation_is_reported_under_any_contrasts(data, contrasts):
     data["b"] = np.where(data.g == 0, data.index > 0, data.x > 0)
-    with pytest.warns(DataWarning, match=r"single \w+ \(1\): that of observation 1\."):
+    with pytest.warns(
+        DataWarning, match=r"single observation \(1\): the category of observation 1\."
+    ):
         control(f"C(g, {contrasts}) * C(b, {contrasts})", data)
 
 
@@ -502,7 +504,7 @@ def test_an_instrumented_event_study_leaves_out_the_stated_base(events):
 
 def test_a_base_that_has_no_effect_is_reported(events):
     for terms in (f"x:{EVENTS}", f"0 + {EVENTS}"):
-        with pytest.warns(FormulaWarning, match="base in .* has no effect"):
+        with pytest.warns(FormulaWarning, match="base category in .* has no effect"):
             IVQR.from_formula(f"y ~ {terms} + [d ~ z1]", events)
     assert control(f"{EVENTS} + x:{EVENTS}", events).shape[1] == 4 + 5
 

@@ -153,13 +153,13 @@ def test_fixed_effects_nested_in_instrument_dummies(clean):
 @pytest.mark.parametrize("level", [-1, 9])
 def test_a_category_with_one_row(clean, level):
     frame = clean.assign(g=np.r_[level, clean.g[1:]])
-    with pytest.warns(DataWarning, match=rf"single row \(1\): C\(g\)\[T.{level}\]"):
+    with pytest.warns(DataWarning, match=rf"single observation \(1\): C\(g\)\[T.{level}\]"):
         model = IVQR.from_formula(FORMULA, frame)
     assert np.isfinite(model.fit().std_errors).all()
 
 
 def test_an_undefined_transform_warns(clean):
-    with pytest.warns(DataWarning, match=rf"log\(x\).* {(clean.x < 0).sum()} rows"):
+    with pytest.warns(DataWarning, match=rf" {(clean.x < 0).sum()} observations .*log\(x\)"):
         IVQR.from_formula("y ~ log(x) + [d ~ z1]", clean[clean.x != 0])
 
 
