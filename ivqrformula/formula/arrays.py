@@ -31,14 +31,14 @@ from .lint import Caution, missing_value_codes, near_twins, unintended_dummies
 
 
 class ArrayColumns(NamedTuple):
-    """What new rows must look like."""
+    """The columns that new data must have for a prediction."""
 
     inputs: dict[str, list[str]]  # The columns given for each role.
-    levels: dict[str, list[Any]]  # Of the categorical ones.
+    levels: dict[str, list[Any]]  # The categories of each categorical column.
 
 
 def labelled_frames(inputs: dict[str, Any]) -> tuple[dict[str, pd.DataFrame], UserFrame]:
-    """Each input that is not None as a frame, and an empty frame with the index they share."""
+    """Return each input that is not None as a frame, and an empty frame with their common index."""
     frames, index, source = {}, None, ""
     for role, given in inputs.items():
         if given is None:
@@ -65,6 +65,7 @@ def labelled_frames(inputs: dict[str, Any]) -> tuple[dict[str, pd.DataFrame], Us
 
 
 def _as_frame(given: Any, role: str) -> pd.DataFrame:
+    """Convert an input to a frame. Unnamed columns are named after the role, as in exog.0."""
     if isinstance(given, pd.Series):
         given = given.to_frame(role if given.name is None else given.name)
     if not isinstance(given, pd.DataFrame):
@@ -88,7 +89,7 @@ def _as_frame(given: Any, role: str) -> pd.DataFrame:
 
 
 def fit_blocks(frames: dict[str, pd.DataFrame], usable: np.ndarray) -> tuple[Blocks, ArrayColumns]:
-    """The four blocks of a model, and the layout of its inputs."""
+    """Return the model's columns, and a description of the inputs for later predictions."""
     if "dependent" not in frames or frames["dependent"].shape[1] != 1:
         raise DataError("dependent must be a single column. Pass one outcome.")
     blocks, kept, levels = _float_blocks(frames, usable)
@@ -133,7 +134,7 @@ def fit_blocks(frames: dict[str, pd.DataFrame], usable: np.ndarray) -> tuple[Blo
 def new_regressors(
     exog: Any, endog: Any, array_columns: ArrayColumns, names: list[str]
 ) -> tuple[np.ndarray, np.ndarray, pd.Index]:
-    """The columns `names` for new rows of the fit's inputs; the complete rows; and all labels."""
+    """Return the new data's regressors, which observations are complete, and the index."""
     frames, shared = labelled_frames({"exog": exog, "endog": endog})
     index = shared.index
     for role in ("exog", "endog"):
@@ -160,7 +161,10 @@ def new_regressors(
 def _float_blocks(
     frames: dict[str, pd.DataFrame], usable: np.ndarray, levels: dict[str, list[Any]] | None = None
 ) -> tuple[dict[str, pd.DataFrame], np.ndarray, dict[str, list[Any]]]:
-    """Float columns on the complete rows; those rows; and the levels of each categorical."""
+    """Convert each frame to floats, with dummies for categories, and drop incomplete observations.
+
+    Returns the frames, a mask of the complete observations, and the categories of each column.
+    """
     tables = {role: UserFrame(frame) for role, frame in frames.items()}
     cleaned = {
         (role, name): clean(data.column(name))

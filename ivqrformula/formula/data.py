@@ -50,7 +50,10 @@ _TITLE_ROWS = 10  # Rows searched for a misplaced header. A title takes only a f
 
 
 class UserFrame:
-    """A pandas frame, or any that narwhals reads. Index levels can be read as columns."""
+    """A copy of the user's data frame, from pandas or any library that narwhals reads.
+
+    Later edits to the user's frame do not reach the copy. Index levels can be read as columns.
+    """
 
     def __init__(self, given: Any, has_index: bool = True) -> None:
         # Without an index of the user's own, `index` only numbers the observations.
@@ -87,7 +90,7 @@ class UserFrame:
         return name in self.names or name in self.levels
 
     def column(self, name: str) -> pd.Series:
-        """The one column of that name, on the frame's index."""
+        """Return the column or index level of that name, on the frame's index."""
         if name not in self:
             raise DataError(f"The data have no column {name!r}. {self.advice(name)}")
         if self.names.count(name) > 1:
@@ -102,17 +105,17 @@ class UserFrame:
         return self._frame.iloc[:, self.names.index(name)].rename(name)
 
     def interacted(self, name: str) -> list[str]:
-        """The columns that `a^b` stands for, or the one column of that very name."""
+        """Return the columns that `a^b` stands for, unless a column is itself named `a^b`."""
         return [name] if name in self else [part.strip() for part in name.split("^")]
 
     def indexed_by(self, names: list[str]) -> UserFrame:
-        """The same columns, under an index made of those named."""
+        """Return the same data, with the named columns as the index."""
         index = pd.MultiIndex.from_arrays([self.column(name) for name in names])
         columns = {name: self.column(name).array for name in [*self.levels, *self.names]}
         return UserFrame(pd.DataFrame(columns, index))
 
     def advice(self, name: str) -> str:
-        """Why a column may be missing."""
+        """Return a sentence that gives the likeliest reason why the data have no such column."""
         for separator, spelled in _SEPARATORS.items():
             is_whole_row = len(self.names) == 1 or separator != " "
             joined = [each.split(separator) for each in self.names if separator in each]
@@ -136,13 +139,13 @@ class UserFrame:
 
 
 def carries_index(data: Any) -> bool:
-    """Only pandas labels its observations. Everything else is read by position."""
+    """Whether the data have a pandas index. Data from other libraries are matched by position."""
     parts = data.values() if isinstance(data, Mapping) else [data]
     return any(isinstance(each, pd.DataFrame | pd.Series) for each in parts)
 
 
 def as_pandas(data: Any) -> Any:
-    """Another library's frame or series as pandas'; anything else as it is."""
+    """Convert another library's frame or series to pandas, and return anything else unchanged."""
     wrapped = _foreign(data)
     if isinstance(wrapped, nw.DataFrame):
         return pd.DataFrame({name: _series(wrapped.get_column(name)) for name in wrapped.columns})
@@ -150,7 +153,7 @@ def as_pandas(data: Any) -> Any:
 
 
 def _foreign(data: Any) -> Any:
-    """Another library's frame or series in narwhals' wrapper, or None."""
+    """Wrap another library's frame or series with narwhals. Return None for anything else."""
     if isinstance(data, pd.DataFrame | pd.Series):
         return None
     if arrow := sys.modules.get("pyarrow"):  # narwhals reads only Arrow's chunked containers.
@@ -165,7 +168,11 @@ def _foreign(data: Any) -> Any:
 
 
 def _series(column: nw.Series[Any]) -> pd.Series:
-    """narwhals' own to_pandas needs pyarrow, and turns large ids beside a null into floats."""
+    """Convert a column to pandas.
+
+    narwhals' own to_pandas needs pyarrow, and turns large identifiers into floats if one is
+    missing.
+    """
     values: Any
     native = column.to_native()
     if column.dtype == nw.Enum:  # Which levels narwhals reports depends on its version.
@@ -182,10 +189,10 @@ def _series(column: nw.Series[Any]) -> pd.Series:
 
 
 def _from_arrow(column: Any) -> np.ndarray | pd.Categorical:
-    """An Arrow column of text or categories. pandas cannot compute with every such type."""
+    """Convert an Arrow column of text or categories, since pandas cannot use every such type."""
     if not hasattr(column.type, "ordered"):
         return np.fromiter(column.to_pylist(), dtype=object)
-    # An unordered dictionary lists its levels as they first occur, which means nothing.
+    # An unordered dictionary lists its categories as they first occur, which is arbitrary.
     return column.to_pandas().array if column.type.ordered else pd.Categorical(column.to_pylist())
 
 
@@ -194,7 +201,7 @@ def _from_arrow(column: Any) -> np.ndarray | pd.Categorical:
 
 
 def per_row(given: Any, what: str, data: UserFrame, kept: np.ndarray | None) -> pd.Series:
-    """A column name or an array, as one value for each observation or for each `kept` one."""
+    """Read a column name or an array as one value for each observation, or for each `kept` one."""
     if isinstance(given, str):
         if not data.names and given not in data:
             raise OptionError(f"{what} can be a column name only with from_formula. Pass an array.")
@@ -228,7 +235,7 @@ def _one_column(given: Any, what: str) -> pd.Series:
 
 
 def _matched_by_index(given: pd.Series, what: str, data: UserFrame, rows: np.ndarray) -> pd.Series:
-    """The Series in the order of the data. One of the wrong length is left to the caller."""
+    """Put a Series in the order of the data. The caller reports a Series of the wrong length."""
     used = data.index[rows]
     if given.index.equals(data.index) or given.index.equals(used):
         return given
@@ -251,9 +258,9 @@ def _matched_by_index(given: pd.Series, what: str, data: UserFrame, rows: np.nda
 
 
 def clean(values: pd.Series, exact_integers: bool = False) -> pd.Series:
-    """The values on a plain index: numbers as float64, text as objects, blank text as missing.
+    """Return numbers as float64, text as objects and blank text as missing, on a plain index.
 
-    Identifiers need `exact_integers`, because float64 merges those beyond 2**53.
+    Identifiers need `exact_integers`, because float64 merges whole numbers beyond 2**53.
     """
     if values.dtype == float:
         return pd.Series(values.to_numpy(), name=values.name, copy=False)
@@ -288,7 +295,7 @@ def clean(values: pd.Series, exact_integers: bool = False) -> pd.Series:
 
 
 def as_typed(values: pd.Series) -> pd.Series:
-    """The values as formula code sees them: cleaned, but integers and booleans stay as such."""
+    """Clean a column for the code in a formula, which must still see integers and booleans."""
     kind = values.dtype.kind
     if values.dtype == object:
         kind = {"integer": "i", "boolean": "b"}.get(types.infer_dtype(values), "O")
@@ -302,7 +309,7 @@ def as_typed(values: pd.Series) -> pd.Series:
 
 
 def as_categories(values: pd.Series, name: str) -> pd.Categorical:
-    """The categories that occur, in their own order or sorted, with whole numbers as integers."""
+    """Return the categories that occur, sorted unless they have an order. 1.0 is labelled 1."""
     categories = pd.Categorical(values).remove_unused_categories()
     levels = categories.categories
     _refuse_stored_twice(levels, name)
@@ -313,14 +320,14 @@ def as_categories(values: pd.Series, name: str) -> pd.Categorical:
 
 
 def group_codes(values: pd.Series | pd.Index, name: str) -> np.ndarray:
-    """A number for each group, in order of appearance, and -1 where the value is missing."""
+    """Number the groups in order of appearance. A missing value gets -1."""
     codes, levels = pd.factorize(values)
     _refuse_stored_twice(pd.Index(np.asarray(levels)), name)
     return codes
 
 
 def nonnegative_numbers(values: pd.Series, what: str) -> np.ndarray:
-    """Weights as floats, which may still be missing."""
+    """Return weights as floats. Negative or infinite weights are refused, and missing ones stay."""
     if values.dtype != float:
         cause = f" {VALUE_LABELS}" if isinstance(values.dtype, pd.CategoricalDtype) else ""
         raise DataError(f"{what} must be numbers. Convert them with pandas.to_numeric.{cause}")
@@ -333,10 +340,10 @@ def nonnegative_numbers(values: pd.Series, what: str) -> np.ndarray:
 
 
 def precision(values: pd.Series) -> float:
-    """The relative error that storage left in a column, where that is more than float64's.
+    """Return the relative rounding error of a column that was stored as float32 or float16, or 0.
 
-    It is read from the values, which keep it through any later conversion. Whole numbers and short
-    fractions lost nothing.
+    The precision is read from the values, because a later conversion to float64 hides the type but
+    keeps the rounding. Whole numbers and short fractions, such as 0.25, were not rounded.
     """
     if values.dtype.kind != "f":
         return 0.0
@@ -362,7 +369,7 @@ def counted(count: int, noun: str = "observation") -> str:
 
 
 def refuse_oversized(nobs: int, widths: dict[str, int]) -> None:
-    """Stop before building a design that would not fit in memory."""
+    """Refuse a design matrix that would not fit in memory, before it is built."""
     total = sum(widths.values())
     if total > MAX_COLUMNS or total * nobs > MAX_CELLS:
         widest = max(widths, key=widths.__getitem__)
@@ -375,7 +382,7 @@ def refuse_oversized(nobs: int, widths: dict[str, int]) -> None:
 
 
 def refuse_infinite(values: np.ndarray, name: str) -> None:
-    """Infinite values are an error, never missing."""
+    """Refuse infinite and extreme values. They are never dropped as if they were missing."""
     size = max(values.max(), -values.min())
     if np.isinf(size):
         raise DataError(
@@ -396,7 +403,7 @@ def refuse_infinite(values: np.ndarray, name: str) -> None:
 
 
 def refuse_numbers_as_text(values: pd.Series, name: str) -> None:
-    """Stop text that is mostly numbers from turning into a dummy for each number."""
+    """Refuse text that is mostly numbers, which would otherwise get a dummy for each number."""
     if values.dtype != object:
         return
     distinct = [str(value).strip() for value in values.dropna().unique()[:_TEXT_SAMPLE]]
@@ -417,7 +424,7 @@ def refuse_numbers_as_text(values: pd.Series, name: str) -> None:
 
 
 def refuse_other_type(values: pd.Series, constant: object, label: str) -> None:
-    """Stop a comparison of text with a number, which is false everywhere."""
+    """Refuse a comparison of text with a number, which is false for every observation."""
     is_categorical = isinstance(values.dtype, pd.CategoricalDtype)
     if isinstance(constant, str):
         dtype = values.cat.categories.dtype if is_categorical else values.dtype
@@ -440,7 +447,7 @@ def refuse_other_type(values: pd.Series, constant: object, label: str) -> None:
 
 
 def _refuse_stored_twice(levels: pd.Index, name: str) -> None:
-    """Stop 7 and '7' from becoming two groups."""
+    """Refuse a column that holds both 7 and '7', which would become two groups."""
     if not levels.inferred_type.startswith("mixed"):
         return
     texts = np.array([level for level in levels if isinstance(level, str)], dtype=object)

@@ -31,7 +31,7 @@ _FIRST_LOOK = 100  # Observations. So few already show that most columns are not
 
 
 class EffectSet(NamedTuple):
-    """One set of effects, such as firms."""
+    """One set of fixed effects, such as firms, with the level of each observation in `codes`."""
 
     label: str
     levels: pd.Index
@@ -45,7 +45,7 @@ class EffectSet(NamedTuple):
 
 
 def effect_set(label: str, parts: list[pd.Categorical]) -> EffectSet:
-    """A level for each combination of `parts` that occurs."""
+    """Return a set of fixed effects with a level for each combination of `parts` that occurs."""
     if len(parts) == 1:
         return EffectSet(label, parts[0].categories.rename(label), parts[0].codes.astype(np.int64))
     found, codes = np.unique([part.codes for part in parts], axis=1, return_inverse=True)
@@ -56,7 +56,10 @@ def effect_set(label: str, parts: list[pd.Categorical]) -> EffectSet:
 
 
 def singletons(sets: list[EffectSet]) -> np.ndarray:
-    """The rows that are alone in a level, or are once those are gone."""
+    """Mark the observations that are the only one in a fixed-effect group.
+
+    Dropping a singleton can create another in a different set, so the search is repeated.
+    """
     alone = np.zeros(len(sets[0].codes), dtype=bool)
     while True:
         counts = (np.bincount(each.codes, ~alone)[each.codes] for each in sets)
@@ -68,7 +71,10 @@ def singletons(sets: list[EffectSet]) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Absorbed:
-    """The sets of effects. The largest is absorbed by the solver; the rest are hidden columns."""
+    """The sets of fixed effects that a model absorbs.
+
+    The solver absorbs the largest set. The other sets enter as dummies that results do not show.
+    """
 
     sets: list[EffectSet]
     hidden: np.ndarray | None = None  # Which of the other sets' dummies are not redundant.
@@ -87,7 +93,7 @@ class Absorbed:
 
     @cached_property
     def dummies(self) -> sparse.csr_array:
-        """Of the other sets, each without its first level."""
+        """The dummies of all sets but the largest, without the first level of each set."""
         nothing = sparse.csr_array((len(self.groups.codes), 0))
         parts = [nothing, *(each.dummies()[:, 1:] for each in self.others)]
         matrix = sparse.csr_array(sparse.hstack(parts, format="csr"))
@@ -106,7 +112,7 @@ class Absorbed:
             )
 
     def beside(self, exog: pd.DataFrame) -> pd.DataFrame:
-        """The controls with a dummy for every effect, for linearmodels, which absorbs none."""
+        """Return the controls with a dummy for every fixed effect, because IV2SLS absorbs none."""
         count = len(self.groups.levels) + self.dummies.shape[1]
         if count > _MAX_2SLS_DUMMIES or count * len(exog) > _MAX_2SLS_CELLS:
             raise DataError(
@@ -129,7 +135,7 @@ class Absorbed:
     def demeaned(
         self, columns: np.ndarray, weights: np.ndarray, precisions: np.ndarray
     ) -> np.ndarray:
-        """The columns less their group means. One that has nothing else is exactly zero."""
+        """Subtract group means. A column that is constant within groups becomes exactly zero."""
         effects = GroupEffects(self.groups.codes, self.dummies, np.empty((0, 0)))
         out = effects.demeaned(columns, weights)
         for left, column, precision in zip(out.T, columns.T, precisions, strict=True):
@@ -143,7 +149,7 @@ class Absorbed:
 
 
 def group_sizes(partitions: Iterable[np.ndarray], nobs: int) -> np.ndarray:
-    """For each observation, the size of the smallest group that it belongs to."""
+    """Return, for each observation, the size of the smallest group that it belongs to."""
     sizes = np.full(nobs, nobs)
     for codes in partitions:
         sizes = np.minimum(sizes, np.bincount(codes)[codes])
@@ -151,9 +157,9 @@ def group_sizes(partitions: Iterable[np.ndarray], nobs: int) -> np.ndarray:
 
 
 def cells_of_term(factors: list[Categories | Numbers], ncols: int) -> Iterator[np.ndarray]:
-    """The cells of a term with categories, if each has an effect of its own.
+    """Yield each observation's cell in a categorical term, if every cell has its own coefficient.
 
-    They are read from the categories and not from the columns, so that contrasts cannot matter.
+    The cells are read from the categories and not from the dummies, so contrasts do not matter.
     """
     categories = [each.values for each in factors if isinstance(each, Categories)]
     numbers = [v for each in factors if isinstance(each, Numbers) for v in each.values.values()]
@@ -164,13 +170,16 @@ def cells_of_term(factors: list[Categories | Numbers], ncols: int) -> Iterator[n
     cells = np.zeros(len(categories[0]), dtype=np.int64)
     for each in categories:
         cells = pd.factorize(cells * len(each.categories) + each.codes)[0]
-    for column in numbers:  # In treated:C(year) the untreated have no effects, and form one group.
+    for column in numbers:  # In treated:C(year), all untreated observations form one group.
         cells = np.where(column == 0, 0, cells + 1)
     yield cells
 
 
 def groups_of_dummies(columns: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
-    """Neighbouring dummies that never overlap are one set of groups, and the rest is its base."""
+    """Yield the groups that each run of adjacent, mutually exclusive dummies defines.
+
+    The observations that no dummy in the run marks form the base group.
+    """
     codes, count = np.zeros(0, dtype=np.int64), 0
     for members in map(_members, columns):
         if members is None:
@@ -187,7 +196,10 @@ def groups_of_dummies(columns: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
 
 
 def _members(column: np.ndarray) -> np.ndarray | None:
-    """Which observations a dummy marks. It has two values, or -1, 0 and 1 as a sum contrast."""
+    """Mark the observations for which a dummy is on. Return None if the column is not a dummy.
+
+    A dummy takes two values, or the values -1, 0 and 1 of a sum contrast.
+    """
     for values in (column[:_FIRST_LOOK], column):
         low, high = values.min(), values.max()
         between = values[(values != low) & (values != high)]

@@ -65,33 +65,33 @@ _MANY_LEVELS = 500  # Categories of a control. Up to here, dummies are about as 
 
 
 class _StatedBase(NamedTuple):
-    """A base category that the user named, and the columns that it got nonetheless."""
+    """A base category that the user named, and the columns that formulaic still gave it."""
 
     label: str
     columns: list[str]
-    is_used: bool  # Whether another term does leave it out.
+    is_used: bool  # Whether another term does omit the base category.
 
 
 class Blocks(NamedTuple):
-    """Float columns on the complete rows, before any check of their rank."""
+    """A model's columns for the estimation sample, as floats, before the check for collinearity."""
 
     dependent: pd.DataFrame
     exog: pd.DataFrame
     endog: pd.DataFrame
     instruments: pd.DataFrame
-    kept: np.ndarray  # A mask over the user's rows.
+    kept: np.ndarray  # Which of the user's observations are in the estimation sample.
     terms: dict[str, list[str]]  # The columns of each instrument's term.
-    precisions: dict[str, float]  # Of the columns that were stored in less than float64.
-    single_rows: list[str]  # Categories that have one row.
+    precisions: dict[str, float]  # The relative rounding error of each column.
+    single_rows: list[str]  # Categories that have a single observation.
     cautions: list[Caution]
-    group_sizes: np.ndarray  # Of the smallest group with an effect that each observation is in.
+    group_sizes: np.ndarray  # The size of each observation's smallest fixed-effect group.
     absorbed: Absorbed | None = None
     bases: tuple[_StatedBase, ...] = ()
-    singletons: int = 0  # Rows dropped for being alone in a level of an absorbed set.
+    singletons: int = 0  # The number of singleton observations that were dropped.
 
 
 class Encoder:
-    """A formula bound to the frame it was fitted on: its levels, knots and contrasts."""
+    """A formula, with the categories, knots and contrasts of the data that it was fitted on."""
 
     def __init__(
         self,
@@ -124,7 +124,7 @@ class Encoder:
             ]
             for term in parts.effects
         }
-        # The controls that stood before one with so many levels that it is absorbed.
+        # If a control such as C(firm) is absorbed for speed, these controls came before it.
         self.listed: list[Term] | None = None
         self.columns_before_listed: list[str] = []
         self.levels: dict[str, list[Any]] = {}
@@ -139,7 +139,7 @@ class Encoder:
         self.__dict__.update(cloudpickle.loads(state))
 
     def fit(self, data: UserFrame, usable: np.ndarray) -> Blocks:
-        """The four blocks of columns, on the `usable` rows that have no missing value."""
+        """Build the model's columns for the `usable` observations that have no missing value."""
         parts = self.parts
         complete = complete_rows(self.expressions, data, usable)
         singleton_count = 0
@@ -177,7 +177,7 @@ class Encoder:
                 singles += [f"{parts.label(code)}[T.{value.levels[at]}]" for at in rare]
         self._check_size(values, nobs)
 
-        # Coding each part behind the controls is what keeps them at full rank together.
+        # Each part is coded after the controls, so that their dummies are not collinear.
         regressors, named, self.spec = self._encode(parts.exog + parts.endog, values, nobs)
         nexog = sum(len(named[term]) for term in parts.exog)
         exog, endog = regressors.iloc[:, :nexog], regressors.iloc[:, nexog:]
@@ -214,7 +214,7 @@ class Encoder:
         )
 
     def outside_names(self) -> dict[str, Any]:
-        """The caller's functions and constants that the formula uses."""
+        """Return the caller's functions and constants that the formula uses."""
         return {
             name: value
             for each in self.expressions.values()
@@ -224,7 +224,11 @@ class Encoder:
     def regressors(
         self, data: UserFrame, fitted_on: UserFrame
     ) -> tuple[pd.DataFrame, np.ndarray, list[list[pd.Categorical]]]:
-        """The columns [X D] for new data, the rows that are complete, and each set's categories."""
+        """Build the controls and endogenous regressors for new data.
+
+        Also returns a mask of the complete observations, and the categories that define each set of
+        fixed effects.
+        """
         terms = self.parts.exog + self.parts.endog
         codes = {factor.expr for term in terms for factor in variable_factors(term)}
         codes |= {code for each in self.effects.values() for code in each}
@@ -268,7 +272,7 @@ class Encoder:
         return columns, kept, self._categories(found)
 
     def _as_category(self, factor: Factor, data: UserFrame, context: Mapping[str, Any]) -> str:
-        """The key of an expression that reads the factor as categories, whatever it holds."""
+        """Add an expression that reads the factor as categories, and return its key."""
         key = f"|{factor.expr}"
         code = factor.expr if factor.expr.startswith("C(") else f"C({factor.expr})"
         self.expressions[key] = read_expression(
@@ -293,7 +297,7 @@ class Encoder:
         named: dict[Term, list[str]],
         absorbed: Absorbed | None,
     ) -> Iterator[np.ndarray]:
-        """Each way in which the controls and the absorbed effects divide the sample into groups."""
+        """Yield each division of the sample into groups, by dummies or by absorbed effects."""
         plain = []
         for term in self.parts.exog:
             factors = [values[factor.expr] for factor in variable_factors(term)]
@@ -306,7 +310,10 @@ class Encoder:
             yield from (each.codes for each in absorbed.sets)
 
     def _stated_bases(self, values: Values, named: dict[Term, list[str]]) -> Iterator[_StatedBase]:
-        """formulaic keeps every level in x:C(t) unless x is a term too, whatever the base."""
+        """Yield each base category that the user named but that still has a column.
+
+        formulaic keeps every category in x:C(t), whatever the base, unless x is a term too.
+        """
         names = [name for each in named.values() for name in each]
         for code, value in values.items():
             if not isinstance(value, Categories):
@@ -318,7 +325,7 @@ class Encoder:
                     yield _StatedBase(label, own, any(f"{label}[T." in name for name in names))
 
     def _encoded(self, values: dict[str, _Item]) -> dict[str, _Item]:
-        """The factors that become columns."""
+        """Return the factors that become columns, which are the factors that are not absorbed."""
         absorbed = {code for codes in self.effects.values() for code in codes}
         return {code: value for code, value in values.items() if code not in absorbed}
 
@@ -383,7 +390,7 @@ class Encoder:
                 )
 
     def _precisions(self, data: UserFrame, named: dict[Term, list[str]]) -> dict[str, float]:
-        """A column is as coarse as the coarsest number it was computed from."""
+        """Give each column the largest rounding error of the variables that it is computed from."""
         coarse = {
             code: max((precision(data.column(name)) for name in each.inputs.values()), default=0)
             for code, each in self.expressions.items()
@@ -398,6 +405,7 @@ class Encoder:
     def _cautions(
         self, data: UserFrame, complete: Complete, named: dict[Term, list[str]]
     ) -> Iterator[Caution]:
+        """Yield the warnings about the formula and the data."""
         for pitfall in dict.fromkeys(self.parts.pitfalls):
             yield FormulaWarning, "formula-pitfall", pitfall
         for term, names in named.items():

@@ -64,7 +64,7 @@ class Categories:
         return replace(self, values=self.values[rows])
 
     def coded(self, label: str, levels: list[Any] | None = None) -> Categories:
-        """With its levels settled: the fitted `levels`, the user's, or those that occur."""
+        """Fix the categories: the user's, else the fitted `levels`, else the ones that occur."""
         values = as_categories(self.values, label)
         allowed = levels if self.levels is None else list(self.levels)
         if allowed is not None:
@@ -105,17 +105,21 @@ Values = dict[str, Categories | Numbers]
 
 
 class Complete(NamedTuple):
-    """The factors on the rows that have all of them."""
+    """The values of every factor, for the observations that have no missing value."""
 
     values: Values
     kept: np.ndarray
-    invalid: dict[str, int]  # Rows lost to each transform, such as the log of a negative number.
+    invalid: dict[str, int]  # Observations lost to each transformation, such as log(-1).
 
 
 def complete_rows(
     expressions: dict[str, Expression], data: UserFrame, usable: np.ndarray
 ) -> Complete:
-    """Factors that learn from the data come last, and see only the rows that are left."""
+    """Evaluate every factor, and keep the `usable` observations for which all are defined.
+
+    Factors that estimate something from the data, such as center(x), are evaluated last, so that
+    they see only the estimation sample.
+    """
     runs = {code: _Evaluation(each, data) for code, each in expressions.items()}
     present = np.logical_and.reduce([usable, *(~run.absent for run in runs.values())])
     kept = np.logical_and.reduce([present, *(~run.undefined for run in runs.values())])
@@ -159,7 +163,10 @@ def _refuse_empty(runs: list[_Evaluation], invalid: dict[str, int], nobs: int) -
 
 
 def depends_on_other_rows(expression: Expression, fitted_on: UserFrame, new: UserFrame) -> bool:
-    """Whether pooling the fit's rows with the new ones changes either, as x - x.mean() does."""
+    """Whether a factor's values change when the original and the new data are pooled.
+
+    The values of x - x.mean() do, so a prediction would not use the variable that was fitted.
+    """
     if not expression.steps or expression.shifts:
         return False
 
@@ -191,10 +198,11 @@ def depends_on_other_rows(expression: Expression, fitted_on: UserFrame, new: Use
 
 
 class _Evaluation:
-    """One factor on one frame. Making it runs every step but the last.
+    """The evaluation of one factor on one frame. Every step but the last runs on construction.
 
-    `absent` marks the rows that lack an input or a lag. They are judged before the code runs,
-    because I(x > 0) would turn a missing x into False. `undefined` adds those that a step lost.
+    `absent` marks the observations that lack an input or a lag. They are found before the code
+    runs, because I(x > 0) would turn a missing x into False. `undefined` also marks the
+    observations for which a step gave a missing value.
     """
 
     def __init__(self, expression: Expression, data: UserFrame) -> None:
@@ -217,7 +225,7 @@ class _Evaluation:
         self.undefined = self._any(self._undefined, reads)
 
     def result(self, rows: np.ndarray | None = None) -> Categories | Numbers:
-        """The factor's values on all rows, or on `rows`."""
+        """Return the factor's values for all observations, or for the ones that `rows` marks."""
         expression = self.expression
         index = self.data.index if rows is None else self.data.index[rows]
         inputs = {source: self.values[name] for name, source in expression.inputs.items()}
@@ -290,19 +298,19 @@ class _Evaluation:
         state = self.expression.state
         names = {**TRANSFORMS, "C": Categories, "lag": partial(lag, state.setdefault("lag", {}))}
         names |= {AS_TRUTH: _as_truth, AS_NUMBER: _as_number}
-        # Copies, because the code may write to them.
+        # The user's code may write to its inputs, so it gets copies.
         copies = {
             name: each.copy() if isinstance(each, pd.Series) else each
             for name, each in given.items()
         }
-        with np.errstate(all="ignore"):  # The values that result are reported by name instead.
+        with np.errstate(all="ignore"):  # Undefined values are reported later, by term.
             return run_code(step.code, {**names, **self.expression.outside, **copies}, state)
 
     def _aligned(self, value: Any, index: pd.Index) -> pd.Series:
-        """A value for each row, matched by label if it carries labels."""
+        """Return one value for each observation, matched by index if the value has an index."""
         if isinstance(value, pd.Series) and not value.index.equals(index):
             outside = self.expression.outside.values()
-            # A function that wraps an array in a new Series has numbered the rows as they stand.
+            # A function that wraps an array in a new Series numbers the values by position.
             is_numbered = isinstance(value.index, pd.RangeIndex) and value.index.equals(
                 pd.RangeIndex(len(index))
             )
@@ -324,7 +332,7 @@ class _Evaluation:
 
     @contextlib.contextmanager
     def _explained(self) -> Iterator[None]:
-        """Turn whatever the user's code raises into the likeliest cause."""
+        """Turn whatever the user's code raises into an error that names the likeliest cause."""
         expression = self.expression
         try:
             yield
@@ -348,7 +356,7 @@ class _Evaluation:
 def _classify(
     value: Any, label: str, inputs: dict[str, pd.Series], aligned: Callable[[Any], pd.Series]
 ) -> Categories | Numbers:
-    """What a factor's code gave, as numbers or categories. `aligned` matches it to the rows."""
+    """Read a factor's result as numbers or categories. `aligned` matches it to the observations."""
 
     def cleaned(part: Any, exact: bool = False) -> pd.Series:
         return clean(aligned(unwrapped(part)), exact)
@@ -377,14 +385,14 @@ def _classify(
 
 
 def _covers(column: Any, index: pd.Index) -> bool:
-    """Whether a column has a value for each row, by label or by position."""
+    """Whether a column has a value for each observation, by index or by position."""
     if isinstance(column, pd.Series) and not column.index.equals(index):
         return column.index.is_unique and bool(index.isin(column.index).all())
     return len(column) == len(index)
 
 
 def _as_truth(value: Any) -> Any:
-    """A dummy as booleans. Other integers keep their bitwise meaning."""
+    """Convert a dummy to booleans. Other integers keep their bitwise meaning."""
     if not isinstance(value, pd.Series | np.ndarray) or value.dtype.kind not in "iufO":
         return value
     known = np.asarray(value[pd.notna(value)])
@@ -392,7 +400,7 @@ def _as_truth(value: Any) -> Any:
 
 
 def _as_number(value: Any) -> Any:
-    """Booleans as integers, because NumPy's True + True is True."""
+    """Convert booleans to integers, because NumPy's True + True is True."""
     return value * 1 if getattr(getattr(value, "dtype", None), "kind", "") == "b" else value
 
 

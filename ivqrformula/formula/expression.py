@@ -36,19 +36,19 @@ AS_TRUTH, AS_NUMBER = "_ivqr_truth_", "_ivqr_number_"
 
 
 class Step(NamedTuple):
-    """Code whose value later steps read as `name`."""
+    """A piece of a factor's code. Later steps read its value as `name`."""
 
     name: str
     code: str
     reads: list[str]  # Columns and earlier steps.
     shifts: bool
-    learns: bool  # Like center() or bs(), which must see only the rows that are used.
-    is_outside: bool = False  # Data from outside the frame, which need not match its rows.
+    learns: bool  # Like center() or bs(), which must see only the estimation sample.
+    is_outside: bool = False  # Data from outside the frame, which may have another length.
 
 
 @dataclass
 class Expression:
-    """A factor's steps, the columns and outside names it reads, and what it learned in the fit."""
+    """A factor's steps, the columns and outside names they read, and their state from the fit."""
 
     label: str
     steps: list[Step] = field(default_factory=list)  # Empty for a bare column.
@@ -58,8 +58,8 @@ class Expression:
     unknown: list[str] = field(default_factory=list)
     state: dict[str, Any] = field(default_factory=dict)
     fills: bool = False  # The code deals with missing lags itself.
-    crosses_units: bool = False  # It shifts rows with no regard to a panel's units.
-    lags_by_index: bool = False  # It has a lag() that names no period.
+    crosses_units: bool = False  # The code shifts values with no regard to a panel's units.
+    lags_by_index: bool = False  # The code has a lag() that names no period.
 
     @property
     def shifts(self) -> bool:
@@ -73,7 +73,10 @@ class Expression:
 def read_expression(
     factor: Any, parts: Parts, data: UserFrame, context: Mapping[str, Any]
 ) -> Expression:
-    """Work out what each name in a factor refers to. A column wins unless the name is called."""
+    """Find what each name in a factor refers to, and split the factor's code into steps.
+
+    A name refers to a column of the data if there is one, unless the name is called as a function.
+    """
     found = Expression(parts.label(factor.expr))
     if is_name(factor):
         found.inputs[factor.expr] = parts.aliases.get(factor.expr, factor.expr)
@@ -142,7 +145,7 @@ def _resolve_names(
 
 
 def _equalities(node: ast.AST, found: Expression) -> Iterator[tuple[str, Any]]:
-    """The column and each constant in x == 1, 1 != x or x.isin([1, 2])."""
+    """Yield the column and each constant in x == 1, 1 != x or x.isin([1, 2])."""
     if isinstance(node, ast.Compare) and isinstance(node.ops[0], ast.Eq | ast.NotEq):
         sides = [node.left, node.comparators[0]]
     elif isinstance(node, ast.Call) and _called(node) in ("eq", "ne", "isin"):
@@ -188,8 +191,11 @@ def _convert_operands(node: ast.AST) -> None:
 
 
 class _Splitter(ast.NodeTransformer):
-    """Gives a step of its own to each shift, to what a shift, a learner or C() is handed, and to
-    outside data that is compared."""
+    """Splits a factor's code into steps.
+
+    Each shift gets its own step. So does the argument of a shift, of C() and of a transformation
+    such as center(), and so do data from outside the frame that are used in a comparison.
+    """
 
     def __init__(self, expression: Expression) -> None:
         self.expression = expression
@@ -214,7 +220,7 @@ class _Splitter(ast.NodeTransformer):
         return node
 
     def visit_Subscript(self, node: ast.Subscript) -> ast.expr:
-        # In df.x[df.g > 0] the comparison picks rows of the outside frame, and drops none of ours.
+        # In df.x[df.g > 0] the comparison selects from another frame, and drops no observation.
         return node if self._reads_outside_data(node.value) else self.generic_visit(node)  # type: ignore[return-value]
 
     def visit(self, node: ast.AST) -> Any:
@@ -255,9 +261,10 @@ class _Splitter(ast.NodeTransformer):
 
 
 def check_roles(parts: Parts, expressions: dict[str, Expression]) -> list[str]:
-    """No term may be a function of the outcome, nor a control one of an endogenous term.
+    """Refuse a term that depends on the outcome, and a control that depends on an endogenous term.
 
-    An instrument may, which is seldom meant: the warnings for those are returned.
+    An instrument may depend on an endogenous term, but that is seldom intended. The warnings about
+    such instruments are returned.
     """
 
     def reads(term: Term) -> set[str]:

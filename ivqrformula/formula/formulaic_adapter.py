@@ -60,7 +60,7 @@ def is_stateful(function: Any) -> bool:
 
 
 def run_code(code: str, names: Mapping[str, Any], state: dict[str, Any]) -> Any:
-    """Evaluate code in which transforms such as center() keep what they learn in `state`."""
+    """Evaluate code. Transformations such as center() keep their estimates in `state`."""
     return stateful_eval(code, names, None, state, None)
 
 
@@ -69,7 +69,7 @@ def unwrapped(value: Any) -> Any:
 
 
 def categorical_settings(value: Any) -> tuple[Any, Any] | None:
-    """The contrasts and levels of what formulaic marks as categorical; None for anything else."""
+    """Return the contrasts and levels of a value that formulaic marks as categorical, or None."""
     metadata = getattr(value, "__formulaic_metadata__", None)
     if metadata is None or metadata.kind is not Factor.Kind.CATEGORICAL:
         return None
@@ -80,13 +80,13 @@ def categorical_settings(value: Any) -> tuple[Any, Any] | None:
 
 
 def stated_base(contrasts: Any, levels: list[Any]) -> Any:
-    """The level that contr.treatment(base=...) names, or None."""
+    """Return the base category that contr.treatment(base=...) names, or None."""
     base = getattr(contrasts, "base", None)
     return next((level for level in levels if level == base), None)
 
 
 def split_columns(value: Any) -> tuple[dict[Any, Any], Any]:
-    """The columns of a spline or a frame, and how formulaic names them."""
+    """Return the columns of a spline or a frame, and the metadata that names them."""
     split = as_columns(FactorValues(value))
     parts = {key: part for key, part in split.items() if not str(key).startswith("__")}
     return parts, split.__formulaic_metadata__
@@ -110,7 +110,7 @@ def categorical_factor(values: pd.Categorical, contrasts: Any, spans: bool) -> F
 
 
 def specify(terms: Iterable[Term], labels: Mapping[str, str]) -> ModelSpec:
-    """The terms in their order, with each factor in `labels` looked up by its label."""
+    """Return a specification of the terms, in order, that looks up each factor by its label."""
 
     def by_label(factor: Factor) -> Factor:
         return (
@@ -125,7 +125,7 @@ def specify(terms: Iterable[Term], labels: Mapping[str, str]) -> ModelSpec:
 def encode(
     spec: ModelSpec, factors: Mapping[str, Any], nobs: int
 ) -> tuple[pd.DataFrame, list[list[str]], ModelSpec]:
-    """The columns, the names that each term gave, and the specification that repeats them."""
+    """Return the columns, the names that each term gave, and a specification for new data."""
     rows = pd.DataFrame(index=pd.RangeIndex(nobs))
     matrix = spec.get_model_matrix(rows, context=factors, na_action="ignore")
     fitted: Any = matrix.model_spec

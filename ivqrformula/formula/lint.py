@@ -34,7 +34,10 @@ class _Unsure(Exception):
 
 
 def translation(text: str, parses: Callable[[str], bool]) -> str | None:
-    """A message for a model in another package's syntax, with ours if that is certain."""
+    """Return an error message for a model in another package's syntax, or else None.
+
+    The message gives the formula in this package's syntax if the translation is certain.
+    """
     ways = {"'|' is R's way": _from_r, "'(d = z)' is Stata's way": _from_stata}
     for way, translate in ways.items():
         try:
@@ -50,7 +53,7 @@ def translation(text: str, parses: Callable[[str], bool]) -> str | None:
 
 
 def _as_effects(text: str) -> str:
-    """fixest's reading of y ~ x | g, where that is possible."""
+    """Return advice for a user who means g in y ~ x | g as fixed effects, as fixest does."""
     model, *others = split(text, "|") or [""]
     names = split(others[0], "+") if len(others) == 1 else []
     repeated = set(names) & set(split(model, "~+"))
@@ -99,7 +102,7 @@ def _from_stata(text: str) -> tuple[str, str] | None:
         raise _Unsure
     if re.fullmatch(r"[afip]w(eight)?", " ".join(endog)):
         raise _Unsure
-    is_formula = len(split(model, "~")) == 2  # Only its block is Stata's.
+    is_formula = len(split(model, "~")) == 2  # Only the bracket block is in Stata's syntax.
     exog, endog, instruments = (
         words if is_formula else list(map(_stata_term, words))
         for words in (exog, endog, instruments)
@@ -123,7 +126,7 @@ def _from_r(text: str) -> tuple[str, str] | None:
     text = re.sub(r"\b(as\.)?factor\(", "C(", text)
     first, *others = split(text, "|") or [""]
     sides = split(first, "~")
-    if not others or len(sides) != 2 or re.search(r"\[[^]]*~", first):  # With a block it is ours.
+    if not others or len(sides) != 2 or re.search(r"\[[^]]*~", first):  # A block means our syntax.
         return None
     outcome, regressors = sides[0], _terms(sides[1])
     blocks = [split(re.sub(r"^[(\[](.*)[)\]]$", r"\1", part), "~") for part in others]
@@ -167,7 +170,7 @@ def _three_parts(
 
 
 def _terms(text: str) -> list[str]:
-    """The terms that R would make of `text`, with "0" for a removed intercept."""
+    """Return the terms that R would make of `text`, with "0" for a removed intercept."""
     try:
         terms = [":".join(each.expr for each in term.factors) for term in read_terms(text, True)]
     except Exception:  # formulaic raises several kinds.
@@ -180,7 +183,7 @@ def _terms(text: str) -> list[str]:
 # --------------------------------------------------------------------------------------------------
 # Formulas, categories and values that are valid, but seldom mean what they seem to.
 
-Caution = tuple[type[IVQRWarning], str, str]  # The warning, the code of its note, and its words.
+Caution = tuple[type[IVQRWarning], str, str]  # A warning's class, its note's code, and its text.
 
 _DATE = re.compile(r"(\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[-/]\d\d?[-/]\d\d(\d\d)?)([ T]\d.*)?")
 _NINES = re.compile(r"9{2,}[6-9]?|-9{2,}[6-9]?")
@@ -201,7 +204,7 @@ _PILE_UP_RATIO = 3
 
 
 def operator_pitfalls(tokens: list[Token]) -> Iterator[str]:
-    """Arithmetic outside I(), where the operators build terms instead."""
+    """Warn of arithmetic outside I(), where operators build terms and do not compute."""
     texts = [token.text for token in tokens]
     variables = [token.text if token.kind in ("name", "python") else None for token in tokens]
     for at in range(1, len(tokens) - 1):
@@ -231,14 +234,14 @@ def _read_as_itself(written: str, name: str, power: str) -> str:
 
 
 def _product_before(texts: list[str], at: int) -> Iterator[str]:
-    """The factors that the operator at `at` multiplies on its left."""
+    """Yield the factors that the operator at position `at` multiplies on its left."""
     while at > 0 and texts[at] in (":", "*"):
         yield texts[at - 1]
         at -= 2
 
 
 def near_twins(label: str, levels: Iterable[object]) -> Iterator[Caution]:
-    """Levels that differ only in case or spacing."""
+    """Warn of categories that differ only in case or spacing."""
     spellings: dict[str, list[str]] = {}
     for level in levels:
         if isinstance(level, str):
@@ -253,7 +256,7 @@ def near_twins(label: str, levels: Iterable[object]) -> Iterator[Caution]:
 
 
 def unintended_dummies(label: str, values: pd.Series) -> Iterator[Caution]:
-    """A column that gets a dummy for each value without a C(), though it seems to hold amounts."""
+    """Warn of a column of amounts or dates that gets a dummy for each value without a C()."""
     levels = pd.Index(list(values.dropna().unique()))
     is_categorical = isinstance(values.dtype, pd.CategoricalDtype)
     are_numbers = [
@@ -282,7 +285,7 @@ def unintended_dummies(label: str, values: pd.Series) -> Iterator[Caution]:
 
 
 def missing_value_codes(label: str, values: np.ndarray) -> Iterator[Caution]:
-    """Values that surveys and programs write in place of a missing one."""
+    """Warn of values that surveys and programs write in place of a missing value."""
     if not (found := _extreme_codes(values) or _negative_codes(values)):
         return
     codes, rest = found
@@ -296,7 +299,7 @@ def missing_value_codes(label: str, values: np.ndarray) -> Iterator[Caution]:
 
 
 def _extreme_codes(values: np.ndarray) -> tuple[list[float], np.ndarray] | None:
-    """Extremes such as -999 or -2147483648 that dwarf the other values, and those other values."""
+    """Find codes such as -999 far from the other values. Return the codes and the other values."""
     ends = np.fmin.reduce(values), np.fmax.reduce(values)
     codes = [end for end in ends if abs(end) in _INTEGER_LIMITS or _NINES.fullmatch(f"{end:.17g}")]
     if not codes:
@@ -312,9 +315,10 @@ def _extreme_codes(values: np.ndarray) -> tuple[list[float], np.ndarray] | None:
 
 
 def _negative_codes(values: np.ndarray) -> tuple[list[float], np.ndarray] | None:
-    """Codes such as -1 to -9 in a variable that is otherwise never negative, and the other values.
+    """Find codes such as -1 to -9 in a variable that is otherwise never negative.
 
-    Event time or a change in a count also takes those values, but runs smoothly through zero.
+    Returns the codes and the other values. Event time or a change in a count also takes small
+    negative values, but runs smoothly through zero.
     """
     negative = values[values < 0]
     if len(negative) < _FEWEST_CODED or (negative % 1).any():

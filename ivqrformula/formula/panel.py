@@ -32,8 +32,14 @@ def lag(
     unit: pd.Series | None = None,
     period: pd.Series | None = None,
 ) -> pd.Series:
-    """`state` keeps the calendar and the length of a period, so that new data are lagged as the
-    fit's were. Under "gap" it describes lags that fall on a period which no unit has."""
+    """Return the same unit's value `offset` periods earlier.
+
+    Without `period`, the unit and the period come from a (unit, time) index. Without such an index,
+    the lag is an earlier observation in the order of the data.
+
+    `state` keeps the calendar and the length of a period, so that new data are lagged as the
+    original data were. Its "gap" describes lags that fall in a period which no unit has.
+    """
     index = data.index
     if period is not None:
         times = pd.Index(pd.Series(period).infer_objects())
@@ -69,7 +75,7 @@ def is_dated(values: pd.Index) -> bool:
 
 
 def _gap(times: pd.Index, ticks: np.ndarray, wanted: np.ndarray) -> str | None:
-    """A period that every unit lacks may be a holiday, or a calendar that we have misread."""
+    """Describe lags that fall in a period no unit has: a holiday, or a misread calendar."""
     in_gap = (wanted > ticks.min()) & (wanted < ticks.max()) & ~np.isin(wanted, ticks)
     if not in_gap.any():
         return None
@@ -84,7 +90,7 @@ def _gap(times: pd.Index, ticks: np.ndarray, wanted: np.ndarray) -> str | None:
 
 
 def _ticks(times: pd.Index, state: dict[str, Any]) -> np.ndarray:
-    """Times as whole numbers on an even scale."""
+    """Convert periods to whole numbers on an evenly spaced scale."""
     if isinstance(times, pd.CategoricalIndex):
         if not times.ordered or times.categories.dtype.kind in "iuf":
             return _ticks(pd.Index(list(times)), state)
@@ -115,7 +121,7 @@ def _ticks(times: pd.Index, state: dict[str, Any]) -> np.ndarray:
 
 
 def _as_dates(numbers: np.ndarray) -> pd.DatetimeIndex | None:
-    """The dates that the numbers spell, if all are yyyyq, all yyyymm or all yyyymmdd."""
+    """Read the numbers as dates if all are yyyyq, all yyyymm or all yyyymmdd. Else return None."""
     distinct, places = np.unique(numbers, return_inverse=True)
     for scale in (10, 100, 10_000):
         year, rest = np.divmod(distinct, scale)
@@ -147,7 +153,7 @@ def _date_ticks(dates: pd.DatetimeIndex, state: dict[str, Any]) -> np.ndarray:
 
 
 # --------------------------------------------------------------------------------------------------
-# Whether a bare lag(x) can tell one unit's rows from the next unit's.
+# Whether a lag(x) that names no period can tell one unit's observations from the next unit's.
 
 _TIME_NAME = re.compile(r"t|yr|.*(time|year|date|period|wave|month|quarter|week|day).*", re.I)
 _SEASONS = (4, 12)  # Periods in a year, for quarterly and monthly data.
@@ -161,7 +167,7 @@ _ONE_SERIES = (
 
 
 def check_lag_layout(data: UserFrame, has_effects: bool) -> list[str]:
-    """Refuse a lag that might run from one unit into the next. Returns lesser doubts."""
+    """Refuse a lag that would probably cross units. In less clear cases, return warnings."""
     index = data.index
     if index.nlevels > 1:
         first, last = index.get_level_values(0), index.get_level_values(-1)
@@ -190,7 +196,7 @@ def check_lag_layout(data: UserFrame, has_effects: bool) -> list[str]:
 
 
 def with_panel_index(new: UserFrame, fitted_on: UserFrame) -> UserFrame:
-    """New rows under the (unit, time) index that the fit's lags were taken on."""
+    """Give new data the (unit, time) index that the lags in the fit were taken on."""
     names = list(fitted_on.levels)
     if fitted_on.index.nlevels == 1 or new.index.names == fitted_on.index.names:
         return new
@@ -206,7 +212,7 @@ def with_panel_index(new: UserFrame, fitted_on: UserFrame) -> UserFrame:
 
 
 def _evidence_of_time(values: pd.Index) -> int:
-    """Dates are surer than a telling name, and a name is surer than values that may be years."""
+    """Score how surely an index level is time: 3 for dates, 2 for its name, 1 for likely years."""
     if is_dated(values):
         return 3
     if _TIME_NAME.fullmatch(str(values.name)):
@@ -219,13 +225,13 @@ def _are_years(values: pd.Index | pd.Series) -> bool:
 
 
 def _is_calendar(years: pd.Series, seasons: pd.Series) -> bool:
-    """Whether the two may be the year and the quarter or month of one series."""
+    """Whether the two columns may be the year and the quarter or month of one time series."""
     in_order = _are_years(years) and years.is_monotonic_increasing
     return in_order and seasons.nunique() in _SEASONS
 
 
 def _panel_keys(data: UserFrame) -> tuple[pd.Series, pd.Series] | None:
-    """Two columns that each repeat, and that together tell all the rows apart."""
+    """Find two columns that each repeat values, and that together identify the observations."""
     repeating = []
     for name in [*data.levels, *data.names]:
         try:

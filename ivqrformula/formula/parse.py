@@ -34,13 +34,13 @@ class Parts:
     exog: list[Term] = field(default_factory=list)
     endog: list[Term] = field(default_factory=list)
     instruments: list[Term] = field(default_factory=list)
-    effects: list[Term] = field(default_factory=list)  # The sets to absorb.
+    effects: list[Term] = field(default_factory=list)  # The fixed effects to absorb.
     aliases: dict[str, str] = field(default_factory=dict)
     strings: dict[str, str] = field(default_factory=dict)
-    pitfalls: list[str] = field(default_factory=list)  # What may not mean what was intended.
+    pitfalls: list[str] = field(default_factory=list)  # Warnings about likely mistakes.
 
     def label(self, expression: object) -> str:
-        """An expression as the user wrote it."""
+        """Return an expression as the user wrote it."""
         name = self.aliases.get(str(expression), "1")  # A bare 1 would mean the intercept.
         return self.restore(str(expression)) if name == "1" else name
 
@@ -56,14 +56,14 @@ class Parts:
         return _ALIAS.sub(original, text)
 
     def hide_name(self, name: str) -> str:
-        """The name itself if Python and formulaic read it unchanged, or else an alias."""
+        """Return the name if Python and formulaic read it unchanged, or else an alias."""
         plain = name.isidentifier() and re.fullmatch(r"\w+", name) and not keyword.iskeyword(name)
         if plain and unicodedata.is_normalized("NFKC", name):
             return name
         return self._alias(self.aliases, name)
 
     def hide(self, match: re.Match[str]) -> str:
-        """Quoted text in a form in which nothing can be read as syntax."""
+        """Return quoted text in a form in which nothing can be read as syntax."""
         if (name := match[1] if match[1] is not None else match[3]) is not None:
             return self.hide_name(name)
         if match[4] is not None:  # Python would read the micro sign as a Greek mu.
@@ -81,10 +81,10 @@ class Parts:
 
 
 def parse(formula: str, spare: Sequence[str] = (), absorb: Sequence[list[str]] = ()) -> Parts:
-    """Read a formula, or say what is wrong with it.
+    """Read a formula, or raise an error that says what is wrong with it.
 
-    `spare` are the columns that `.` may mean. `absorb` holds the columns of each further set of
-    effects.
+    `spare` are the columns that `.` may stand for. `absorb` holds the columns of each further set
+    of fixed effects.
     """
     if not isinstance(formula, str):
         raise FormulaError(
@@ -171,14 +171,15 @@ def _fill(parts: Parts, text: str, spare: Sequence[str]) -> None:
             "regressor go inside the block: [d + d:x ~ z + z:x]."
         )
     parts.exog = [term for term in exog if term != _BLOCK]
-    if parts.effects and "1" not in parts.exog:  # The effects span it, so categories omit a level.
+    if parts.effects and "1" not in parts.exog:
+        # The fixed effects include an intercept, so each categorical control omits a category.
         parts.exog.insert(0, read_terms("1")[0])
-    # Controls are instruments for themselves already, so repeating one changes nothing.
+    # Controls are instruments for themselves already, so repeating a control changes nothing.
     parts.instruments = [term for term in parts.instruments if term not in parts.exog]
 
 
 def _effects(parts: Parts, text: str) -> list[Term]:
-    """The sets after |, where a^b is their interaction."""
+    """Return the sets of fixed effects after |, where a^b is the interaction of a and b."""
     found = _tokens(text)
     if any(
         each.kind in ("context", "value") or (each.kind == "operator" and each.text not in "+^:")
@@ -195,7 +196,7 @@ def _effects(parts: Parts, text: str) -> list[Term]:
 
 
 def _find_tildes(text: str) -> tuple[int, list[tuple[int, int, int]]]:
-    """Where the main ~ stands, and where each block's [, ~ and ] stand."""
+    """Return the position of the main ~, and the positions of each block's [, ~ and ]."""
     opened: list[list[int]] = []
     main: list[int] = []
     blocks = []
@@ -226,7 +227,7 @@ def _find_tildes(text: str) -> tuple[int, list[tuple[int, int, int]]]:
 
 
 def _outcome(parts: Parts, text: str) -> Term:
-    """The one term on the left. formulaic would read y - y0 or y**2 as plain y."""
+    """Return the one term on the left of ~. formulaic would read y - y0 or y**2 as plain y."""
     if any(token.kind == "operator" for token in _tokens(text)):
         raise FormulaError(
             "Put one outcome on the left of ~. For arithmetic, write "

@@ -52,7 +52,7 @@ class _Source(NamedTuple):
     """What the user gave: a formula and its frame, or named arrays."""
 
     data: UserFrame  # Only an index, for a model from arrays.
-    weights: np.ndarray | None  # For every input row.
+    weights: np.ndarray | None  # For every observation, including the dropped ones.
     encoder: Encoder | None = None
     array_columns: arrays.ArrayColumns | None = None
     weights_name: str | None = None
@@ -77,7 +77,7 @@ class Specification:
     instruments: pd.DataFrame
     instrument_terms: dict[str, list[str]]  # The columns that each term of the formula gave.
     weights: np.ndarray | None
-    kept: np.ndarray  # A mask over the user's rows.
+    kept: np.ndarray  # Which of the user's observations are in the estimation sample.
     source: _Source
     problem: Problem
     notes: tuple[Note, ...]
@@ -111,7 +111,7 @@ class Specification:
 
     @property
     def effect_levels(self) -> dict[str, int]:
-        """The number of levels of each absorbed set."""
+        """The number of levels in each set of absorbed fixed effects."""
         sets = [] if self.absorbed is None else self.absorbed.sets
         return {each.label: len(each.levels) for each in sets}
 
@@ -121,17 +121,17 @@ class Specification:
 
     @cached_property
     def ncensored(self) -> int:
-        """The number of rows at a stated bound."""
+        """The number of observations at a censoring point."""
         return int(np.count_nonzero(self.bounds.sides(self.problem.outcome)))
 
     @property
     def nhidden(self) -> int:
-        """The leading columns of X that stand for smaller sets of absorbed effects."""
+        """The number of leading columns of X that are dummies for smaller sets of fixed effects."""
         return self.problem.effects.columns
 
     @property
     def listed_names(self) -> list[str] | None:
-        """The controls as dummies would name them, if a C(firm) was absorbed only for speed."""
+        """The names of the controls, dummies included, if a C(firm) was absorbed only for speed."""
         encoder, names = self.source.encoder, self.exog.columns.tolist()
         if encoder is None or encoder.listed is None or self.absorbed is None:
             return None
@@ -149,18 +149,18 @@ class Specification:
 
     @cached_property
     def all_names(self) -> list[str]:
-        """Those of `params`."""
+        """The names of the coefficients in `params`."""
         return self.control_names + self.endog_names
 
     @cached_property
     def group_means(self) -> np.ndarray:
-        """Of the hidden and the shown regressors, in each group of the largest set."""
+        """The means of all regressors, hidden dummies included, by the largest set's groups."""
         hidden = [] if self.absorbed is None else [self.absorbed.dummies.toarray()]
         columns = np.hstack([*hidden, self.exog.to_numpy(), self.endog.to_numpy()])
         return self.problem.effects.means(columns, self.problem.weights)
 
     def listed_exog(self) -> pd.DataFrame:
-        """A copy of the controls, with those dummies."""
+        """Return a copy of the controls, with the dummies of a C(firm) absorbed only for speed."""
         if (names := self.listed_names) is None or self.absorbed is None:
             return self.exog.copy()
         refuse_oversized(len(self.index), {self.absorbed.groups.label: len(names)})
@@ -171,25 +171,25 @@ class Specification:
         return pd.DataFrame(values, self.index, names, copy=False)
 
     def exog_with_dummies(self) -> pd.DataFrame:
-        """A copy of the controls, with a dummy for every absorbed effect."""
+        """Return a copy of the controls, with a dummy for every absorbed fixed effect."""
         if self.absorbed is None or self.listed_names is not None:
             return self.listed_exog()
         return self.absorbed.beside(self.exog)
 
     def instrument_positions(self, instruments: Any = None) -> np.ndarray:
-        """Where the named instruments (by default, all) stand among the columns of W."""
+        """Return the positions of the named instruments (by default, all) in the design matrix."""
         known = self.instrument_names
         names = named_instruments(instruments, known, self.instrument_terms)
         return self.problem.nexog + np.array([known.index(name) for name in names])
 
     def per_row(self, values: Any, what: str) -> pd.Series:
-        """A column name or an array, as one value for each row used."""
+        """Read a column name or an array as one value for each observation in the sample."""
         return per_row(values, what, self.source.data, self.kept)
 
     def new_regressors(
         self, exog: Any, endog: Any, data: Any
     ) -> tuple[np.ndarray, np.ndarray, pd.Index]:
-        """[X D] from new arrays, a mask of the complete observations, and the labels of all."""
+        """Return the regressors from new arrays, a mask of complete observations, and the index."""
         if data is not None:
             raise OptionError(
                 "To predict from a model with a formula, pass data= alone. To predict from a model "
@@ -218,7 +218,10 @@ class Specification:
 def named_instruments(
     given: Any, known: Sequence[str], terms: Mapping[str, list[str]]
 ) -> list[str]:
-    """Their columns, in the model's order; by default, all. Spaces in a term do not matter."""
+    """Return the columns of the instruments that the user named (by default, all), in model order.
+
+    A name may be a column, or a term that stands for several. Spaces in a term do not matter.
+    """
     if given is None:
         given = known
     elif isinstance(given, str) or not np.iterable(given):
@@ -236,7 +239,7 @@ def named_instruments(
 
 
 def constant_column(controls: pd.DataFrame) -> str | None:
-    """The name of the intercept, if there is one."""
+    """Return the name of the intercept, if there is one."""
     values = controls.to_numpy()
     places = np.flatnonzero((values[:_FIRST_LOOK] == values[0]).all(axis=0))
     return next((controls.columns[at] for at in places if np.ptp(values[:, at]) == 0), None)
@@ -254,7 +257,7 @@ def from_formula(
     absorb: bool | list[str] = True,
     reserved: Sequence[str] = (),
 ) -> Specification:
-    """The design that a formula makes of a frame. A dot leaves out the `reserved` columns."""
+    """Build the specification of a formula. A dot does not stand for the `reserved` columns."""
     data = data if isinstance(data, UserFrame) else UserFrame(data)
     taken = weights if isinstance(weights, str) else getattr(weights, "name", None)
     spare = [name for name in data.names if name not in (taken, *reserved)]
@@ -265,7 +268,7 @@ def from_formula(
 
 
 def from_arrays(inputs: dict[str, Any], weights: Any) -> Specification:
-    """The design of the arrays or frames given for each role."""
+    """Build the specification from the arrays or frames given for each role."""
     frames, data = arrays.labelled_frames(inputs)
     row_weights, usable = _sampling_weights(weights, data)
     blocks, array_columns = arrays.fit_blocks(frames, usable)
@@ -273,7 +276,7 @@ def from_arrays(inputs: dict[str, Any], weights: Any) -> Specification:
 
 
 def _sampling_weights(weights: Any, data: UserFrame) -> tuple[np.ndarray | None, np.ndarray]:
-    """The weight of each input row, and a mask of the rows that have one."""
+    """Return the weight of each observation, and a mask of the positive weights."""
     if weights is None:
         return None, np.ones(len(data), dtype=bool)
     numbers = nonnegative_numbers(per_row(weights, "weights", data, None), "weights")
@@ -403,9 +406,9 @@ def _check_count(
 
 
 def _without_bases(blocks: Blocks, weights: np.ndarray) -> Blocks:
-    """Where one category has to be left out, leave out the base that the user named.
+    """Where collinearity forces one category out, omit the base category that the user named.
 
-    In an event study it is the unit effects that make one period of treated:C(t) redundant.
+    In an event study, the unit fixed effects make one period of treated:C(t) redundant.
     """
     bases = {name for base in blocks.bases for name in base.columns}
 
@@ -437,9 +440,9 @@ def _without_bases(blocks: Blocks, weights: np.ndarray) -> Blocks:
 def _net_of_effects(
     blocks: Blocks, before: list[pd.DataFrame], after: list[pd.DataFrame], weights: np.ndarray
 ) -> tuple[list[np.ndarray], list[np.ndarray]]:
-    """The frames less their group means, and the precision of each column.
+    """Return the frames less their group means, and the rounding error of each column.
 
-    The dummies of any smaller sets of effects stand between the frames `before` and `after`.
+    The dummies of any smaller sets of fixed effects go between the frames `before` and `after`.
     """
     frames, absorbed = before + after, blocks.absorbed
     arrays = [frame.to_numpy(float) for frame in frames]
@@ -459,9 +462,10 @@ def _net_of_effects(
 def _check_variation(
     problem: Problem, names: list[str], precisions: dict[str, float], errors: np.ndarray
 ) -> list[str]:
-    """Each endogenous column, and then the outcome, must add something to the columns before it.
+    """Refuse an endogenous regressor, or an outcome, that is collinear with the columns before it.
 
-    Returns the endogenous columns that the instruments determine. `errors` are those of storage.
+    Returns the endogenous regressors that the instruments predict exactly. `errors` are the
+    rounding errors of the controls and instruments.
     """
     design, given = problem.design, np.column_stack([problem.net_endog, problem.net_outcome])
     sizes = np.sqrt(np.einsum("nk,nk->k", given, given) / problem.nobs)
@@ -496,6 +500,7 @@ def _check_variation(
 
 
 def _cautions(blocks: Blocks, redundant: list[str], own_instruments: list[str]) -> list[Caution]:
+    """Return all warnings about the model's columns."""
     cautions = list(blocks.cautions)
     if redundant:
         others = "earlier variables"
