@@ -104,8 +104,9 @@ def test_bad_models(data, formula, message):
     ],
 )
 def test_numbers_stored_as_text(data, term, spell):
+    data["t"] = (data.x + 9).map(spell)
     with pytest.raises(DataError, match=r"numbers stored as text.*to_numeric"):
-        IVQR.from_formula(f"y ~ {term} + [d ~ z1]", data.assign(t=(data.x + 9).map(spell)))
+        IVQR.from_formula(f"y ~ {term} + [d ~ z1]", data)
 
 
 def test_text_codes_are_categories_on_request(data):

@@ -39,11 +39,23 @@ def test_the_intercept_can_be_removed(data, formula):
 
 def test_categoricals_are_coded_to_full_rank_together(data):
     data = data.assign(k=np.where(data.d > 0, "hi", "lo"), m=np.where(data.z1 > 0, "a", "b"))
-    assert columns("y ~ C(g) + [k ~ m]", data)[1:] == (["k[T.lo]"], ["m[T.b]"])
+
+    _, endog, instruments = columns("y ~ C(g) + [k ~ m]", data)
+    assert endog == ["k[T.lo]"]
+    assert instruments == ["m[T.b]"]
+
     exog, endog, instruments = columns("y ~ 0 + C(g) + [k ~ m:C(g)]", data)
-    assert (len(exog), endog, len(instruments)) == (4, ["k[T.lo]"], 4)
-    assert columns("y ~ 0 + [k ~ m]", data) == ([], ["k[hi]", "k[lo]"], ["m[a]", "m[b]"])
-    assert columns("y ~ C(g, levels=[3, 2, 1, 0]) + [d ~ z1]", data)[0][1].endswith("[T.2]")
+    assert len(exog) == 4
+    assert endog == ["k[T.lo]"]
+    assert len(instruments) == 4
+
+    exog, endog, instruments = columns("y ~ 0 + [k ~ m]", data)
+    assert exog == []
+    assert endog == ["k[hi]", "k[lo]"]
+    assert instruments == ["m[a]", "m[b]"]
+
+    exog, _, _ = columns("y ~ C(g, levels=[3, 2, 1, 0]) + [d ~ z1]", data)
+    assert exog[1].endswith("[T.2]")
 
 
 @pytest.mark.parametrize(
@@ -95,21 +107,24 @@ def test_a_column_wins_over_a_function_unless_it_is_called(card):
 def test_any_name_in_backticks(data, name):
     renamed = data.rename(columns={"x": name, "d": name + " d"})
     model = IVQR.from_formula(f"y ~ `{name}` + np.abs(`{name}`) + [`{name} d` ~ z1]", renamed)
-    assert (model.exog.cols[1], model.endog.cols) == (name, [name + " d"])
+    assert model.exog.cols[1] == name
+    assert model.endog.cols == [name + " d"]
     np.testing.assert_allclose(model.exog.ndarray[:, 2], data.x.abs())
 
 
 def test_a_column_named_1_is_not_the_intercept(data):
-    assert columns("y ~ `1` + [d ~ z1]", data.rename(columns={"x": 1}))[0] == ["Intercept", "`1`"]
+    exog, _, _ = columns("y ~ `1` + [d ~ z1]", data.rename(columns={"x": 1}))
+    assert exog == ["Intercept", "`1`"]
 
 
-def test_missing_rows_are_dropped_once_and_counted(data):
+def test_incomplete_observations_are_dropped_once_and_counted(data):
     data.index = [f"row{number}" for number in data.index]
     data["unused"] = np.nan
     for at, name in enumerate(["y", "x", "d", "z1", "g"]):
         data.loc[data.index[at], name] = np.nan
     formula = "y ~ center(x) + C(g) + [d ~ I(z1 > 0) + z2]"
-    fit, clean = (IVQR.from_formula(formula, frame).fit() for frame in (data, data[5:]))
+    fit = IVQR.from_formula(formula, data).fit()
+    clean = IVQR.from_formula(formula, data[5:]).fit()
     pd.testing.assert_series_equal(fit.params, clean.params)
     assert fit.resids.index.equals(data.index[5:])
     assert fit.notes[0] == "Dropped 5 of 400 observations because of missing values."
@@ -117,7 +132,7 @@ def test_missing_rows_are_dropped_once_and_counted(data):
     assert fit.predict(data=data, missing=True).isna().sum().item() == 3
 
 
-def test_a_lag_sees_the_rows_that_are_dropped(data):
+def test_a_lag_sees_the_observations_that_are_dropped(data):
     data.loc[10, "d"] = np.nan
     model = IVQR.from_formula("y ~ lag(y) + [d ~ z1]", data)
     assert model.exog.pandas.loc[11, "lag(y)"] == data.y[10]
@@ -138,12 +153,15 @@ def test_arrays_match_iv2sls(data):
         fit = model.fit()
         np.testing.assert_allclose(fit.predict(inputs[1], inputs[2]), fit.fitted_values)
     from_arrays = IVQR(data.y, exog, data.d, data[["z1", "z2"]]).fit()
-    np.testing.assert_allclose(from_arrays.params, IVQR.from_formula(SIMPLE, data).fit().params)
+    from_formula = IVQR.from_formula(SIMPLE, data).fit()
+    np.testing.assert_allclose(from_arrays.params, from_formula.params)
 
 
 def test_the_intercept_is_ours_alone(example, card):
-    assert example.to_2sls().fit().params.educ == pytest.approx(0.278, abs=5e-4)
-    assert IV2SLS.from_formula(EXAMPLE, card).fit().params.educ == pytest.approx(0.363, abs=5e-4)
+    with_intercept = example.to_2sls().fit()
+    without_intercept = IV2SLS.from_formula(EXAMPLE, card).fit()
+    assert with_intercept.params.educ == pytest.approx(0.278, abs=5e-4)
+    assert without_intercept.params.educ == pytest.approx(0.363, abs=5e-4)
 
 
 @pytest.mark.parametrize("term", ["C(g)", "label"])

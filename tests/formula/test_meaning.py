@@ -59,18 +59,21 @@ TERMS = {
 @pytest.mark.filterwarnings("ignore:.*outer.x.* is undefined")
 @pytest.mark.parametrize("seed", range(60))
 def test_a_term_is_the_column_computed_beforehand(seed):
-    rng, (term, compute) = np.random.default_rng(seed), list(TERMS.items())[seed % len(TERMS)]
+    rng = np.random.default_rng(seed)
+    term, compute = list(TERMS.items())[seed % len(TERMS)]
     plain = simulate(120, seed).assign(n=1.0 * rng.integers(1, 120, 120), b=rng.random(120) < 0.5)
     plain["g"] %= 9
     dtype = rng.choice(DTYPES)
-    for name in ["x", "y", *(["n"] if dtype[0] in "If" or "[" in dtype else [])]:
+    allows_missing = dtype in ("Int32", "int64[pyarrow]", "float32", "float64")
+    for name in ["x", "y", "n"] if allows_missing else ["x", "y"]:
         plain[name] = plain[name].mask(rng.random(120) < 0.1 * rng.integers(2))
-    plain.index = [
+    indexes = [
         plain.index,
         rng.permutation(120),
         [f"r{at}" for at in rng.permutation(120)],
         plain.index // 3,
-    ][rng.integers(4)]
+    ]
+    plain.index = indexes[rng.integers(4)]
     frame = plain.astype({"n": dtype, "b": rng.choice(["bool", "boolean", "object"])})
     expected = control("made", plain.assign(made=compute(plain).astype(float).to_numpy()))
     found = control(term, frame, outer=frame)
@@ -84,9 +87,8 @@ def test_code_sees_the_users_index(panel):
     unsorted = simulate(100)
     frame = unsorted.sort_values("z2")
     for source in (frame, unsorted):
-        np.testing.assert_allclose(
-            control("I(z2 * df.x)", frame, df=source), control("I(z2 * x)", frame)
-        )
+        found = control("I(z2 * df.x)", frame, df=source)
+        np.testing.assert_allclose(found, control("I(z2 * x)", frame))
     wrapped = control("wrap(x)", frame, wrap=lambda values: pd.Series(values.to_numpy()))
     np.testing.assert_allclose(wrapped.iloc[:, 0], frame.x)
 
@@ -132,21 +134,21 @@ def test_lags_stay_in_the_unit_and_respect_gaps(panel, clock):
     expected = lagged_by_hand(panel)
     years = panel.index.levels[1]
     dates = pd.to_datetime(years.astype(str))
-    times = (
-        {"date": dates, "period": dates.to_period("Y")}[clock]
-        if isinstance(clock, str)
-        else years.astype(clock)
-    )
+    if clock == "date":
+        times = dates
+    elif clock == "period":
+        times = dates.to_period("Y")
+    else:
+        times = years.astype(clock)
     panel.index = panel.index.set_levels(times, level=1)
     np.testing.assert_array_equal(control("lag(x)", panel).iloc[:, 0], expected)
-    np.testing.assert_allclose(
-        control("center(lag(x))", panel).iloc[:, 0], expected - expected.mean()
-    )
+    centered = control("center(lag(x))", panel)
+    np.testing.assert_allclose(centered.iloc[:, 0], expected - expected.mean())
     np.testing.assert_array_equal(control("I(lag(x) > 0)", panel).iloc[:, 0], expected > 0)
     assert len(control("I(lag(x).fillna(0))", panel)) == len(panel)
 
 
-def test_doubtful_lags_are_refused_or_reported(panel):
+def test_ambiguous_lags_are_refused_or_reported(panel):
     with pytest.raises(DataError, match="repeated"):
         control("lag(x)", pd.concat([panel, panel]))
     with pytest.warns(FormulaWarning, match="one unit into the next"):
@@ -155,22 +157,20 @@ def test_doubtful_lags_are_refused_or_reported(panel):
 
 
 def test_index_levels_are_variables_weights_and_clusters(panel):
-    one, other = (
-        IVQR.from_formula("y ~ x + t + [d ~ z1]", frame, weights="t").fit(
-            cov_type="clustered", clusters="id"
-        )
-        for frame in (panel, panel.reset_index())
-    )
-    np.testing.assert_allclose(one.cov, other.cov)
+    def covariance(frame):
+        model = IVQR.from_formula("y ~ x + t + [d ~ z1]", frame, weights="t")
+        return model.fit(cov_type="clustered", clusters="id").cov
+
+    np.testing.assert_allclose(covariance(panel), covariance(panel.reset_index()))
     weighted = IVQR.from_formula(
         "np.exp(y) ~ . + [d ~ z1]", panel.assign(g=1 + panel.g), weights="g"
     )
     assert weighted.exog.cols == ["Intercept", "x", "z2"]
 
 
-@pytest.mark.parametrize("spread", [1, 0.02])
-def test_the_tolerance_follows_the_stored_precision(data, spread):
-    raw = 1 + spread * np.random.default_rng(0).random((400, 3))
+@pytest.mark.parametrize("scale", [1, 0.02])
+def test_the_tolerance_follows_the_stored_precision(data, scale):
+    raw = 1 + scale * np.random.default_rng(0).random((400, 3))
     data[["a", "b", "c"]] = (raw / raw.sum(axis=1, keepdims=True)).astype("float32")
     for frame, terms in ((data, "a + b + c"), (data.astype(float), "a + b + I(100 * c)")):
         with pytest.warns(CollinearityWarning):
@@ -179,10 +179,11 @@ def test_the_tolerance_follows_the_stored_precision(data, spread):
         IVQR.from_formula("y ~ a + b + [d ~ c]", data)
     with pytest.raises(DataError, match="'c' is constant or collinear"):
         IVQR.from_formula("y ~ a + b + [c ~ z1]", data)
-    assert control("t + I(t**2)", data.assign(t=(2017 + data.g).astype("float32"))).shape[1] == 2
+    data["t"] = (2017 + data.g).astype("float32")
+    assert control("t + I(t**2)", data).shape[1] == 2
 
 
-def test_predict_warns_where_a_term_depends_on_other_rows(data):
+def test_predict_warns_where_a_term_depends_on_other_observations(data):
     for term in ("I(x - x.mean())", "C(x > x.median())", "x.rank()"):
         fit = IVQR.from_formula(f"y ~ {term} + [d ~ z1]", data).fit()
         np.testing.assert_allclose(fit.predict(data=data), fit.fitted_values)
@@ -191,21 +192,24 @@ def test_predict_warns_where_a_term_depends_on_other_rows(data):
 
 
 def test_levels_are_kept_apart_and_near_twins_reported(data):
+    data["r"] = data.g.map({0: "North", 1: "north ", 2: "S", 3: "W"})
     with pytest.warns(DataWarning, match="'North' and 'north '"):
-        control("r", data.assign(r=data.g.map(dict(enumerate(["North", "north ", "S", "W"])))))
-    data["r"] = data.g.map(dict(enumerate(["A", "__other__", "1) a", "b]"])))
+        control("r", data)
+
+    data["r"] = data.g.map({0: "A", 1: "__other__", 2: "1) a", 3: "b]"})
     np.testing.assert_array_equal(control("r", data)["r[T.__other__]"], data.g == 1)
     for base in ("__other__", "1) a"):
         names = control(f'C(r, Treatment("{base}"))', data).columns
-        assert len(names) == 3 and all(
-            repr(base) in name and f"T.{base}" not in name for name in names
-        )
+        assert len(names) == 3
+        for name in names:
+            assert repr(base) in name
+            assert f"T.{base}" not in name
 
 
 def test_the_micro_sign_works_inside_code(data):
-    np.testing.assert_allclose(
-        control("I(µg**2)", data.assign(**{"\xb5g": data.x})).iloc[:, 0], data.x**2
-    )
+    data["\xb5g"] = data.x
+    found = control("I(µg**2)", data)
+    np.testing.assert_allclose(found.iloc[:, 0], data.x**2)
 
 
 def test_labels_and_lists_have_one_reading(data):
@@ -221,16 +225,17 @@ def test_labels_and_lists_have_one_reading(data):
 
 
 def test_every_printed_name_works_in_a_restriction(data):
-    frame = data.rename(columns={"x": "a b"}).assign(
-        r=data.g.map(dict(enumerate(["a", "b=1", "c, d", "-"])))
-    )
-    fit = IVQR.from_formula(
-        "y ~ r + I(`a b` ** 2) + bs(z2, df=3) + [d + d:g ~ z1 + z1:g]", frame.assign(g=data.z2)
-    ).fit(method="smoothed")
+    frame = data.rename(columns={"x": "a b"})
+    frame["r"] = data.g.map({0: "a", 1: "b=1", 2: "c, d", 3: "-"})
+    frame["g"] = data.z2
+    formula = "y ~ r + I(`a b` ** 2) + bs(z2, df=3) + [d + d:g ~ z1 + z1:g]"
+    fit = IVQR.from_formula(formula, frame).fit(method="smoothed")
     for name in fit.params.index:
         assert fit.wald_test(formula=f"{name} = 0").stat == pytest.approx(fit.tstats[name] ** 2)
     row = 1.0 * fit.params.index.isin(["d", "d:g"])
-    assert fit.wald_test(formula="d + d:g = 1").stat == pytest.approx(fit.wald_test(row, [1]).stat)
+    from_text = fit.wald_test(formula="d + d:g = 1")
+    from_matrix = fit.wald_test(row, [1])
+    assert from_text.stat == pytest.approx(from_matrix.stat)
     assert fit.wald_test("2 * (d - 1) = -d:g / 0.5, r[T.c, d] = 0").df == 2
 
 
@@ -249,19 +254,20 @@ def test_categories_from_polars_and_arrow(data):
     enum = pl.from_pandas(data).with_columns(k=pl.Series(kinds, dtype=pl.Enum(ordered.categories)))
     table = pa.Table.from_pandas(data.assign(k=ordered))
     for other, same in ((enum, ordered), (table, kinds)):
-        ours, theirs = (
-            IVQR.from_formula("y ~ k + x", each) for each in (other, data.assign(k=same))
-        )
-        pd.testing.assert_frame_equal(ours.exog.pandas, theirs.exog.pandas)
+        found = IVQR.from_formula("y ~ k + x", other)
+        expected = IVQR.from_formula("y ~ k + x", data.assign(k=same))
+        pd.testing.assert_frame_equal(found.exog.pandas, expected.exog.pandas)
     model = IVQR(table["y"], table.select(["x"]), weights=pa.chunked_array([1.0 + data.g]))
-    assert model.exog.cols == ["x"] and model.weights.ndarray.max() == 1.6
+    assert model.exog.cols == ["x"]
+    assert model.weights.ndarray.max() == 1.6
 
 
 def test_later_edits_do_not_reach_the_clusters():
     data = simulate(400, clusters=40)
     model = IVQR.from_formula(SIMPLE, data)
     data.loc[:, "g"] = data.g % 2
-    assert model.fit(cov_type="clustered", clusters="g").cov_config["clusters"].max() == 39
+    fit = model.fit(cov_type="clustered", clusters="g")
+    assert fit.cov_config["clusters"].max() == 39
 
 
 def test_misread_files_get_their_real_cause(data, tmp_path):
@@ -275,9 +281,8 @@ def test_misread_files_get_their_real_cause(data, tmp_path):
     for title in ("Wages,,,,,\n", "Wages\n"):
         refused(pd.read_csv(io.StringIO(title + data.to_csv(index=False))), "title row")
     refused(data.assign(x=data.x.astype(str).mask(data.g == 0, ".a")), "extended missing")
-    data.assign(x=data.x.mask(data.g == 0)).to_stata(
-        tmp_path / "a.dta", value_labels={"g": {3: "top"}}
-    )
+    with_missing = data.assign(x=data.x.mask(data.g == 0))
+    with_missing.to_stata(tmp_path / "a.dta", value_labels={"g": {3: "top"}})
     refused(pd.read_stata(tmp_path / "a.dta", convert_missing=True), "extended missing")
     labelled = pd.read_stata(tmp_path / "a.dta")
     for formula in ("g ~ [d ~ z1]", "y ~ [g ~ z1]", "y ~ I(g**2) + [d ~ z1]"):
@@ -330,9 +335,10 @@ def test_what_formulaic_marks_as_categorical_gets_dummies(data):
     def region(values):
         return formulaic.transforms.C(values, levels=[3, 2, 1, 0])
 
-    np.testing.assert_array_equal(
-        control("region(g)", data, region=region), control("C(g, levels=[3, 2, 1, 0])", data)
-    )
+    found = control("region(g)", data, region=region)
+    expected = control("C(g, levels=[3, 2, 1, 0])", data)
+    np.testing.assert_array_equal(found, expected)
+
     data["g"] = np.arange(len(data)) % 40
     buckets = np.asarray(formulaic.transforms.hashed(data.g, levels=4))
     np.testing.assert_array_equal(control("hashed(g, levels=4)", data), np.eye(4)[buckets, 1:])
@@ -353,13 +359,14 @@ def test_later_edits_to_an_array_do_not_reach_the_model(nullable):
     assert frame.g.max() == 1
     for model, cov in zip(models, before, strict=True):
         pd.testing.assert_frame_equal(model.fit().cov, cov)
-    assert models[0].fit(cov_type="clustered", clusters="g").cov_config["clusters"].max() == 39
+    fit = models[0].fit(cov_type="clustered", clusters="g")
+    assert fit.cov_config["clusters"].max() == 39
 
 
 @pytest.mark.parametrize(
     "term", ["I(df.x > 0)", "I(0 < 2 * df['x'])", "df.x.gt(0)", "np.where(column > 0, 1, 0)"]
 )
-def test_comparing_a_missing_outside_value_drops_the_row(data, term):
+def test_comparing_a_missing_outside_value_drops_the_observation(data, term):
     other = data.assign(x=data.x.mask(data.g == 0)).iloc[::-1]
     found = control(term, data, df=other, column=other.x.sort_index().to_numpy())
     np.testing.assert_array_equal(found.iloc[:, 0], data.x[data.g > 0] > 0)

@@ -85,42 +85,45 @@ def test_logic_on_boolean_columns(clean):
 
 
 def test_very_different_scales(clean):
-    base, scaled = (
-        IVQR.from_formula("y ~ x + age + [d ~ z1 + z2]", frame)
-        for frame in (clean, clean.assign(x=clean.x * 1e-8, age=clean.age * 1e9, z1=clean.z1 * 1e9))
-    )
-    tables = [model.compare([0.4]).to_frame() for model in (base, scaled)]
-    np.testing.assert_allclose(*(table.xs("pvalue", axis=1, level=1) for table in tables), 1e-6)
-    one, other = (model.fit(0.4) for model in (base, scaled))
-    np.testing.assert_allclose(one.params, other.params * [1, 1e-8, 1e9, 1], rtol=1e-8)
-    np.testing.assert_allclose(
-        *(fit.first_stage.individual["d"].tstats for fit in (one, other)), 1e-6
-    )
+    formula = "y ~ x + age + [d ~ z1 + z2]"
+    rescaled = clean.assign(x=clean.x * 1e-8, age=clean.age * 1e9, z1=clean.z1 * 1e9)
+    base = IVQR.from_formula(formula, clean)
+    scaled = IVQR.from_formula(formula, rescaled)
+
+    def pvalues(model):
+        return model.compare([0.4]).to_frame().xs("pvalue", axis=1, level=1)
+
+    np.testing.assert_allclose(pvalues(base), pvalues(scaled), rtol=1e-6)
+
+    base_fit = base.fit(0.4)
+    scaled_fit = scaled.fit(0.4)
+    np.testing.assert_allclose(base_fit.params, scaled_fit.params * [1, 1e-8, 1e9, 1], rtol=1e-8)
+
+    base_stage = base_fit.first_stage.individual["d"]
+    scaled_stage = scaled_fit.first_stage.individual["d"]
+    np.testing.assert_allclose(base_stage.tstats, scaled_stage.tstats, rtol=1e-6)
 
 
 @pytest.mark.parametrize("method", ["inverse", "smoothed"])
 def test_a_calendar_year_and_its_square(clean, method):
-    near, far = (
-        IVQR.from_formula("y ~ t + I(t**2) + [d ~ z1 + z2]", clean.assign(t=clean.g + start)).fit(
-            0.4037, method=method
-        )
-        for start in (0, 2017)
-    )
+    formula = "y ~ t + I(t**2) + [d ~ z1 + z2]"
+    near = IVQR.from_formula(formula, clean.assign(t=clean.g)).fit(0.4037, method=method)
+    far = IVQR.from_formula(formula, clean.assign(t=clean.g + 2017)).fit(0.4037, method=method)
     np.testing.assert_allclose(far.params[2:], near.params[2:], rtol=1e-6)
     np.testing.assert_allclose(far.std_errors[2:], near.std_errors[2:], rtol=1e-6)
     np.testing.assert_allclose(far.fitted_values, near.fitted_values, atol=1e-6)
 
 
-def test_weights_and_clusters_follow_the_kept_rows():
+def test_weights_and_clusters_follow_the_estimation_sample():
     data = simulate(400, clusters=40).assign(w=lambda frame: 1 + frame.g % 3)
     data.loc[:9, "x"] = np.nan
     kept, shuffled = data[10:], data.sample(frac=1, random_state=0)
 
-    def errors(frame, weights, clusters):
+    def std_errors(frame, weights, clusters):
         model = IVQR.from_formula(SIMPLE, frame, weights=weights)
         return model.fit(cov_type="clustered", clusters=clusters).std_errors
 
-    expected = errors(kept, "w", "g")
+    expected = std_errors(kept, "w", "g")
     for weights, clusters in [
         ("w", "g"),
         (data.w.to_numpy(), kept.g.to_numpy()),
@@ -129,16 +132,16 @@ def test_weights_and_clusters_follow_the_kept_rows():
         (shuffled.w, shuffled.g),
         (data[["w"]], data.g + 2**60),
     ]:
-        np.testing.assert_allclose(errors(data, weights, clusters), expected)
+        np.testing.assert_allclose(std_errors(data, weights, clusters), expected)
 
 
 def test_collinear_columns_are_dropped_with_a_warning(clean):
     frame = pd.concat([clean, pd.get_dummies(clean.g.astype(int), prefix="g")], axis=1)
+    frame["twice"] = 2 * frame.z1
     with pytest.warns(CollinearityWarning, match="g_3, twice") as caught:
-        found = numbers(
-            frame.assign(twice=2 * frame.z1), "y ~ g_0 + g_1 + g_2 + g_3 + [d ~ z1 + twice]"
-        )
-    np.testing.assert_allclose(found, numbers(frame, "y ~ g_0 + g_1 + g_2 + [d ~ z1]"))
+        found = numbers(frame, "y ~ g_0 + g_1 + g_2 + g_3 + [d ~ z1 + twice]")
+    expected = numbers(frame, "y ~ g_0 + g_1 + g_2 + [d ~ z1]")
+    np.testing.assert_allclose(found, expected)
     assert caught[0].filename == __file__
 
 
@@ -150,8 +153,16 @@ def test_fixed_effects_nested_in_instrument_dummies(clean):
     assert model.fit(0.405).params.d == pytest.approx(same.fit(0.405).params.d)
 
 
+def test_a_count_of_one_observation_is_singular():
+    data = simulate_panel(20, 4)
+    data.loc[data.index[0], "firm"] = 99
+    with pytest.warns(DataWarning):  # The panel is short.
+        fit = IVQR.from_formula(f"{SIMPLE} | firm", data).fit()
+    assert fit.notes[0].startswith("Dropped 1 singleton observation.")
+
+
 @pytest.mark.parametrize("level", [-1, 9])
-def test_a_category_with_one_row(clean, level):
+def test_a_category_with_one_observation(clean, level):
     frame = clean.assign(g=np.r_[level, clean.g[1:]])
     with pytest.warns(DataWarning, match=rf"single observation \(1\): C\(g\)\[T.{level}\]"):
         model = IVQR.from_formula(FORMULA, frame)
@@ -159,7 +170,8 @@ def test_a_category_with_one_row(clean, level):
 
 
 def test_an_undefined_transform_warns(clean):
-    with pytest.warns(DataWarning, match=rf" {(clean.x < 0).sum()} observations .*log\(x\)"):
+    negative = (clean.x < 0).sum()
+    with pytest.warns(DataWarning, match=rf"Dropped {negative} observations .*log\(x\)"):
         IVQR.from_formula("y ~ log(x) + [d ~ z1]", clean[clean.x != 0])
 
 
@@ -216,9 +228,11 @@ def test_a_column_without_an_index_is_read_by_position(container):
     found = IVQR.from_formula(SIMPLE, data, weights=given("w"), censored=(given("floor"), None))
     found = found.fit(0.7, cov_type="clustered", clusters=given("g"))
     pd.testing.assert_frame_equal(found.cov, expected.cov)
-    pd.testing.assert_frame_equal(
-        found.fit_first_stage(given("w")).params, expected.fit_first_stage(data.w).params
-    )
+
+    found_stage = found.fit_first_stage(given("w"))
+    expected_stage = expected.fit_first_stage(data.w)
+    pd.testing.assert_frame_equal(found_stage.params, expected_stage.params)
+
     from_arrays = IVQR(data.y, given("x"), data.d, data.z1, weights=given("w"))
     np.testing.assert_array_equal(from_arrays.exog.ndarray[:, 0], data.x)
     np.testing.assert_allclose(from_arrays.weights.ndarray[:, 0], data.w / data.w.mean())
