@@ -17,11 +17,14 @@ from ivqrformula import simulation
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 
 
 def anchors(page):
-    headings = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.MULTILINE)
-    return [re.sub(r"[^\w -]", "", each.lower()).replace(" ", "-") for each in headings]
+    text = page.read_text(encoding="utf-8")
+    headings = re.findall(r"^#+ (.*)", text, re.MULTILINE)
+    slugs = [re.sub(r"[^\w -]", "", each.lower()).replace(" ", "-") for each in headings]
+    return slugs + re.findall(r'<a id="(.*?)">', text)
 
 
 def examples(page):
@@ -41,12 +44,17 @@ def test_examples_run_without_warnings(page):
     assert not [each for each in caught if issubclass(each.category, ivqrformula.IVQRWarning)]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES + NOTEBOOKS, ids=lambda page: page.name)
 def test_links_resolve(page):
     links = re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)", page.read_text(encoding="utf-8"))
     for name, anchor in links:
         target = page.parent / (name or page.name)
         assert target.exists() and (not anchor or anchor in anchors(target)), (name, anchor)
+
+
+def test_the_readme_lists_every_page():
+    contents = (ROOT / "README.md").read_text(encoding="utf-8").split("## Manual")[1]
+    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in contents] == []
 
 
 @pytest.mark.parametrize("name", ["", ".model", ".results.fit"])
@@ -64,7 +72,7 @@ def test_the_reference_names_everything_public():
     assert [name for name in names if not re.search(rf"\b{name}\b", reference)] == []
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.name)
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.name)
 def test_notebooks_run(path):
     notebook = nbformat.read(path, as_version=4)
     code = [cell for cell in notebook.cells if cell.cell_type == "code"]
