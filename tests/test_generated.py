@@ -33,7 +33,7 @@ OPTIONS = [
 ]
 
 
-UNIDENTIFIED = "more rows than columns|is constant|fewer usable instruments|Every row is alone"
+UNIDENTIFIED = "more observations than coefficients|is constant|fewer usable instruments|Every observation is a singleton"
 
 
 def pick(rng, choices):

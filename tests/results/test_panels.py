@@ -162,7 +162,7 @@ def test_interacted_effects_singletons_and_explained_variables(panel):
     data.loc[data.index[:2], "firm"] = [98, 99]
     data["size"] = data.firm**2
     with pytest.warns(
-        CollinearityWarning, match="absorbed effects or earlier columns: size, trend"
+        CollinearityWarning, match="fixed effects or earlier variables: size, trend"
     ):
         fit = IVQR.from_formula("y ~ x + size + trend + [d ~ z1] | firm^half + year", data).fit(
             0.41
@@ -171,9 +171,9 @@ def test_interacted_effects_singletons_and_explained_variables(panel):
         "y ~ x + [d ~ z1] | C(cell) + year", data[2:].eval("cell = 2 * firm + half")
     ).fit(0.41)
     np.testing.assert_allclose(fit.params, same.params, rtol=1e-6)
-    assert fit.notes[0].startswith("Dropped 2 singleton rows") and fit.nobs == len(data) - 2
+    assert fit.notes[0].startswith("Dropped 2 singleton observations") and fit.nobs == len(data) - 2
     assert fit.fixed_effects["firm^half"].index.names == ["firm", "half"]
-    with pytest.raises(DataError, match="absorbed effects"):
+    with pytest.raises(DataError, match="fixed effects"):
         IVQR.from_formula("y ~ x + [size ~ z1] | firm", data)
 
 
