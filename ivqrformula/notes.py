@@ -369,8 +369,7 @@ def cautious_exogeneity_test(fit: Fit, labels: Labels) -> str | None:
 # --------------------------------------------------------------------------------------------------
 # Instruments that are many, weak, or at odds with each other.
 
-_WEAK_F = 10.0  # Set by tests/studies/rule_of_thumb.py, like the next.
-_WEAK_F_COMBINED = 15.0  # The squared t ratio of one instrument that combines many.
+_WEAK_F = 10.0  # Staiger and Stock's (1997) rule, checked by tests/studies/rule_of_thumb.py.
 _LOWEST_THRESHOLD = 2.0  # With very many instruments, a robust F is above 1 by chance alone.
 _DISAGREEMENT = 0.01  # A process has many quantiles, and at 5% one of them would often reject.
 
@@ -390,12 +389,12 @@ def weak_threshold(stage: FirstStage) -> float:
     """The F below which the usual interval for the effect cannot be trusted.
 
     The jackknife combines p instruments of concentration m = p (F - 1) into one whose squared t
-    ratio is about m² / (m + p). The threshold is the F at which that equals `_WEAK_F_COMBINED`.
+    ratio is about m² / (m + p). The threshold is the F at which that equals `_WEAK_F`.
     """
     if not stage.is_combined:
         return _WEAK_F
     count = stage.problem.ninstr - stage.problem.nendog + 1
-    concentration = _WEAK_F_COMBINED / 2 * (1 + np.sqrt(1 + 4 * count / _WEAK_F_COMBINED))
+    concentration = _WEAK_F / 2 * (1 + np.sqrt(1 + 4 * count / _WEAK_F))
     return round(min(max(1 + concentration / count, _LOWEST_THRESHOLD), _WEAK_F), 1)
 
 
