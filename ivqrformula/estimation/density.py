@@ -5,10 +5,9 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import ndtri
 
-from ..solver.compiling import writable
-from ..solver.gaussian import fill_gaussian
-from ..solver.quartiles import sd_and_quartiles
 from ..solver.regression import Regression
+
+_KERNEL_CUTOFF = 7  # In bandwidths. Beyond it the kernel, 2e-11 of its peak, is set to zero.
 
 # --------------------------------------------------------------------------------------------------
 # Bandwidths, and the Gaussian kernel that the objective's weighting rests on.
@@ -46,9 +45,11 @@ def quantiles(values: np.ndarray, weights: np.ndarray, levels: np.ndarray) -> np
 
 def spread(resids: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """min(sd, IQR / 1.34) of each row of `resids`; the sd alone if a mass point fills the IQR."""
-    sd, low, high = sd_and_quartiles(resids, weights)
-    if (crowded := np.isnan(high - low)).any():
-        low[crowded], high[crowded] = quantiles(resids[crowded], weights, np.array([0.25, 0.75])).T
+    nobs = len(weights)
+    # einsum, unlike BLAS, rounds the same way whatever threads a worker has.
+    deviations = resids - np.einsum("an,n->a", resids, weights)[:, None] / nobs
+    sd = np.sqrt(np.einsum("an,an,n->a", deviations, deviations, weights) / (nobs - 1))
+    low, high = quantiles(resids, weights, np.array([0.25, 0.75])).T
     robust = np.where(high - low > 1e-12 * sd, (high - low) / 1.34, sd)
     return np.maximum(np.minimum(sd, robust), 1e-100)
 
@@ -61,10 +62,12 @@ def kernel_bandwidth(resids: np.ndarray, weights: np.ndarray, tau: float) -> np.
 
 def kernel_density(resids: np.ndarray, bandwidth: np.ndarray | float) -> np.ndarray:
     """f = phi(resid / c) / c, set to zero where it is too small to matter."""
-    stack = writable(np.atleast_2d(resids))
-    density = np.empty_like(stack)
-    fill_gaussian(stack, np.array(bandwidth, dtype=float).ravel(), density)
-    return density.reshape(resids.shape)
+    widths = np.reshape(bandwidth, (*resids.shape[:-1], 1))
+    distances = np.fmin(np.abs(resids) / widths, _KERNEL_CUTOFF)
+    density = np.exp(-0.5 * distances**2)
+    density *= distances < _KERNEL_CUTOFF
+    density /= np.sqrt(2 * np.pi) * widths
+    return density
 
 
 # --------------------------------------------------------------------------------------------------

@@ -8,7 +8,6 @@ from ivqrformula.estimation.density import kernel_density, quantiles, spread
 from ivqrformula.solver import quantile
 from ivqrformula.solver.matrices import condition
 from ivqrformula.solver.quantile import quantile_solver
-from ivqrformula.solver.quartiles import sd_and_quartiles
 from ivqrformula.solver.regression import Regression
 from ivqrformula.solver.simplex import advance
 
@@ -206,9 +205,12 @@ def test_spread_matches_numpy(nobs):
     np.testing.assert_allclose(spread(stack, np.ones(nobs)), expected, rtol=1e-9)
 
 
-def test_weighted_quartiles_match_sorting():
-    rng = np.random.default_rng(0)
-    stack, weights = rng.standard_t(3, (20, 500)), rng.exponential(size=500)
-    weights /= weights.mean()
-    expected = quantiles(stack, weights, np.array([0.25, 0.75]))
-    np.testing.assert_allclose(sd_and_quartiles(stack, weights)[1:].T, expected, rtol=1e-10)
+def test_weighted_quartiles_interpolate_between_the_middles_of_the_weights():
+    # In order, the values stand at 0.5, 2, 4.5 and 7 on the scale of cumulative weight.
+    values = np.array([[30.0, 10.0, 40.0, 20.0]])
+    weights = np.array([3.0, 1.0, 2.0, 2.0])
+
+    found = quantiles(values, weights, np.array([0.25, 0.75]))
+
+    # The quartiles stand at 2.125 and 5.375.
+    np.testing.assert_allclose(found, [[20.5, 33.5]], rtol=1e-10)
