@@ -182,7 +182,7 @@ class Profile(ABC):
 def batch_size(problem: Problem) -> int:
     """How many trial values to solve and measure at once."""
     nobs, ncols = problem.design.matrix.shape
-    size = max(1, _BATCH_CELLS // max(nobs, ncols**2)) if problem.effects.stacks else 1
+    size = 1 if problem.effects.count else max(1, _BATCH_CELLS // max(nobs, ncols**2))
     return size - size % 16 if size > 16 else size  # Whole vector registers in the Gram matrices.
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -20,86 +19,13 @@ from .storage import Storage
 Equation = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
-class Effects(ABC):
-    """What absorbing does to a regression. Values by group have an entry for each effect."""
+class NoEffects:
+    """The methods of `GroupEffects`, for a model that absorbs no fixed effects."""
 
-    stacks: bool  # Whether regressions under several weights can share one design.
+    count = 0
+    columns = 0
 
-    @property
-    @abstractmethod
-    def count(self) -> int:
-        """How many parameters the effects use."""
-
-    @property
-    def columns(self) -> int:
-        """How many of the design's first columns stand for smaller sets of effects."""
-        return 0
-
-    @abstractmethod
-    def take(self, rows: np.ndarray) -> Effects:
-        """The effects of some rows."""
-
-    @abstractmethod
-    def totals(self, values: np.ndarray) -> np.ndarray:
-        """Each group's sum."""
-
-    @abstractmethod
-    def means(self, columns: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """Each group's weighted mean; zero for a group with no weight."""
-
-    @abstractmethod
-    def by_row(self, values: np.ndarray) -> np.ndarray | float:
-        """For each row, the value of its group."""
-
-    @abstractmethod
-    def demeaned(self, columns: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """The columns with the effects partialled out."""
-
-    @abstractmethod
-    def demeaned_design(self, storage: Storage, weights: np.ndarray) -> sparse.csr_array:
-        """The same, for a design."""
-
-    @abstractmethod
-    def leverage(self, weights: np.ndarray) -> np.ndarray | float:
-        """One over the weight of each row's group: what its effect adds to w' (W'FW)⁻¹ w."""
-
-    @abstractmethod
-    def cluster_shift(
-        self, summands: np.ndarray, weights: np.ndarray, clusters: np.ndarray
-    ) -> np.ndarray | float:
-        """How far each row's effect is moved by the `summands` of the row's own cluster."""
-
-    @abstractmethod
-    def imbalance(
-        self, scores: np.ndarray, weights: np.ndarray, rows: np.ndarray
-    ) -> np.ndarray | float:
-        """What those `rows` must each give up for their group's scores to sum to zero."""
-
-    @abstractmethod
-    def quantiles(self, values: np.ndarray, weights: np.ndarray, tau: float) -> np.ndarray:
-        """Each group's tau quantile. Where that is an interval, its midpoint."""
-
-    @abstractmethod
-    def roots(
-        self, equation: Equation, values: np.ndarray, weights: np.ndarray, tau: float, reach: float
-    ) -> np.ndarray:
-        """The root of each group's equation that lies within `reach` of its tau quantile."""
-
-    @abstractmethod
-    def subsample(self, chances: np.ndarray, luck: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Some rows, drawn by their uniform `luck`, and the chance that each had."""
-
-
-class NoEffects(Effects):
-    """No groups at all."""
-
-    stacks = True
-
-    @property
-    def count(self) -> int:
-        return 0
-
-    def take(self, rows: np.ndarray) -> Effects:
+    def take(self, rows: np.ndarray) -> NoEffects:
         return self
 
     def totals(self, values: np.ndarray) -> np.ndarray:
@@ -145,14 +71,14 @@ NO_EFFECTS = NoEffects()
 
 
 # --------------------------------------------------------------------------------------------------
-# One large set of absorbed effects. `Effects` says what each method answers.
+# One large set of absorbed effects.
 
 _FEWEST_SAMPLED = 20  # Fewer whole groups would not speak for the sample.
 _MOST_STEPS = 60
 
 
 @dataclass(frozen=True, eq=False)
-class GroupEffects(Effects):
+class GroupEffects:
     """The group of each row, and the dummies of any smaller sets.
 
     Those dummies are the design's first columns: `demeaned(dummies) @ recode`. The solver works on
@@ -162,7 +88,6 @@ class GroupEffects(Effects):
     groups: np.ndarray
     dummies: sparse.csr_array
     recode: np.ndarray
-    stacks = False
 
     @cached_property
     def sizes(self) -> np.ndarray:
@@ -170,32 +95,40 @@ class GroupEffects(Effects):
 
     @property
     def count(self) -> int:
+        """The number of absorbed fixed effects."""
         return len(self.sizes)
 
     @property
     def columns(self) -> int:
+        """How many of the design's first columns are dummies for the smaller sets of effects."""
         return self.dummies.shape[1]
 
     def take(self, rows: np.ndarray) -> GroupEffects:
+        """The fixed effects of a subsample, with its groups numbered afresh."""
         groups = np.unique(self.groups[rows], return_inverse=True)[1]
         return GroupEffects(groups, self.dummies[rows], self.recode)
 
     def totals(self, values: np.ndarray) -> np.ndarray:
+        """The sum of `values` in each group."""
         return np.bincount(self.groups, values, self.count)
 
     def means(self, columns: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Each group's weighted mean, or zero for a group with no weight."""
         shares = weights * self.leverage(weights)
         starts = np.arange(len(weights) + 1)
         return sparse.csc_array((shares, self.groups, starts), (self.count, len(weights))) @ columns
 
     def by_row(self, values: np.ndarray) -> np.ndarray:
+        """For each observation, the value of its group."""
         return values.take(self.groups, axis=0)
 
     def demeaned(self, columns: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """The within transformation: each column less its weighted mean in the group."""
         means = self.by_row(self.means(columns, weights))
         return np.subtract(columns, means, out=means)
 
     def demeaned_design(self, storage: Storage, weights: np.ndarray) -> sparse.csr_array:
+        """The within transformation of a design matrix."""
         dense = self.demeaned(storage.array, weights)
         dense[dense == 0] = 1e-150  # A stored zero would mark the end of its row.
         nobs, ncols = dense.shape
@@ -204,16 +137,19 @@ class GroupEffects(Effects):
         return sparse.csr_array((dense.ravel(), places, starts), dense.shape)
 
     def leverage(self, weights: np.ndarray) -> np.ndarray:
+        """One over the group's total weight, which its fixed effect adds to w' (W'FW)⁻¹ w."""
         totals = self.totals(weights)
         return self.by_row(1 / np.where(totals != 0, totals, np.inf))
 
     def cluster_shift(
         self, summands: np.ndarray, weights: np.ndarray, clusters: np.ndarray
     ) -> np.ndarray:
+        """How far the `summands` of an observation's own cluster move its fixed effect."""
         cells = np.unique(clusters * self.count + self.groups, return_inverse=True)[1]
         return np.bincount(cells, summands)[cells] * self.leverage(weights)
 
     def imbalance(self, scores: np.ndarray, weights: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """What to subtract from the scores in `rows` so that each group's scores sum to zero."""
         groups = self.groups[rows]
         return self.totals(scores * weights)[groups] / np.bincount(groups, weights[rows])[groups]
 
@@ -259,6 +195,7 @@ class GroupEffects(Effects):
         return np.where(shares >= tau * (1 - 1e-9), nearest, 0)
 
     def quantiles(self, values: np.ndarray, weights: np.ndarray, tau: float) -> np.ndarray:
+        """Each group's tau-th quantile, or the midpoint where that quantile is an interval."""
         lowest = values[self.around_quantiles(values, weights, tau)[1]]
         return lowest + self.room_below(lowest[self.groups] - values, weights, 1 - tau) / 2
 
@@ -290,3 +227,6 @@ def _walk_up(
             wanted[group] -= weights[row]
         elif around[2, group] < 0:
             around[2, group] = row
+
+
+Effects = GroupEffects | NoEffects
