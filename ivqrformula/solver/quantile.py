@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import cached_property
-from typing import Protocol
 
 import numpy as np
 from scipy import sparse
@@ -12,7 +10,7 @@ from scipy import sparse
 from ..errors import EstimationError
 from ..parallel import checkpoint
 from .compiling import aligned, writable
-from .effects import Effects, GroupEffects, NoEffects
+from .effects import GroupEffects
 from .interior import Held, WorkingSet, interior_point
 from .regression import Regression
 from .simplex import LANES, MANY_ROWS, PINNED, Basis, DesignRows, Queue, Sides, Working, advance
@@ -227,20 +225,13 @@ def _loss(resids: np.ndarray, weights: np.ndarray, tau: float) -> float:
 # Exact quantile regressions of successive outcomes on one design.
 
 
-class QuantileSolver(Protocol):
-    def solve(self, outcomes: np.ndarray, guesses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The coefficients and the residuals for each row of `outcomes`."""
-
-
-_SOLVERS: dict[type[Effects], Callable[[Regression, float, bool], QuantileSolver]] = {
-    NoEffects: SimplexSolver,
-    GroupEffects: AbsorbingSolver,
-}
+QuantileSolver = SimplexSolver | AbsorbingSolver
 
 
 def quantile_solver(design: Regression, tau: float, highest: bool = False) -> QuantileSolver:
     """Where a whole face of planes is optimal, it takes the lowest corner, or the `highest`."""
-    return _SOLVERS[type(design.effects)](design, tau, highest)
+    solver = AbsorbingSolver if design.effects.count else SimplexSolver
+    return solver(design, tau, highest)
 
 
 def first_guess(design: Regression, outcome: np.ndarray, tau: float) -> np.ndarray:
