@@ -18,10 +18,188 @@ from .estimator import Estimate, Estimator, FittedQuantile
 from .inverse import InverseEstimate, InverseEstimator
 from .problem import Problem, Projection
 
-# --------------------------------------------------------------------------------------------------
-# The rows that a fit rests on: all of the model's, or some that were chosen on X and Z.
-
 _ROUNDING = 1e-7  # Beside a column of unit size.
+_TOLERATED = 0.3  # Ambiguous rows, in standard deviations of the number of rows below a quantile.
+_ROUNDS, _MOST_ROUNDS = 3, 10
+_FIRST_SHARE = 0.25  # Of the rows beyond the quantile, how many may be censored in the first fit.
+_FEWEST_BEYOND = 5  # Rows on the thinner side of the quantile.
+
+
+def fit_within_bounds(
+    estimator: Estimator, problem: Problem, bounds: Bounds, tau: float
+) -> tuple[Estimate, Selection]:
+    """The estimate, and the rows that it rests on."""
+    sides, weights = bounds.sides(problem.outcome), problem.weights
+    if not sides.any():
+        return estimator.fit(problem, tau), EVERY_ROW
+    outcome = _beyond_the_bounds(problem, sides)
+    chosen = _first_rows(problem, bounds, tau)
+    for number in range(_MOST_ROUNDS):
+        selection = identifying_rows(problem, chosen, outcome)
+        if selection is None or chosen.sum() < _fewest_rows(problem, tau):
+            break
+        try:
+            estimate = estimator.among(selection.rows).fit(selection.problem(problem), tau)
+        except EstimationError:
+            if chosen.all():
+                raise
+            break
+
+        fitted = _fitted(problem, estimate, selection)
+        ambiguous = weights * is_ambiguous(sides, problem.outcome - fitted)
+        order, is_cut = _safest_first(problem, bounds, fitted)
+        most = tolerated(np.cumsum(weights[order] ** 2), tau)
+        following = _longest_run(order, is_cut & (np.cumsum(ambiguous[order]) <= most))
+        is_late = number >= _ROUNDS
+        is_sound = ambiguous[chosen].sum() <= 2 * tolerated((weights[chosen] ** 2).sum(), tau)
+        if (following == chosen).all() or (is_late and is_sound):
+            return estimate, selection
+        chosen = following & chosen if is_late else following  # Only shrinking is sure to settle.
+    return _unidentified(problem, tau)
+
+
+class Bounds(NamedTuple):
+    """A number each, or one for every row. They are infinite where there is none."""
+
+    lower: np.ndarray | float = -np.inf
+    upper: np.ndarray | float = np.inf
+
+    def sides(self, outcome: np.ndarray) -> np.ndarray:
+        """-1 for a row at its lower bound, 1 at its upper one, and 0 between them."""
+        return (outcome >= self.upper).astype(np.int8) - (outcome <= self.lower)
+
+    @property
+    def exist(self) -> bool:
+        return bool(np.isfinite(self.lower).any() or np.isfinite(self.upper).any())
+
+    def clipped(self, values: np.ndarray) -> np.ndarray:
+        return np.clip(values, self.lower, self.upper)
+
+    def margins(self, values: np.ndarray) -> np.ndarray:
+        """How far each value is inside its nearer bound."""
+        return np.minimum(values - self.lower, self.upper - values)
+
+
+NO_BOUNDS = Bounds()
+
+
+def is_ambiguous(sides: np.ndarray, resids: np.ndarray) -> np.ndarray:
+    """Whether a row is at a bound, with its fitted quantile on or beyond it."""
+    return (sides != 0) & (sides * resids <= rounding(resids))
+
+
+def tolerated(squared_weights: np.ndarray | float, tau: float) -> np.ndarray:
+    """0.3 sqrt(n tau (1 - tau)): so few ambiguous rows are small beside chance."""
+    return _TOLERATED * np.sqrt(tau * (1 - tau) * squared_weights)
+
+
+def _beyond_the_bounds(problem: Problem, sides: np.ndarray) -> np.ndarray:
+    """y, with each censored row a typical residual beyond its bound.
+
+    Any value there serves for a row that is not ambiguous. An ambiguous one that is kept has its
+    quantile just past the bound, so its true outcome most likely lies further out still. Leaving it
+    at the bound would also crowd the residuals near zero, and make the errors too small.
+    """
+    design = problem.design
+    resids = problem.outcome - design.matrix @ design.least_squares(problem.outcome)
+    return problem.outcome + sides * spread(resids[None], problem.weights).item()
+
+
+def _first_rows(problem: Problem, bounds: Bounds, tau: float) -> np.ndarray:
+    """Rows with so little censoring that a fit on them is a fair start. They identify it."""
+    sides, weights = bounds.sides(problem.outcome), problem.weights
+    order, is_cut = _safest_first(problem, bounds, problem.outcome)
+    censored = np.cumsum((weights * ((sides < 0) / tau + (sides > 0) / (1 - tau)))[order])
+    is_light = censored <= _FIRST_SHARE * np.cumsum(weights[order])
+    count = max(int(_longest_run(order, is_light & is_cut).sum()), 2 * _fewest_rows(problem, tau))
+    while count < problem.nobs:
+        count += int(is_cut[count - 1 :].argmax())
+        chosen = _longest_run(order, np.arange(problem.nobs) < count)
+        if identifying_rows(problem, chosen, problem.outcome) is not None:
+            return chosen
+        count *= 2
+    return np.ones(problem.nobs, dtype=bool)
+
+
+def _safest_first(
+    problem: Problem, bounds: Bounds, values: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The rows, by how far inside the bounds X and Z put `values`, and where a run may end.
+
+    Rows that tie stay together, so that their order cannot matter.
+    """
+    margins = bounds.margins(problem.design.matrix @ problem.design.least_squares(values))
+    margins = np.minimum(margins, 1e100)  # Rows with no bound tie.
+    order = np.argsort(-margins)
+    return order, np.append(-np.diff(margins[order]) > 1e-9 * values.std(), True)
+
+
+def _longest_run(order: np.ndarray, may_end: np.ndarray) -> np.ndarray:
+    """A mask of the first rows in `order`, up to the last place where the run may end."""
+    chosen = np.zeros(len(order), dtype=bool)
+    chosen[order[: np.flatnonzero(may_end).max(initial=-1) + 1]] = True
+    return chosen
+
+
+def _fewest_rows(problem: Problem, tau: float) -> int:
+    enough = max(_FEWEST_BEYOND / min(tau, 1 - tau), 2 * problem.design.ncols)
+    return min(round(enough), problem.nobs)
+
+
+def _fitted(problem: Problem, estimate: Estimate, selection: SomeRows) -> np.ndarray:
+    """Each row's quantile. A category that was left out gets the level of its own rows."""
+    fitted = problem.structural_fit(estimate.params)
+    if lost := list(map(problem.structural_fit, selection.lost_params(len(estimate.params)).T)):
+        conditioned = condition([np.column_stack(lost)])
+        design = Regression(conditioned.matrix, problem.weights)
+        resids = selection.outcome - fitted
+        coefs = quantile_fit(design, resids, estimate.tau, highest=problem.is_right_skewed)[0]
+        fitted += design.matrix @ coefs
+    return fitted
+
+
+def _unidentified(problem: Problem, tau: float) -> tuple[Estimate, Selection]:
+    params, coefs = np.zeros(problem.nexog + problem.nendog), np.zeros(problem.design.ncols)
+    estimator, nothing = InverseEstimator(Projection()), FittedQuantile(coefs, np.empty(0))
+    return InverseEstimate(estimator, tau, params, nothing, nothing, np.empty((0, 0))), NoRow()
+
+
+def identifying_rows(problem: Problem, chosen: np.ndarray, outcome: np.ndarray) -> SomeRows | None:
+    """The selection of a mask of rows, or None if they leave too few instruments that vary."""
+    design, k = problem.design, problem.nexog
+    gram = design.gram(problem.weights * chosen)
+    supported = supported_columns(gram)
+    if supported[k:].sum() < problem.nendog or not _endog_varies(problem, chosen, gram, supported):
+        return None
+
+    lost = np.eye(design.ncols)[:, ~supported]
+    lost[supported] = -np.linalg.solve(gram[supported][:, supported], gram[supported] @ lost)
+    rows = chosen.copy()
+    if lost.size:  # Pivoting finds a row for each direction, whatever the order of the rows.
+        loadings = (design.matrix @ lost).T * (1 + design.leverage)
+        loadings *= 1 + 1e-6 * np.abs(problem.outcome - problem.outcome.mean()) / outcome.std()
+        pivots = linalg.qr(loadings, mode="r", pivoting=True)[-1]
+        rows[pivots[: lost.shape[1]]] = True
+
+    inverse = linalg.solve_triangular(problem.transform, np.eye(design.ncols))
+    sizes = np.sqrt(np.diag(inverse.T @ design.metric @ inverse))
+    lost = problem.transform @ lost
+    lost[np.abs(lost) * sizes[:, None] < _ROUNDING] = 0
+    return SomeRows(rows, lost, k, outcome, problem.outcome)
+
+
+def _endog_varies(
+    problem: Problem, chosen: np.ndarray, gram: np.ndarray, supported: np.ndarray
+) -> bool:
+    """Whether the controls leave something of every endogenous column, among those rows."""
+    if not problem.nendog:
+        return True
+    controls = np.flatnonzero(supported[: problem.nexog])
+    endog = problem.endog_variation / problem.endog_variation.std(axis=0)
+    weighted = endog * (problem.weights * chosen)[:, None]
+    cross = (problem.design.transposed @ weighted)[controls]
+    joint = np.block([[gram[np.ix_(controls, controls)], cross], [cross.T, endog.T @ weighted]])
+    return bool(supported_columns(joint)[len(controls) :].all())
 
 
 class Selection:
@@ -117,194 +295,3 @@ class SomeRows(Selection):
 
     def misses_columns(self, count: int) -> np.ndarray:
         return np.count_nonzero(self.lost, axis=1) > 0
-
-
-def identifying_rows(problem: Problem, chosen: np.ndarray, outcome: np.ndarray) -> SomeRows | None:
-    """The selection of a mask of rows, or None if they leave too few instruments that vary."""
-    design, k = problem.design, problem.nexog
-    gram = design.gram(problem.weights * chosen)
-    supported = supported_columns(gram)
-    if supported[k:].sum() < problem.nendog or not _endog_varies(problem, chosen, gram, supported):
-        return None
-
-    lost = np.eye(design.ncols)[:, ~supported]
-    lost[supported] = -np.linalg.solve(gram[supported][:, supported], gram[supported] @ lost)
-    rows = chosen.copy()
-    if lost.size:  # Pivoting finds a row for each direction, whatever the order of the rows.
-        loadings = (design.matrix @ lost).T * (1 + design.leverage)
-        loadings *= 1 + 1e-6 * np.abs(problem.outcome - problem.outcome.mean()) / outcome.std()
-        pivots = linalg.qr(loadings, mode="r", pivoting=True)[-1]
-        rows[pivots[: lost.shape[1]]] = True
-
-    inverse = linalg.solve_triangular(problem.transform, np.eye(design.ncols))
-    sizes = np.sqrt(np.diag(inverse.T @ design.metric @ inverse))
-    lost = problem.transform @ lost
-    lost[np.abs(lost) * sizes[:, None] < _ROUNDING] = 0
-    return SomeRows(rows, lost, k, outcome, problem.outcome)
-
-
-def _endog_varies(
-    problem: Problem, chosen: np.ndarray, gram: np.ndarray, supported: np.ndarray
-) -> bool:
-    """Whether the controls leave something of every endogenous column, among those rows."""
-    if not problem.nendog:
-        return True
-    controls = np.flatnonzero(supported[: problem.nexog])
-    endog = problem.endog_variation / problem.endog_variation.std(axis=0)
-    weighted = endog * (problem.weights * chosen)[:, None]
-    cross = (problem.design.transposed @ weighted)[controls]
-    joint = np.block([[gram[np.ix_(controls, controls)], cross], [cross.T, endog.T @ weighted]])
-    return bool(supported_columns(joint)[len(controls) :].all())
-
-
-# --------------------------------------------------------------------------------------------------
-# An outcome that is cut off at a bound: any estimator, on the rows that the bound leaves alone.
-#
-# An estimator needs only to know on which side of its fitted quantile each true outcome lies. That
-# is known except for the ambiguous rows, which sit at a bound with their fitted quantile beyond it.
-# As in Chernozhukov and Hong (2002), we keep the rows where those are rare. They are chosen on X
-# and Z alone, because choosing on D or y would break the moment condition.
-
-_TOLERATED = 0.3  # Ambiguous rows, in standard deviations of the number of rows below a quantile.
-_ROUNDS, _MOST_ROUNDS = 3, 10
-_FIRST_SHARE = 0.25  # Of the rows beyond the quantile, how many may be censored in the first fit.
-_FEWEST_BEYOND = 5  # Rows on the thinner side of the quantile.
-
-
-class Bounds(NamedTuple):
-    """A number each, or one for every row. They are infinite where there is none."""
-
-    lower: np.ndarray | float = -np.inf
-    upper: np.ndarray | float = np.inf
-
-    def sides(self, outcome: np.ndarray) -> np.ndarray:
-        """-1 for a row at its lower bound, 1 at its upper one, and 0 between them."""
-        return (outcome >= self.upper).astype(np.int8) - (outcome <= self.lower)
-
-    @property
-    def exist(self) -> bool:
-        return bool(np.isfinite(self.lower).any() or np.isfinite(self.upper).any())
-
-    def clipped(self, values: np.ndarray) -> np.ndarray:
-        return np.clip(values, self.lower, self.upper)
-
-    def margins(self, values: np.ndarray) -> np.ndarray:
-        """How far each value is inside its nearer bound."""
-        return np.minimum(values - self.lower, self.upper - values)
-
-
-NO_BOUNDS = Bounds()
-
-
-def is_ambiguous(sides: np.ndarray, resids: np.ndarray) -> np.ndarray:
-    """Whether a row is at a bound, with its fitted quantile on or beyond it."""
-    return (sides != 0) & (sides * resids <= rounding(resids))
-
-
-def tolerated(squared_weights: np.ndarray | float, tau: float) -> np.ndarray:
-    """0.3 sqrt(n tau (1 - tau)): so few ambiguous rows are small beside chance."""
-    return _TOLERATED * np.sqrt(tau * (1 - tau) * squared_weights)
-
-
-def fit_within_bounds(
-    estimator: Estimator, problem: Problem, bounds: Bounds, tau: float
-) -> tuple[Estimate, Selection]:
-    """The estimate, and the rows that it rests on."""
-    sides, weights = bounds.sides(problem.outcome), problem.weights
-    if not sides.any():
-        return estimator.fit(problem, tau), EVERY_ROW
-    outcome = _beyond_the_bounds(problem, sides)
-    chosen = _first_rows(problem, bounds, tau)
-    for number in range(_MOST_ROUNDS):
-        selection = identifying_rows(problem, chosen, outcome)
-        if selection is None or chosen.sum() < _fewest_rows(problem, tau):
-            break
-        try:
-            estimate = estimator.among(selection.rows).fit(selection.problem(problem), tau)
-        except EstimationError:
-            if chosen.all():
-                raise
-            break
-
-        fitted = _fitted(problem, estimate, selection)
-        ambiguous = weights * is_ambiguous(sides, problem.outcome - fitted)
-        order, is_cut = _safest_first(problem, bounds, fitted)
-        most = tolerated(np.cumsum(weights[order] ** 2), tau)
-        following = _longest_run(order, is_cut & (np.cumsum(ambiguous[order]) <= most))
-        is_late = number >= _ROUNDS
-        is_sound = ambiguous[chosen].sum() <= 2 * tolerated((weights[chosen] ** 2).sum(), tau)
-        if (following == chosen).all() or (is_late and is_sound):
-            return estimate, selection
-        chosen = following & chosen if is_late else following  # Only shrinking is sure to settle.
-    return _unidentified(problem, tau)
-
-
-def _fitted(problem: Problem, estimate: Estimate, selection: SomeRows) -> np.ndarray:
-    """Each row's quantile. A category that was left out gets the level of its own rows."""
-    fitted = problem.structural_fit(estimate.params)
-    if lost := list(map(problem.structural_fit, selection.lost_params(len(estimate.params)).T)):
-        conditioned = condition([np.column_stack(lost)])
-        design = Regression(conditioned.matrix, problem.weights)
-        resids = selection.outcome - fitted
-        coefs = quantile_fit(design, resids, estimate.tau, highest=problem.is_right_skewed)[0]
-        fitted += design.matrix @ coefs
-    return fitted
-
-
-def _beyond_the_bounds(problem: Problem, sides: np.ndarray) -> np.ndarray:
-    """y, with each censored row a typical residual beyond its bound.
-
-    Any value there serves for a row that is not ambiguous. An ambiguous one that is kept has its
-    quantile just past the bound, so its true outcome most likely lies further out still. Leaving it
-    at the bound would also crowd the residuals near zero, and make the errors too small.
-    """
-    design = problem.design
-    resids = problem.outcome - design.matrix @ design.least_squares(problem.outcome)
-    return problem.outcome + sides * spread(resids[None], problem.weights).item()
-
-
-def _first_rows(problem: Problem, bounds: Bounds, tau: float) -> np.ndarray:
-    """Rows with so little censoring that a fit on them is a fair start. They identify it."""
-    sides, weights = bounds.sides(problem.outcome), problem.weights
-    order, is_cut = _safest_first(problem, bounds, problem.outcome)
-    censored = np.cumsum((weights * ((sides < 0) / tau + (sides > 0) / (1 - tau)))[order])
-    is_light = censored <= _FIRST_SHARE * np.cumsum(weights[order])
-    count = max(int(_longest_run(order, is_light & is_cut).sum()), 2 * _fewest_rows(problem, tau))
-    while count < problem.nobs:
-        count += int(is_cut[count - 1 :].argmax())
-        chosen = _longest_run(order, np.arange(problem.nobs) < count)
-        if identifying_rows(problem, chosen, problem.outcome) is not None:
-            return chosen
-        count *= 2
-    return np.ones(problem.nobs, dtype=bool)
-
-
-def _safest_first(
-    problem: Problem, bounds: Bounds, values: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The rows, by how far inside the bounds X and Z put `values`, and where a run may end.
-
-    Rows that tie stay together, so that their order cannot matter.
-    """
-    margins = bounds.margins(problem.design.matrix @ problem.design.least_squares(values))
-    margins = np.minimum(margins, 1e100)  # Rows with no bound tie.
-    order = np.argsort(-margins)
-    return order, np.append(-np.diff(margins[order]) > 1e-9 * values.std(), True)
-
-
-def _longest_run(order: np.ndarray, may_end: np.ndarray) -> np.ndarray:
-    """A mask of the first rows in `order`, up to the last place where the run may end."""
-    chosen = np.zeros(len(order), dtype=bool)
-    chosen[order[: np.flatnonzero(may_end).max(initial=-1) + 1]] = True
-    return chosen
-
-
-def _fewest_rows(problem: Problem, tau: float) -> int:
-    enough = max(_FEWEST_BEYOND / min(tau, 1 - tau), 2 * problem.design.ncols)
-    return min(round(enough), problem.nobs)
-
-
-def _unidentified(problem: Problem, tau: float) -> tuple[Estimate, Selection]:
-    params, coefs = np.zeros(problem.nexog + problem.nendog), np.zeros(problem.design.ncols)
-    estimator, nothing = InverseEstimator(Projection()), FittedQuantile(coefs, np.empty(0))
-    return InverseEstimate(estimator, tau, params, nothing, nothing, np.empty((0, 0))), NoRow()

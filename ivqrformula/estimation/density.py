@@ -8,9 +8,31 @@ from scipy.special import ndtri
 from ..solver.regression import Regression
 
 _KERNEL_CUTOFF = 7  # In bandwidths. Beyond it the kernel, 2e-11 of its peak, is set to zero.
+_RIDGE = 1e-12  # Of one row. On a flat optimum the plane can meet too few rows.
 
-# --------------------------------------------------------------------------------------------------
-# Bandwidths, and the Gaussian kernel that the objective's weighting rests on.
+
+def kernel_density(resids: np.ndarray, bandwidth: np.ndarray | float) -> np.ndarray:
+    """f = phi(resid / c) / c, set to zero where it is too small to matter."""
+    widths = np.reshape(bandwidth, (*resids.shape[:-1], 1))
+    distances = np.fmin(np.abs(resids) / widths, _KERNEL_CUTOFF)
+    density = np.exp(-0.5 * distances**2)
+    density *= distances < _KERNEL_CUTOFF
+    density /= np.sqrt(2 * np.pi) * widths
+    return density
+
+
+def kernel_bandwidth(resids: np.ndarray, weights: np.ndarray, tau: float) -> np.ndarray:
+    """Powell's bandwidth c for each row of `resids`, in the outcome's units."""
+    h = inside_unit_interval(tau, hall_sheather(tau, resids.shape[1]))
+    return (ndtri(tau + h) - ndtri(tau - h)) * spread(resids, weights)
+
+
+def hall_sheather(tau: float, nobs: float) -> float:
+    """The Hall-Sheather bandwidth h(tau), in quantile units."""
+    z = ndtri(tau)
+    squared_density = np.exp(-z * z) / (2 * np.pi)
+    h = (ndtri(0.975) ** 2 * 1.5 * squared_density / (2 * z * z + 1) / nobs) ** (1 / 3)
+    return float(h)
 
 
 def inside_unit_interval(tau: float, bandwidth: float) -> float:
@@ -20,12 +42,15 @@ def inside_unit_interval(tau: float, bandwidth: float) -> float:
     return bandwidth
 
 
-def hall_sheather(tau: float, nobs: float) -> float:
-    """The Hall-Sheather bandwidth h(tau), in quantile units."""
-    z = ndtri(tau)
-    squared_density = np.exp(-z * z) / (2 * np.pi)
-    h = (ndtri(0.975) ** 2 * 1.5 * squared_density / (2 * z * z + 1) / nobs) ** (1 / 3)
-    return float(h)
+def spread(resids: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """min(sd, IQR / 1.34) of each row of `resids`; the sd alone if a mass point fills the IQR."""
+    nobs = len(weights)
+    # einsum, unlike BLAS, rounds the same way whatever threads a worker has.
+    deviations = resids - np.einsum("an,n->a", resids, weights)[:, None] / nobs
+    sd = np.sqrt(np.einsum("an,an,n->a", deviations, deviations, weights) / (nobs - 1))
+    low, high = quantiles(resids, weights, np.array([0.25, 0.75])).T
+    robust = np.where(high - low > 1e-12 * sd, (high - low) / 1.34, sd)
+    return np.maximum(np.minimum(sd, robust), 1e-100)
 
 
 def quantiles(values: np.ndarray, weights: np.ndarray, levels: np.ndarray) -> np.ndarray:
@@ -41,46 +66,6 @@ def quantiles(values: np.ndarray, weights: np.ndarray, levels: np.ndarray) -> np
         middles = np.cumsum(weights[order]) - weights[order] / 2
         out[at] = np.interp(middles[0] + levels * (middles[-1] - middles[0]), middles, row[order])
     return out
-
-
-def spread(resids: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """min(sd, IQR / 1.34) of each row of `resids`; the sd alone if a mass point fills the IQR."""
-    nobs = len(weights)
-    # einsum, unlike BLAS, rounds the same way whatever threads a worker has.
-    deviations = resids - np.einsum("an,n->a", resids, weights)[:, None] / nobs
-    sd = np.sqrt(np.einsum("an,an,n->a", deviations, deviations, weights) / (nobs - 1))
-    low, high = quantiles(resids, weights, np.array([0.25, 0.75])).T
-    robust = np.where(high - low > 1e-12 * sd, (high - low) / 1.34, sd)
-    return np.maximum(np.minimum(sd, robust), 1e-100)
-
-
-def kernel_bandwidth(resids: np.ndarray, weights: np.ndarray, tau: float) -> np.ndarray:
-    """Powell's bandwidth c for each row of `resids`, in the outcome's units."""
-    h = inside_unit_interval(tau, hall_sheather(tau, resids.shape[1]))
-    return (ndtri(tau + h) - ndtri(tau - h)) * spread(resids, weights)
-
-
-def kernel_density(resids: np.ndarray, bandwidth: np.ndarray | float) -> np.ndarray:
-    """f = phi(resid / c) / c, set to zero where it is too small to matter."""
-    widths = np.reshape(bandwidth, (*resids.shape[:-1], 1))
-    distances = np.fmin(np.abs(resids) / widths, _KERNEL_CUTOFF)
-    density = np.exp(-0.5 * distances**2)
-    density *= distances < _KERNEL_CUTOFF
-    density /= np.sqrt(2 * np.pi) * widths
-    return density
-
-
-# --------------------------------------------------------------------------------------------------
-# Quantile scores.
-
-_RIDGE = 1e-12  # Of one row. On a flat optimum the plane can meet too few rows.
-
-
-def rounding(resids: np.ndarray) -> np.ndarray:
-    """The size below which a residual, or a gap between two, is rounding."""
-    sizes = np.abs(resids[..., :: 1 + resids.shape[-1] // 200])
-    median = np.sort(sizes)[..., [sizes.shape[-1] // 2]]
-    return 1e-9 * (median + 1e-4 * sizes.mean(axis=-1, keepdims=True))
 
 
 def quantile_score(resids: np.ndarray, tau: float) -> np.ndarray:
@@ -110,6 +95,13 @@ def rank_scores(design: Regression, resids: np.ndarray, tau: float) -> np.ndarra
         scores[:, rows] -= on_plane * (met.matrix @ steps.T).T
     scores[:, rows] = scores[:, rows].clip(tau - 1, tau)
     return scores
+
+
+def rounding(resids: np.ndarray) -> np.ndarray:
+    """The size below which a residual, or a gap between two, is rounding."""
+    sizes = np.abs(resids[..., :: 1 + resids.shape[-1] // 200])
+    median = np.sort(sizes)[..., [sizes.shape[-1] // 2]]
+    return 1e-9 * (median + 1e-4 * sizes.mean(axis=-1, keepdims=True))
 
 
 def degrees_of_freedom_factor(design: Regression, density: np.ndarray) -> np.ndarray:

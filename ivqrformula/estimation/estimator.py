@@ -14,132 +14,6 @@ from ..sampling.schemes import Sampling
 from ..solver.regression import Regression
 from .problem import Problem, Projection
 
-# --------------------------------------------------------------------------------------------------
-# An estimate's influence function, from which every analytic covariance follows.
-
-
-class FirstStep(NamedTuple):
-    """The error that an earlier estimate passes on (Newey 1984): `slopes @ sum(rows)`."""
-
-    slopes: np.ndarray
-    rows: np.ndarray  # What each row adds to the earlier estimate's error.
-
-
-class Influence(NamedTuple):
-    """estimate - truth ≈ bread @ sum(w_i * row_i * score_i), over the rows of `design`."""
-
-    design: Regression
-    bread: np.ndarray
-    scores: np.ndarray
-    density: np.ndarray  # Each row's weight in the Jacobian behind the bread.
-    indicator_tau: float | None = None  # Set where scores are tau - 1{u < 0}.
-    first_step: FirstStep | None = None
-    adjusted: bool = False  # For small samples. If not, it gives the sandwich of linearmodels.
-
-    def of(self, rows: np.ndarray) -> Influence:
-        """The influence of linear combinations of the estimates."""
-        step = self.first_step and self.first_step._replace(slopes=rows @ self.first_step.slopes)
-        return self._replace(bread=rows @ self.bread, first_step=step)
-
-    def cov(self, sampling: Sampling) -> np.ndarray:
-        cov = sampling.over_ways(self._one_way, floored=self.adjusted)
-        np.fill_diagonal(cov, np.maximum(np.diag(cov), 0))
-        return cov
-
-    def contributions(self) -> np.ndarray:
-        """What each row adds to the error of each estimate."""
-        rows = self.design.matrix @ self.bread.T
-        rows *= (self.design.weights * self.scores)[:, None]
-        if self.first_step is not None:
-            rows += self.first_step.rows @ self.first_step.slopes.T
-        return rows
-
-    def partial_leverages(self, clusters: np.ndarray) -> np.ndarray:
-        """Each cluster's share of the variation that identifies each estimate, in a row for each
-        estimate (MacKinnon, Nielsen and Webb 2023)."""
-        design = self.design
-        squares = (design.weights * (design.storage.rows @ row) ** 2 for row in self.bread)
-        totals = np.array([np.bincount(clusters, each) for each in squares])
-        return totals / np.maximum(totals.sum(axis=1, keepdims=True), 1e-300)
-
-    def _one_way(self, way: Sampling) -> np.ndarray:
-        design, tau = self.design, self.indicator_tau
-        if tau is not None and way.knows_variance(design):
-            meat = tau * (1 - tau) * design.cross
-        else:
-            meat = way.design_meat(design, self.scores)
-        cov = self.bread @ meat @ self.bread.T
-        if self.first_step is not None:
-            slopes, rows = self.first_step
-            summands = design.weights * self.scores
-            between = design.transposed @ (way.neighbour_sums(rows) * summands[:, None])
-            cov += (2 * self.bread @ between + slopes @ way.meat(rows)) @ slopes.T
-        return (cov + cov.T) / 2
-
-
-def brownian_bridge(taus: np.ndarray) -> np.ndarray:
-    """min(s, t) - s t: the covariance of one row's scores at two quantiles."""
-    return np.minimum.outer(taus, taus) - np.outer(taus, taus)
-
-
-def summed_influence(
-    parts: Sequence[tuple[float, np.ndarray, Influence]], shared: int
-) -> Influence:
-    """That of a weighted sum of fits, each on a mask of the rows. The first has them all.
-
-    Only the last `shared` estimates are summed. The others are the first fit's.
-    """
-    whole = parts[0][2]
-    rows = whole.contributions()
-    rows[:, -shared:] *= parts[0][0]
-    for weight, mask, influence in parts[1:]:
-        rows[mask, -shared:] += weight * influence.contributions()[:, -shared:]
-    ones = np.ones(len(rows))
-    design = Regression(sparse.csr_array(rows), ones)
-    return Influence(design, np.eye(design.ncols), ones, whole.density, adjusted=whole.adjusted)
-
-
-# --------------------------------------------------------------------------------------------------
-# What every estimator answers: an estimate, and the bread and scores of its sandwich.
-
-
-class ErrorDensity(NamedTuple):
-    """The density of each row's error at the quantile, and how it was found."""
-
-    values: np.ndarray
-    resids: np.ndarray  # y - D alpha - X beta.
-    reach: float  # The bandwidth, in the outcome's units.
-    is_kernel: bool
-
-
-class FittedQuantile(NamedTuple):
-    """A regression of y - D alpha, on the conditioned columns of `Estimate.instrumented`."""
-
-    coefs: np.ndarray
-    effects: np.ndarray  # The absorbed ones, of the demeaned outcome.
-
-    def residuals(self, problem: Problem, alpha: np.ndarray) -> np.ndarray:
-        resids = problem.residuals(alpha, self.coefs)
-        resids -= problem.effects.by_row(self.effects)
-        return resids
-
-
-def with_effects(
-    problem: Problem, tau: float, alpha: np.ndarray, coefs: np.ndarray
-) -> FittedQuantile:
-    """Each absorbed effect is the tau quantile of what the slopes leave in its group."""
-    resids = problem.residuals(alpha, coefs)
-    return FittedQuantile(coefs, problem.effects.quantiles(resids, problem.weights, tau))
-
-
-class Part(NamedTuple):
-    """One of the fits that an estimate is a weighted sum of."""
-
-    weight: float
-    rows: np.ndarray  # A mask.
-    problem: Problem
-    estimate: Estimate
-
 
 @dataclass(frozen=True, eq=False)
 class Estimator(ABC):
@@ -219,3 +93,122 @@ class Estimate(ABC):
     def residuals(self, problem: Problem) -> np.ndarray:
         """u = y - D alpha - X beta."""
         return self.structural.residuals(self.instrumented(problem), self.alpha(problem))
+
+
+class Part(NamedTuple):
+    """One of the fits that an estimate is a weighted sum of."""
+
+    weight: float
+    rows: np.ndarray  # A mask.
+    problem: Problem
+    estimate: Estimate
+
+
+class FittedQuantile(NamedTuple):
+    """A regression of y - D alpha, on the conditioned columns of `Estimate.instrumented`."""
+
+    coefs: np.ndarray
+    effects: np.ndarray  # The absorbed ones, of the demeaned outcome.
+
+    def residuals(self, problem: Problem, alpha: np.ndarray) -> np.ndarray:
+        resids = problem.residuals(alpha, self.coefs)
+        resids -= problem.effects.by_row(self.effects)
+        return resids
+
+
+def with_effects(
+    problem: Problem, tau: float, alpha: np.ndarray, coefs: np.ndarray
+) -> FittedQuantile:
+    """Each absorbed effect is the tau quantile of what the slopes leave in its group."""
+    resids = problem.residuals(alpha, coefs)
+    return FittedQuantile(coefs, problem.effects.quantiles(resids, problem.weights, tau))
+
+
+class ErrorDensity(NamedTuple):
+    """The density of each row's error at the quantile, and how it was found."""
+
+    values: np.ndarray
+    resids: np.ndarray  # y - D alpha - X beta.
+    reach: float  # The bandwidth, in the outcome's units.
+    is_kernel: bool
+
+
+class Influence(NamedTuple):
+    """estimate - truth ≈ bread @ sum(w_i * row_i * score_i), over the rows of `design`."""
+
+    design: Regression
+    bread: np.ndarray
+    scores: np.ndarray
+    density: np.ndarray  # Each row's weight in the Jacobian behind the bread.
+    indicator_tau: float | None = None  # Set where scores are tau - 1{u < 0}.
+    first_step: FirstStep | None = None
+    adjusted: bool = False  # For small samples. If not, it gives the sandwich of linearmodels.
+
+    def of(self, rows: np.ndarray) -> Influence:
+        """The influence of linear combinations of the estimates."""
+        step = self.first_step and self.first_step._replace(slopes=rows @ self.first_step.slopes)
+        return self._replace(bread=rows @ self.bread, first_step=step)
+
+    def cov(self, sampling: Sampling) -> np.ndarray:
+        cov = sampling.over_ways(self._one_way, floored=self.adjusted)
+        np.fill_diagonal(cov, np.maximum(np.diag(cov), 0))
+        return cov
+
+    def contributions(self) -> np.ndarray:
+        """What each row adds to the error of each estimate."""
+        rows = self.design.matrix @ self.bread.T
+        rows *= (self.design.weights * self.scores)[:, None]
+        if self.first_step is not None:
+            rows += self.first_step.rows @ self.first_step.slopes.T
+        return rows
+
+    def partial_leverages(self, clusters: np.ndarray) -> np.ndarray:
+        """Each cluster's share of the variation that identifies each estimate, in a row for each
+        estimate (MacKinnon, Nielsen and Webb 2023)."""
+        design = self.design
+        squares = (design.weights * (design.storage.rows @ row) ** 2 for row in self.bread)
+        totals = np.array([np.bincount(clusters, each) for each in squares])
+        return totals / np.maximum(totals.sum(axis=1, keepdims=True), 1e-300)
+
+    def _one_way(self, way: Sampling) -> np.ndarray:
+        design, tau = self.design, self.indicator_tau
+        if tau is not None and way.knows_variance(design):
+            meat = tau * (1 - tau) * design.cross
+        else:
+            meat = way.design_meat(design, self.scores)
+        cov = self.bread @ meat @ self.bread.T
+        if self.first_step is not None:
+            slopes, rows = self.first_step
+            summands = design.weights * self.scores
+            between = design.transposed @ (way.neighbour_sums(rows) * summands[:, None])
+            cov += (2 * self.bread @ between + slopes @ way.meat(rows)) @ slopes.T
+        return (cov + cov.T) / 2
+
+
+class FirstStep(NamedTuple):
+    """The error that an earlier estimate passes on (Newey 1984): `slopes @ sum(rows)`."""
+
+    slopes: np.ndarray
+    rows: np.ndarray  # What each row adds to the earlier estimate's error.
+
+
+def brownian_bridge(taus: np.ndarray) -> np.ndarray:
+    """min(s, t) - s t: the covariance of one row's scores at two quantiles."""
+    return np.minimum.outer(taus, taus) - np.outer(taus, taus)
+
+
+def summed_influence(
+    parts: Sequence[tuple[float, np.ndarray, Influence]], shared: int
+) -> Influence:
+    """That of a weighted sum of fits, each on a mask of the rows. The first has them all.
+
+    Only the last `shared` estimates are summed. The others are the first fit's.
+    """
+    whole = parts[0][2]
+    rows = whole.contributions()
+    rows[:, -shared:] *= parts[0][0]
+    for weight, mask, influence in parts[1:]:
+        rows[mask, -shared:] += weight * influence.contributions()[:, -shared:]
+    ones = np.ones(len(rows))
+    design = Regression(sparse.csr_array(rows), ones)
+    return Influence(design, np.eye(design.ncols), ones, whole.density, adjusted=whole.adjusted)

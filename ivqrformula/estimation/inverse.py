@@ -15,14 +15,6 @@ from .profile import Points, WaldProfile, Weighting
 from .search import SearchRange, best_point, plain_fit, search
 
 
-class Trace(NamedTuple):
-    """The profile that a search saw."""
-
-    points: Points
-    best: int
-    at_edge: bool
-
-
 @dataclass(frozen=True, eq=False)
 class InverseEstimator(Estimator):
     """alpha minimises gamma(alpha)' A gamma(alpha), over a grid or by a global search."""
@@ -72,6 +64,34 @@ class InverseEstimator(Estimator):
         return SearchedEstimate(self, tau, params, structural, inner, weighting, trace)
 
 
+def _on_controls(
+    problem: Problem, tau: float, alpha: np.ndarray, inner_coefs: np.ndarray
+) -> FittedQuantile:
+    """The quantile regression of y - D alpha on X alone.
+
+    With spare instruments gamma is not zero, so the beta of the regression on [X Z] takes up
+    whatever X explains of Z gamma, and depends on how the instruments are written.
+    """
+    coefs = np.zeros(problem.design.ncols)
+    if problem.nexog:
+        outcome, highest = problem.shifted_outcomes(alpha), problem.is_right_skewed
+        # Where effects tie, the start picks the solution, so it too must be free of Z's form.
+        guess = problem.controls.least_squares(problem.design.matrix @ inner_coefs)
+        corner = quantile_fit(problem.controls, outcome, tau, guess, highest)[0]
+        coefs[: problem.nexog] = _untied(problem, problem.controls, tau, alpha, corner)
+    return with_effects(problem, tau, alpha, coefs)
+
+
+def _untied(
+    problem: Problem, design: Regression, tau: float, alpha: np.ndarray, corner: np.ndarray
+) -> np.ndarray:
+    """Where each of many dummies may tie, the midpoint of two corners, as for absorbed effects."""
+    if problem.effects.count or not problem.has_many_effects:
+        return corner
+    outcome, highest = problem.shifted_outcomes(alpha), not problem.is_right_skewed
+    return (corner + quantile_fit(design, outcome, tau, corner, highest)[0]) / 2
+
+
 @dataclass(frozen=True, eq=False)
 class InverseEstimate(Estimate):
     """With nothing endogenous, it is plain quantile regression."""
@@ -96,6 +116,14 @@ class SearchedEstimate(InverseEstimate):
     """The lowest point of a profile."""
 
     trace: Trace
+
+
+class Trace(NamedTuple):
+    """The profile that a search saw."""
+
+    points: Points
+    best: int
+    at_edge: bool
 
 
 def ended_at_edge(estimate: Estimate) -> bool:
@@ -126,31 +154,3 @@ def inverse_bread(
     moments = np.eye(design.ncols) - endog_moments @ alpha_rows
     beta_rows = problem.transform[:k, used] @ np.linalg.solve(jacobian[used, used], moments[used])
     return np.vstack([beta_rows, alpha_rows])
-
-
-def _on_controls(
-    problem: Problem, tau: float, alpha: np.ndarray, inner_coefs: np.ndarray
-) -> FittedQuantile:
-    """The quantile regression of y - D alpha on X alone.
-
-    With spare instruments gamma is not zero, so the beta of the regression on [X Z] takes up
-    whatever X explains of Z gamma, and depends on how the instruments are written.
-    """
-    coefs = np.zeros(problem.design.ncols)
-    if problem.nexog:
-        outcome, highest = problem.shifted_outcomes(alpha), problem.is_right_skewed
-        # Where effects tie, the start picks the solution, so it too must be free of Z's form.
-        guess = problem.controls.least_squares(problem.design.matrix @ inner_coefs)
-        corner = quantile_fit(problem.controls, outcome, tau, guess, highest)[0]
-        coefs[: problem.nexog] = _untied(problem, problem.controls, tau, alpha, corner)
-    return with_effects(problem, tau, alpha, coefs)
-
-
-def _untied(
-    problem: Problem, design: Regression, tau: float, alpha: np.ndarray, corner: np.ndarray
-) -> np.ndarray:
-    """Where each of many dummies may tie, the midpoint of two corners, as for absorbed effects."""
-    if problem.effects.count or not problem.has_many_effects:
-        return corner
-    outcome, highest = problem.shifted_outcomes(alpha), not problem.is_right_skewed
-    return (corner + quantile_fit(design, outcome, tau, corner, highest)[0]) / 2

@@ -14,11 +14,11 @@ from ..sampling.schemes import INDEPENDENT, Sampling
 from ..solver.effects import Effects
 from ..solver.regression import Regression
 
-# --------------------------------------------------------------------------------------------------
-# The arrays of an IVQR model, in the form the estimators work on.
-
 _MANY_GROUPS = 20
 _NUDGE = 1e-3  # Too little to matter as a weight, and enough for the solvers to see.
+# Each spare instrument adds noise to the objective, which moves its minimum and which the sandwich
+# does not see. With more than these, a 95% interval covers about 90%.
+_MOST_SPARE = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -251,6 +251,24 @@ class Problem:
         return Regression(matrix, self.weights, self.effects), transform
 
 
+class Projection(NamedTuple):
+    kind: Literal["none", "least squares", "jackknife"] = "none"
+    sampling: Sampling = INDEPENDENT  # Which rows a jackknife leaves out together.
+    automatic: bool = False  # Whether it was our choice, and not the user's.
+
+    def applied(self, problem: Problem) -> Problem:
+        if self.kind == "none" or not problem.nendog:
+            return problem
+        return problem.jackknifed(self.sampling) if self.kind == "jackknife" else problem.projected
+
+    def as_asked(self) -> Projection:
+        return Projection() if self.automatic else self
+
+
+def has_many_instruments(problem: Problem) -> bool:
+    return problem.ninstr - problem.nendog > _MOST_SPARE
+
+
 def solve_identified(jacobian: np.ndarray, right: np.ndarray) -> np.ndarray:
     """Solve with a Jacobian that is singular only if the parameters are not identified."""
     try:
@@ -270,29 +288,3 @@ def typical_group_size(sizes: np.ndarray, weights: np.ndarray) -> int:
     distinct, codes = np.unique(sizes, return_inverse=True)
     shares = np.cumsum(np.bincount(codes, weights)) / weights.sum()
     return int(distinct[np.searchsorted(shares, 0.5 - 1e-9)])
-
-
-# --------------------------------------------------------------------------------------------------
-# The instruments that an estimator uses: the user's own, or their fit of D.
-
-# Each spare instrument adds noise to the objective, which moves its minimum and which the sandwich
-# does not see. With more than these, a 95% interval covers about 90%.
-_MOST_SPARE = 2
-
-
-class Projection(NamedTuple):
-    kind: Literal["none", "least squares", "jackknife"] = "none"
-    sampling: Sampling = INDEPENDENT  # Which rows a jackknife leaves out together.
-    automatic: bool = False  # Whether it was our choice, and not the user's.
-
-    def applied(self, problem: Problem) -> Problem:
-        if self.kind == "none" or not problem.nendog:
-            return problem
-        return problem.jackknifed(self.sampling) if self.kind == "jackknife" else problem.projected
-
-    def as_asked(self) -> Projection:
-        return Projection() if self.automatic else self
-
-
-def has_many_instruments(problem: Problem) -> bool:
-    return problem.ninstr - problem.nendog > _MOST_SPARE

@@ -25,8 +25,8 @@ from .density import (
 )
 from .problem import Problem
 
-# --------------------------------------------------------------------------------------------------
-# How hard a search looks.
+_BATCH_CELLS = 200_000  # Residuals handled at once: enough to amortise Python, yet in cache.
+_WORTH_A_THREAD = 2_000_000  # Trial values, times rows, times columns.
 
 
 class Effort(NamedTuple):
@@ -43,15 +43,10 @@ class Effort(NamedTuple):
 THOROUGH = Effort(
     1, 0, 15, 4, (2, 2, 1, 1, 0.5, 0.5, 0.25, 0.25, 0.1, 0.05, 0.02, 5e-3, 1e-3, 1e-4), True, 3
 )
+
+
 # For a test statistic, where only its height matters.
 BRIEF = Effort(2, 0.1, 7, 2, (2, 1, 1, 0.5, 0.5, 0.25), False, 1)
-
-
-# --------------------------------------------------------------------------------------------------
-# A quadratic form m(alpha)' A m(alpha) that rests on the quantile regression of y - D alpha.
-
-_BATCH_CELLS = 200_000  # Residuals handled at once: enough to amortise Python, yet in cache.
-_WORTH_A_THREAD = 2_000_000  # Trial values, times rows, times columns.
 
 
 class Points(NamedTuple):
@@ -66,12 +61,6 @@ class Points(NamedTuple):
 
     def take(self, rows: np.ndarray | slice) -> Points:
         return Points(*(field[rows] for field in self))
-
-
-def _joined(parts: list[Points]) -> Points:
-    if len(parts) == 1:
-        return parts[0]
-    return Points(*(np.concatenate(fields) for fields in zip(*parts, strict=True)))
 
 
 class Profile(ABC):
@@ -179,23 +168,6 @@ class Profile(ABC):
         return Points(alphas, coefs, moments, matrices, noise, np.maximum(values, 0))
 
 
-def batch_size(problem: Problem) -> int:
-    """How many trial values to solve and measure at once."""
-    nobs, ncols = problem.design.matrix.shape
-    size = 1 if problem.effects.count else max(1, _BATCH_CELLS // max(nobs, ncols**2))
-    return size - size % 16 if size > 16 else size  # Whole vector registers in the Gram matrices.
-
-
-def ridged(matrices: np.ndarray) -> np.ndarray:
-    """Keep a stack of matrices invertible where a subsample leaves a column without rows."""
-    diagonals = np.einsum("aii->ai", matrices)
-    diagonals += 1e-13 * diagonals + 1e-20 * diagonals.max(axis=1, keepdims=True) + 1e-250
-    return matrices
-
-
-# --------------------------------------------------------------------------------------------------
-# The inverse quantile regression objective, gamma(alpha)' A gamma(alpha).
-
 Weighting = str | np.ndarray
 
 
@@ -257,3 +229,23 @@ class WaldProfile(Profile):
         sparsity = np.maximum(sparsity, 1e-6 * spread(resids, design.weights))
         bread = np.linalg.inv(design.cross)[self.problem.nexog :]
         return tau * (1 - tau) * sparsity[:, None, None] ** 2 * (bread @ design.meat @ bread.T)
+
+
+def _joined(parts: list[Points]) -> Points:
+    if len(parts) == 1:
+        return parts[0]
+    return Points(*(np.concatenate(fields) for fields in zip(*parts, strict=True)))
+
+
+def batch_size(problem: Problem) -> int:
+    """How many trial values to solve and measure at once."""
+    nobs, ncols = problem.design.matrix.shape
+    size = 1 if problem.effects.count else max(1, _BATCH_CELLS // max(nobs, ncols**2))
+    return size - size % 16 if size > 16 else size  # Whole vector registers in the Gram matrices.
+
+
+def ridged(matrices: np.ndarray) -> np.ndarray:
+    """Keep a stack of matrices invertible where a subsample leaves a column without rows."""
+    diagonals = np.einsum("aii->ai", matrices)
+    diagonals += 1e-13 * diagonals + 1e-20 * diagonals.max(axis=1, keepdims=True) + 1e-250
+    return matrices

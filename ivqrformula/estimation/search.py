@@ -15,8 +15,97 @@ from .density import quantile_score, spread
 from .problem import Problem
 from .profile import Points, Profile, WaldProfile, Weighting
 
-# --------------------------------------------------------------------------------------------------
-# Where to look for alpha: a centre and a scale taken from the data.
+RIVAL_GAP = 2.0  # A basin within this much of the best, in Wald units, fits about as well.
+_SCAN = np.linspace(-np.arctan(6), np.arctan(6), 33)
+_OUTER = np.arctan([9, 16, 40, 1000])
+# Early rounds look for basins; the later ones only polish the best.
+_ROUNDS, _SPLITS_PER_ROUND, _JUMPS_PER_ROUND = 12, (14, 12, 8, 4), 8
+# Heights below are roots of the objective, which are in standard errors; widths are angles.
+ROUGHNESS = 0.6  # How far noise can dip over a unit angle, times sqrt(tau (1 - tau)).
+_WORTH_A_SPLIT, _WORTH_A_JUMP = 0.03, 0.003  # Gains that no standard error would notice.
+_EXACT_ROOT = 0.02  # This low, nothing can fit noticeably better.
+_CLEARLY_ABOVE_ZERO = 4
+_LOW_ENOUGH = 0.05  # In Wald units, for a root that is not the estimate.
+_WIDE = 0.02  # A narrower interval cannot hold a basin of its own.
+_PILOT_REJECTS = 4  # So far above the subsample's minimum, the full sample will not do better.
+_BAD_FIT = 0.001  # A p-value. Below it the subsample is not trusted, and the scan is completed.
+_PILOT_MARGIN = 0.03  # The subsample's minimum is bracketed by this much,
+_PILOT_CLEARANCE = 0.05  # so scan points nearer to it than this add nothing.
+_SCAN_UNITS = 6  # Further out, y - D alpha is all D and the profile hardly changes.
+_NEIGHBOURS = 0.3  # One and a half steps of the scan, as an angle: closer points share a basin.
+_FIRST_ERROR = 0.05  # A standard error in a typical sample, until the stencil has measured one.
+_REACH, _NEWTON_REACHES = 0.25, 4  # Weak instruments would send a step far; these hold it back.
+_NEWTON_SHARES = (0.4, 1)  # On a jagged profile the full step often overshoots.
+_HOPELESS = 6  # In Wald units: three times the gap at which a basin counts as a rival.
+NEAR = 1.5  # In the search range's units. No mirage is looked for this close to the centre.
+_FLATLY = 1e-4  # A far point that merely competes is ruled out only by a test of this size.
+_PLAINLY = 0.05  # A far point that would be the estimate must pass an ordinary one.
+_WIDEST_AFTER_MIRAGE = 12  # Twice the first scan: a mirage further out says nothing of its start.
+
+
+def search(
+    problem: Problem,
+    tau: float,
+    weighting: Weighting = "robust",
+    sampling: Sampling = INDEPENDENT,
+) -> tuple[WaldProfile, SearchRange]:
+    """The profile, evaluated wherever its minimum could be, and the range that was searched."""
+    search_range = search_range_for(problem, tau)
+    while True:
+        profile = WaldProfile(problem, tau, weighting, sampling)
+        minimise(profile, search_range)
+        points = profile.points
+        contenders = points.values <= points.values.min() + RIVAL_GAP * points.noise
+        distances = search_range.distances(points.alphas) * contenders
+        best = int(points.values.argmin())
+        # At the edge the objective is still sinking, so any contradiction is enough.
+        plainly = 1 if search_range.is_at_edge(points.alphas)[best] else _PLAINLY
+        for at, size in ((int(distances.argmax()), _FLATLY), (best, plainly)):
+            if distances[at] > NEAR and is_mirage(profile, at, size):
+                search_range = search_range._replace(
+                    limit=min(distances[at], _WIDEST_AFTER_MIRAGE) / 2
+                )
+                break
+        else:
+            return profile, search_range
+
+
+def is_mirage(profile: WaldProfile, at: int, size: float = _FLATLY) -> bool:
+    """Whether the signs of the residuals of y - D alpha on X contradict a low objective.
+
+    Far from the data, a discrete D splits the residuals into distant clumps. The kernel bandwidth
+    then grows with alpha and the Wald statistic sinks to zero, however strong the instruments.
+    A score test of that `size` needs no bandwidth and tells that from weak instruments.
+    """
+    problem, tau, points = profile.problem, profile.tau, profile.points
+    if not problem.has_tied_endog:
+        return False
+    design, k = problem.design, problem.nexog
+    resids = quantile_fit(
+        problem.controls,
+        problem.shifted_outcomes(points.alphas[at]),
+        tau,
+        highest=problem.is_right_skewed,
+    )[1]
+    scores, partial = quantile_score(resids, tau), np.linalg.inv(design.cross)[k:]
+    moments = partial @ (design.transposed @ (design.weights * scores))
+    variance = profile.sampling.score_variance(design, scores, partial.T)
+    bar = max(chdtri(problem.ninstr, size), 2 * points.values[at] / points.noise[at])
+    return bool(wald_statistic(moments, variance) > bar)
+
+
+def minimise(profile: Profile, search_range: SearchRange) -> float:
+    """Evaluate `profile` wherever its minimum could be, and return the lowest value."""
+    (search_line if profile.problem.nendog == 1 else search_space)(profile, search_range)
+    return float(profile.points.values.min())
+
+
+def best_point(points: Points, centre: np.ndarray | None = None) -> int:
+    """The minimiser. Exact zeros tie, and the one nearest `centre` wins."""
+    zeros = np.flatnonzero(points.values < 1e-14 * points.noise)
+    if centre is None or len(zeros) < 2:
+        return int(points.values.argmin())
+    return int(zeros[np.abs(points.alphas[zeros] - centre).sum(axis=1).argmin()])
 
 
 class SearchRange(NamedTuple):
@@ -46,13 +135,6 @@ class SearchRange(NamedTuple):
         return self.distances(alphas) > 0.99 * self.limit
 
 
-def plain_fit(problem: Problem, tau: float) -> tuple[np.ndarray, np.ndarray]:
-    """Coefficients and residuals of the quantile regression of y on W."""
-    pilot = problem.pilot
-    guess = None if pilot is problem else quantile_fit(pilot.design, pilot.net_outcome, tau)[0]
-    return quantile_fit(problem.design, problem.net_outcome, tau, guess, problem.is_right_skewed)
-
-
 def search_range_for(problem: Problem, tau: float) -> SearchRange:
     """The range for a model at a quantile."""
     sample = problem.pilot
@@ -70,25 +152,11 @@ def search_range_for(problem: Problem, tau: float) -> SearchRange:
     return SearchRange(centre, axes, np.linalg.inv(axes), scale)
 
 
-# --------------------------------------------------------------------------------------------------
-# The global search for one endogenous regressor: scan, then split the intervals that could win.
-
-RIVAL_GAP = 2.0  # A basin within this much of the best, in Wald units, fits about as well.
-_SCAN = np.linspace(-np.arctan(6), np.arctan(6), 33)
-_OUTER = np.arctan([9, 16, 40, 1000])
-# Early rounds look for basins; the later ones only polish the best.
-_ROUNDS, _SPLITS_PER_ROUND, _JUMPS_PER_ROUND = 12, (14, 12, 8, 4), 8
-# Heights below are roots of the objective, which are in standard errors; widths are angles.
-ROUGHNESS = 0.6  # How far noise can dip over a unit angle, times sqrt(tau (1 - tau)).
-_WORTH_A_SPLIT, _WORTH_A_JUMP = 0.03, 0.003  # Gains that no standard error would notice.
-_EXACT_ROOT = 0.02  # This low, nothing can fit noticeably better.
-_CLEARLY_ABOVE_ZERO = 4
-_LOW_ENOUGH = 0.05  # In Wald units, for a root that is not the estimate.
-_WIDE = 0.02  # A narrower interval cannot hold a basin of its own.
-_PILOT_REJECTS = 4  # So far above the subsample's minimum, the full sample will not do better.
-_BAD_FIT = 0.001  # A p-value. Below it the subsample is not trusted, and the scan is completed.
-_PILOT_MARGIN = 0.03  # The subsample's minimum is bracketed by this much,
-_PILOT_CLEARANCE = 0.05  # so scan points nearer to it than this add nothing.
+def plain_fit(problem: Problem, tau: float) -> tuple[np.ndarray, np.ndarray]:
+    """Coefficients and residuals of the quantile regression of y on W."""
+    pilot = problem.pilot
+    guess = None if pilot is problem else quantile_fit(pilot.design, pilot.net_outcome, tau)[0]
+    return quantile_fit(problem.design, problem.net_outcome, tau, guess, problem.is_right_skewed)
 
 
 def search_line(profile: Profile, search_range: SearchRange) -> None:
@@ -110,14 +178,6 @@ def search_line(profile: Profile, search_range: SearchRange) -> None:
         profile, search_range, [1 if lowest else -1]
     ):
         refine_minimum(profile, search_range)
-
-
-def best_point(points: Points, centre: np.ndarray | None = None) -> int:
-    """The minimiser. Exact zeros tie, and the one nearest `centre` wins."""
-    zeros = np.flatnonzero(points.values < 1e-14 * points.noise)
-    if centre is None or len(zeros) < 2:
-        return int(points.values.argmin())
-    return int(zeros[np.abs(points.alphas[zeros] - centre).sum(axis=1).argmin()])
 
 
 def _fits_badly(points: Points) -> bool:
@@ -249,17 +309,6 @@ def predicted_minima(points: Points) -> tuple[np.ndarray, ...]:
     return shares, actual * depth, np.sqrt(np.abs(curve))
 
 
-# --------------------------------------------------------------------------------------------------
-# The search for several endogenous regressors: scan a box, then descend from its best basins.
-
-_SCAN_UNITS = 6  # Further out, y - D alpha is all D and the profile hardly changes.
-_NEIGHBOURS = 0.3  # One and a half steps of the scan, as an angle: closer points share a basin.
-_FIRST_ERROR = 0.05  # A standard error in a typical sample, until the stencil has measured one.
-_REACH, _NEWTON_REACHES = 0.25, 4  # Weak instruments would send a step far; these hold it back.
-_NEWTON_SHARES = (0.4, 1)  # On a jagged profile the full step often overshoots.
-_HOPELESS = 6  # In Wald units: three times the gap at which a basin counts as a rival.
-
-
 def search_space(profile: Profile, search_range: SearchRange) -> None:
     """Evaluate `profile` on a scan of the whole range, and around its most promising points."""
     problem, effort = profile.problem, profile.effort
@@ -357,69 +406,3 @@ def _is_beaten(here: Points, known: Points, stencil_axes: np.ndarray) -> bool:
     return bool(
         behind > _HOPELESS or (behind > 0 and apart < 0.5) or here.values[0] < 1e-16 * here.noise[0]
     )
-
-
-# --------------------------------------------------------------------------------------------------
-# The default global search, kept clear of the mirage that a discrete regressor makes far out.
-
-NEAR = 1.5  # In the search range's units. No mirage is looked for this close to the centre.
-_FLATLY = 1e-4  # A far point that merely competes is ruled out only by a test of this size.
-_PLAINLY = 0.05  # A far point that would be the estimate must pass an ordinary one.
-_WIDEST_AFTER_MIRAGE = 12  # Twice the first scan: a mirage further out says nothing of its start.
-
-
-def minimise(profile: Profile, search_range: SearchRange) -> float:
-    """Evaluate `profile` wherever its minimum could be, and return the lowest value."""
-    (search_line if profile.problem.nendog == 1 else search_space)(profile, search_range)
-    return float(profile.points.values.min())
-
-
-def search(
-    problem: Problem,
-    tau: float,
-    weighting: Weighting = "robust",
-    sampling: Sampling = INDEPENDENT,
-) -> tuple[WaldProfile, SearchRange]:
-    """The profile, evaluated wherever its minimum could be, and the range that was searched."""
-    search_range = search_range_for(problem, tau)
-    while True:
-        profile = WaldProfile(problem, tau, weighting, sampling)
-        minimise(profile, search_range)
-        points = profile.points
-        contenders = points.values <= points.values.min() + RIVAL_GAP * points.noise
-        distances = search_range.distances(points.alphas) * contenders
-        best = int(points.values.argmin())
-        # At the edge the objective is still sinking, so any contradiction is enough.
-        plainly = 1 if search_range.is_at_edge(points.alphas)[best] else _PLAINLY
-        for at, size in ((int(distances.argmax()), _FLATLY), (best, plainly)):
-            if distances[at] > NEAR and is_mirage(profile, at, size):
-                search_range = search_range._replace(
-                    limit=min(distances[at], _WIDEST_AFTER_MIRAGE) / 2
-                )
-                break
-        else:
-            return profile, search_range
-
-
-def is_mirage(profile: WaldProfile, at: int, size: float = _FLATLY) -> bool:
-    """Whether the signs of the residuals of y - D alpha on X contradict a low objective.
-
-    Far from the data, a discrete D splits the residuals into distant clumps. The kernel bandwidth
-    then grows with alpha and the Wald statistic sinks to zero, however strong the instruments.
-    A score test of that `size` needs no bandwidth and tells that from weak instruments.
-    """
-    problem, tau, points = profile.problem, profile.tau, profile.points
-    if not problem.has_tied_endog:
-        return False
-    design, k = problem.design, problem.nexog
-    resids = quantile_fit(
-        problem.controls,
-        problem.shifted_outcomes(points.alphas[at]),
-        tau,
-        highest=problem.is_right_skewed,
-    )[1]
-    scores, partial = quantile_score(resids, tau), np.linalg.inv(design.cross)[k:]
-    moments = partial @ (design.transposed @ (design.weights * scores))
-    variance = profile.sampling.score_variance(design, scores, partial.T)
-    bar = max(chdtri(problem.ninstr, size), 2 * points.values[at] / points.noise[at])
-    return bool(wald_statistic(moments, variance) > bar)

@@ -15,109 +15,98 @@ from .density import kernel_bandwidth, quantiles, spread
 from .estimator import ErrorDensity, Estimate, Estimator, FittedQuantile, Influence
 from .problem import Problem, Projection, solve_identified
 
-# --------------------------------------------------------------------------------------------------
-# Kaplan and Sun's plug-in bandwidth for the smoothed estimating equations.
-
 _ORDER = 4  # Of the kernel G'.
 _SQUARE_GAP = 35 / 429  # 1 - the integral of G² over [-1, 1].
 _MOMENT = -1 / 33  # The integral of v⁴ G'(v).
+_BRACKET = 3  # A root is within a bandwidth of the quantile, give or take G's overshoot.
+_MOST_STEPS, _LEAST_SLOPE = 60, 0.1
+_SLOPE_REACH = 3  # A fourth-order kernel must be this much wider to be as steady as a plain one.
+
 
 LogDensity = Callable[[np.ndarray, float], np.ndarray]
 
 
-def _normal(x: np.ndarray, shape: float) -> np.ndarray:
-    return -(x**2 + np.log(2 * np.pi)) / 2
+@dataclass(frozen=True, eq=False)
+class SmoothedEstimator(Estimator):
+    """`bandwidth` is a number, "plug-in", or None for the plug-in capped at Silverman's."""
+
+    bandwidth: float | str | None = None
+
+    def fit(self, problem: Problem, tau: float) -> Estimate:
+        problem = self.projection.applied(problem)
+        equations, k = Equations(problem, tau), problem.nexog
+        theta, bandwidth = self._solve(equations)
+        params = equations.to_params() @ theta
+        coefs = -problem.design.least_squares(problem.net_endog @ params[k:], k)
+        coefs[:k] += theta[:k]
+        resids = problem.residuals(params[k:], coefs)
+        fitted = FittedQuantile(coefs, smoothed_effects(problem.design, resids, tau, bandwidth))
+        return SmoothedEstimate(self, tau, params, fitted, fitted, bandwidth)
+
+    @property
+    def is_default(self) -> bool:
+        return self.bandwidth is None
+
+    def _solve(self, equations: Equations) -> tuple[np.ndarray, float]:
+        if not isinstance(self.bandwidth, float):
+            return equations.solve(equations.plug_in(capped=self.is_default))
+        theta, reached = equations.solve(self.bandwidth)
+        if reached > self.bandwidth:
+            raise EstimationError(
+                f"The smoothed equations cannot be solved at tau = {equations.tau:g} with "
+                f"bandwidth {self.bandwidth:g}. The smallest that worked is {reached:.4g}: pass a "
+                "larger one, or leave bandwidth out."
+            )
+        return theta, reached
 
 
-def _student(x: np.ndarray, shape: float) -> np.ndarray:
-    df = 1 / np.clip(abs(shape), 0.01, 1)
-    constant = gammaln((df + 1) / 2) - gammaln(df / 2) - np.log(df * np.pi) / 2
-    return constant - (df + 1) / 2 * np.log1p(x**2 / df)
+@dataclass(frozen=True, eq=False)
+class SmoothedEstimate(Estimate):
+    estimator: SmoothedEstimator
+    bandwidth: float
+
+    @property
+    def title(self) -> str:
+        return "Smoothed {}"
+
+    @property
+    def tuning(self) -> dict[str, float]:
+        return {"Bandwidth": self.bandwidth}
+
+    def moment_design(self, problem: Problem) -> Regression:
+        return Equations(self.instrumented(problem), self.tau).design
+
+    def influence(self, problem: Problem, density: ErrorDensity, scores: np.ndarray) -> Influence:
+        """A narrow bandwidth hardly changes the variance of the scores, and leaves too few rows
+        to take the Jacobian from the equations' own slope. Then it is that of exact ones."""
+        equations = Equations(self.instrumented(problem), self.tau)
+        wide = max(self.bandwidth, _SLOPE_REACH * density.reach)
+        values, is_exact = density.values, wide > self.bandwidth and not density.is_kernel
+        if not is_exact:
+            values = (smooth_step_slope(density.resids / wide) + 1e-12) / wide
+            scores = self.tau - smooth_step(-density.resids / self.bandwidth)
+        weights = problem.weights * values
+        bread = solve_identified(equations.jacobian(weights).T, equations.to_params().T).T
+        design = equations.design.within(weights)
+        return Influence(design, bread, scores, values, self.tau if is_exact else None)
+
+    def refit(self, problem: Problem) -> np.ndarray:
+        return replace(self.estimator, bandwidth=self.bandwidth).fit(problem, self.tau).params
+
+    def exogenous_estimator(self) -> Estimator:
+        return SmoothedEstimator(Projection(), self.bandwidth)
 
 
-def _gamma(x: np.ndarray, shape: float) -> np.ndarray:
-    k = 1 / np.clip(abs(shape), 0.01, 1) ** 2
-    lifted = k + x * np.sqrt(k)
-    return (k - 1) * np.log(lifted) - lifted - gammaln(k) + np.log(k) / 2
-
-
-def _extreme_value(x: np.ndarray, shape: float) -> np.ndarray:
-    log_tail = -np.log1p(shape * x) / shape
-    return (shape + 1) * log_tail - np.exp(log_tail)
-
-
-def silverman_bandwidth(resids: np.ndarray, weights: np.ndarray) -> float:
-    """1.06 min(sd, IQR / 1.34) n^(-1/5)."""
-    return 1.06 * spread(resids[None], weights).item() * len(resids) ** -0.2
-
-
-def plug_in_bandwidth(resids: np.ndarray, weights: np.ndarray, tau: float, nparams: int) -> float:
-    """The smallest MSE-optimal bandwidth over four families fitted to the residuals."""
-    scale = spread(resids[None], weights).item()
-    # Evenly spaced quantiles stand in for the sample, so the cost does not grow with it.
-    sample = quantiles(resids[None], weights, np.r_[tau, (np.arange(400) + 0.5) / 400])[0]
-    sample = (sample - np.median(sample[1:])) / scale
-    # Two of the families lean right, so a sample that leans left is turned round.
-    if np.mean((sample[1:] - sample[1:].mean()) ** 3) < 0:
-        sample = -sample
-    with np.errstate(all="ignore"):  # Trial parameters can put points outside a family's support.
-        ratios = [
-            _density_ratio(family, sample[1:], sample[0])
-            for family in (_normal, _student, _gamma, _extreme_value)
-        ]
-    constant = 24**2 * _SQUARE_GAP / (2 * _ORDER * _MOMENT**2)
-    ratio = min((ratio for ratio in ratios if ratio > 0), default=1.0)
-    return scale * (constant * min(ratio, 1e4) * nparams / len(resids)) ** (1 / (2 * _ORDER - 1))
-
-
-def _density_ratio(family: LogDensity, sample: np.ndarray, at: float) -> float:
-    """f / f'''² at a point, for the family's maximum-likelihood fit to the sample."""
-
-    def log_density(x: np.ndarray, theta: np.ndarray) -> np.ndarray:
-        return family((x - theta[0]) / np.exp(theta[1]), theta[2]) - theta[1]
-
-    def loss(theta: np.ndarray) -> float:
-        value = -log_density(sample, theta).mean()
-        return value if np.isfinite(value) else 1e10
-
-    start = np.array([0, 0, 0.05])
-    options = {"initial_simplex": np.vstack([start, start + 0.2 * np.eye(3)]), "xatol": 1e-3}
-    fit = optimize.minimize(loss, start, method="Nelder-Mead", options=options)
-    step = 0.01
-    f = np.exp(log_density(at + step * np.arange(-2, 3), fit.x))
-    third_derivative = (f[4] - 2 * f[3] + 2 * f[1] - f[0]) / (2 * step**3)
-    return float(f[2] / third_derivative**2) if fit.fun < 1e10 else np.nan
-
-
-# --------------------------------------------------------------------------------------------------
-# The smoothed estimating equations, and how their root is found.
-
-_BRACKET = 3  # A root is within a bandwidth of the quantile, give or take G's overshoot.
-_MOST_STEPS, _LEAST_SLOPE = 60, 0.1
-
-
-def smooth_step(v: np.ndarray) -> np.ndarray:
-    """G(v), which rises from 0 at v = -1 to 1 at v = 1."""
-    v = np.clip(v, -1, 1)
-    square = v * v
-    return 0.5 + 105 / 64 * v * (1 + square * (-5 / 3 + square * (7 / 5 - 3 / 7 * square)))
-
-
-def smooth_step_slope(v: np.ndarray) -> np.ndarray:
-    """G'(v)."""
-    square = np.minimum(v * v, 1)
-    return 105 / 64 * (1 + square * (-5 + square * (7 - 3 * square)))
-
-
-def smoothed_effects(
-    design: Regression, resids: np.ndarray, tau: float, bandwidth: float
-) -> np.ndarray:
-    """The absorbed effects that solve their own smoothed equations."""
-
-    def equation(gaps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return smooth_step(gaps / bandwidth) - tau, smooth_step_slope(gaps / bandwidth) / bandwidth
-
-    return design.effects.roots(equation, resids, design.weights, tau, _BRACKET * bandwidth)
+def two_stage_least_squares(problem: Problem) -> tuple[np.ndarray, Influence]:
+    """(beta, alpha) and their influence. The scores are the residuals."""
+    equations = Equations(problem, 0.5)
+    design, recode = equations.design, equations.to_params()
+    bread = solve_identified(equations.jacobian(design.weights), np.eye(design.ncols))
+    theta = np.zeros(design.ncols)
+    for _ in range(2):  # The second pass recovers digits lost to a large mean.
+        theta += bread @ (design.transposed @ (design.weights * equations.residuals(theta)))
+    resids = equations.residuals(theta)
+    return recode @ theta, Influence(design, recode @ bread, resids, np.ones(problem.nobs))
 
 
 class Equations:
@@ -237,96 +226,89 @@ class Equations:
         return min(plug_in, silverman_bandwidth(resids, weights)) if capped else plug_in
 
 
-# --------------------------------------------------------------------------------------------------
-# Smoothed estimating equations (Kaplan and Sun 2017).
-
-_SLOPE_REACH = 3  # A fourth-order kernel must be this much wider to be as steady as a plain one.
-
-
-@dataclass(frozen=True, eq=False)
-class SmoothedEstimator(Estimator):
-    """`bandwidth` is a number, "plug-in", or None for the plug-in capped at Silverman's."""
-
-    bandwidth: float | str | None = None
-
-    def fit(self, problem: Problem, tau: float) -> Estimate:
-        problem = self.projection.applied(problem)
-        equations, k = Equations(problem, tau), problem.nexog
-        theta, bandwidth = self._solve(equations)
-        params = equations.to_params() @ theta
-        coefs = -problem.design.least_squares(problem.net_endog @ params[k:], k)
-        coefs[:k] += theta[:k]
-        resids = problem.residuals(params[k:], coefs)
-        fitted = FittedQuantile(coefs, smoothed_effects(problem.design, resids, tau, bandwidth))
-        return SmoothedEstimate(self, tau, params, fitted, fitted, bandwidth)
-
-    @property
-    def is_default(self) -> bool:
-        return self.bandwidth is None
-
-    def _solve(self, equations: Equations) -> tuple[np.ndarray, float]:
-        if not isinstance(self.bandwidth, float):
-            return equations.solve(equations.plug_in(capped=self.is_default))
-        theta, reached = equations.solve(self.bandwidth)
-        if reached > self.bandwidth:
-            raise EstimationError(
-                f"The smoothed equations cannot be solved at tau = {equations.tau:g} with "
-                f"bandwidth {self.bandwidth:g}. The smallest that worked is {reached:.4g}: pass a "
-                "larger one, or leave bandwidth out."
-            )
-        return theta, reached
+def smooth_step(v: np.ndarray) -> np.ndarray:
+    """G(v), which rises from 0 at v = -1 to 1 at v = 1."""
+    v = np.clip(v, -1, 1)
+    square = v * v
+    return 0.5 + 105 / 64 * v * (1 + square * (-5 / 3 + square * (7 / 5 - 3 / 7 * square)))
 
 
-@dataclass(frozen=True, eq=False)
-class SmoothedEstimate(Estimate):
-    estimator: SmoothedEstimator
-    bandwidth: float
-
-    @property
-    def title(self) -> str:
-        return "Smoothed {}"
-
-    @property
-    def tuning(self) -> dict[str, float]:
-        return {"Bandwidth": self.bandwidth}
-
-    def moment_design(self, problem: Problem) -> Regression:
-        return Equations(self.instrumented(problem), self.tau).design
-
-    def influence(self, problem: Problem, density: ErrorDensity, scores: np.ndarray) -> Influence:
-        """A narrow bandwidth hardly changes the variance of the scores, and leaves too few rows
-        to take the Jacobian from the equations' own slope. Then it is that of exact ones."""
-        equations = Equations(self.instrumented(problem), self.tau)
-        wide = max(self.bandwidth, _SLOPE_REACH * density.reach)
-        values, is_exact = density.values, wide > self.bandwidth and not density.is_kernel
-        if not is_exact:
-            values = (smooth_step_slope(density.resids / wide) + 1e-12) / wide
-            scores = self.tau - smooth_step(-density.resids / self.bandwidth)
-        weights = problem.weights * values
-        bread = solve_identified(equations.jacobian(weights).T, equations.to_params().T).T
-        design = equations.design.within(weights)
-        return Influence(design, bread, scores, values, self.tau if is_exact else None)
-
-    def refit(self, problem: Problem) -> np.ndarray:
-        return replace(self.estimator, bandwidth=self.bandwidth).fit(problem, self.tau).params
-
-    def exogenous_estimator(self) -> Estimator:
-        return SmoothedEstimator(Projection(), self.bandwidth)
+def smooth_step_slope(v: np.ndarray) -> np.ndarray:
+    """G'(v)."""
+    square = np.minimum(v * v, 1)
+    return 105 / 64 * (1 + square * (-5 + square * (7 - 3 * square)))
 
 
-# --------------------------------------------------------------------------------------------------
-# Two-stage least squares on the conditioned columns, as the benchmark beside IVQR.
-#
-# linearmodels gives the same numbers, but refuses columns on very different scales.
+def smoothed_effects(
+    design: Regression, resids: np.ndarray, tau: float, bandwidth: float
+) -> np.ndarray:
+    """The absorbed effects that solve their own smoothed equations."""
+
+    def equation(gaps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return smooth_step(gaps / bandwidth) - tau, smooth_step_slope(gaps / bandwidth) / bandwidth
+
+    return design.effects.roots(equation, resids, design.weights, tau, _BRACKET * bandwidth)
 
 
-def two_stage_least_squares(problem: Problem) -> tuple[np.ndarray, Influence]:
-    """(beta, alpha) and their influence. The scores are the residuals."""
-    equations = Equations(problem, 0.5)
-    design, recode = equations.design, equations.to_params()
-    bread = solve_identified(equations.jacobian(design.weights), np.eye(design.ncols))
-    theta = np.zeros(design.ncols)
-    for _ in range(2):  # The second pass recovers digits lost to a large mean.
-        theta += bread @ (design.transposed @ (design.weights * equations.residuals(theta)))
-    resids = equations.residuals(theta)
-    return recode @ theta, Influence(design, recode @ bread, resids, np.ones(problem.nobs))
+def silverman_bandwidth(resids: np.ndarray, weights: np.ndarray) -> float:
+    """1.06 min(sd, IQR / 1.34) n^(-1/5)."""
+    return 1.06 * spread(resids[None], weights).item() * len(resids) ** -0.2
+
+
+def plug_in_bandwidth(resids: np.ndarray, weights: np.ndarray, tau: float, nparams: int) -> float:
+    """The smallest MSE-optimal bandwidth over four families fitted to the residuals."""
+    scale = spread(resids[None], weights).item()
+    # Evenly spaced quantiles stand in for the sample, so the cost does not grow with it.
+    sample = quantiles(resids[None], weights, np.r_[tau, (np.arange(400) + 0.5) / 400])[0]
+    sample = (sample - np.median(sample[1:])) / scale
+    # Two of the families lean right, so a sample that leans left is turned round.
+    if np.mean((sample[1:] - sample[1:].mean()) ** 3) < 0:
+        sample = -sample
+    with np.errstate(all="ignore"):  # Trial parameters can put points outside a family's support.
+        ratios = [
+            _density_ratio(family, sample[1:], sample[0])
+            for family in (_normal, _student, _gamma, _extreme_value)
+        ]
+    constant = 24**2 * _SQUARE_GAP / (2 * _ORDER * _MOMENT**2)
+    ratio = min((ratio for ratio in ratios if ratio > 0), default=1.0)
+    return scale * (constant * min(ratio, 1e4) * nparams / len(resids)) ** (1 / (2 * _ORDER - 1))
+
+
+def _density_ratio(family: LogDensity, sample: np.ndarray, at: float) -> float:
+    """f / f'''² at a point, for the family's maximum-likelihood fit to the sample."""
+
+    def log_density(x: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        return family((x - theta[0]) / np.exp(theta[1]), theta[2]) - theta[1]
+
+    def loss(theta: np.ndarray) -> float:
+        value = -log_density(sample, theta).mean()
+        return value if np.isfinite(value) else 1e10
+
+    start = np.array([0, 0, 0.05])
+    options = {"initial_simplex": np.vstack([start, start + 0.2 * np.eye(3)]), "xatol": 1e-3}
+    fit = optimize.minimize(loss, start, method="Nelder-Mead", options=options)
+    step = 0.01
+    f = np.exp(log_density(at + step * np.arange(-2, 3), fit.x))
+    third_derivative = (f[4] - 2 * f[3] + 2 * f[1] - f[0]) / (2 * step**3)
+    return float(f[2] / third_derivative**2) if fit.fun < 1e10 else np.nan
+
+
+def _normal(x: np.ndarray, shape: float) -> np.ndarray:
+    return -(x**2 + np.log(2 * np.pi)) / 2
+
+
+def _student(x: np.ndarray, shape: float) -> np.ndarray:
+    df = 1 / np.clip(abs(shape), 0.01, 1)
+    constant = gammaln((df + 1) / 2) - gammaln(df / 2) - np.log(df * np.pi) / 2
+    return constant - (df + 1) / 2 * np.log1p(x**2 / df)
+
+
+def _gamma(x: np.ndarray, shape: float) -> np.ndarray:
+    k = 1 / np.clip(abs(shape), 0.01, 1) ** 2
+    lifted = k + x * np.sqrt(k)
+    return (k - 1) * np.log(lifted) - lifted - gammaln(k) + np.log(k) / 2
+
+
+def _extreme_value(x: np.ndarray, shape: float) -> np.ndarray:
+    log_tail = -np.log1p(shape * x) / shape
+    return (shape + 1) * log_tail - np.exp(log_tail)

@@ -12,69 +12,11 @@ from scipy import sparse
 from .compiling import compiled, writable
 from .storage import Storage
 
-# --------------------------------------------------------------------------------------------------
-# Effects that a regression absorbs instead of giving each a column: none, or one large set.
+_FEWEST_SAMPLED = 20  # Fewer whole groups would not speak for the sample.
+_MOST_STEPS = 60
 
 # Takes how far an effect lies above each row. Gives the rows' terms in its equation, and slopes.
 Equation = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
-
-
-class NoEffects:
-    """The methods of `GroupEffects`, for a model that absorbs no fixed effects."""
-
-    count = 0
-    columns = 0
-
-    def take(self, rows: np.ndarray) -> NoEffects:
-        return self
-
-    def totals(self, values: np.ndarray) -> np.ndarray:
-        return np.empty(0)
-
-    def means(self, columns: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        return columns[:0]
-
-    def by_row(self, values: np.ndarray) -> float:
-        return 0.0
-
-    def demeaned(self, columns: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        return columns
-
-    def demeaned_design(self, storage: Storage, weights: np.ndarray) -> sparse.csr_array:
-        return storage.matrix
-
-    def leverage(self, weights: np.ndarray) -> float:
-        return 0.0
-
-    def cluster_shift(
-        self, summands: np.ndarray, weights: np.ndarray, clusters: np.ndarray
-    ) -> float:
-        return 0.0
-
-    def imbalance(self, scores: np.ndarray, weights: np.ndarray, rows: np.ndarray) -> float:
-        return 0.0
-
-    def quantiles(self, values: np.ndarray, weights: np.ndarray, tau: float) -> np.ndarray:
-        return np.empty(0)
-
-    def roots(
-        self, equation: Equation, values: np.ndarray, weights: np.ndarray, tau: float, reach: float
-    ) -> np.ndarray:
-        return np.empty(0)
-
-    def subsample(self, chances: np.ndarray, luck: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        rows = np.flatnonzero(luck < chances)
-        return rows, chances[rows]
-
-
-NO_EFFECTS = NoEffects()
-
-
-# --------------------------------------------------------------------------------------------------
-# One large set of absorbed effects.
-
-_FEWEST_SAMPLED = 20  # Fewer whole groups would not speak for the sample.
-_MOST_STEPS = 60
 
 
 @dataclass(frozen=True, eq=False)
@@ -227,6 +169,57 @@ def _walk_up(
             wanted[group] -= weights[row]
         elif around[2, group] < 0:
             around[2, group] = row
+
+
+class NoEffects:
+    """The methods of `GroupEffects`, for a model that absorbs no fixed effects."""
+
+    count = 0
+    columns = 0
+
+    def take(self, rows: np.ndarray) -> NoEffects:
+        return self
+
+    def totals(self, values: np.ndarray) -> np.ndarray:
+        return np.empty(0)
+
+    def means(self, columns: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        return columns[:0]
+
+    def by_row(self, values: np.ndarray) -> float:
+        return 0.0
+
+    def demeaned(self, columns: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        return columns
+
+    def demeaned_design(self, storage: Storage, weights: np.ndarray) -> sparse.csr_array:
+        return storage.matrix
+
+    def leverage(self, weights: np.ndarray) -> float:
+        return 0.0
+
+    def cluster_shift(
+        self, summands: np.ndarray, weights: np.ndarray, clusters: np.ndarray
+    ) -> float:
+        return 0.0
+
+    def imbalance(self, scores: np.ndarray, weights: np.ndarray, rows: np.ndarray) -> float:
+        return 0.0
+
+    def quantiles(self, values: np.ndarray, weights: np.ndarray, tau: float) -> np.ndarray:
+        return np.empty(0)
+
+    def roots(
+        self, equation: Equation, values: np.ndarray, weights: np.ndarray, tau: float, reach: float
+    ) -> np.ndarray:
+        return np.empty(0)
+
+    def subsample(self, chances: np.ndarray, luck: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        rows = np.flatnonzero(luck < chances)
+        return rows, chances[rows]
+
+
+NO_EFFECTS = NoEffects()
 
 
 Effects = GroupEffects | NoEffects

@@ -8,9 +8,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, sparse
 
-# --------------------------------------------------------------------------------------------------
-# Find the independent columns of a design and recode them so that arithmetic on them is safe.
-
 _MOSTLY_EXPLAINED = 0.05  # Below this share of its length left over, a column is recoded.
 _REDUNDANT = 2e-7  # Relative to the column's spread.
 _ROUNDINGS = 2  # A stored value may have been rounded more than once.
@@ -24,19 +21,6 @@ class Conditioned(NamedTuple):
     transform: np.ndarray
     kept: np.ndarray
     errors: np.ndarray  # The size of the storage error in each raw column that is kept.
-
-
-def is_negligible(leftover: np.ndarray, column: np.ndarray, stored: np.ndarray) -> bool:
-    """Whether what is left of `column` after a projection is only rounding.
-
-    `stored` is the error that each column of the projection brought along from its storage.
-    """
-    limit = max(
-        _ROUNDINGS * np.linalg.norm(stored),
-        _REDUNDANT * _rms(column - column.mean()),
-        _ROUNDING * _rms(column),
-    )
-    return _rms(leftover) <= limit
 
 
 def condition(blocks: Sequence[np.ndarray], precisions: np.ndarray | float = 0.0) -> Conditioned:
@@ -78,22 +62,17 @@ def condition(blocks: Sequence[np.ndarray], precisions: np.ndarray | float = 0.0
     )
 
 
-def supported_columns(gram: np.ndarray) -> np.ndarray:
-    """A mask of the columns that earlier ones do not explain, judged from their Gram matrix."""
-    factor, supported = np.eye(len(gram)), np.zeros(len(gram), dtype=bool)
-    floor = 1e-10 * np.diag(gram) + 1e-14 * np.diag(gram).max()
-    try:
-        if (np.diag(np.linalg.cholesky(gram)) ** 2 > floor).all():
-            return ~supported
-    except np.linalg.LinAlgError:
-        pass
-    for at in range(len(gram)):
-        loadings = linalg.solve_triangular(factor, gram[at] * supported, lower=True)
-        left = gram[at, at] - loadings @ loadings
-        if left > floor[at]:
-            factor[at], supported[at] = loadings, True
-            factor[at, at] = np.sqrt(left)
-    return supported
+def is_negligible(leftover: np.ndarray, column: np.ndarray, stored: np.ndarray) -> bool:
+    """Whether what is left of `column` after a projection is only rounding.
+
+    `stored` is the error that each column of the projection brought along from its storage.
+    """
+    limit = max(
+        _ROUNDINGS * np.linalg.norm(stored),
+        _REDUNDANT * _rms(column - column.mean()),
+        _ROUNDING * _rms(column),
+    )
+    return _rms(leftover) <= limit
 
 
 def _rms(column: np.ndarray) -> float:
@@ -128,8 +107,22 @@ def _compress(dense: np.ndarray, columns: np.ndarray) -> sparse.csr_array:
     return sparse.csr_array((values, places, starts), shape=shape)
 
 
-# --------------------------------------------------------------------------------------------------
-# Inverses and quadratic forms of covariances that may be singular, in any units.
+def supported_columns(gram: np.ndarray) -> np.ndarray:
+    """A mask of the columns that earlier ones do not explain, judged from their Gram matrix."""
+    factor, supported = np.eye(len(gram)), np.zeros(len(gram), dtype=bool)
+    floor = 1e-10 * np.diag(gram) + 1e-14 * np.diag(gram).max()
+    try:
+        if (np.diag(np.linalg.cholesky(gram)) ** 2 > floor).all():
+            return ~supported
+    except np.linalg.LinAlgError:
+        pass
+    for at in range(len(gram)):
+        loadings = linalg.solve_triangular(factor, gram[at] * supported, lower=True)
+        left = gram[at, at] - loadings @ loadings
+        if left > floor[at]:
+            factor[at], supported[at] = loadings, True
+            factor[at, at] = np.sqrt(left)
+    return supported
 
 
 def wald_statistic(estimate: np.ndarray, cov: np.ndarray) -> float:

@@ -15,8 +15,34 @@ from .interior import Held, WorkingSet, interior_point
 from .regression import Regression
 from .simplex import LANES, MANY_ROWS, PINNED, Basis, DesignRows, Queue, Sides, Working, advance
 
-# --------------------------------------------------------------------------------------------------
-# Drive the compiled simplex over successive outcomes on one design.
+_FIRST_SHARE, _GROWTH, _SHRINKAGE = 0.1, 2.5, 0.7  # Of the rows that count as near.
+_ON_PLANE = 1e-8  # A residual this small, against the typical one, is a row that the plane meets.
+
+
+def quantile_fit(
+    design: Regression,
+    outcome: np.ndarray,
+    tau: float,
+    guess: np.ndarray | None = None,
+    highest: bool = False,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The coefficients and the residuals of one regression."""
+    start = first_guess(design, outcome, tau) if guess is None else guess
+    coefs, resids = quantile_solver(design, tau, highest).solve(outcome[None], start[None])
+    return coefs[0], resids[0]
+
+
+def quantile_solver(design: Regression, tau: float, highest: bool = False) -> QuantileSolver:
+    """Where a whole face of planes is optimal, it takes the lowest corner, or the `highest`."""
+    solver = AbsorbingSolver if design.effects.count else SimplexSolver
+    return solver(design, tau, highest)
+
+
+def first_guess(design: Regression, outcome: np.ndarray, tau: float) -> np.ndarray:
+    """A starting plane: least squares, lifted to the quantile of its residuals."""
+    coefs, rank = design.least_squares(outcome), int(tau * design.nobs)
+    lift = np.partition(outcome - design.matrix @ coefs, rank)[rank]
+    return coefs + lift * np.linalg.solve(design.metric, design.means)
 
 
 class SimplexSolver:
@@ -111,13 +137,6 @@ class SimplexSolver:
             if np.count_nonzero(scores != before) < 3 * np.sqrt(design.nobs * design.ncols):
                 break
         return coef
-
-
-# --------------------------------------------------------------------------------------------------
-# Drive the interior-point method over successive outcomes, on the rows near the plane.
-
-_FIRST_SHARE, _GROWTH, _SHRINKAGE = 0.1, 2.5, 0.7  # Of the rows that count as near.
-_ON_PLANE = 1e-8  # A residual this small, against the typical one, is a row that the plane meets.
 
 
 class AbsorbingSolver:
@@ -217,38 +236,8 @@ class AbsorbingSolver:
         return moved[0], left, not (sides * left < 0).any()
 
 
-def _loss(resids: np.ndarray, weights: np.ndarray, tau: float) -> float:
-    return float(np.einsum("n,n,n", weights, resids, tau - (resids < 0)))
-
-
-# --------------------------------------------------------------------------------------------------
-# Exact quantile regressions of successive outcomes on one design.
-
-
 QuantileSolver = SimplexSolver | AbsorbingSolver
 
 
-def quantile_solver(design: Regression, tau: float, highest: bool = False) -> QuantileSolver:
-    """Where a whole face of planes is optimal, it takes the lowest corner, or the `highest`."""
-    solver = AbsorbingSolver if design.effects.count else SimplexSolver
-    return solver(design, tau, highest)
-
-
-def first_guess(design: Regression, outcome: np.ndarray, tau: float) -> np.ndarray:
-    """A starting plane: least squares, lifted to the quantile of its residuals."""
-    coefs, rank = design.least_squares(outcome), int(tau * design.nobs)
-    lift = np.partition(outcome - design.matrix @ coefs, rank)[rank]
-    return coefs + lift * np.linalg.solve(design.metric, design.means)
-
-
-def quantile_fit(
-    design: Regression,
-    outcome: np.ndarray,
-    tau: float,
-    guess: np.ndarray | None = None,
-    highest: bool = False,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The coefficients and the residuals of one regression."""
-    start = first_guess(design, outcome, tau) if guess is None else guess
-    coefs, resids = quantile_solver(design, tau, highest).solve(outcome[None], start[None])
-    return coefs[0], resids[0]
+def _loss(resids: np.ndarray, weights: np.ndarray, tau: float) -> float:
+    return float(np.einsum("n,n,n", weights, resids, tau - (resids < 0)))

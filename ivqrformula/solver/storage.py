@@ -10,12 +10,12 @@ from scipy import sparse
 from .compiling import aligned, compiled, writable
 from .simplex import LANES, Sparse
 
-# --------------------------------------------------------------------------------------------------
-# The forms in which the solvers read a design. None depends on the weights.
-
 _FEWEST_ROWS, _SAMPLE = 1000, 5000
 _MOST_DISTINCT = 0.6  # Of the sample. With more, the detour through cells would not pay.
 _CACHED_ENTRIES = 500_000
+_PRODUCTS_PER_CALL = 3e8  # Then Python gets to see an interrupt.
+_PRODUCTS_PER_SLICE = 200_000  # So few that BLAS stays on one thread.
+_ENTRIES_AT_ONCE = 200_000  # With one slice a call, two threads keep waiting for Python's lock.
 
 
 class Storage:
@@ -106,14 +106,6 @@ def _find_cells(matrix: sparse.csr_array) -> tuple[sparse.csr_array, np.ndarray]
 def _are_stored_alike(one: sparse.csr_array, other: sparse.csr_array) -> bool:
     parts = ("indptr", "indices", "data")
     return all(np.array_equal(getattr(one, part), getattr(other, part)) for part in parts)
-
-
-# --------------------------------------------------------------------------------------------------
-# Weighted cross products of a design.
-
-_PRODUCTS_PER_CALL = 3e8  # Then Python gets to see an interrupt.
-_PRODUCTS_PER_SLICE = 200_000  # So few that BLAS stays on one thread.
-_ENTRIES_AT_ONCE = 200_000  # With one slice a call, two threads keep waiting for Python's lock.
 
 
 def sparse_grams(design: Sparse, ncols: int, weights: np.ndarray) -> np.ndarray:
