@@ -35,7 +35,7 @@ def fit_within_bounds(
     outcome = _beyond_the_bounds(problem, sides)
     chosen = _first_rows(problem, bounds, tau)
     for number in range(_MOST_ROUNDS):
-        selection = identifying_rows(problem, chosen, outcome)
+        selection = _identifying_subsample(problem, chosen, outcome)
         if selection is None or chosen.sum() < _fewest_rows(problem, tau):
             break
         try:
@@ -115,7 +115,7 @@ def _first_rows(problem: Problem, bounds: Bounds, tau: float) -> np.ndarray:
     while count < problem.nobs:
         count += int(is_cut[count - 1 :].argmax())
         chosen = _longest_run(order, np.arange(problem.nobs) < count)
-        if identifying_rows(problem, chosen, problem.outcome) is not None:
+        if _identifying_subsample(problem, chosen, problem.outcome) is not None:
             return chosen
         count *= 2
     return np.ones(problem.nobs, dtype=bool)
@@ -146,7 +146,7 @@ def _fewest_rows(problem: Problem, tau: float) -> int:
     return min(round(enough), problem.nobs)
 
 
-def _fitted(problem: Problem, estimate: Estimate, selection: SomeRows) -> np.ndarray:
+def _fitted(problem: Problem, estimate: Estimate, selection: _Subsample) -> np.ndarray:
     """Each row's quantile. A category that was left out gets the level of its own rows."""
     fitted = problem.structural_fit(estimate.params)
     if lost := list(map(problem.structural_fit, selection.lost_params(len(estimate.params)).T)):
@@ -161,10 +161,14 @@ def _fitted(problem: Problem, estimate: Estimate, selection: SomeRows) -> np.nda
 def _unidentified(problem: Problem, tau: float) -> tuple[Estimate, Selection]:
     params, coefs = np.zeros(problem.nexog + problem.nendog), np.zeros(problem.design.ncols)
     estimator, nothing = InverseEstimator(Projection()), FittedQuantile(coefs, np.empty(0))
-    return InverseEstimate(estimator, tau, params, nothing, nothing, np.empty((0, 0))), NoRow()
+    return InverseEstimate(
+        estimator, tau, params, nothing, nothing, np.empty((0, 0))
+    ), _NoObservations()
 
 
-def identifying_rows(problem: Problem, chosen: np.ndarray, outcome: np.ndarray) -> SomeRows | None:
+def _identifying_subsample(
+    problem: Problem, chosen: np.ndarray, outcome: np.ndarray
+) -> _Subsample | None:
     """The selection of a mask of rows, or None if they leave too few instruments that vary."""
     design, k = problem.design, problem.nexog
     gram = design.gram(problem.weights * chosen)
@@ -185,7 +189,7 @@ def identifying_rows(problem: Problem, chosen: np.ndarray, outcome: np.ndarray) 
     sizes = np.sqrt(np.diag(inverse.T @ design.metric @ inverse))
     lost = problem.transform @ lost
     lost[np.abs(lost) * sizes[:, None] < _ROUNDING] = 0
-    return SomeRows(rows, lost, k, outcome, problem.outcome)
+    return _Subsample(rows, lost, k, outcome, problem.outcome)
 
 
 def _endog_varies(
@@ -235,7 +239,7 @@ class Selection:
 EVERY_ROW = Selection()
 
 
-class NoRow(Selection):
+class _NoObservations(Selection):
     """For a quantile that no rows identify. Its fit is a placeholder, of which nothing is known."""
 
     def problem(self, whole: Problem) -> Problem:
@@ -249,7 +253,7 @@ class NoRow(Selection):
 
 
 @dataclass(frozen=True, eq=False)
-class SomeRows(Selection):
+class _Subsample(Selection):
     """A category that was left out whole keeps one row, so that every column keeps its place.
 
     That row is fitted exactly and moves nothing else.

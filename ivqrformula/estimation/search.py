@@ -96,7 +96,7 @@ def is_mirage(profile: WaldProfile, at: int, size: float = _FLATLY) -> bool:
 
 def minimise(profile: Profile, search_range: SearchRange) -> float:
     """Evaluate `profile` wherever its minimum could be, and return the lowest value."""
-    (search_line if profile.problem.nendog == 1 else search_space)(profile, search_range)
+    (_search_line if profile.problem.nendog == 1 else _search_space)(profile, search_range)
     return float(profile.points.values.min())
 
 
@@ -159,12 +159,12 @@ def plain_fit(problem: Problem, tau: float) -> tuple[np.ndarray, np.ndarray]:
     return quantile_fit(problem.design, problem.net_outcome, tau, guess, problem.is_right_skewed)
 
 
-def search_line(profile: Profile, search_range: SearchRange) -> None:
+def _search_line(profile: Profile, search_range: SearchRange) -> None:
     """Evaluate `profile` wherever its global minimum could be."""
     problem, angles = profile.problem, _SCAN[:: profile.effort.thinning]
     if problem.pilot is not problem:
         rough = profile.on_pilot()
-        search_line(rough, search_range)
+        _search_line(rough, search_range)
         profile.hints, angles = rough.points, _plausible_angles(rough.points, search_range)
     reach = np.arctan(search_range.limit)
     profile.evaluate(search_range.alphas(np.unique(np.clip(angles, -reach, reach))))
@@ -309,7 +309,7 @@ def predicted_minima(points: Points) -> tuple[np.ndarray, ...]:
     return shares, actual * depth, np.sqrt(np.abs(curve))
 
 
-def search_space(profile: Profile, search_range: SearchRange) -> None:
+def _search_space(profile: Profile, search_range: SearchRange) -> None:
     """Evaluate `profile` on a scan of the whole range, and around its most promising points."""
     problem, effort = profile.problem, profile.effort
     if problem.pilot is problem:
@@ -318,7 +318,7 @@ def search_space(profile: Profile, search_range: SearchRange) -> None:
         seen = profile.points
     else:
         rough = profile.on_pilot()
-        search_space(rough, search_range)
+        _search_space(rough, search_range)
         profile.hints = seen = rough.points
     starts = _separate_minima(seen, search_range, effort.starts)
     for start in (*starts, _two_stage_start(profile, search_range)):

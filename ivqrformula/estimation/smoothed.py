@@ -23,7 +23,7 @@ _MOST_STEPS, _LEAST_SLOPE = 60, 0.1
 _SLOPE_REACH = 3  # A fourth-order kernel must be this much wider to be as steady as a plain one.
 
 
-LogDensity = Callable[[np.ndarray, float], np.ndarray]
+_LogDensity = Callable[[np.ndarray, float], np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,20 +34,20 @@ class SmoothedEstimator(Estimator):
 
     def fit(self, problem: Problem, tau: float) -> Estimate:
         problem = self.projection.applied(problem)
-        equations, k = Equations(problem, tau), problem.nexog
+        equations, k = _Equations(problem, tau), problem.nexog
         theta, bandwidth = self._solve(equations)
         params = equations.to_params() @ theta
         coefs = -problem.design.least_squares(problem.net_endog @ params[k:], k)
         coefs[:k] += theta[:k]
         resids = problem.residuals(params[k:], coefs)
-        fitted = FittedQuantile(coefs, smoothed_effects(problem.design, resids, tau, bandwidth))
+        fitted = FittedQuantile(coefs, _smoothed_effects(problem.design, resids, tau, bandwidth))
         return SmoothedEstimate(self, tau, params, fitted, fitted, bandwidth)
 
     @property
     def is_default(self) -> bool:
         return self.bandwidth is None
 
-    def _solve(self, equations: Equations) -> tuple[np.ndarray, float]:
+    def _solve(self, equations: _Equations) -> tuple[np.ndarray, float]:
         if not isinstance(self.bandwidth, float):
             return equations.solve(equations.plug_in(capped=self.is_default))
         theta, reached = equations.solve(self.bandwidth)
@@ -74,17 +74,17 @@ class SmoothedEstimate(Estimate):
         return {"Bandwidth": self.bandwidth}
 
     def moment_design(self, problem: Problem) -> Regression:
-        return Equations(self.instrumented(problem), self.tau).design
+        return _Equations(self.instrumented(problem), self.tau).design
 
     def influence(self, problem: Problem, density: ErrorDensity, scores: np.ndarray) -> Influence:
         """A narrow bandwidth hardly changes the variance of the scores, and leaves too few rows
         to take the Jacobian from the equations' own slope. Then it is that of exact ones."""
-        equations = Equations(self.instrumented(problem), self.tau)
+        equations = _Equations(self.instrumented(problem), self.tau)
         wide = max(self.bandwidth, _SLOPE_REACH * density.reach)
         values, is_exact = density.values, wide > self.bandwidth and not density.is_kernel
         if not is_exact:
-            values = (smooth_step_slope(density.resids / wide) + 1e-12) / wide
-            scores = self.tau - smooth_step(-density.resids / self.bandwidth)
+            values = (_smooth_step_slope(density.resids / wide) + 1e-12) / wide
+            scores = self.tau - _smooth_step(-density.resids / self.bandwidth)
         weights = problem.weights * values
         bread = solve_identified(equations.jacobian(weights).T, equations.to_params().T).T
         design = equations.design.within(weights)
@@ -99,7 +99,7 @@ class SmoothedEstimate(Estimate):
 
 def two_stage_least_squares(problem: Problem) -> tuple[np.ndarray, Influence]:
     """(beta, alpha) and their influence. The scores are the residuals."""
-    equations = Equations(problem, 0.5)
+    equations = _Equations(problem, 0.5)
     design, recode = equations.design, equations.to_params()
     bread = solve_identified(equations.jacobian(design.weights), np.eye(design.ncols))
     theta = np.zeros(design.ncols)
@@ -109,7 +109,7 @@ def two_stage_least_squares(problem: Problem) -> tuple[np.ndarray, Influence]:
     return recode @ theta, Influence(design, recode @ bread, resids, np.ones(problem.nobs))
 
 
-class Equations:
+class _Equations:
     """sum(w_i * rhat_i * (G(-u_i / b) - tau)) = 0, with rhat the fit of [X D] on W.
 
     The unknown `theta` holds the coefficients of X's conditioned columns, then those of what X
@@ -130,7 +130,7 @@ class Equations:
 
     def net_residuals(self, theta: np.ndarray, bandwidth: float) -> np.ndarray:
         resids = self.residuals(theta)
-        effects = smoothed_effects(self.design, resids, self.tau, bandwidth)
+        effects = _smoothed_effects(self.design, resids, self.tau, bandwidth)
         return resids - self.design.effects.by_row(effects)
 
     def jacobian(self, weights: np.ndarray) -> np.ndarray:
@@ -168,7 +168,7 @@ class Equations:
             size = np.linalg.norm(value)
             if size < 1e-12 * nobs:
                 return theta
-            slopes = smooth_step_slope(scaled)
+            slopes = _smooth_step_slope(scaled)
             step = self._step(value, slopes / bandwidth)
             moved = self._moments(theta - step, bandwidth)
             if not np.linalg.norm(moved[0]) < size:
@@ -189,7 +189,7 @@ class Equations:
     def _moments(self, theta: np.ndarray, bandwidth: float) -> tuple[np.ndarray, np.ndarray]:
         """The equations' left side, and each row's argument of G."""
         scaled = -self.net_residuals(theta, bandwidth) / bandwidth
-        summands = self.design.weights * (smooth_step(scaled) - self.tau)
+        summands = self.design.weights * (_smooth_step(scaled) - self.tau)
         return self.design.transposed @ summands, scaled
 
     def solve(self, bandwidth: float) -> tuple[np.ndarray, float]:
@@ -222,40 +222,42 @@ class Equations:
         weights, resids = self.design.weights, self.residuals(self.least_squares())
         theta, pilot = self.solve(3 * kernel_bandwidth(resids[None], weights, self.tau).item())
         resids = self.net_residuals(theta, pilot)
-        plug_in = plug_in_bandwidth(resids, weights, self.tau, self.design.rank)
-        return min(plug_in, silverman_bandwidth(resids, weights)) if capped else plug_in
+        plug_in = _plug_in_bandwidth(resids, weights, self.tau, self.design.rank)
+        return min(plug_in, _silverman_bandwidth(resids, weights)) if capped else plug_in
 
 
-def smooth_step(v: np.ndarray) -> np.ndarray:
+def _smooth_step(v: np.ndarray) -> np.ndarray:
     """G(v), which rises from 0 at v = -1 to 1 at v = 1."""
     v = np.clip(v, -1, 1)
     square = v * v
     return 0.5 + 105 / 64 * v * (1 + square * (-5 / 3 + square * (7 / 5 - 3 / 7 * square)))
 
 
-def smooth_step_slope(v: np.ndarray) -> np.ndarray:
+def _smooth_step_slope(v: np.ndarray) -> np.ndarray:
     """G'(v)."""
     square = np.minimum(v * v, 1)
     return 105 / 64 * (1 + square * (-5 + square * (7 - 3 * square)))
 
 
-def smoothed_effects(
+def _smoothed_effects(
     design: Regression, resids: np.ndarray, tau: float, bandwidth: float
 ) -> np.ndarray:
     """The absorbed effects that solve their own smoothed equations."""
 
     def equation(gaps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return smooth_step(gaps / bandwidth) - tau, smooth_step_slope(gaps / bandwidth) / bandwidth
+        return _smooth_step(gaps / bandwidth) - tau, _smooth_step_slope(
+            gaps / bandwidth
+        ) / bandwidth
 
     return design.effects.roots(equation, resids, design.weights, tau, _BRACKET * bandwidth)
 
 
-def silverman_bandwidth(resids: np.ndarray, weights: np.ndarray) -> float:
+def _silverman_bandwidth(resids: np.ndarray, weights: np.ndarray) -> float:
     """1.06 min(sd, IQR / 1.34) n^(-1/5)."""
     return 1.06 * spread(resids[None], weights).item() * len(resids) ** -0.2
 
 
-def plug_in_bandwidth(resids: np.ndarray, weights: np.ndarray, tau: float, nparams: int) -> float:
+def _plug_in_bandwidth(resids: np.ndarray, weights: np.ndarray, tau: float, nparams: int) -> float:
     """The smallest MSE-optimal bandwidth over four families fitted to the residuals."""
     scale = spread(resids[None], weights).item()
     # Evenly spaced quantiles stand in for the sample, so the cost does not grow with it.
@@ -274,7 +276,7 @@ def plug_in_bandwidth(resids: np.ndarray, weights: np.ndarray, tau: float, npara
     return scale * (constant * min(ratio, 1e4) * nparams / len(resids)) ** (1 / (2 * _ORDER - 1))
 
 
-def _density_ratio(family: LogDensity, sample: np.ndarray, at: float) -> float:
+def _density_ratio(family: _LogDensity, sample: np.ndarray, at: float) -> float:
     """f / f'''² at a point, for the family's maximum-likelihood fit to the sample."""
 
     def log_density(x: np.ndarray, theta: np.ndarray) -> np.ndarray:

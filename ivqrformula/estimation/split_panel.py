@@ -38,7 +38,7 @@ class SplitPanel(Estimator):
             )
         whole = self.base.fit(problem, tau)
         fits = (whole, *(self.base.among(rows).fit(half, tau) for rows, half in halves))
-        params = jackknifed(problem, [each.params for each in fits])
+        params = _jackknifed(problem, [each.params for each in fits])
 
         # The fitted plane follows the corrected slopes, and the effects follow the plane.
         problem, k = whole.instrumented(problem), problem.nexog
@@ -53,7 +53,7 @@ class SplitPanel(Estimator):
         return SplitPanelEstimate(self, tau, params, structural, inner, fits)
 
     def halves(self, problem: Problem) -> list[tuple[np.ndarray, Problem]]:
-        return [(rows, half_of(problem, rows)) for rows in (self.is_early, ~self.is_early)]
+        return [(rows, _half_of(problem, rows)) for rows in (self.is_early, ~self.is_early)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,14 +86,14 @@ class SplitPanelEstimate(Estimate):
 
     def refit(self, problem: Problem) -> np.ndarray:
         parts = self.parts(problem)
-        return jackknifed(problem, [part.estimate.refit(part.problem) for part in parts])
+        return _jackknifed(problem, [part.estimate.refit(part.problem) for part in parts])
 
     def exogenous_estimator(self) -> Estimator:
         base = self.uncorrected.exogenous_estimator()
         return replace(self.estimator, projection=base.projection, base=base)
 
 
-def jackknifed(problem: Problem, estimates: list[np.ndarray]) -> np.ndarray:
+def _jackknifed(problem: Problem, estimates: list[np.ndarray]) -> np.ndarray:
     """2 whole - (first + second) / 2. The smaller sets of effects stay as the whole has them."""
     corrected = estimates[0].copy()
     count = len(estimates[0]) - problem.effects.columns
@@ -103,7 +103,7 @@ def jackknifed(problem: Problem, estimates: list[np.ndarray]) -> np.ndarray:
     return corrected
 
 
-def half_of(problem: Problem, rows: np.ndarray) -> Problem:
+def _half_of(problem: Problem, rows: np.ndarray) -> Problem:
     """The model on those rows, with effects of their own."""
     assert isinstance(problem.effects, GroupEffects)
     effects, head = problem.effects.take(np.flatnonzero(rows)), problem.effects.columns

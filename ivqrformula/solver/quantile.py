@@ -34,7 +34,7 @@ def quantile_fit(
 
 def quantile_solver(design: Regression, tau: float, highest: bool = False) -> QuantileSolver:
     """Where a whole face of planes is optimal, it takes the lowest corner, or the `highest`."""
-    solver = AbsorbingSolver if design.effects.count else SimplexSolver
+    solver = _AbsorbingSolver if design.effects.count else _SimplexSolver
     return solver(design, tau, highest)
 
 
@@ -45,7 +45,7 @@ def first_guess(design: Regression, outcome: np.ndarray, tau: float) -> np.ndarr
     return coefs + lift * np.linalg.solve(design.metric, design.means)
 
 
-class SimplexSolver:
+class _SimplexSolver:
     """Each regression starts from the one before, so similar outcomes belong side by side.
 
     Within a call the basis carries over, and between calls the side that each row lies on. The
@@ -139,7 +139,7 @@ class SimplexSolver:
         return coef
 
 
-class AbsorbingSolver:
+class _AbsorbingSolver:
     """It ends at the lowest effects, so for the `highest` it is given the mirror image."""
 
     def __init__(self, design: Regression, tau: float, highest: bool) -> None:
@@ -236,7 +236,7 @@ class AbsorbingSolver:
         return moved[0], left, not (sides * left < 0).any()
 
 
-QuantileSolver = SimplexSolver | AbsorbingSolver
+QuantileSolver = _SimplexSolver | _AbsorbingSolver
 
 
 def _loss(resids: np.ndarray, weights: np.ndarray, tau: float) -> float:
