@@ -12,7 +12,7 @@ from ..solver.regression import Regression
 from .estimator import ErrorDensity, Estimate, Estimator, FittedQuantile, Influence, with_effects
 from .problem import Problem, Projection, solve_identified
 from .profile import Points, WaldProfile, Weighting
-from .search import SearchRange, best_point, plain_fit, search
+from .search import best_point, plain_fit, search
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,13 +33,10 @@ class InverseEstimator(Estimator):
         problem = self.projection.applied(problem)
         if self.grid is not None:
             return self._on_grid(problem, tau, self.grid)
-        return self._searched(*search(problem, tau, self.weighting))
-
-    def _searched(self, profile: WaldProfile, search_range: SearchRange) -> Estimate:
-        points = profile.points
-        best = best_point(points, search_range.centre)
-        at_edge = search_range.is_at_edge(points.alphas)[best]
-        return self._estimate(profile, points, best, bool(at_edge))
+        profile, search_range = search(problem, tau, self.weighting)
+        best = best_point(profile.points, search_range.centre)
+        at_edge = search_range.is_at_edge(profile.points.alphas)[best]
+        return self._estimate(profile, profile.points, best, bool(at_edge))
 
     def _on_grid(self, problem: Problem, tau: float, grid: np.ndarray) -> Estimate:
         profile = WaldProfile(problem, tau, self.weighting)
@@ -139,8 +136,7 @@ def inverse_bread(
     K = (delta' A delta)⁻¹ delta' A J⁻¹[gamma] (Chernozhukov and Hansen 2006). Those of beta are
     (R'FR)⁻¹ (R' - R'FD K), where the last regression is on R = X, or on R = W without a refit.
     """
-    design = problem.design
-    k = problem.nexog
+    design, k = problem.design, problem.nexog
     weights = problem.weights * density
     jacobian = design.gram(weights)
     inverse_jacobian = np.linalg.inv(jacobian)

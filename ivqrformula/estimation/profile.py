@@ -130,7 +130,12 @@ class Profile(ABC):
 
     def _walk(self, solver: QuantileSolver, alphas: np.ndarray) -> Iterator[Points]:
         """Yield the points of successive batches, each corrected by the last one's miss."""
-        size, miss = batch_size(self.problem), np.zeros(self.design.ncols)
+        nobs, ncols = self.problem.design.matrix.shape
+        # With absorbed effects, each trial value needs a within transformation of its own.
+        size = 1 if self.problem.effects.count else max(1, _BATCH_CELLS // max(nobs, ncols**2))
+        if size > 16:
+            size -= size % 16  # This fills whole vector registers in the Gram matrices.
+        miss = np.zeros(self.design.ncols)
         guesses = self._guess(alphas)
         for first in range(0, len(alphas), size):
             batch = slice(first, first + size)
@@ -147,8 +152,7 @@ class Profile(ABC):
 
     def _guess(self, alphas: np.ndarray) -> np.ndarray:
         """Coefficients interpolated between known points, or carried on from the nearest."""
-        problem, known = self.problem, self._points or self.hints
-        slope = self._slope
+        problem, known, slope = self.problem, self._points or self.hints, self._slope
         if known is None:
             start = first_guess(self.design, problem.shifted_outcomes(alphas[0]), self.tau)
             return start - (alphas - alphas[0]) @ slope
@@ -232,16 +236,7 @@ class WaldProfile(Profile):
 
 
 def _joined(parts: list[Points]) -> Points:
-    if len(parts) == 1:
-        return parts[0]
     return Points(*(np.concatenate(fields) for fields in zip(*parts, strict=True)))
-
-
-def batch_size(problem: Problem) -> int:
-    """How many trial values to solve and measure at once."""
-    nobs, ncols = problem.design.matrix.shape
-    size = 1 if problem.effects.count else max(1, _BATCH_CELLS // max(nobs, ncols**2))
-    return size - size % 16 if size > 16 else size  # Whole vector registers in the Gram matrices.
 
 
 def ridged(matrices: np.ndarray) -> np.ndarray:

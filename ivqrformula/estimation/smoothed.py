@@ -223,7 +223,8 @@ class _Equations:
         theta, pilot = self.solve(3 * kernel_bandwidth(resids[None], weights, self.tau).item())
         resids = self.net_residuals(theta, pilot)
         plug_in = _plug_in_bandwidth(resids, weights, self.tau, self.design.rank)
-        return min(plug_in, _silverman_bandwidth(resids, weights)) if capped else plug_in
+        silverman = 1.06 * spread(resids[None], weights).item() * len(resids) ** -0.2
+        return min(plug_in, silverman) if capped else plug_in
 
 
 def _smooth_step(v: np.ndarray) -> np.ndarray:
@@ -250,11 +251,6 @@ def _smoothed_effects(
         ) / bandwidth
 
     return design.effects.roots(equation, resids, design.weights, tau, _BRACKET * bandwidth)
-
-
-def _silverman_bandwidth(resids: np.ndarray, weights: np.ndarray) -> float:
-    """1.06 min(sd, IQR / 1.34) n^(-1/5)."""
-    return 1.06 * spread(resids[None], weights).item() * len(resids) ** -0.2
 
 
 def _plug_in_bandwidth(resids: np.ndarray, weights: np.ndarray, tau: float, nparams: int) -> float:

@@ -60,10 +60,8 @@ class _SimplexSolver:
         if not self.design.ncols:
             return guesses, outcomes
         outcomes = writable(outcomes)
-        design, storage = self.design, self.design.storage
+        design, storage, basis = self.design, self.design.storage, self._pinned_basis()
         weights = writable(design.weights)
-        sides = self._sides
-        basis = self._pinned_basis()
         data = DesignRows(
             storage.cells, storage.dense_cells, weights, storage.reach, storage.pattern
         )
@@ -73,18 +71,8 @@ class _SimplexSolver:
         progress, share = np.zeros(2, np.int64), np.sqrt(design.ncols / design.nobs)
         while progress[0] < len(outcomes):
             checkpoint()
-            share, is_stale = advance(
-                data,
-                basis,
-                sides,
-                *self._scratch(),
-                progress,
-                share,
-                outcomes,
-                self.tau,
-                coefs,
-                resids,
-            )
+            state = data, basis, self._sides, *self._scratch(), progress
+            share, is_stale = advance(*state, share, outcomes, self.tau, coefs, resids)
             at, rounds = progress
             if rounds == 1 and design.nobs > MANY_ROWS:
                 coefs[at], is_stale = self._newton(outcomes[at], coefs[at]), True
@@ -176,11 +164,10 @@ class _AbsorbingSolver:
             around = self._effects.around_quantiles(resids, weights, tau)
             resids -= resids[around[1]][groups]
             sizes = np.sort(np.abs(resids[:: 1 + len(resids) // 2000]))
-            found = (
-                self._try(resids, around, self._band(sizes))
-                if len(coefs)
-                else (coefs, resids, True)
-            )
+            if not len(coefs):  # There is nothing to fit but the fixed effects.
+                move, left = coefs, resids
+                break
+            found = self._try(resids, around, self._band(sizes))
             if found is None and self._share >= 1:
                 raise EstimationError(
                     "The quantile regression did not reach its optimum. Look for extreme values "

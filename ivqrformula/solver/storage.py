@@ -98,14 +98,10 @@ def _find_cells(matrix: sparse.csr_array) -> tuple[sparse.csr_array, np.ndarray]
             examples = np.empty(len(keys), int)
             examples[cells] = np.arange(nobs)
             distinct = matrix[examples]
-            if _are_stored_alike(distinct[cells], matrix):
+            rebuilt, parts = distinct[cells], ("indptr", "indices", "data")
+            if all(np.array_equal(getattr(rebuilt, part), getattr(matrix, part)) for part in parts):
                 return distinct, cells.astype(np.uint32)
     return matrix, np.arange(nobs, dtype=np.uint32)
-
-
-def _are_stored_alike(one: sparse.csr_array, other: sparse.csr_array) -> bool:
-    parts = ("indptr", "indices", "data")
-    return all(np.array_equal(getattr(one, part), getattr(other, part)) for part in parts)
 
 
 def sparse_grams(design: Sparse, ncols: int, weights: np.ndarray) -> np.ndarray:
