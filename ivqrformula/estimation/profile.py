@@ -29,24 +29,46 @@ _BATCH_CELLS = 200_000  # Residuals handled at once: enough to amortise Python, 
 _WORTH_A_THREAD = 2_000_000  # Trial values, times rows, times columns.
 
 
-class Effort(NamedTuple):
-    thinning: int  # One regressor: the scan takes every so-manieth point,
-    tolerance: float  # and this share of a minimum that is clearly above zero is not worth seeking.
-    side: int  # Several: the scan's points along each of two axes,
-    starts: int  # how many of its best points start a descent,
-    radii: tuple[float, ...]  # the stencil's size in each round, in standard errors,
-    diagonals: bool  # whether a stencil of two regressors has its corners,
-    trial_rounds: int  # and how many rounds a descent gets before it may be given up.
+class SearchSettings(NamedTuple):
+    """How thoroughly `search.py` looks for a minimum."""
+
+    # One endogenous regressor.
+    scan_stride: int  # The scan takes every point (1), or every second point (2).
+    tolerance: float  # The relative error allowed in a minimum that is clearly above zero.
+    # Several endogenous regressors.
+    grid_side: int  # The number of scan points along each of two axes.
+    starts: int  # How many of the scan's lowest points start a descent.
+    radii: tuple[float, ...]  # The stencil's radius in each round, in standard errors.
+    diagonals: bool  # Whether the stencil for two regressors includes its corners.
+    fewest_rounds: int  # How many rounds a descent gets before it may be stopped early.
 
 
-# For an estimate, where the place of the minimum matters. The scan costs as much as the descents.
-THOROUGH = Effort(
-    1, 0, 15, 4, (2, 2, 1, 1, 0.5, 0.5, 0.25, 0.25, 0.1, 0.05, 0.02, 5e-3, 1e-3, 1e-4), True, 3
+# Both are in standard errors. The first rounds travel: they halve the radius, and try each radius
+# twice because one move may not reach the minimum. The last rounds only add digits, and shrink
+# faster, down to a distance that is of no statistical importance.
+_TRAVELLING_RADII = (2, 2, 1, 1, 0.5, 0.5, 0.25, 0.25)
+_POLISHING_RADII = (0.1, 0.05, 0.02, 5e-3, 1e-3, 1e-4)
+
+# For an estimate, where the minimiser matters. The scan costs about as much as the descents.
+THOROUGH = SearchSettings(
+    scan_stride=1,
+    tolerance=0,
+    grid_side=15,
+    starts=4,
+    radii=_TRAVELLING_RADII + _POLISHING_RADII,
+    diagonals=True,
+    fewest_rounds=3,
 )
-
-
-# For a test statistic, where only its height matters.
-BRIEF = Effort(2, 0.1, 7, 2, (2, 1, 1, 0.5, 0.5, 0.25), False, 1)
+# For a test statistic, where only the value of the minimum matters, so nothing is polished.
+BRIEF = SearchSettings(
+    scan_stride=2,
+    tolerance=0.1,
+    grid_side=7,
+    starts=2,
+    radii=(2, 1, 1, 0.5, 0.5, 0.25),
+    diagonals=False,
+    fewest_rounds=1,
+)
 
 
 class Points(NamedTuple):
@@ -69,7 +91,7 @@ class Profile(ABC):
     One search owns one profile, so nothing carries over from fit to fit.
     """
 
-    effort: Effort = THOROUGH  # Of a search for its minimum.
+    effort: SearchSettings = THOROUGH
 
     def __init__(self, problem: Problem, tau: float, design: Regression) -> None:
         self.problem, self.tau, self.design = problem, tau, design
