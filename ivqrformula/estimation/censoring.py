@@ -1,4 +1,13 @@
-"""Censored outcomes: any estimator, on the observations that the bound leaves alone."""
+"""Censored outcomes: any estimator, on a subsample in which the censoring does not matter.
+
+An estimator needs to know only on which side of its fitted quantile each true outcome lies. That is
+known except for the ambiguous observations, which are at a bound with their fitted quantile on or
+beyond it. Following Chernozhukov and Hong (2002), we keep a subsample in which those are rare. It
+is chosen on X and Z alone, because choosing on D or y would break the moment condition.
+
+`fit_within_bounds` alternates between fitting and choosing the subsample. The `Selection` classes
+at the end of this file tell the rest of the package which observations a fit used.
+"""
 
 from __future__ import annotations
 
@@ -18,25 +27,41 @@ from .estimator import Estimate, Estimator, FittedQuantile
 from .inverse import InverseEstimate, InverseEstimator
 from .problem import Problem, Projection
 
-_ROUNDING = 1e-7  # Beside a column of unit size.
-_TOLERATED = 0.3  # Ambiguous rows, in standard deviations of the number of rows below a quantile.
-_ROUNDS, _MOST_ROUNDS = 3, 10
-_FIRST_SHARE = 0.25  # Of the rows beyond the quantile, how many may be censored in the first fit.
-_FEWEST_BEYOND = 5  # Rows on the thinner side of the quantile.
+# In standard deviations of the number of observations below a quantile. So few ambiguous
+# observations move the estimate little, compared with its sampling error.
+_TOLERATED = 0.3
+_FREE_ROUNDS = 3  # Rounds in which the subsample may grow. Later it only shrinks, so it settles.
+_MOST_ROUNDS = 10  # If the subsample has not settled by then, the quantile is not identified.
+# The first fit's censored share, over the share that lies beyond the quantile on that side. It is
+# well below one, so that the fitted quantile starts inside the bounds.
+_FIRST_SHARE = 0.25
+_FEWEST_BEYOND = 5  # Observations on the thinner side of the quantile. With fewer it is an extreme.
+_ROUNDING = 1e-7  # A loading below this, on a column of unit size, is rounding error.
+# A relative change for each standard deviation of the outcome. It is far above rounding error, yet
+# so small that it only decides between observations that would otherwise tie.
+_TIE_BREAK = 1e-6
 
 
 def fit_within_bounds(
     estimator: Estimator, problem: Problem, bounds: Bounds, tau: float
 ) -> tuple[Estimate, Selection]:
-    """The estimate, and the rows that it rests on."""
+    """The estimate, and the observations that it uses.
+
+    1. Start from observations with little censoring.
+    2. Fit, and order all observations by how far inside the bounds X and Z put their quantile.
+    3. Keep the longest run in that order with a tolerable number of ambiguous observations.
+    4. Repeat from step 2 until the subsample settles.
+
+    The iteration and its constants are our own.
+    """
     sides, weights = bounds.sides(problem.outcome), problem.weights
     if not sides.any():
         return estimator.fit(problem, tau), EVERY_ROW
     outcome = _beyond_the_bounds(problem, sides)
-    chosen = _first_rows(problem, bounds, tau)
+    chosen = _first_subsample(problem, bounds, tau)
     for number in range(_MOST_ROUNDS):
         selection = _identifying_subsample(problem, chosen, outcome)
-        if selection is None or chosen.sum() < _fewest_rows(problem, tau):
+        if selection is None or chosen.sum() < _fewest_observations(problem, tau):
             break
         try:
             estimate = estimator.among(selection.rows).fit(selection.problem(problem), tau)
@@ -50,22 +75,22 @@ def fit_within_bounds(
         order, is_cut = _safest_first(problem, bounds, fitted)
         most = tolerated(np.cumsum(weights[order] ** 2), tau)
         following = _longest_run(order, is_cut & (np.cumsum(ambiguous[order]) <= most))
-        is_late = number >= _ROUNDS
-        is_sound = ambiguous[chosen].sum() <= 2 * tolerated((weights[chosen] ** 2).sum(), tau)
-        if (following == chosen).all() or (is_late and is_sound):
+        is_late = number >= _FREE_ROUNDS
+        is_acceptable = ambiguous[chosen].sum() <= 2 * tolerated((weights[chosen] ** 2).sum(), tau)
+        if (following == chosen).all() or (is_late and is_acceptable):
             return estimate, selection
-        chosen = following & chosen if is_late else following  # Only shrinking is sure to settle.
+        chosen = following & chosen if is_late else following
     return _unidentified(problem, tau)
 
 
 class Bounds(NamedTuple):
-    """A number each, or one for every row. They are infinite where there is none."""
+    """The censoring points, which may differ by observation. An absent bound is infinite."""
 
     lower: np.ndarray | float = -np.inf
     upper: np.ndarray | float = np.inf
 
     def sides(self, outcome: np.ndarray) -> np.ndarray:
-        """-1 for a row at its lower bound, 1 at its upper one, and 0 between them."""
+        """-1 for an observation at its lower bound, 1 at its upper bound, and 0 between them."""
         return (outcome >= self.upper).astype(np.int8) - (outcome <= self.lower)
 
     @property
@@ -84,34 +109,41 @@ NO_BOUNDS = Bounds()
 
 
 def is_ambiguous(sides: np.ndarray, resids: np.ndarray) -> np.ndarray:
-    """Whether a row is at a bound, with its fitted quantile on or beyond it."""
+    """Whether an observation is at a bound, with its fitted quantile on or beyond that bound."""
     return (sides != 0) & (sides * resids <= rounding(resids))
 
 
 def tolerated(squared_weights: np.ndarray | float, tau: float) -> np.ndarray:
-    """0.3 sqrt(n tau (1 - tau)): so few ambiguous rows are small beside chance."""
+    """How many ambiguous observations are tolerated: 0.3 sqrt(n tau (1 - tau)).
+
+    With weights, n is the sum of their squares.
+    """
     return _TOLERATED * np.sqrt(tau * (1 - tau) * squared_weights)
 
 
 def _beyond_the_bounds(problem: Problem, sides: np.ndarray) -> np.ndarray:
-    """y, with each censored row a typical residual beyond its bound.
+    """y, with each censored observation moved one typical residual beyond its bound.
 
-    Any value there serves for a row that is not ambiguous. An ambiguous one that is kept has its
-    quantile just past the bound, so its true outcome most likely lies further out still. Leaving it
-    at the bound would also crowd the residuals near zero, and make the errors too small.
+    Any value beyond the bound serves for an observation that is not ambiguous. An ambiguous one
+    that is kept has its quantile just past the bound, so its true outcome most likely lies further
+    out. Leaving it at the bound would also crowd the residuals near zero, and understate the
+    standard errors.
     """
     design = problem.design
     resids = problem.outcome - design.matrix @ design.least_squares(problem.outcome)
     return problem.outcome + sides * spread(resids[None], problem.weights).item()
 
 
-def _first_rows(problem: Problem, bounds: Bounds, tau: float) -> np.ndarray:
-    """Rows with so little censoring that a fit on them is a fair start. They identify it."""
+def _first_subsample(problem: Problem, bounds: Bounds, tau: float) -> np.ndarray:
+    """A mask of observations with little censoring, enlarged until they identify the model."""
     sides, weights = bounds.sides(problem.outcome), problem.weights
     order, is_cut = _safest_first(problem, bounds, problem.outcome)
     censored = np.cumsum((weights * ((sides < 0) / tau + (sides > 0) / (1 - tau)))[order])
-    is_light = censored <= _FIRST_SHARE * np.cumsum(weights[order])
-    count = max(int(_longest_run(order, is_light & is_cut).sum()), 2 * _fewest_rows(problem, tau))
+    has_few_censored = censored <= _FIRST_SHARE * np.cumsum(weights[order])
+    count = max(
+        int(_longest_run(order, has_few_censored & is_cut).sum()),
+        2 * _fewest_observations(problem, tau),
+    )
     while count < problem.nobs:
         count += int(is_cut[count - 1 :].argmax())
         chosen = _longest_run(order, np.arange(problem.nobs) < count)
@@ -124,30 +156,32 @@ def _first_rows(problem: Problem, bounds: Bounds, tau: float) -> np.ndarray:
 def _safest_first(
     problem: Problem, bounds: Bounds, values: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The rows, by how far inside the bounds X and Z put `values`, and where a run may end.
+    """The observations in order of how far inside the bounds the fit of `values` on W puts them.
 
-    Rows that tie stay together, so that their order cannot matter.
+    Also returns where in that order a run may end. Observations that tie stay together, so that
+    their order in the data cannot matter.
     """
     margins = bounds.margins(problem.design.matrix @ problem.design.least_squares(values))
-    margins = np.minimum(margins, 1e100)  # Rows with no bound tie.
+    margins = np.minimum(margins, 1e100)  # Observations with no bound tie.
     order = np.argsort(-margins)
     return order, np.append(-np.diff(margins[order]) > 1e-9 * values.std(), True)
 
 
 def _longest_run(order: np.ndarray, may_end: np.ndarray) -> np.ndarray:
-    """A mask of the first rows in `order`, up to the last place where the run may end."""
+    """A mask of the first observations in `order`, up to the last place where the run may end."""
     chosen = np.zeros(len(order), dtype=bool)
     chosen[order[: np.flatnonzero(may_end).max(initial=-1) + 1]] = True
     return chosen
 
 
-def _fewest_rows(problem: Problem, tau: float) -> int:
+def _fewest_observations(problem: Problem, tau: float) -> int:
+    """The smallest subsample worth fitting: a few beyond the quantile, and two for each column."""
     enough = max(_FEWEST_BEYOND / min(tau, 1 - tau), 2 * problem.design.ncols)
     return min(round(enough), problem.nobs)
 
 
 def _fitted(problem: Problem, estimate: Estimate, selection: _Subsample) -> np.ndarray:
-    """Each row's quantile. A category that was left out gets the level of its own rows."""
+    """Each observation's fitted quantile. A category that was left out gets a level of its own."""
     fitted = problem.structural_fit(estimate.params)
     if lost := list(map(problem.structural_fit, selection.lost_params(len(estimate.params)).T)):
         conditioned = condition([np.column_stack(lost)])
@@ -159,6 +193,7 @@ def _fitted(problem: Problem, estimate: Estimate, selection: _Subsample) -> np.n
 
 
 def _unidentified(problem: Problem, tau: float) -> tuple[Estimate, Selection]:
+    """A placeholder estimate, for a quantile that censoring hides."""
     params, coefs = np.zeros(problem.nexog + problem.nendog), np.zeros(problem.design.ncols)
     estimator, nothing = InverseEstimator(Projection()), FittedQuantile(coefs, np.empty(0))
     return InverseEstimate(
@@ -169,7 +204,11 @@ def _unidentified(problem: Problem, tau: float) -> tuple[Estimate, Selection]:
 def _identifying_subsample(
     problem: Problem, chosen: np.ndarray, outcome: np.ndarray
 ) -> _Subsample | None:
-    """The selection of a mask of rows, or None if they leave too few instruments that vary."""
+    """The selection for the mask `chosen`, or None if those observations do not identify alpha.
+
+    They identify alpha if the endogenous regressors, and at least as many instruments, vary among
+    them.
+    """
     design, k = problem.design, problem.nexog
     gram = design.gram(problem.weights * chosen)
     supported = supported_columns(gram)
@@ -179,9 +218,12 @@ def _identifying_subsample(
     lost = np.eye(design.ncols)[:, ~supported]
     lost[supported] = -np.linalg.solve(gram[supported][:, supported], gram[supported] @ lost)
     rows = chosen.copy()
-    if lost.size:  # Pivoting finds a row for each direction, whatever the order of the rows.
+    if lost.size:
+        # Pivoting adds one observation for each unidentified direction. Among observations with
+        # the same regressors it takes the most extreme outcome, so their order does not matter.
         loadings = (design.matrix @ lost).T * (1 + design.leverage)
-        loadings *= 1 + 1e-6 * np.abs(problem.outcome - problem.outcome.mean()) / outcome.std()
+        deviations = np.abs(problem.outcome - problem.outcome.mean())
+        loadings *= 1 + _TIE_BREAK * deviations / outcome.std()
         pivots = linalg.qr(loadings, mode="r", pivoting=True)[-1]
         rows[pivots[: lost.shape[1]]] = True
 
@@ -195,7 +237,7 @@ def _identifying_subsample(
 def _endog_varies(
     problem: Problem, chosen: np.ndarray, gram: np.ndarray, supported: np.ndarray
 ) -> bool:
-    """Whether the controls leave something of every endogenous column, among those rows."""
+    """Whether every endogenous regressor varies given X, among the chosen observations."""
     if not problem.nendog:
         return True
     controls = np.flatnonzero(supported[: problem.nexog])
@@ -207,7 +249,7 @@ def _endog_varies(
 
 
 class Selection:
-    """Every row."""
+    """The observations that a fit uses. This class keeps all of them."""
 
     def problem(self, whole: Problem) -> Problem:
         return whole
@@ -216,11 +258,11 @@ class Selection:
         return whole
 
     def taken(self, values: np.ndarray) -> np.ndarray:
-        """From a value for each of the model's rows, one for each of the fit's."""
+        """From a value for each of the model's observations, the values for the fit's."""
         return values
 
     def padded(self, values: np.ndarray) -> np.ndarray:
-        """The reverse, with zero where a row is left out."""
+        """The reverse of `taken`, with zero for an observation that is left out."""
         return values
 
     def outcomes(self, own: Problem) -> tuple[np.ndarray, np.ndarray]:
@@ -228,11 +270,11 @@ class Selection:
         return own.outcome, own.outcome
 
     def lost_params(self, count: int) -> np.ndarray:
-        """A column for each direction of (beta, alpha) that the rows cannot tell."""
+        """A column for each direction of (beta, alpha) that the observations do not identify."""
         return np.zeros((count, 0))
 
     def misses_columns(self, count: int) -> np.ndarray:
-        """Which coefficients of a regression on W they cannot tell."""
+        """Which coefficients of a regression on W the observations do not identify."""
         return np.zeros(count, dtype=bool)
 
 
@@ -240,7 +282,7 @@ EVERY_ROW = Selection()
 
 
 class _NoObservations(Selection):
-    """For a quantile that no rows identify. Its fit is a placeholder, of which nothing is known."""
+    """The selection for a quantile that is not identified. Its fit is only a placeholder."""
 
     def problem(self, whole: Problem) -> Problem:
         return replace(whole, is_identified=False)
@@ -254,15 +296,16 @@ class _NoObservations(Selection):
 
 @dataclass(frozen=True, eq=False)
 class _Subsample(Selection):
-    """A category that was left out whole keeps one row, so that every column keeps its place.
+    """Some of the observations, chosen on X and Z.
 
-    That row is fitted exactly and moves nothing else.
+    A category that is left out entirely keeps one observation, so that every column keeps its
+    place. That observation is fitted exactly, and moves no other coefficient.
     """
 
-    rows: np.ndarray  # A mask.
-    lost: np.ndarray  # A column for each direction of W's coefficients that rests on such a row.
+    rows: np.ndarray  # A mask of the observations that are kept.
+    lost: np.ndarray  # A column for each direction of W's coefficients that is not identified.
     nexog: int
-    outcome: np.ndarray = field(repr=False)  # What stands for y, in each of the model's rows.
+    outcome: np.ndarray = field(repr=False)  # All of y, with censored values moved past the bound.
     observed: np.ndarray = field(repr=False)
 
     def problem(self, whole: Problem) -> Problem:

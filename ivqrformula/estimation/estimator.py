@@ -1,4 +1,8 @@
-"""What every estimator gives: an estimate and its influence function."""
+"""What every estimator returns: a point estimate and its influence function.
+
+An `Estimator` holds the options, and its `fit` gives an `Estimate`. Given the density of the errors
+at the quantile, the estimate gives its `Influence`, from which every analytic covariance follows.
+"""
 
 from __future__ import annotations
 
@@ -25,18 +29,18 @@ class Estimator(ABC):
     def fit(self, problem: Problem, tau: float) -> Estimate: ...
 
     def among(self, rows: np.ndarray) -> Estimator:
-        """The same, for some of the rows."""
+        """The same estimator, for a subsample."""
         sampling = self.projection.sampling.among(rows)
         return replace(self, projection=self.projection._replace(sampling=sampling))
 
     def as_asked(self) -> Estimator:
-        """The same, without a projection that the user did not ask for."""
+        """The same estimator, without any projection that the user did not ask for."""
         return replace(self, projection=self.projection.as_asked())
 
 
 @dataclass(frozen=True, eq=False)
 class Estimate(ABC):
-    """A point estimate. It holds nothing as long as the data, so it travels cheaply."""
+    """A point estimate. It holds no array as long as the data, so it is cheap to pickle."""
 
     estimator: Estimator
     tau: float
@@ -46,17 +50,20 @@ class Estimate(ABC):
 
     @property
     def title(self) -> str:
-        """How it is printed, with {} for IVQR(tau)."""
+        """The estimator's printed name, with {} standing for IVQR(tau)."""
         return "{}"
 
     @property
     def tuning(self) -> dict[str, float]:
-        """Constants that were chosen for it, by name."""
+        """The tuning constants that were chosen for this estimate, by name."""
         return {}
 
     @abstractmethod
     def influence(self, problem: Problem, density: ErrorDensity, scores: np.ndarray) -> Influence:
-        """That of (beta, alpha), given the rank scores of y - D alpha on `moment_design`."""
+        """The influence function of (beta, alpha).
+
+        `scores` are the rank scores of y - D alpha on `moment_design`.
+        """
 
     @abstractmethod
     def refit(self, problem: Problem) -> np.ndarray:
@@ -64,15 +71,15 @@ class Estimate(ABC):
 
     @abstractmethod
     def exogenous_estimator(self) -> Estimator:
-        """The matching one for a model with nothing endogenous."""
+        """The matching estimator for a model with no endogenous regressor."""
 
     @property
     def uncorrected(self) -> Estimate:
-        """The one fit of all the rows that is behind this estimate."""
+        """The fit on the whole sample, before any bias correction."""
         return self
 
     def parts(self, problem: Problem) -> list[Part]:
-        """The fits that it combines, with `uncorrected` first. None, if it is a single fit."""
+        """The fits that this estimate combines, with `uncorrected` first. A single fit has none."""
         return []
 
     def moment_design(self, problem: Problem) -> Regression:
@@ -99,7 +106,7 @@ class Part(NamedTuple):
     """One of the fits that an estimate is a weighted sum of."""
 
     weight: float
-    rows: np.ndarray  # A mask.
+    rows: np.ndarray  # A mask of its observations.
     problem: Problem
     estimate: Estimate
 
@@ -108,7 +115,7 @@ class FittedQuantile(NamedTuple):
     """A regression of y - D alpha, on the conditioned columns of `Estimate.instrumented`."""
 
     coefs: np.ndarray
-    effects: np.ndarray  # The absorbed ones, of the demeaned outcome.
+    effects: np.ndarray  # The absorbed fixed effects, for the demeaned outcome.
 
     def residuals(self, problem: Problem, alpha: np.ndarray) -> np.ndarray:
         resids = problem.residuals(alpha, self.coefs)
@@ -119,13 +126,13 @@ class FittedQuantile(NamedTuple):
 def with_effects(
     problem: Problem, tau: float, alpha: np.ndarray, coefs: np.ndarray
 ) -> FittedQuantile:
-    """Each absorbed effect is the tau quantile of what the slopes leave in its group."""
+    """The fit with its absorbed effects: each group's tau-th quantile of y - D alpha - W coefs."""
     resids = problem.residuals(alpha, coefs)
     return FittedQuantile(coefs, problem.effects.quantiles(resids, problem.weights, tau))
 
 
 class ErrorDensity(NamedTuple):
-    """The density of each row's error at the quantile, and how it was found."""
+    """The density of each observation's error at the quantile, and how it was estimated."""
 
     values: np.ndarray
     resids: np.ndarray  # y - D alpha - X beta.
@@ -134,12 +141,15 @@ class ErrorDensity(NamedTuple):
 
 
 class Influence(NamedTuple):
-    """estimate - truth ≈ bread @ sum(w_i * row_i * score_i), over the rows of `design`."""
+    """An influence function: estimate - truth ≈ bread @ sum(weight_i * w_i * score_i).
+
+    The sum is over the observations, and w_i is a row of `design`.
+    """
 
     design: Regression
     bread: np.ndarray
     scores: np.ndarray
-    density: np.ndarray  # Each row's weight in the Jacobian behind the bread.
+    density: np.ndarray  # Each observation's weight in the Jacobian behind the bread.
     indicator_tau: float | None = None  # Set where scores are tau - 1{u < 0}.
     first_step: FirstStep | None = None
     adjusted: bool = False  # For small samples. If not, it gives the sandwich of linearmodels.
@@ -150,12 +160,13 @@ class Influence(NamedTuple):
         return self._replace(bread=rows @ self.bread, first_step=step)
 
     def cov(self, sampling: Sampling) -> np.ndarray:
+        """The sandwich covariance, bread @ Var(sum of the scores) @ bread', under `sampling`."""
         cov = sampling.over_ways(self._one_way, floored=self.adjusted)
         np.fill_diagonal(cov, np.maximum(np.diag(cov), 0))
         return cov
 
     def contributions(self) -> np.ndarray:
-        """What each row adds to the error of each estimate."""
+        """What each observation adds to the sampling error of each estimate."""
         rows = self.design.matrix @ self.bread.T
         rows *= (self.design.weights * self.scores)[:, None]
         if self.first_step is not None:
@@ -163,8 +174,11 @@ class Influence(NamedTuple):
         return rows
 
     def partial_leverages(self, clusters: np.ndarray) -> np.ndarray:
-        """Each cluster's share of the variation that identifies each estimate, in a row for each
-        estimate (MacKinnon, Nielsen and Webb 2023)."""
+        """Each cluster's share of the variation that identifies each estimate.
+
+        These are the partial leverages of MacKinnon, Nielsen and Webb (2023), in a row for each
+        estimate.
+        """
         design = self.design
         squares = (design.weights * (design.storage.rows @ row) ** 2 for row in self.bread)
         totals = np.array([np.bincount(clusters, each) for each in squares])
@@ -186,23 +200,24 @@ class Influence(NamedTuple):
 
 
 class FirstStep(NamedTuple):
-    """The error that an earlier estimate passes on (Newey 1984): `slopes @ sum(rows)`."""
+    """The sampling error that an earlier estimate passes on (Newey 1984): `slopes @ sum(rows)`."""
 
     slopes: np.ndarray
-    rows: np.ndarray  # What each row adds to the earlier estimate's error.
+    rows: np.ndarray  # What each observation adds to the earlier estimate's sampling error.
 
 
 def brownian_bridge(taus: np.ndarray) -> np.ndarray:
-    """min(s, t) - s t: the covariance of one row's scores at two quantiles."""
+    """min(s, t) - s t: the covariance of one observation's scores at the quantiles s and t."""
     return np.minimum.outer(taus, taus) - np.outer(taus, taus)
 
 
 def summed_influence(
     parts: Sequence[tuple[float, np.ndarray, Influence]], shared: int
 ) -> Influence:
-    """That of a weighted sum of fits, each on a mask of the rows. The first has them all.
+    """The influence function of a weighted sum of fits, each on a mask of the observations.
 
-    Only the last `shared` estimates are summed. The others are the first fit's.
+    The first fit uses every observation. Only the last `shared` estimates are summed, and the
+    others are those of the first fit.
     """
     whole = parts[0][2]
     rows = whole.contributions()

@@ -1,4 +1,9 @@
-"""Inverse quantile regression (Chernozhukov and Hansen 2006)."""
+"""Inverse quantile regression (Chernozhukov and Hansen 2006).
+
+At the true alpha, the instruments have no effect on the tau-th quantile of y - D alpha given X. So
+the estimate is the alpha that brings their coefficients gamma(alpha) closest to zero.
+`InverseEstimator` finds alpha and then beta, and `inverse_bread` gives their influence function.
+"""
 
 from __future__ import annotations
 
@@ -66,32 +71,35 @@ def _on_controls(
 ) -> FittedQuantile:
     """The quantile regression of y - D alpha on X alone.
 
-    With spare instruments gamma is not zero, so the beta of the regression on [X Z] takes up
+    In an overidentified model gamma is not zero. The beta of the regression on [X Z] then takes up
     whatever X explains of Z gamma, and depends on how the instruments are written.
     """
     coefs = np.zeros(problem.design.ncols)
     if problem.nexog:
         outcome, highest = problem.shifted_outcomes(alpha), problem.is_right_skewed
-        # Where effects tie, the start picks the solution, so it too must be free of Z's form.
+        # Among ties the start picks the solution, so it too must not depend on how Z is written.
         guess = problem.controls.least_squares(problem.design.matrix @ inner_coefs)
-        corner = quantile_fit(problem.controls, outcome, tau, guess, highest)[0]
-        coefs[: problem.nexog] = _untied(problem, problem.controls, tau, alpha, corner)
+        vertex = quantile_fit(problem.controls, outcome, tau, guess, highest)[0]
+        coefs[: problem.nexog] = _untied(problem, problem.controls, tau, alpha, vertex)
     return with_effects(problem, tau, alpha, coefs)
 
 
 def _untied(
-    problem: Problem, design: Regression, tau: float, alpha: np.ndarray, corner: np.ndarray
+    problem: Problem, design: Regression, tau: float, alpha: np.ndarray, vertex: np.ndarray
 ) -> np.ndarray:
-    """Where each of many dummies may tie, the midpoint of two corners, as for absorbed effects."""
+    """With many dummies, the midpoint of the lowest and the highest of the tied solutions.
+
+    Absorbed effects are treated in the same way. In any other model, `vertex` is returned as it is.
+    """
     if problem.effects.count or not problem.has_many_effects:
-        return corner
+        return vertex
     outcome, highest = problem.shifted_outcomes(alpha), not problem.is_right_skewed
-    return (corner + quantile_fit(design, outcome, tau, corner, highest)[0]) / 2
+    return (vertex + quantile_fit(design, outcome, tau, vertex, highest)[0]) / 2
 
 
 @dataclass(frozen=True, eq=False)
 class InverseEstimate(Estimate):
-    """With nothing endogenous, it is plain quantile regression."""
+    """An inverse estimate. With no endogenous regressor, it is plain quantile regression."""
 
     estimator: InverseEstimator
     weighting: np.ndarray  # A, on the conditioned columns.
@@ -110,13 +118,13 @@ class InverseEstimate(Estimate):
 
 @dataclass(frozen=True, eq=False)
 class SearchedEstimate(InverseEstimate):
-    """The lowest point of a profile."""
+    """An estimate that is the lowest point of an objective."""
 
     trace: Trace
 
 
 class Trace(NamedTuple):
-    """The profile that a search saw."""
+    """The points that a search evaluated, and which of them is the estimate."""
 
     points: Points
     best: int
@@ -124,6 +132,7 @@ class Trace(NamedTuple):
 
 
 def ended_at_edge(estimate: Estimate) -> bool:
+    """Whether the estimate lies at the edge of the grid or of the search's range."""
     return isinstance(estimate, SearchedEstimate) and estimate.trace.at_edge
 
 

@@ -1,4 +1,8 @@
-"""The arrays of an IVQR model, and the instruments that an estimator uses."""
+"""The arrays of an IVQR model (`Problem`), and the choice of its instruments (`Projection`).
+
+The model is P(y <= D alpha + X beta | X, Z) = tau, and W = [X Z]. The estimators work on
+"conditioned" columns of W, which are rescaled and recoded so that arithmetic on them is accurate.
+"""
 
 from __future__ import annotations
 
@@ -14,11 +18,13 @@ from ..sampling.schemes import INDEPENDENT, Sampling
 from ..solver.effects import Effects
 from ..solver.regression import Regression
 
+# From this many groups on, dummies are treated as absorbed effects are when solutions tie.
 _MANY_GROUPS = 20
-_NUDGE = 1e-3  # Too little to matter as a weight, and enough for the solvers to see.
-# Each spare instrument adds noise to the objective, which moves its minimum and which the sandwich
-# does not see. With more than these, a 95% interval covers about 90%.
-_MOST_SPARE = 2
+# A relative change in a weight: too small to matter as a weight, yet enough to break a tie.
+_TIE_BREAK = 1e-3
+# Each overidentifying instrument adds noise to the objective, which moves its minimum and which the
+# sandwich does not see. With more than these, a 95% interval covers about 90% of the time.
+_MOST_OVERIDENTIFYING = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,12 +37,12 @@ class Problem:
 
     outcome: np.ndarray
     endog: np.ndarray
-    net_outcome: np.ndarray  # Less its mean in each absorbed group, like the next and the design.
+    net_outcome: np.ndarray  # Demeaned in each absorbed group, as are net_endog and the design.
     net_endog: np.ndarray
     design: Regression
     transform: np.ndarray
     nexog: int
-    group_size: int  # The rows that share the typical row's effect, absorbed or with a dummy.
+    group_size: int  # How many observations share the median observation's fixed effect or dummy.
     is_identified: bool = True  # False where censoring hides the quantile that is being fitted.
 
     @property
@@ -61,7 +67,7 @@ class Problem:
 
     @cached_property
     def has_constant(self) -> bool:
-        """Whether X spans a constant: by an intercept, a full set of dummies, or effects."""
+        """Whether X spans a constant, by an intercept, a full set of dummies or fixed effects."""
         miss = np.abs(self.explained_by_exog(np.ones(self.nobs)) - 1).max()
         return self.effects.count > 0 or bool(miss < 1e-8)
 
@@ -82,7 +88,7 @@ class Problem:
 
     @cached_property
     def endog_variation(self) -> np.ndarray:
-        """What X leaves of D."""
+        """The least-squares residuals of D on X."""
         return self.net_endog - self.explained_by_exog(self.net_endog)
 
     @cached_property
@@ -93,9 +99,15 @@ class Problem:
         return replace(self, design=design, transform=transform)
 
     def jackknifed(self, sampling: Sampling) -> Problem:
-        """The same, with the part of its own row or cluster taken out of each row's fit.
+        """The same model with a leave-out fit of D on W as its instruments.
 
-        With many instruments that part carries enough of the row's error to bias the estimate.
+        With many instruments, an observation's own part in its fitted value carries enough of its
+        error to bias the estimate. As in jackknife IV (Angrist, Imbens and Krueger 1999), that part
+        is removed. With D~ the residuals of D on X, and P_W and P_X the two hat matrices,
+
+            instrument_i = (P_W D)_i - sum over j in i's cluster of (P_W - P_X)_ij D~_j
+
+        Without clusters the sum has the one term j = i. Its use in IVQR is our own.
         """
         last = self._last_jackknife.get(sampling)
         if last is None:
@@ -130,11 +142,16 @@ class Problem:
 
     @cached_property
     def pilot(self) -> Problem:
-        """A subsample on which a first look is cheap, or the problem itself if that is small."""
+        """A subsample for a cheap first search, or the problem itself if the sample is small.
+
+        The subsample has about 10,000 observations, or 200 for each column if that is more. It is
+        used only if the sample is four times as large, and is weighted by its inverse sampling
+        probabilities.
+        """
         size = max(10_000, 200 * self.design.ncols)
         if self.nobs < 4 * size:
             return self
-        # Long rows are the ones a rare dummy depends on, so they are drawn more often.
+        # Observations with high leverage identify rare dummies, so they are drawn more often.
         importance = self.weights * (self.design.storage.reach**2 / self.design.ncols + 1)
         chances = np.minimum(1, size * importance / importance.sum())
         rows, chances = self.effects.subsample(chances, np.random.default_rng(0).random(self.nobs))
@@ -153,32 +170,46 @@ class Problem:
 
     @cached_property
     def is_right_skewed(self) -> bool:
-        """It picks the highest of tied planes or the lowest, so that -y gets the mirror image."""
+        """Whether the residuals of y on X have a positive third moment.
+
+        This decides between the highest and the lowest of tied solutions, so that -y at 1 - tau
+        gives the mirror image of y at tau.
+        """
         left = self._outcome_variation()
         return bool(np.einsum("n,n,n,n", self.weights, left, left, left) > 0)
 
     @property
     def has_many_effects(self) -> bool:
-        """Absorbed, or as dummies. Each group's quantile may be an interval, so many planes tie."""
+        """Whether there are fixed effects, absorbed or as many dummies.
+
+        Each group's quantile may then be an interval, so that many solutions tie.
+        """
         return self.effects.count > 0 or self.nobs >= _MANY_GROUPS * self.group_size
 
     def untied_weights(self) -> np.ndarray:
-        """The weights, nudged so that one plane is best, whatever the rows' order, the outcome's
-        sign and units, and the way that the effects are written."""
+        """The weights, raised by under 0.1% so that the quantile regression has one solution.
+
+        A weight rises with the absolute least-squares residual. So the solution does not depend on
+        the order of the observations, the outcome's sign and units, or how the fixed effects are
+        written.
+        """
         sizes = np.abs(self._outcome_variation())
-        return self.weights * (1 + _NUDGE * sizes / (sizes + sizes.mean() + 1e-300))
+        return self.weights * (1 + _TIE_BREAK * sizes / (sizes + sizes.mean() + 1e-300))
 
     def resolves(self, tau: float) -> bool:
-        """Whether a group's tau quantile can be anything but its lowest or highest row."""
+        """Whether the tau-th quantile is identified.
+
+        Censoring must not hide it, and the typical group must be large enough for that quantile to
+        be something other than the group's lowest or highest observation.
+        """
         return self.is_identified and min(tau, 1 - tau) * self.group_size > 1 + 1e-9
 
     def reweighted(self, factors: np.ndarray) -> Problem:
-        """The same rows with their weights multiplied by `factors`."""
+        """The same observations with their weights multiplied by `factors`."""
         return replace(self, design=self.design.reweighted(self.weights * factors))
 
     def holding(self, column: int, value: float) -> Problem:
-        """The model of the other endogenous columns, with the effect of this one held at
-        `value`."""
+        """The model of the other endogenous regressors, with the effect of one fixed at `value`."""
         return replace(
             self,
             outcome=self.outcome - value * self.endog[:, column],
@@ -188,10 +219,10 @@ class Problem:
         )
 
     def within(self, density: np.ndarray) -> Problem:
-        """The problem for a regression weighted by `density`, with no effects left in it."""
+        """The problem for a regression weighted by `density`, with fixed effects partialled out."""
         weights = self.weights * density
         design = self.design.within(weights)
-        if design is self.design:  # Which keeps what it has cached.
+        if design is self.design:  # Returning the same object keeps its cached arrays.
             return self
         return replace(
             self, net_endog=self.effects.demeaned(self.net_endog, weights), design=design
@@ -206,8 +237,8 @@ class Problem:
         k, out = self.nexog, np.zeros_like(coefs)
         out[:k] = coefs[:k]
         if k:
-            spill = self.transform[:k, k:] @ coefs[k:]
-            out[:k] += linalg.solve_triangular(self.transform[:k, :k], spill)
+            from_instruments = self.transform[:k, k:] @ coefs[k:]
+            out[:k] += linalg.solve_triangular(self.transform[:k, :k], from_instruments)
         return out
 
     def structural_fit(self, params: np.ndarray) -> np.ndarray:
@@ -228,7 +259,7 @@ class Problem:
         return self.shifted_outcomes(alpha) - self.design.matrix @ coefs
 
     def _outcome_variation(self) -> np.ndarray:
-        """What X leaves of y."""
+        """The least-squares residuals of y on X."""
         return self.net_outcome - self.explained_by_exog(self.net_outcome)
 
     def _exog_beside(self, columns: np.ndarray) -> tuple[Regression, np.ndarray]:
@@ -252,21 +283,26 @@ class Problem:
 
 
 class Projection(NamedTuple):
+    """Which instruments an estimator uses: the user's own, or a least-squares fit of D on them."""
+
     kind: Literal["none", "least squares", "jackknife"] = "none"
-    sampling: Sampling = INDEPENDENT  # Which rows a jackknife leaves out together.
-    automatic: bool = False  # Whether it was our choice, and not the user's.
+    sampling: Sampling = INDEPENDENT  # Which observations a jackknife leaves out together.
+    automatic: bool = False  # Whether the package chose the projection, and not the user.
 
     def applied(self, problem: Problem) -> Problem:
+        """The problem with these instruments."""
         if self.kind == "none" or not problem.nendog:
             return problem
         return problem.jackknifed(self.sampling) if self.kind == "jackknife" else problem.projected
 
     def as_asked(self) -> Projection:
+        """The projection if the user asked for it, and otherwise none."""
         return Projection() if self.automatic else self
 
 
 def has_many_instruments(problem: Problem) -> bool:
-    return problem.ninstr - problem.nendog > _MOST_SPARE
+    """Whether there are so many instruments that the sandwich understates the standard errors."""
+    return problem.ninstr - problem.nendog > _MOST_OVERIDENTIFYING
 
 
 def solve_identified(jacobian: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -284,7 +320,7 @@ def solve_identified(jacobian: np.ndarray, right: np.ndarray) -> np.ndarray:
 
 
 def typical_group_size(sizes: np.ndarray, weights: np.ndarray) -> int:
-    """The size of the median row's group."""
+    """The size of the group that the weighted median observation belongs to."""
     distinct, codes = np.unique(sizes, return_inverse=True)
     shares = np.cumsum(np.bincount(codes, weights)) / weights.sum()
     return int(distinct[np.searchsorted(shares, 0.5 - 1e-9)])

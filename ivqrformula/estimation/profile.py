@@ -1,4 +1,9 @@
-"""The objective of inverse quantile regression, as a function of the effect alpha."""
+"""The objective of inverse quantile regression, as a function of the effect alpha.
+
+A `Profile` runs the quantile regression of y - D alpha at trial values of alpha, turns each into
+moments m and a weighting matrix A, and keeps the objective m' A m in its `Points`. `WaldProfile` is
+the estimator's objective. The score tests are other profiles. `search.py` chooses the trial values.
+"""
 
 from __future__ import annotations
 
@@ -25,8 +30,9 @@ from .density import (
 )
 from .problem import Problem
 
-_BATCH_CELLS = 200_000  # Residuals handled at once: enough to amortise Python, yet in cache.
-_WORTH_A_THREAD = 2_000_000  # Trial values, times rows, times columns.
+_BATCH_RESIDUALS = 200_000  # Enough at once to hide Python's overhead, yet they fit in the cache.
+# Trial values times observations times columns. Less work does not repay starting a thread.
+_WORK_FOR_TWO_THREADS = 2_000_000
 
 
 class SearchSettings(NamedTuple):
@@ -79,23 +85,24 @@ class Points(NamedTuple):
     moments: np.ndarray  # m(alpha), which is zero in the population at the true alpha.
     matrices: np.ndarray  # A at that alpha.
     noise: np.ndarray  # The objective's expected size per moment at the true alpha.
-    values: np.ndarray
+    values: np.ndarray  # The objective, m' A m.
 
     def take(self, rows: np.ndarray | slice) -> Points:
         return Points(*(field[rows] for field in self))
 
 
 class Profile(ABC):
-    """Evaluates the objective at trial alphas, and remembers them to warm-start the next ones.
+    """An objective m(alpha)' A m(alpha), with every trial value that has been evaluated so far.
 
-    One search owns one profile, so nothing carries over from fit to fit.
+    Earlier solutions are the starting values for later ones. Each search has its own profile, so
+    nothing carries over from one fit to the next.
     """
 
     effort: SearchSettings = THOROUGH
 
     def __init__(self, problem: Problem, tau: float, design: Regression) -> None:
         self.problem, self.tau, self.design = problem, tau, design
-        self.hints: Points | None = None  # Rough solutions to start from, until there are points.
+        self.hints: Points | None = None  # Starting values from a subsample, for the first points.
         self._points: Points | None = None
         self._solvers = self._new_solvers()
 
@@ -108,13 +115,13 @@ class Profile(ABC):
         """A profile on the problem's subsample, in units of a chi-square statistic."""
 
     def fork(self) -> Self:
-        """A profile that starts with these points. What it evaluates leaves this one as it is."""
+        """A copy with these points, whose evaluations do not change this profile."""
         other = copy.copy(self)
         other._solvers = self._new_solvers()  # noqa: SLF001
         return other
 
     def _new_solvers(self) -> list[QuantileSolver]:
-        """One for each half of a batch."""
+        """Two solvers, one for each of the threads that may share a batch."""
         highest = self.problem.is_right_skewed
         return [quantile_solver(self.design, self.tau, highest) for _ in range(2)]
 
@@ -140,7 +147,7 @@ class Profile(ABC):
         """The objective at each row of `alphas`. Rows next to each other should be close."""
         # Whether to halve must not depend on the threads at hand, or the rounding would.
         work = len(alphas) * self.problem.nobs * self.problem.design.rank
-        halve = len(alphas) > 1 and work > _WORTH_A_THREAD
+        halve = len(alphas) > 1 and work > _WORK_FOR_TWO_THREADS
         parts = np.array_split(alphas, 2) if halve else [alphas]
         walks = in_threads(
             lambda at: list(self._walk(self._solvers[at], parts[at])), range(len(parts))
@@ -151,29 +158,29 @@ class Profile(ABC):
         return new
 
     def _walk(self, solver: QuantileSolver, alphas: np.ndarray) -> Iterator[Points]:
-        """Yield the points of successive batches, each corrected by the last one's miss."""
+        """Yield the points of successive batches, correcting each guess by the last one's error."""
         nobs, ncols = self.problem.design.matrix.shape
         # With absorbed effects, each trial value needs a within transformation of its own.
-        size = 1 if self.problem.effects.count else max(1, _BATCH_CELLS // max(nobs, ncols**2))
+        size = 1 if self.problem.effects.count else max(1, _BATCH_RESIDUALS // max(nobs, ncols**2))
         if size > 16:
             size -= size % 16  # This fills whole vector registers in the Gram matrices.
-        miss = np.zeros(self.design.ncols)
+        guess_error = np.zeros(self.design.ncols)
         guesses = self._guess(alphas)
         for first in range(0, len(alphas), size):
             batch = slice(first, first + size)
-            points = self._solve(solver, alphas[batch], guesses[batch] + miss)
-            miss = points.coefs[-1] - guesses[batch][-1]
+            points = self._solve(solver, alphas[batch], guesses[batch] + guess_error)
+            guess_error = points.coefs[-1] - guesses[batch][-1]
             yield points
 
     @cached_property
     def _slope(self) -> np.ndarray:
-        """How least squares' coefficients fall as alpha rises."""
+        """How the least-squares coefficients of y - D alpha fall as alpha rises."""
         if self.design is self.problem.design:
             return self.problem.mean_first_stage.T
         return self.design.least_squares(self.problem.net_endog).T
 
     def _guess(self, alphas: np.ndarray) -> np.ndarray:
-        """Coefficients interpolated between known points, or carried on from the nearest."""
+        """Starting values, interpolated between known points or extrapolated from the nearest."""
         problem, known, slope = self.problem, self._points or self.hints, self._slope
         if known is None:
             start = first_guess(self.design, problem.shifted_outcomes(alphas[0]), self.tau)
@@ -198,7 +205,13 @@ Weighting = str | np.ndarray
 
 
 class WaldProfile(Profile):
-    """The moments are gamma, the instruments' coefficients in the regression on [X Z]."""
+    """The objective gamma(alpha)' A gamma(alpha) of Chernozhukov and Hansen (2006).
+
+    gamma(alpha) holds the instruments' coefficients in the quantile regression of y - D alpha on [X
+    Z]. With the "robust" or "iid" weighting, A is the inverse of gamma's covariance V, and the
+    objective is a Wald statistic. With a fixed A, `noise` = trace(A V) / p gives the objective's
+    scale.
+    """
 
     def __init__(
         self,
@@ -227,7 +240,7 @@ class WaldProfile(Profile):
         return coefs[:, k:], matrices, np.einsum("apq,aqp->a", matrices, variances) / problem.ninstr
 
     def _robust_variances(self, resids: np.ndarray) -> np.ndarray:
-        """The gamma block of J⁻¹ Var(score) J⁻¹, with Powell's kernel estimate of J."""
+        """The gamma block of J⁻¹ Var(score) J⁻¹, with Powell's (1991) kernel estimate J = W'FW."""
         design, tau = self.problem.design, self.tau
         bandwidths = kernel_bandwidth(resids, design.weights, tau)
         density = kernel_density(resids, bandwidths)
@@ -243,7 +256,11 @@ class WaldProfile(Profile):
         return ridged(self.sampling.score_variance(design, quantile_score(resids, tau), bread))
 
     def _iid_variances(self, resids: np.ndarray) -> np.ndarray:
-        """The gamma block of tau (1 - tau) s² (W'W)⁻¹, with s the Siddiqui sparsity."""
+        """The gamma block of tau (1 - tau) s² (W'W)⁻¹ (Koenker and Bassett 1978).
+
+        The sparsity s is Siddiqui's (1960) difference quotient, (Q(tau + h) - Q(tau - h)) / 2h,
+        where Q is the fitted quantile at the mean of W.
+        """
         design, tau = self.problem.design, self.tau
         h = inside_unit_interval(tau, hall_sheather(tau, design.nobs))
         mean_fit = []
@@ -262,7 +279,7 @@ def _joined(parts: list[Points]) -> Points:
 
 
 def ridged(matrices: np.ndarray) -> np.ndarray:
-    """Keep a stack of matrices invertible where a subsample leaves a column without rows."""
+    """Add a tiny ridge in place, for when a subsample has no observations on some column."""
     diagonals = np.einsum("aii->ai", matrices)
     diagonals += 1e-13 * diagonals + 1e-20 * diagonals.max(axis=1, keepdims=True) + 1e-250
     return matrices

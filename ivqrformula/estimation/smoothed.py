@@ -1,4 +1,12 @@
-"""Smoothed estimating equations (Kaplan and Sun 2017), and their limit, 2SLS."""
+"""Smoothed estimating equations (Kaplan and Sun 2017), and their limit, two-stage least squares.
+
+The indicator in the IVQR moment condition is replaced by a smooth step G with bandwidth b:
+
+    sum(weight_i * rhat_i * (G((r_i' theta - y_i) / b) - tau)) = 0
+
+Here r = [X D], and rhat is its least-squares fit on W. The estimator comes first in this file, then
+the equations and their solution by Newton's method, and last the plug-in bandwidth.
+"""
 
 from __future__ import annotations
 
@@ -15,13 +23,18 @@ from .density import kernel_bandwidth, quantiles, spread
 from .estimator import ErrorDensity, Estimate, Estimator, FittedQuantile, Influence
 from .problem import Problem, Projection, solve_identified
 
-_ORDER = 4  # Of the kernel G'.
+# The plug-in bandwidth takes these three from Kaplan and Sun's smooth step G.
+_ORDER = 4  # The order of the kernel G'.
 _SQUARE_GAP = 35 / 429  # 1 - the integral of G² over [-1, 1].
 _MOMENT = -1 / 33  # The integral of v⁴ G'(v).
-_BRACKET = 3  # A root is within a bandwidth of the quantile, give or take G's overshoot.
-_MOST_STEPS, _LEAST_SLOPE = 60, 0.1
-_SLOPE_REACH = 3  # A fourth-order kernel must be this much wider to be as steady as a plain one.
 
+# In bandwidths. A fixed effect is within one of its group's quantile, but for G's overshoot.
+_BRACKET = 3
+_MOST_STEPS = 60  # Newton steps. After so many, the equations count as unsolved at that bandwidth.
+_LEAST_SLOPE = 0.1  # In the units of G', whose peak is 1.64. It keeps a retried step's slopes > 0.
+# A ratio of bandwidths. A fourth-order kernel must be this much wider to be as precise as a
+# second-order one.
+_WIDENING = 3
 
 _LogDensity = Callable[[np.ndarray, float], np.ndarray]
 
@@ -77,10 +90,14 @@ class SmoothedEstimate(Estimate):
         return _Equations(self.instrumented(problem), self.tau).design
 
     def influence(self, problem: Problem, density: ErrorDensity, scores: np.ndarray) -> Influence:
-        """A narrow bandwidth hardly changes the variance of the scores, and leaves too few rows
-        to take the Jacobian from the equations' own slope. Then it is that of exact ones."""
+        """The influence function J⁻¹ sum(rhat_i * score_i), with J = sum(f_i * rhat_i * r_i').
+
+        With a wide bandwidth, f and the scores come from G. A narrow bandwidth hardly changes the
+        scores' variance, and leaves too few observations to estimate J from G'. The influence
+        function is then that of the unsmoothed equations. This switch is our own.
+        """
         equations = _Equations(self.instrumented(problem), self.tau)
-        wide = max(self.bandwidth, _SLOPE_REACH * density.reach)
+        wide = max(self.bandwidth, _WIDENING * density.reach)
         values, is_exact = density.values, wide > self.bandwidth and not density.is_kernel
         if not is_exact:
             values = (_smooth_step_slope(density.resids / wide) + 1e-12) / wide
@@ -98,7 +115,10 @@ class SmoothedEstimate(Estimate):
 
 
 def two_stage_least_squares(problem: Problem) -> tuple[np.ndarray, Influence]:
-    """(beta, alpha) and their influence. The scores are the residuals."""
+    """The 2SLS estimate (Rhat'R)⁻¹ Rhat'y of (beta, alpha), and its influence function.
+
+    linearmodels gives the same numbers, but refuses columns on very different scales.
+    """
     equations = _Equations(problem, 0.5)
     design, recode = equations.design, equations.to_params()
     bread = solve_identified(equations.jacobian(design.weights), np.eye(design.ncols))
@@ -110,10 +130,10 @@ def two_stage_least_squares(problem: Problem) -> tuple[np.ndarray, Influence]:
 
 
 class _Equations:
-    """sum(w_i * rhat_i * (G(-u_i / b) - tau)) = 0, with rhat the fit of [X D] on W.
+    """The smoothed estimating equations of one model at one quantile.
 
-    The unknown `theta` holds the coefficients of X's conditioned columns, then those of what X
-    leaves of D, in units of its spread.
+    The unknown `theta` holds the coefficients of X's conditioned columns, and then those of the
+    residuals of D on X, each divided by its standard deviation.
     """
 
     def __init__(self, problem: Problem, tau: float) -> None:
@@ -123,12 +143,13 @@ class _Equations:
         self.variation = problem.endog_variation / self.units
 
     def residuals(self, theta: np.ndarray) -> np.ndarray:
-        """With any absorbed effects still in them."""
+        """y - X beta - D alpha, with any absorbed effects still in it."""
         k = self.problem.nexog
         fitted = self.design.matrix @ np.r_[theta[:k], np.zeros(len(self.units))]
         return self.problem.net_outcome - fitted - self.variation @ theta[k:]
 
     def net_residuals(self, theta: np.ndarray, bandwidth: float) -> np.ndarray:
+        """The residuals less the absorbed effects."""
         resids = self.residuals(theta)
         effects = _smoothed_effects(self.design, resids, self.tau, bandwidth)
         return resids - self.design.effects.by_row(effects)
@@ -149,18 +170,19 @@ class _Equations:
         return recode
 
     def least_squares(self) -> np.ndarray:
-        """Two-stage least squares, lifted to the quantile of its residuals."""
+        """Two-stage least squares, shifted to the tau-th quantile of its residuals."""
         design, outcome = self.design, self.problem.net_outcome
         jacobian = self.jacobian(design.weights)
         theta = solve_identified(jacobian, design.transposed @ (design.weights * outcome))
-        lift = np.quantile(self.residuals(theta), self.tau)
-        return theta + solve_identified(jacobian, design.means * design.nobs * lift)
+        shift = np.quantile(self.residuals(theta), self.tau)
+        return theta + solve_identified(jacobian, design.means * design.nobs * shift)
 
     def newton(self, theta: np.ndarray, bandwidth: float) -> np.ndarray | None:
-        """The root reached from `theta` by Newton's steps, or None.
+        """The root that Newton's method reaches from `theta`, or None.
 
-        G overshoots, so a small group's equation has false minima. Where a step does not help, it
-        is taken again with every row's slope made positive, which walks through them.
+        G overshoots 0 and 1, so a small group's equation has spurious local minima. A step that
+        does not help is taken again with every observation's slope made positive, which passes
+        through them.
         """
         nobs = self.design.nobs
         value, scaled = self._moments(theta, bandwidth)
@@ -172,7 +194,7 @@ class _Equations:
             step = self._step(value, slopes / bandwidth)
             moved = self._moments(theta - step, bandwidth)
             if not np.linalg.norm(moved[0]) < size:
-                if size < 1e-7 * nobs:  # Rounding is all that is left.
+                if size < 1e-7 * nobs:  # Only rounding error is left.
                     return theta
                 slopes = np.abs(slopes) + _LEAST_SLOPE / (1 + scaled**2)
                 step = self._step(value, slopes / bandwidth)
@@ -187,13 +209,17 @@ class _Equations:
             return np.zeros(len(value))
 
     def _moments(self, theta: np.ndarray, bandwidth: float) -> tuple[np.ndarray, np.ndarray]:
-        """The equations' left side, and each row's argument of G."""
+        """The equations' left side, and each observation's argument of G."""
         scaled = -self.net_residuals(theta, bandwidth) / bandwidth
         summands = self.design.weights * (_smooth_step(scaled) - self.tau)
         return self.design.transposed @ summands, scaled
 
     def solve(self, bandwidth: float) -> tuple[np.ndarray, float]:
-        """Follow the root down from a wide bandwidth, to `bandwidth` or as near as it exists."""
+        """Follow the root down from a wide bandwidth, where it is close to 2SLS, to `bandwidth`.
+
+        Returns the root and the bandwidth reached, which is wider if no root was found at
+        `bandwidth`.
+        """
         start = self.least_squares()
         resids = self.residuals(start)
         current = max(bandwidth, 4 * spread(resids[None], self.design.weights).item())
@@ -214,10 +240,11 @@ class _Equations:
         return theta, current
 
     def plug_in(self, capped: bool) -> float:
-        """The plug-in bandwidth, from the residuals of a fit at a rule-of-thumb one.
+        """The plug-in bandwidth, from the residuals of a first fit at a rule-of-thumb bandwidth.
 
-        It trusts a smooth family of densities, and on a skewed outcome can be ten times too wide.
-        So, as in Kaplan's sivqr, it is `capped` at Silverman's.
+        The plug-in rule assumes a smooth density, and on a skewed outcome it can be ten times too
+        wide. So, as in Kaplan's sivqr, it may be `capped` at Silverman's (1986) 1.06 min(sd, IQR /
+        1.34) n^(-1/5).
         """
         weights, resids = self.design.weights, self.residuals(self.least_squares())
         theta, pilot = self.solve(3 * kernel_bandwidth(resids[None], weights, self.tau).item())
@@ -228,7 +255,7 @@ class _Equations:
 
 
 def _smooth_step(v: np.ndarray) -> np.ndarray:
-    """G(v), which rises from 0 at v = -1 to 1 at v = 1."""
+    """Kaplan and Sun's G(v) = 1/2 + (105/64) (v - 5v³/3 + 7v⁵/5 - 3v⁷/7), for v in [-1, 1]."""
     v = np.clip(v, -1, 1)
     square = v * v
     return 0.5 + 105 / 64 * v * (1 + square * (-5 / 3 + square * (7 / 5 - 3 / 7 * square)))
@@ -254,12 +281,19 @@ def _smoothed_effects(
 
 
 def _plug_in_bandwidth(resids: np.ndarray, weights: np.ndarray, tau: float, nparams: int) -> float:
-    """The smallest MSE-optimal bandwidth over four families fitted to the residuals."""
+    """Kaplan and Sun's (2017) bandwidth, which minimises the equations' mean squared error.
+
+        b = [(r!)² (1 - ∫G²) / (2r (∫v^r G')²) * f / f3² * k / n]^(1 / (2r - 1))
+
+    Here r = 4, k is the number of coefficients, f is the errors' density at the quantile, and f3 is
+    its third derivative. The normal, t, gamma and extreme-value families are fitted to the
+    residuals, and the smallest b is taken.
+    """
     scale = spread(resids[None], weights).item()
     # Evenly spaced quantiles stand in for the sample, so the cost does not grow with it.
     sample = quantiles(resids[None], weights, np.r_[tau, (np.arange(400) + 0.5) / 400])[0]
     sample = (sample - np.median(sample[1:])) / scale
-    # Two of the families lean right, so a sample that leans left is turned round.
+    # Two of the families are skewed to the right, so a left-skewed sample is reflected.
     if np.mean((sample[1:] - sample[1:].mean()) ** 3) < 0:
         sample = -sample
     with np.errstate(all="ignore"):  # Trial parameters can put points outside a family's support.
@@ -303,8 +337,8 @@ def _student(x: np.ndarray, shape: float) -> np.ndarray:
 
 def _gamma(x: np.ndarray, shape: float) -> np.ndarray:
     k = 1 / np.clip(abs(shape), 0.01, 1) ** 2
-    lifted = k + x * np.sqrt(k)
-    return (k - 1) * np.log(lifted) - lifted - gammaln(k) + np.log(k) / 2
+    variate = k + x * np.sqrt(k)
+    return (k - 1) * np.log(variate) - variate - gammaln(k) + np.log(k) / 2
 
 
 def _extreme_value(x: np.ndarray, shape: float) -> np.ndarray:

@@ -1,6 +1,9 @@
 """The split-panel jackknife (Dhaene and Jochmans 2015), around any estimator.
 
-Effects that rest on T rows bias an estimate by about B / T, and a half's by 2B / T.
+Fixed effects that rest on T observations each bias an estimate by about B / T. In half of the panel
+the bias is 2B / T. So the leading bias cancels in
+
+    corrected = 2 whole - (early half + late half) / 2
 """
 
 from __future__ import annotations
@@ -17,14 +20,17 @@ from ..solver.regression import Regression
 from .estimator import ErrorDensity, Estimate, Estimator, Influence, Part, with_effects
 from .problem import Problem, typical_group_size
 
-_WEIGHTS = (2, -0.5, -0.5)  # Of the whole panel and its halves.
-_EXPLAINED = 1e-7  # What the effects may leave of a column of unit size that they explain.
+_WEIGHTS = (2, -0.5, -0.5)  # Of the whole panel and its two halves. They cancel the bias B / T.
+# A standard deviation. A column of unit size that keeps less after demeaning is rounding error.
+_NO_VARIATION = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
 class SplitPanel(Estimator):
+    """Fits the `base` estimator to the whole panel and to each half, and combines the three."""
+
     base: Estimator
-    is_early: np.ndarray  # Whether a row lies in the first half of its group's periods.
+    is_early: np.ndarray  # Whether an observation is in the first half of its group's periods.
 
     def fit(self, problem: Problem, tau: float) -> Estimate:
         halves = self.halves(problem)
@@ -40,7 +46,7 @@ class SplitPanel(Estimator):
         fits = (whole, *(self.base.among(rows).fit(half, tau) for rows, half in halves))
         params = _jackknifed(problem, [each.params for each in fits])
 
-        # The fitted plane follows the corrected slopes, and the effects follow the plane.
+        # The fitted quantile regression takes the corrected slopes, and its effects are refitted.
         problem, k = whole.instrumented(problem), problem.nexog
         shift = np.zeros(problem.design.ncols)
         if k:
@@ -81,7 +87,7 @@ class SplitPanelEstimate(Estimate):
         ]
 
     def influence(self, problem: Problem, density: ErrorDensity, scores: np.ndarray) -> Influence:
-        """To first order only. That of its `parts` also has the noise that the halves add."""
+        """The influence function to first order. Its `parts` add the halves' own noise."""
         return self.uncorrected.influence(problem, density, scores)
 
     def refit(self, problem: Problem) -> np.ndarray:
@@ -94,7 +100,7 @@ class SplitPanelEstimate(Estimate):
 
 
 def _jackknifed(problem: Problem, estimates: list[np.ndarray]) -> np.ndarray:
-    """2 whole - (first + second) / 2. The smaller sets of effects stay as the whole has them."""
+    """2 whole - (early + late) / 2. Dummies for smaller sets of effects are not corrected."""
     corrected = estimates[0].copy()
     count = len(estimates[0]) - problem.effects.columns
     corrected[-count:] = sum(
@@ -104,17 +110,17 @@ def _jackknifed(problem: Problem, estimates: list[np.ndarray]) -> np.ndarray:
 
 
 def _half_of(problem: Problem, rows: np.ndarray) -> Problem:
-    """The model on those rows, with effects of their own."""
+    """The model on a mask of the observations, with fixed effects of its own."""
     assert isinstance(problem.effects, GroupEffects)
     effects, head = problem.effects.take(np.flatnonzero(rows)), problem.effects.columns
     weights = problem.weights[rows] / problem.weights[rows].mean()
     own = problem.design.matrix[np.flatnonzero(rows)][:, head:].toarray()
     endog = effects.demeaned(problem.net_endog[rows], weights)
 
-    # D goes last, only to learn whether anything of it is left.
+    # D is the last block, and is there only to check that it still varies.
     blocks = [effects.dummies.toarray(), own, endog / problem.net_endog.std(axis=0)]
     blocks = [effects.demeaned(block, weights) for block in blocks]
-    blocks = [block * (block.std(axis=0) > _EXPLAINED) for block in blocks]
+    blocks = [block * (block.std(axis=0) > _NO_VARIATION) for block in blocks]
     conditioned = condition(blocks[:2])
     kept = conditioned.kept[conditioned.kept < head]
     if len(conditioned.kept) - len(kept) < own.shape[1] or not blocks[2].any(axis=0).all():

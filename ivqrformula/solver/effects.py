@@ -1,4 +1,8 @@
-"""Fixed effects that a regression absorbs instead of giving each a column."""
+"""Fixed effects that a regression absorbs instead of giving each a column.
+
+`GroupEffects` holds one large set of them. `NoEffects` has the same methods and does nothing, so
+that no caller needs to ask whether a model has fixed effects.
+"""
 
 from __future__ import annotations
 
@@ -15,16 +19,20 @@ from .storage import Storage
 _FEWEST_SAMPLED = 20  # Fewer whole groups would not speak for the sample.
 _MOST_STEPS = 60
 
-# Takes how far an effect lies above each row. Gives the rows' terms in its equation, and slopes.
+# Takes the fixed effect less each observation's value. Returns each observation's term in the
+# effect's estimating equation, and that term's derivative.
 Equation = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+_FEWEST_SAMPLED = 20  # Groups. A subsample of fewer would not represent the sample.
+_MOST_STEPS = 60  # Even by bisection alone, so many steps exhaust double precision.
 
 
 @dataclass(frozen=True, eq=False)
 class GroupEffects:
-    """The group of each row, and the dummies of any smaller sets.
+    """The group of each observation, and the dummies of any smaller sets of fixed effects.
 
-    Those dummies are the design's first columns: `demeaned(dummies) @ recode`. The solver works on
-    them as they are here, where they are still sparse.
+    Those dummies are the design's first columns, as `demeaned(dummies) @ recode`. The solver uses
+    them before they are demeaned, while they are still sparse.
     """
 
     groups: np.ndarray
@@ -95,17 +103,20 @@ class GroupEffects:
         groups = self.groups[rows]
         return self.totals(scores * weights)[groups] / np.bincount(groups, weights[rows])[groups]
 
-    def subsample(self, chances: np.ndarray, luck: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Groups are drawn whole."""
+    def subsample(self, chances: np.ndarray, uniforms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The observations in a random sample of whole groups, and their sampling probabilities."""
         by_group = self.totals(chances) / self.sizes
         chances = self.by_row(by_group if by_group.sum() >= _FEWEST_SAMPLED else by_group * 0 + 1)
-        rows = np.flatnonzero(self.by_row(luck) < chances)
+        rows = np.flatnonzero(self.by_row(uniforms) < chances)
         return rows, chances[rows]
 
     def roots(
         self, equation: Equation, values: np.ndarray, weights: np.ndarray, tau: float, reach: float
     ) -> np.ndarray:
-        """Newton's steps stay inside a bracket, and only unfinished groups are computed again."""
+        """The root of each group's equation that lies within `reach` of its tau-th quantile.
+
+        Newton's steps are kept inside a bracket, and only unfinished groups are computed again.
+        """
         found, totals = self.quantiles(values, weights, tau), self.totals(weights)
         low, high = found - reach, found + reach
         rows = np.arange(len(values))
@@ -126,9 +137,9 @@ class GroupEffects:
         return found
 
     def room_below(self, resids: np.ndarray, weights: np.ndarray, tau: float) -> np.ndarray:
-        """How far each effect can fall from an optimum at no cost.
+        """How far each effect can fall from an optimum without raising the loss.
 
-        That is not at all, unless the group's quantile is a whole interval between two rows.
+        That is zero, unless the group's quantile is a whole interval between two observations.
         """
         below, count = np.flatnonzero(resids < 0), len(self.sizes)
         nearest = np.full(count, np.inf)
@@ -142,9 +153,9 @@ class GroupEffects:
         return lowest + self.room_below(lowest[self.groups] - values, weights, 1 - tau) / 2
 
     def around_quantiles(self, values: np.ndarray, weights: np.ndarray, tau: float) -> np.ndarray:
-        """For each group, the rows just below, at and just above its lowest tau quantile.
+        """The observations just below, at and just above each group's lowest tau-th quantile.
 
-        The quantile is the group's best effect, given the other coefficients.
+        That quantile is the group's best fixed effect, given the other coefficients.
         """
         wanted = self.totals(weights) * (tau - 1e-9)
         around = np.full((3, self.count), -1)
@@ -161,7 +172,7 @@ def _walk_up(
     wanted: np.ndarray,
     around: np.ndarray,
 ) -> None:
-    """Take rows from the lowest up, until each group has the weight that it still `wanted`."""
+    """Take observations from the lowest up, until each group has the weight that it `wanted`."""
     for row in order:
         group = groups[row]
         if wanted[group] > 0 or around[1, group] < 0:
@@ -214,8 +225,8 @@ class NoEffects:
     ) -> np.ndarray:
         return np.empty(0)
 
-    def subsample(self, chances: np.ndarray, luck: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        rows = np.flatnonzero(luck < chances)
+    def subsample(self, chances: np.ndarray, uniforms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        rows = np.flatnonzero(uniforms < chances)
         return rows, chances[rows]
 
 

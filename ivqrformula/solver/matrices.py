@@ -1,4 +1,8 @@
-"""Linear algebra on columns and covariances that may be singular, in any units."""
+"""Linear algebra on columns and covariances that may be singular, in any units.
+
+The first half finds a design's independent columns and recodes them so that arithmetic on them is
+accurate. The second half inverts covariances.
+"""
 
 from __future__ import annotations
 
@@ -8,10 +12,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, sparse
 
-_MOSTLY_EXPLAINED = 0.05  # Below this share of its length left over, a column is recoded.
-_REDUNDANT = 2e-7  # Relative to the column's spread.
-_ROUNDINGS = 2  # A stored value may have been rounded more than once.
-_ROUNDING = 1e-13  # Relative to the column's length.
+# A share of a column's length. If earlier columns leave less, the column is replaced by its
+# residual, because cross products would lose digits.
+_MOSTLY_EXPLAINED = 0.05
+# A column is collinear if its residual is below any of these three.
+_REDUNDANT = 2e-7  # Of its standard deviation. This is about the precision of 32-bit data.
+_ROUNDINGS = 2  # Of its storage error, because a value may have been rounded more than once.
+_ROUNDING = 1e-13  # Of its length. The projection's own rounding error stays below this.
 
 
 class Conditioned(NamedTuple):
@@ -126,7 +133,7 @@ def supported_columns(gram: np.ndarray) -> np.ndarray:
 
 
 def wald_statistic(estimate: np.ndarray, cov: np.ndarray) -> float:
-    """estimate' cov⁻¹ estimate, or NaN where the covariance is singular."""
+    """The Wald statistic estimate' cov⁻¹ estimate, or NaN where the covariance is singular."""
     scale = np.sqrt(np.maximum(np.diag(cov), 0))  # Rounding can leave a zero variance negative.
     if not len(scale) or not (scale > 0).all():
         return float("nan")
@@ -154,7 +161,10 @@ def inverse_gram(gram: np.ndarray) -> np.ndarray:
 
 
 def rescaling(cov: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """T with T cov T' = wanted. Of all such T it turns least, however the estimates are coded."""
+    """The matrix T with T cov T' = wanted that rotates least, however the estimates are coded.
+
+    With R = inverse_root(cov), T = cov R (R' wanted R)^(1/2) R'.
+    """
     whitener = inverse_root(cov)
     values, vectors = np.linalg.eigh(whitener.T @ wanted @ whitener)
     return cov @ whitener @ (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T @ whitener.T

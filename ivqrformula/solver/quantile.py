@@ -1,4 +1,12 @@
-"""Exact quantile regressions of successive outcomes on one design."""
+"""Exact weighted quantile regression (Koenker and Bassett 1978).
+
+    minimise over b: sum(weight_i * u_i * (tau - 1{u_i < 0})),    u = y - W b
+
+`quantile_fit` solves one regression. `quantile_solver` solves many outcomes on one design, as the
+search needs. It uses the simplex method, or an interior-point method if fixed effects are absorbed.
+Both work on the observations with small residuals, and then check the solution on all of them
+(Portnoy and Koenker 1997).
+"""
 
 from __future__ import annotations
 
@@ -15,8 +23,11 @@ from .interior import Held, WorkingSet, interior_point
 from .regression import Regression
 from .simplex import LANES, MANY_ROWS, PINNED, Basis, DesignRows, Queue, Sides, Working, advance
 
-_FIRST_SHARE, _GROWTH, _SHRINKAGE = 0.1, 2.5, 0.7  # Of the rows that count as near.
-_ON_PLANE = 1e-8  # A residual this small, against the typical one, is a row that the plane meets.
+# The share of the observations in the first working set, and the factors by which that share
+# changes after a failure and after a success. They affect only the speed.
+_FIRST_SHARE, _GROWTH, _SHRINKAGE = 0.1, 2.5, 0.7
+# Relative to the median absolute residual. An interior-point method never reaches zero exactly.
+_ZERO_RESIDUAL = 1e-8
 
 
 def quantile_fit(
@@ -33,28 +44,31 @@ def quantile_fit(
 
 
 def quantile_solver(design: Regression, tau: float, highest: bool = False) -> QuantileSolver:
-    """Where a whole face of planes is optimal, it takes the lowest corner, or the `highest`."""
+    """A solver whose `solve(outcomes, guesses)` gives coefficients and residuals for each outcome.
+
+    Where several solutions tie, it takes the lowest of them, or the `highest`.
+    """
     solver = _AbsorbingSolver if design.effects.count else _SimplexSolver
     return solver(design, tau, highest)
 
 
 def first_guess(design: Regression, outcome: np.ndarray, tau: float) -> np.ndarray:
-    """A starting plane: least squares, lifted to the quantile of its residuals."""
+    """Starting values: least squares, moved to the tau-th quantile of its residuals."""
     coefs, rank = design.least_squares(outcome), int(tau * design.nobs)
-    lift = np.partition(outcome - design.matrix @ coefs, rank)[rank]
-    return coefs + lift * np.linalg.solve(design.metric, design.means)
+    shift = np.partition(outcome - design.matrix @ coefs, rank)[rank]
+    return coefs + shift * np.linalg.solve(design.metric, design.means)
 
 
 class _SimplexSolver:
     """Each regression starts from the one before, so similar outcomes belong side by side.
 
-    Within a call the basis carries over, and between calls the side that each row lies on. The
+    The basis carries over within a call, and the residuals' signs carry over between calls. The
     order and the guesses affect only the speed.
     """
 
     def __init__(self, design: Regression, tau: float, highest: bool) -> None:
         self.design, self.tau = design, float(tau)
-        self._corner = 1 if highest else -1
+        self._direction = 1 if highest else -1
 
     def solve(self, outcomes: np.ndarray, guesses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if not self.design.ncols:
@@ -87,10 +101,10 @@ class _SimplexSolver:
 
     @cached_property
     def _sides(self) -> Sides:
-        return Sides(np.zeros(self.design.nobs, np.int8), self._corner * self.design.tie_break)
+        return Sides(np.zeros(self.design.nobs, np.int8), self._direction * self.design.tie_break)
 
     def _pinned_basis(self) -> Basis:
-        """A basis from which the simplex can start at any plane."""
+        """A basis from which the simplex can start at any coefficients."""
         metric, ncols = self.design.metric, self.design.ncols
         rows, lengths = np.full(ncols, PINNED, np.int64), metric.diagonal().copy()
         return Basis(rows, np.eye(ncols), lengths, metric, np.empty(ncols), np.empty(ncols))
@@ -106,7 +120,10 @@ class _SimplexSolver:
         return Working(rows, tile, gaps, rates, moves), Queue(keys, masses, owners)
 
     def _newton(self, outcome: np.ndarray, coef: np.ndarray) -> np.ndarray:
-        """A better guess. With many rows the loss is nearly smooth, and far pivots are slow."""
+        """A better guess by Newton's method.
+
+        In a large sample the loss is nearly smooth, and the simplex is slow from a distant start.
+        """
         design, tau = self.design, self.tau
         resid = outcome - design.matrix @ coef
         share = min(0.3, max(0.03, 500 * design.ncols / design.nobs))
@@ -128,7 +145,11 @@ class _SimplexSolver:
 
 
 class _AbsorbingSolver:
-    """It ends at the lowest effects, so for the `highest` it is given the mirror image."""
+    """The interior-point solver, for a design with absorbed fixed effects.
+
+    Among tied solutions it ends at the lowest effects, so for the `highest` it solves -y at 1 -
+    tau.
+    """
 
     def __init__(self, design: Regression, tau: float, highest: bool) -> None:
         assert isinstance(design.effects, GroupEffects)
@@ -153,10 +174,11 @@ class _AbsorbingSolver:
         return sign * coefs, sign * resids
 
     def _solve_one(self, outcome: np.ndarray, coefs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The border's coefficients and the residuals.
+        """The coefficients of the columns that are not absorbed, and the residuals.
 
-        Only rows near their group's quantile take part, and the rest are held to their side. The
-        answer is then checked on all rows, and the working set grows until the check passes.
+        Only observations near their group's quantile take part, and the others keep their
+        residual's sign. The solution is then checked on all observations, and the working set grows
+        until the check passes.
         """
         border, groups, weights, tau = self._border, self._effects.groups, self._weights, self._tau
         while True:
@@ -177,26 +199,28 @@ class _AbsorbingSolver:
                 move, left, is_optimal = found
                 if is_optimal:
                     break
-                # With no working row in a category its dummy can fly off, and spoil the next start.
+                # A dummy with no observation in the working set can diverge, and spoil the start.
                 if _loss(left, weights, tau) < _loss(resids, weights, tau):
                     coefs = coefs + move
             self._share *= _GROWTH
         self._share = max(_SHRINKAGE * min(self._share, 1), np.sqrt(len(coefs) / len(resids)))
-        left[np.abs(left) < _ON_PLANE * sizes[len(sizes) // 2] + 1e-11 * sizes.mean()] = 0
+        left[np.abs(left) < _ZERO_RESIDUAL * sizes[len(sizes) // 2] + 1e-11 * sizes.mean()] = 0
         return coefs + move, left
 
     def _band(self, sizes: np.ndarray) -> float:
-        """It holds a share of the rows, beside the one that each group has on the plane."""
-        on_plane = self._effects.count / len(self._weights)
-        level = on_plane + (1 - on_plane) * self._share
+        """The largest absolute residual in the working set, not counting each group's one zero."""
+        share_at_zero = self._effects.count / len(self._weights)
+        level = share_at_zero + (1 - share_at_zero) * self._share
         return sizes[int(level * len(sizes))] if level < 1 else np.inf
 
     def _try(
         self, resids: np.ndarray, around: np.ndarray, band: float
     ) -> tuple[np.ndarray, np.ndarray, bool] | None:
-        """The move that the rows within `band` ask for, the residuals, and whether all rows agree.
+        """Solve on the observations within `band`, or return None if they have no solution.
 
-        A group with one such row is settled: its effect follows that row, so it needs no unknown.
+        Returns the change in the coefficients, the residuals, and whether all other observations
+        kept their signs. In a group with one observation in the band, the effect just follows that
+        observation.
         """
         effects, weights, tau = self._effects, self._weights, self._tau
         border, groups = self._border, effects.groups
@@ -217,9 +241,9 @@ class _AbsorbingSolver:
         if moved is None:
             return None
         left = resids - border @ moved[0]
-        lifts = left[around[1]]
-        lifts[is_open] = moved[1]
-        left -= lifts[groups]
+        shifts = left[around[1]]
+        shifts[is_open] = moved[1]
+        left -= shifts[groups]
         return moved[0], left, not (sides * left < 0).any()
 
 

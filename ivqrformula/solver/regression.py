@@ -13,9 +13,10 @@ from .storage import Storage, dense_gram, sparse_grams
 
 
 class Regression:
-    """A conditioned design `matrix` with positive row `weights` of mean one. Never changes.
+    """A conditioned design `matrix` with positive `weights` of mean one. It is never modified.
 
-    With `effects`, the columns come demeaned within groups, so least squares can ignore them.
+    With `effects`, the columns come demeaned within groups, so least squares can ignore the
+    effects.
     """
 
     def __init__(
@@ -35,16 +36,16 @@ class Regression:
 
     @cached_property
     def effective_nobs(self) -> float:
-        """(sum w)² / sum w²: how many equally weighted rows would be as informative."""
+        """Kish's (1965) effective number of observations, (sum w)² / sum w²."""
         return float(self.weights.sum() ** 2 / np.einsum("n,n", self.weights, self.weights))
 
     @cached_property
     def leverage(self) -> np.ndarray:
-        """w' (W' diag(weights) W)⁻¹ w for each row: about 1 / m in a category of m rows."""
+        """w' (W' diag(weights) W)⁻¹ w for each observation: about 1 / m in a category of size m."""
         return self.quadratic_forms(np.linalg.inv(self.cross)) + self.effects.leverage(self.weights)
 
     def quadratic_forms(self, middle: np.ndarray) -> np.ndarray:
-        """w' middle w for each row, with `middle` positive semidefinite."""
+        """w' middle w for each observation, with `middle` positive semidefinite."""
         values, vectors = np.linalg.eigh(middle)
         root = vectors * np.sqrt(np.maximum(values, 0))
         out, step = np.empty(self.nobs), max(256, 200_000 // (self.ncols + 1))
@@ -64,18 +65,18 @@ class Regression:
         return other
 
     def take(self, rows: np.ndarray, weights: np.ndarray | None = None) -> Regression:
-        """The design of some rows, with their own weights unless others are given."""
+        """The design of a subsample, with its own weights unless others are given."""
         weights = self.weights[rows] if weights is None else weights
         return Regression(self.matrix[rows], weights, self.effects.take(rows))
 
     def within(self, weights: np.ndarray) -> Regression:
-        """The design for a regression with other weights: any effects are taken out under those."""
+        """The design with any fixed effects partialled out under other weights."""
         matrix = self.effects.demeaned_design(self.storage, weights)
         return self if matrix is self.matrix else Regression(matrix, self.weights)
 
     @cached_property
     def metric(self) -> np.ndarray:
-        """The mean cross product of the rows."""
+        """W' diag(w) W / n, with a tiny ridge that keeps it invertible."""
         return self.cross / self.nobs + 1e-9 * np.eye(self.ncols)
 
     @cached_property
@@ -85,10 +86,11 @@ class Regression:
 
     @cached_property
     def tie_break(self) -> np.ndarray:
-        """A tiny cost on each coefficient, for when a whole face of planes is optimal.
+        """A tiny cost on each coefficient, which decides between solutions that tie.
 
-        It picks the corner with the smallest slopes, early columns first, and then the lowest
-        plane: the same corner whatever the starting point, the row order or the units.
+        It picks the solution with the smallest slopes, early columns first, and then the lowest
+        fitted values. That solution is the same whatever the start, the order of the observations
+        or the units.
         """
         sd = np.sqrt(np.maximum(np.diag(self.cross) / self.nobs - self.means**2, 0))
         slopes = np.where(sd > 1e-6, sd, 0) / (np.arange(self.ncols) + np.pi / 4)
@@ -120,7 +122,7 @@ class Regression:
         coefs, used = np.zeros((self.ncols, *outcomes.shape[1:])), slice(ncols)
         sample = outcomes[:1000]
         large_mean = (np.abs(sample.mean(axis=0)) > 100 * sample.std(axis=0)).any()
-        for second in range(1 + large_mean):  # A second pass recovers the digits it costs.
+        for second in range(1 + large_mean):  # A second pass recovers digits lost to a large mean.
             left = outcomes - self.matrix @ coefs if second else outcomes
             moments = self.transposed @ (self.weights * left.T).T
             coefs[used] += np.linalg.solve(self.cross[used, used], moments[used])

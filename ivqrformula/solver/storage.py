@@ -1,4 +1,7 @@
-"""A design's rows as the compiled loops read them, and their cross products."""
+"""The forms in which the compiled loops read a design matrix, and its weighted cross products.
+
+A "cell" is a distinct row of the matrix. With dummies, many observations share one cell.
+"""
 
 from __future__ import annotations
 
@@ -10,12 +13,14 @@ from scipy import sparse
 from .compiling import aligned, compiled, writable
 from .simplex import LANES, Sparse
 
-_FEWEST_ROWS, _SAMPLE = 1000, 5000
-_MOST_DISTINCT = 0.6  # Of the sample. With more, the detour through cells would not pay.
-_CACHED_ENTRIES = 500_000
-_PRODUCTS_PER_CALL = 3e8  # Then Python gets to see an interrupt.
-_PRODUCTS_PER_SLICE = 200_000  # So few that BLAS stays on one thread.
-_ENTRIES_AT_ONCE = 200_000  # With one slice a call, two threads keep waiting for Python's lock.
+# These constants affect only the speed.
+_FEWEST_ROWS = 1000  # In a smaller design, looking for repeated rows does not pay.
+_SAMPLE = 5000  # About so many rows are inspected, to see whether rows repeat.
+_MOST_DISTINCT = 0.6  # A share of those rows. With more distinct rows, cells save too little.
+_CACHED_ENTRIES = 500_000  # The largest dense copy, 4 MB, so that it stays in the cache.
+_PRODUCTS_PER_CALL = 3e8  # Multiplications before Python gets to see an interrupt.
+_PRODUCTS_PER_SLICE = 200_000  # Multiplications. With so few, BLAS stays on one thread.
+_ENTRIES_AT_ONCE = 200_000  # With fewer entries a call, threads keep waiting for Python's lock.
 
 
 class Storage:
