@@ -269,8 +269,9 @@ class Problem:
         fresh, scale = np.linalg.qr((columns - self.design.matrix @ slopes) / np.sqrt(self.nobs))
         if (np.abs(np.diag(scale)) <= 1e-10 * self.endog_variation.std(axis=0)).any():
             raise EstimationError(
-                "The instruments have no least-squares effect on an endogenous regressor, so there "
-                "is nothing to project on. Use method='inverse' with project_instruments=False."
+                "The instruments have no effect on an endogenous regressor in the least-squares "
+                "first stage, so its fitted values cannot serve as an instrument. Use "
+                "method='inverse' with project_instruments=False."
             )
         unscale, old = np.linalg.inv(scale), self.transform[:k, :k]
         transform = linalg.block_diag(old, unscale) if k else unscale
@@ -313,8 +314,9 @@ def solve_identified(jacobian: np.ndarray, right: np.ndarray) -> np.ndarray:
         solution = np.full(1, np.inf)
     if not (np.abs(solution) < 1e120).all():
         raise EstimationError(
-            "The instruments do not move the endogenous regressors among the rows near this "
-            "quantile, so their effect is not identified. Try another tau or other instruments."
+            "The instruments have no effect on the endogenous regressors among the observations "
+            "near this quantile, so the coefficients of those regressors are not identified. Try "
+            "another tau or other instruments."
         )
     return solution
 

@@ -67,8 +67,8 @@ class SmoothedEstimator(Estimator):
         if reached > self.bandwidth:
             raise EstimationError(
                 f"The smoothed equations cannot be solved at tau = {equations.tau:g} with "
-                f"bandwidth {self.bandwidth:g}. The smallest that worked is {reached:.4g}: pass a "
-                "larger one, or leave bandwidth out."
+                f"bandwidth {self.bandwidth:g}. The smallest bandwidth with a solution is "
+                f"{reached:.4g}. Pass a larger bandwidth, or leave the option out."
             )
         return theta, reached
 

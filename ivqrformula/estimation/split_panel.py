@@ -38,8 +38,9 @@ class SplitPanel(Estimator):
         if not all(half.resolves(tau) for _, half in halves):
             advice = f"Use quantiles strictly between {1 / size:.3g} and {1 - 1 / size:.3g}"
             raise EstimationError(
-                f"The split-panel correction fits each half of the panel, where the typical group "
-                f"has {size} rows: too few to resolve tau = {tau:g}. "
+                "The split-panel correction fits each half of the panel. In a half, the typical "
+                f"group has {size} observations, which is too few to identify the quantile at "
+                f"tau = {tau:g}. "
                 f"{advice if size > 2 else 'Use a longer panel'}, or leave out bias_correction."
             )
         whole = self.base.fit(problem, tau)
@@ -125,9 +126,9 @@ def _half_of(problem: Problem, rows: np.ndarray) -> Problem:
     kept = conditioned.kept[conditioned.kept < head]
     if len(conditioned.kept) - len(kept) < own.shape[1] or not blocks[2].any(axis=0).all():
         raise EstimationError(
-            "In half of the panel a regressor or an instrument has no variation left, as happens "
-            "to dummies for periods. Absorb those (... | firm + year), drop the column, or leave "
-            "out bias_correction."
+            "A regressor or an instrument has no variation left in one half of the panel, as "
+            "happens with dummies for periods. Absorb the period effects (... | firm + year), drop "
+            "that variable, or leave out bias_correction."
         )
     count = len(kept)
     effects = GroupEffects(

@@ -94,8 +94,8 @@ class _SimplexSolver:
                 basis = self._pinned_basis()
             if rounds > 500 + 2 * design.ncols:
                 raise EstimationError(
-                    "The quantile regression did not reach its optimum. Look for extreme values "
-                    "and for columns that are almost copies of each other."
+                    "The quantile regression did not converge. Check the data for extreme values "
+                    "and for regressors or instruments that are almost collinear."
                 )
         return coefs, resids
 
@@ -192,8 +192,8 @@ class _AbsorbingSolver:
             found = self._try(resids, around, self._band(sizes))
             if found is None and self._share >= 1:
                 raise EstimationError(
-                    "The quantile regression did not reach its optimum. Look for extreme values "
-                    "and for columns that the absorbed effects almost explain."
+                    "The quantile regression did not converge. Check the data for extreme values "
+                    "and for variables that are almost collinear with the fixed effects."
                 )
             if found is not None:
                 move, left, is_optimal = found

@@ -235,7 +235,7 @@ def test_the_smoothed_default_is_safe_on_a_skewed_outcome(savings, tau):
 
 
 def test_smoothed_says_what_it_cannot_do(example):
-    with pytest.raises(EstimationError, match="smallest that worked"):
+    with pytest.raises(EstimationError, match="smallest bandwidth with a solution"):
         example.fit(method="smoothed", bandwidth=1e-12)
     with pytest.raises(OptionError, match="inverse"):
         _ = example.fit(method="smoothed").profile
