@@ -30,16 +30,21 @@ def codes(fit):
 def test_it_finds_the_effect_that_the_ordinary_fit_misses(method, binary, bound):
     data = simulate_censored(40_000, 1, bound, binary)
     fit = IVQR.from_formula(CENSORED, data, censored=(bound, None)).fit(method=method)
-    assert abs(fit.params.d - 1) < 2.5 * fit.std_errors.d < 0.1
+    margin = 2.5 * fit.std_errors.d
+    assert abs(fit.params.d - 1) < margin
+    assert margin < 0.1
     assert not any(note.is_doubt for note in fit.notes)
+
     with pytest.warns(DataWarning, match=rf"looks censored.*censored=\({bound}, None\)"):
-        assert IVQR.from_formula(CENSORED, data).fit(method=method).params.d < 0.85
+        ordinary = IVQR.from_formula(CENSORED, data).fit(method=method)
+    assert ordinary.params.d < 0.85
 
 
 def test_it_is_the_fit_of_the_true_outcome_on_its_rows(sample, model):
     fit = model.fit()
     oracle = IVQR.from_formula("latent ~ x + [d ~ z]", sample[fit.informative]).fit()
-    assert 0.1 < fit.informative.mean() < 0.4 and fit.nobs == len(sample)
+    assert 0.1 < fit.informative.mean() < 0.4
+    assert fit.nobs == len(sample)
     assert ((fit.params - oracle.params).abs() < 0.25 * oracle.std_errors).all()
     np.testing.assert_allclose(fit.std_errors, oracle.std_errors, rtol=0.08)
     np.testing.assert_allclose(fit.first_stage.params.d.z, oracle.first_stage.params.d.z, rtol=0.03)
@@ -56,21 +61,22 @@ def test_rows_are_chosen_on_the_controls_and_instruments_alone():
 
 
 def test_a_censored_row_counts_as_beyond_its_bound():
-    """Left at the bound, such rows bias the estimate by a fifth of its spread."""
+    """Left at the bound, such observations bias the estimate by a fifth of its sd."""
     runs = censoring.STUDY.runs("2000 rows, inverse, continuous, -1.2, 0.5", 12)
     assert runs.covers.sum() >= 10
-    problem = (
-        IVQR.from_formula(CENSORED, simulate_censored(), censored=(-1.2, None)).fit()._fit.problem
-    )
-    assert problem.net_outcome.min() == pytest.approx(-1.2 - 1.4, abs=0.3)
+
+    fit = IVQR.from_formula(CENSORED, simulate_censored(), censored=(-1.2, None)).fit()
+    assert fit._fit.problem.net_outcome.min() == pytest.approx(-1.2 - 1.4, abs=0.3)
 
 
 def test_with_no_row_at_the_bound_it_is_the_ordinary_fit(sample):
     formula = "latent ~ x + [d ~ z]"
     ours = IVQR.from_formula(formula, sample, censored=(-100, 100)).fit(0.3)
     plain = IVQR.from_formula(formula, sample).fit(0.3)
-    assert ours.params.equals(plain.params) and ours.cov.equals(plain.cov)
-    assert codes(ours) == ["bounds-unused"] and codes(plain) == []
+    assert ours.params.equals(plain.params)
+    assert ours.cov.equals(plain.cov)
+    assert codes(ours) == ["bounds-unused"]
+    assert codes(plain) == []
 
 
 def test_a_bound_may_differ_by_row(sample, model):
@@ -79,9 +85,11 @@ def test_a_bound_may_differ_by_row(sample, model):
     fit = IVQR.from_formula("y ~ . + [d ~ z]", data, censored=("floor", None)).fit()
     same = model.fit()
     assert ((fit.params - [0, 1, 0] - same.params).abs() < 0.3 * same.std_errors).all()
+
     assert (fit.predict(data=data).predictions >= data.floor).all()
     with pytest.raises(OptionError, match="differs by row"):
         fit.predict(data=data.drop(columns="floor"))
+
     exog = data[["x"]].assign(const=1.0)
     arrays = IVQR(data.y, exog, data.d, data.z, censored=(data.floor.to_numpy(), None)).fit()
     assert arrays.params.d == pytest.approx(fit.params.d, abs=1e-3)
@@ -100,7 +108,8 @@ def test_each_quantile_keeps_its_own_rows_in_the_joint_covariance(model):
     process = model.fit_process(taus)
     drawn = model.fit_process(taus, cov_type="bootstrap", reps=150, progress=False)
     counts = [fit.informative.sum() for fit in process]
-    assert counts == sorted(set(counts)) and f"{counts[0]:,}" in str(process.summary)
+    assert counts == sorted(set(counts))
+    assert f"{counts[0]:,}" in str(process.summary)
     np.testing.assert_allclose(drawn.std_errors.d, process.std_errors.d, rtol=0.3)
 
     def correlation(each):
@@ -108,8 +117,11 @@ def test_each_quantile_keeps_its_own_rows_in_the_joint_covariance(model):
         return cov / np.sqrt(np.outer(np.diag(cov), np.diag(cov)))
 
     np.testing.assert_allclose(correlation(process), correlation(drawn), atol=0.2)
-    assert correlation(process)[0, 2] < 0.8 * np.sqrt(0.5 * 0.15 / (0.5 * 0.85))  # On equal rows.
-    assert process.test("constant").pval > 0.01 > process.test("exogeneity").pval
+    if_samples_were_equal = np.sqrt(0.5 * 0.15 / (0.5 * 0.85))
+    assert correlation(process)[0, 2] < 0.8 * if_samples_were_equal
+
+    assert process.test("constant").pval > 0.01
+    assert process.test("exogeneity").pval < 0.01
 
 
 def test_a_hidden_quantile_is_an_error_or_a_gap():
@@ -117,17 +129,23 @@ def test_a_hidden_quantile_is_an_error_or_a_gap():
     model = IVQR.from_formula("y ~ [d ~ z]", data, censored=(0.5, None))
     with pytest.raises(EstimationError, match=r"At tau = 0\.3: Censoring hides"):
         model.fit(0.3)
+
     process = model.fit_process([0.3, 0.85, 0.9])
     gap = process[0.3]
-    assert codes(gap)[-1] == "unidentified-quantile" and not gap.informative.any()
+    assert codes(gap)[-1] == "unidentified-quantile"
+    assert not gap.informative.any()
     for values in (gap.params, gap.cov, gap.first_stage.params, gap.resids, gap.instrument_params):
         assert values.isna().all(axis=None)
+
     assert process.conf_band().lower.notna().tolist() == [False, True, True]
     assert process.predict(rearrange=True).notna().all().tolist() == [False, True, True]
-    assert "Censoring hides" in str(model.compare([0.3, 0.9])) and process.plot().lines
+    assert "Censoring hides" in str(model.compare([0.3, 0.9]))
+    assert process.plot().lines
+
     ui = explore(model, taus=[0.3, 0.9], tau=0.3)
     ui.wait()
-    assert "Censoring hides" in ui._details.value and "nan" not in ui._headline.value
+    assert "Censoring hides" in ui._details.value
+    assert "nan" not in ui._headline.value
     assert ui._build("y ~ x + [d ~ z]").fit(0.6).informative.mean() < 1
     ui.close()
 
@@ -139,7 +157,8 @@ def test_a_category_that_is_all_at_the_bound_has_no_estimate(sample, lost):
     fit = IVQR.from_formula("y ~ x + g + [d ~ z]", data, censored=(-1.2, None)).fit(0.6)
     unknown = {"a": ["Intercept", "g[T.b]", "g[T.c]"], "c": ["g[T.c]"]}[lost]
     assert fit.params.index[fit.params.isna()].tolist() == unknown
-    assert "categories-censored" in codes(fit) and abs(fit.params.d - 1) < 3 * fit.std_errors.d
+    assert "categories-censored" in codes(fit)
+    assert abs(fit.params.d - 1) < 3 * fit.std_errors.d
     assert fit.fitted_values.iloc[:, 0].isna().tolist() == (group == lost).tolist()
     assert fit.wald_test(formula="d = 1").pval > 0.001
     if lost == "a":
@@ -178,22 +197,29 @@ def test_the_note_fires_on_a_tenth_at_the_bound(effects, weights, sign):
     )
     for outcome, expected in (("y", ["censored-outcome"]), ("latent", [])):
         formula = f"I({sign} * {outcome}) ~ x + [d ~ z] {effects}"
-        assert codes(IVQR.from_formula(formula, data, weights=weights).fit()) == expected
+        fit = IVQR.from_formula(formula, data, weights=weights).fit()
+        assert codes(fit) == expected
 
 
-def test_a_mass_point_inside_the_range_is_noticed_under_the_plane_only():
+def test_a_mass_point_inside_the_range_is_noticed_only_at_the_fitted_quantile():
     data = simulate_censored(6000, binary=True)
     data = data.assign(y=data.latent.mask(data.latent.abs() < 0.2, 0))
-    flat, sloped = (IVQR.from_formula(each, data) for each in ("y ~ [d ~ z]", CENSORED))
+    flat = IVQR.from_formula("y ~ [d ~ z]", data)
+    sloped = IVQR.from_formula(CENSORED, data)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         fit = flat.fit()
-    assert "mass-point" in codes(fit) and "equal 0" in str(caught[0].message)
-    assert "mass-point" not in codes(flat.fit(0.85)) + codes(sloped.fit())
+    assert "mass-point" in codes(fit)
+    assert "equal 0" in str(caught[0].message)
+    assert "mass-point" not in codes(flat.fit(0.85))
+    assert "mass-point" not in codes(sloped.fit())
+
     # Nobody is treated at z = 0, so the first stage's intercept is exactly zero.
     first = fit.first_stage
-    assert first.params.d.Intercept == 0 and np.isnan(first.std_errors.d.Intercept)
-    assert first.std_errors.d.z > 0 and "No standard error is shown" in str(first)
+    assert first.params.d.Intercept == 0
+    assert np.isnan(first.std_errors.d.Intercept)
+    assert first.std_errors.d.z > 0
+    assert "No standard error is shown" in str(first)
 
 
 def test_a_stated_bound_is_not_answered_with_another():
@@ -202,7 +228,8 @@ def test_a_stated_bound_is_not_answered_with_another():
     d = rng.normal(size=12)[judge] + 0.5 * u + e
     data = pd.DataFrame({"y": np.maximum(1 + d + x + u, 0), "d": d, "x": x, "judge": judge})
     fit = IVQR.from_formula("y ~ x + [d ~ C(judge)]", data, censored=(0, None)).fit()
-    assert not {"censored-outcome", "mass-point"} & {note.code for note in fit.notes}
+    assert "censored-outcome" not in codes(fit)
+    assert "mass-point" not in codes(fit)
 
 
 def test_the_advice_on_a_second_bound_keeps_the_stated_one():

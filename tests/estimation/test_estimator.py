@@ -16,17 +16,21 @@ def fit(data, formula=SIMPLE, tau=0.4, **options):
 
 @pytest.mark.parametrize(("tau", "error"), [(0.25, 0.058), (0.5, 0.074), (0.75, 0.044)])
 def test_standard_errors_of_the_published_estimates(paper, tau, error):
-    assert paper.fit(
-        tau, grid=PAPER_GRID, weighting="iid", cov_density="kernel"
-    ).std_errors.educ == pytest.approx(error, abs=5e-4)
+    result = paper.fit(tau, grid=PAPER_GRID, weighting="iid", cov_density="kernel")
+    assert result.std_errors.educ == pytest.approx(error, abs=5e-4)
 
 
 @pytest.mark.parametrize("weighting", ["robust", "iid", "identity", [[2, 1], [1, 3]]])
 def test_profile_and_covariance_follow_their_formulas(data, weighting):
-    model, tau, grid = IVQR.from_formula(SIMPLE, data), 0.3, [1.1, 0.7, 0.95]
-    result, (y, d, x, w) = model.fit(tau, grid=grid, weighting=weighting), by_hand.matrices(model)
+    tau, grid = 0.3, [1.1, 0.7, 0.95]
+    model = IVQR.from_formula(SIMPLE, data)
+    result = model.fit(tau, grid=grid, weighting=weighting)
     released = model.fit(tau, grid=grid, weighting=weighting, cov_density="kernel")
-    h, matrices, values = by_hand.hall_sheather(tau, len(y)), [], []
+    y, d, x, w = by_hand.matrices(model)
+
+    # The objective at each value of the grid.
+    h = by_hand.hall_sheather(tau, len(y))
+    matrices, values = [], []
     for alpha in grid:
         outcome = y - alpha * d[:, 0]
         low, coefs, high = (by_hand.highs(w, outcome, level) for level in (tau - h, tau, tau + h))
@@ -41,10 +45,13 @@ def test_profile_and_covariance_follow_their_formulas(data, weighting):
     assert list(result.profile.index) == grid
     np.testing.assert_allclose(result.profile, values, rtol=1e-7)
 
+    # The estimate.
     best = np.argmin(values)
     coefs = by_hand.highs(w, y - grid[best] * d[:, 0], tau)
     np.testing.assert_allclose(result.params, [*coefs[:2], grid[best]])
     np.testing.assert_allclose(result.instrument_params, coefs[2:])
+
+    # Its covariance, under each density.
     resids = y - grid[best] * d[:, 0] - x @ coefs[:2]
     window = by_hand.window_density(model, resids - w[:, 2:] @ coefs[2:], tau)
     window /= np.sqrt(by_hand.degrees_of_freedom_factor(window, 4))
@@ -56,12 +63,14 @@ def test_profile_and_covariance_follow_their_formulas(data, weighting):
 def test_projected_instruments_are_the_least_squares_fit(data):
     columns = np.column_stack([np.ones(len(data)), data[["x", "z1", "z2"]]])
     data["fitted"] = columns @ np.linalg.lstsq(columns, data.d, rcond=None)[0]
-    ours, direct = fit(data, project_instruments=True), fit(data, "y ~ x + [d ~ fitted]")
+    ours = fit(data, project_instruments=True)
+    direct = fit(data, "y ~ x + [d ~ fitted]")
+
     np.testing.assert_allclose(ours.params, direct.params, rtol=1e-7)
     np.testing.assert_allclose(ours.cov, direct.cov, rtol=1e-6)
-    np.testing.assert_allclose(
-        *(each.robust_conf_set(statistic="wald").hull for each in (ours, direct)), 1e-4
-    )
+    our_interval = ours.robust_conf_set(statistic="wald").hull
+    direct_interval = direct.robust_conf_set(statistic="wald").hull
+    np.testing.assert_allclose(our_interval, direct_interval, rtol=1e-4)
     assert list(ours.first_stage.params.index) == ["Intercept", "x", "z1", "z2"]
 
 
@@ -127,22 +136,26 @@ def test_without_a_refit_an_instrument_far_from_zero_moves_only_the_intercept(da
     np.testing.assert_allclose(moved.first_stage.params.d[1:], base.first_stage.params.d[1:], 0.1)
 
 
-def assert_finds_the_best_basin(model, tau, grid):
+def assert_finds_the_global_minimum(model, tau, grid):
     found, brute = model.fit(tau), model.fit(tau, grid=grid)
     assert found.profile.min() < brute.profile.min() + 0.1
+
     low, high = sorted([found.params.iloc[-1], brute.params.iloc[-1]])
     ridge = brute.profile[(grid >= low) & (grid <= high)]
-    if (ridge > brute.profile.min() + 1).any() and found.profile.min() > brute.profile.min() - 0.5:
+    are_separate = (ridge > brute.profile.min() + 1).any()
+    fit_equally_well = found.profile.min() > brute.profile.min() - 0.5
+    if are_separate and fit_equally_well:
         assert any("rival" in note for note in found.notes)
 
 
 @pytest.mark.parametrize("tau", [0.1, 0.25, 0.5, 0.75, 0.9])
 def test_search_agrees_with_brute_force_on_real_data(card, savings, tau):
     for formula in (EXAMPLE, PAPER):
-        assert_finds_the_best_basin(
-            IVQR.from_formula(formula, card), tau, np.linspace(-1, 1.5, 1500)
-        )
-    assert_finds_the_best_basin(IVQR.from_formula(SAVINGS, savings), tau, np.linspace(-5, 40, 400))
+        model = IVQR.from_formula(formula, card)
+        assert_finds_the_global_minimum(model, tau, np.linspace(-1, 1.5, 1500))
+
+    model = IVQR.from_formula(SAVINGS, savings)
+    assert_finds_the_global_minimum(model, tau, np.linspace(-5, 40, 400))
 
 
 @pytest.mark.parametrize("strength", [0.05, 0.2, 1])
@@ -150,18 +163,20 @@ def test_search_agrees_with_brute_force_on_simulated_data(strength):
     for seed in range(8):
         formula = SIMPLE if seed % 2 else "y ~ x + [d ~ z1]"
         model = IVQR.from_formula(formula, simulate(400, seed, strength))
-        assert_finds_the_best_basin(model, 0.2 + seed / 12, np.linspace(-9, 11, 2500))
+        assert_finds_the_global_minimum(model, 0.2 + seed / 12, np.linspace(-9, 11, 2500))
 
 
 @pytest.mark.parametrize("strength", [0.02, 1])
 def test_search_through_a_subsample_agrees_with_brute_force(strength):
     model = IVQR.from_formula(SIMPLE, simulate(45_000, strength=strength))
-    assert_finds_the_best_basin(model, 0.3, 1 + np.linspace(-0.02, 0.02, 101) / strength)
+    assert_finds_the_global_minimum(model, 0.3, 1 + np.linspace(-0.02, 0.02, 101) / strength)
 
 
 def test_search_widens_to_an_effect_far_from_plain_quantile_regression():
     result = fit(simulate(20_000, strength=0.06, rho=0.9995), tau=0.5)
-    assert abs(result.params.d - 1) < 3 * result.std_errors.d < 0.5
+    margin = 3 * result.std_errors.d
+    assert abs(result.params.d - 1) < margin
+    assert margin < 0.5
 
 
 @pytest.mark.parametrize(
@@ -171,7 +186,7 @@ def test_search_widens_to_an_effect_far_from_plain_quantile_regression():
         ("p401k ~ e401k + e401k:marr", 1500),
     ],
 )
-def test_search_ignores_the_far_mirage_of_a_binary_treatment(savings, block, rows):
+def test_search_ignores_the_spurious_minimum_of_a_binary_treatment(savings, block, rows):
     model = IVQR.from_formula(f"nettfa ~ inc + age + marr + male + [{block}]", savings[:rows])
     found, smoothed = model.fit(0.1), model.fit(0.1, method="smoothed")
     assert found.robust_test(-1e4, statistic="wald").stat < found.profile.min()
@@ -179,7 +194,7 @@ def test_search_ignores_the_far_mirage_of_a_binary_treatment(savings, block, row
     assert not found.notes
 
 
-def test_rival_basin_and_grid_edge_are_noted(paper):
+def test_a_second_local_minimum_and_the_grid_edge_are_noted(paper):
     rival = paper.fit(0.5, grid=PAPER_GRID)
     assert "A rival value" in str(rival.summary)
     assert re.search(r"estimate, educ = 0.028.*: educ = 0.2[67]", rival.notes[0])
@@ -217,9 +232,9 @@ def test_plug_in_bandwidth_is_near_the_optimum_for_normal_errors():
     z, nobs = norm.ppf(0.25), 20_000
     ratio = 1 / (norm.pdf(z) * (3 * z - z**3) ** 2)
     optimum = (24**2 * 35 / 429 * 33**2 / 8 * ratio * 3 / nobs) ** (1 / 7)
-    plug_in, default = (
-        fit(simulate(nobs), tau=0.25, method="smoothed", bandwidth=b) for b in ("plug-in", None)
-    )
+    data = simulate(nobs)
+    plug_in = fit(data, tau=0.25, method="smoothed", bandwidth="plug-in")
+    default = fit(data, tau=0.25, method="smoothed", bandwidth=None)
     assert 0.8 < plug_in.bandwidth / optimum < 1.05
     assert default.bandwidth == pytest.approx(1.06 * nobs**-0.2, rel=0.03)  # Silverman's.
 
@@ -231,7 +246,8 @@ def test_the_smoothed_default_is_safe_on_a_skewed_outcome(savings, tau):
     assert abs(smoothed.params - inverse.params).p401k < inverse.std_errors.p401k / 2
     assert not smoothed.notes
     if tau != 0.5:
-        assert "residuals are negative" in model.fit(tau, method="smoothed", bandwidth=80).notes[0]
+        too_wide = model.fit(tau, method="smoothed", bandwidth=80)
+        assert "residuals are negative" in too_wide.notes[0]
 
 
 def test_smoothed_says_what_it_cannot_do(example):
@@ -254,6 +270,7 @@ def test_integer_weights_are_repeated_rows(data, options):
 def test_the_scale_of_weights_does_not_matter(data):
     weights = np.random.default_rng(1).uniform(1, 3, len(data))
     for first, second in ((weights, 1e6 * weights), (None, np.full(len(data), 7))):
-        one, other = (IVQR.from_formula(SIMPLE, data, weights=w).fit() for w in (first, second))
+        one = IVQR.from_formula(SIMPLE, data, weights=first).fit()
+        other = IVQR.from_formula(SIMPLE, data, weights=second).fit()
         np.testing.assert_allclose(one.cov, other.cov, rtol=1e-7)
         np.testing.assert_allclose(one.first_stage.params, other.first_stage.params, rtol=1e-7)

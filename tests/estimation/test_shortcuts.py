@@ -52,7 +52,8 @@ def test_the_first_stage_test_needs_only_a_brief_search(formula, strength, monke
     model = IVQR.from_formula(formula, simulate(1000, strength=strength, interaction=0.5))
     brief = model.fit(0.3).first_stage.robust_test(endog="d").stat
     monkeypatch.setattr(RelevanceProfile, "effort", THOROUGH)
-    assert brief == pytest.approx(model.fit(0.3).first_stage.robust_test(endog="d").stat, rel=0.05)
+    thorough = model.fit(0.3).first_stage.robust_test(endog="d").stat
+    assert brief == pytest.approx(thorough, rel=0.05)
 
 
 def serially_correlated_panel(seed, strength, skewed):

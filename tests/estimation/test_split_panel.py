@@ -28,13 +28,13 @@ def test_both_stages_combine_three_fits(formula, method):
         for rows in (data, data[is_early], data[~is_early])
     ]
     fit = parts[0].model.fit(0.4, method=method, **SPLIT)
+
     np.testing.assert_allclose(fit.params, jackknife(*(each.params for each in parts)), atol=1e-4)
     stages = [each.first_stage.params for each in parts]
     np.testing.assert_allclose(fit.first_stage.params, jackknife(*stages), atol=1e-3)
     np.testing.assert_allclose(fit.predict(data=data), fit.fitted_values, atol=1e-9)
-    assert [note.code for note in fit.notes] == ["split-panel"] and "split-panel" in str(
-        fit.summary
-    )
+    assert [note.code for note in fit.notes] == ["split-panel"]
+    assert "split-panel" in str(fit.summary)
 
 
 def test_errors_come_from_all_three_fits():
@@ -63,14 +63,14 @@ def test_processes_and_tables_follow(options):
     model = IVQR.from_formula(f"{SIMPLE} | firm", simulate_panel(20, 14))
     table = model.compare([0.4, 0.6], method="smoothed", progress=False, **SPLIT, **options)
     fits = table.process
-    assert fits.params.loc[0.4].equals(
-        model.fit(0.4, method="smoothed", **SPLIT).params.rename(0.4)
-    )
+    single = model.fit(0.4, method="smoothed", **SPLIT)
+
+    assert fits.params.loc[0.4].equals(single.params.rename(0.4))
     np.testing.assert_allclose(np.diag(fits.cov), fits.std_errors.to_numpy().ravel() ** 2)
-    assert fits.test("no_effect").pval < 0.01 < fits.test("constant").pval
-    assert fits.test("exogeneity").stat > 0 and "split-panel bias correction" in " ".join(
-        table.summary.notes
-    )
+    assert fits.test("no_effect").pval < 0.01
+    assert fits.test("constant").pval > 0.01
+    assert fits.test("exogeneity").stat > 0
+    assert "split-panel bias correction" in " ".join(table.summary.notes)
     assert (fits.first_stage_band("z1").lower > 0).all()
 
 

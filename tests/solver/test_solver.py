@@ -16,17 +16,11 @@ def solve(columns, outcomes, tau, weights=None):
     """Coefficients on the given columns, from a start that knows nothing."""
     conditioned = condition([columns])
     weights = np.ones(len(columns)) if weights is None else weights / weights.mean()
-    solver, guesses = (
-        quantile_solver(Regression(conditioned.matrix, weights), tau),
-        np.zeros((len(outcomes), len(conditioned.kept))),
-    )
+    solver = quantile_solver(Regression(conditioned.matrix, weights), tau)
+    guesses = np.zeros((len(outcomes), len(conditioned.kept)))
     # Three at a time, so that warm starts are tried both within a call and between calls.
-    found = np.vstack(
-        [
-            solver.solve(outcomes[at : at + 3], guesses[at : at + 3])[0]
-            for at in range(0, len(outcomes), 3)
-        ]
-    )
+    batches = [slice(at, at + 3) for at in range(0, len(outcomes), 3)]
+    found = np.vstack([solver.solve(outcomes[batch], guesses[batch])[0] for batch in batches])
     coefs = np.zeros((len(outcomes), columns.shape[1]))
     coefs[:, conditioned.kept] = found @ conditioned.transform.T
     return coefs
@@ -73,9 +67,8 @@ def test_loss_matches_highs(kind):
         columns, outcome = awkward_problem(kind, rng)
         tau = rng.choice([0.01, 0.1, 0.25, 0.5, 0.5, 0.9])
         weights = rng.integers(1, 5, len(outcome)) if seed % 2 else np.ones(len(outcome))
-        outcomes = outcome - np.array([0, 0.5, 1, 1.01])[:, None] * rng.integers(
-            2, size=len(outcome)
-        )
+        treatment = rng.integers(2, size=len(outcome))
+        outcomes = outcome - np.array([0, 0.5, 1, 1.01])[:, None] * treatment
         for target, coefs in zip(outcomes, solve(columns, outcomes, tau, weights), strict=True):
             best = check_loss(target - columns @ highs(columns, target, tau, weights), tau, weights)
             ours = check_loss(target - columns @ coefs, tau, weights)
@@ -96,9 +89,8 @@ def test_many_dense_rows_match_highs():
     rng = np.random.default_rng(0)
     columns = np.column_stack([np.ones(21_000), rng.standard_normal((21_000, 2))])
     outcome = columns.sum(axis=1) + np.exp(columns[:, 1]) * rng.standard_normal(21_000)
-    np.testing.assert_allclose(
-        solve(columns, outcome[None], 0.8)[0], highs(columns, outcome, 0.8), 1e-7
-    )
+    found = solve(columns, outcome[None], 0.8)[0]
+    np.testing.assert_allclose(found, highs(columns, outcome, 0.8), rtol=1e-7)
 
 
 def test_an_outcome_that_is_nearly_always_zero_is_solved_from_afar():
@@ -143,16 +135,17 @@ def test_the_working_set_keeps_a_row_along_a_fine_grid(monkeypatch):
 
     monkeypatch.setattr(quantile, "advance", watched)
     design = Regression(condition([rng.standard_normal((100, 3))]).matrix, np.ones(100))
-    quantile_solver(design, 0.3).solve(
-        np.tile(rng.standard_normal(100), (300, 1)), np.zeros((300, 3))
-    )
+    outcomes = np.tile(rng.standard_normal(100), (300, 1))
+    quantile_solver(design, 0.3).solve(outcomes, np.zeros((300, 3)))
     assert min(shares) == 1 / 100
 
 
 def test_a_huge_outlier_does_not_blur_the_solution():
     columns, outcome = awkward_problem("random", np.random.default_rng(3))
     mild, wild = np.r_[1e3, outcome[1:]], np.r_[1e11, outcome[1:]]
-    np.testing.assert_allclose(*(solve(columns, each[None], 0.5) for each in (mild, wild)), 1e-9)
+    with_mild = solve(columns, mild[None], 0.5)
+    with_wild = solve(columns, wild[None], 0.5)
+    np.testing.assert_allclose(with_mild, with_wild, rtol=1e-9)
 
 
 def test_the_corner_of_a_flat_optimum_does_not_depend_on_the_path(paper):
@@ -168,7 +161,8 @@ def test_gram_matches_numpy(nobs, density):
     rng = np.random.default_rng(0)
     matrix = condition([rng.standard_normal((nobs, 9)) * (rng.random((nobs, 9)) < density)]).matrix
     weights, dense = rng.random((3, nobs)) * (rng.random((3, nobs)) < 0.5), matrix.toarray()
-    regression, expected = Regression(matrix, np.ones(nobs)), [dense.T * w @ dense for w in weights]
+    regression = Regression(matrix, np.ones(nobs))
+    expected = [dense.T * w @ dense for w in weights]
     np.testing.assert_allclose(regression.gram(weights), expected, atol=1e-9)
     np.testing.assert_allclose(regression.gram(weights[0]), expected[0], atol=1e-9)
 
@@ -200,7 +194,8 @@ def test_spread_matches_numpy(nobs):
     normal = rng.standard_normal(nobs)
     outlier, mass = np.r_[1e9, normal[1:]], normal * (np.arange(nobs) % 5 == 0)
     stack = np.array([normal, np.exp(3 * normal), normal.round(1), outlier, mass, 1e6 + normal])
-    sd, (low, high) = stack.std(axis=1, ddof=1), np.quantile(stack, [0.25, 0.75], axis=1)
+    sd = stack.std(axis=1, ddof=1)
+    low, high = np.quantile(stack, [0.25, 0.75], axis=1)
     expected = np.where(high > low, np.minimum(sd, (high - low) / 1.34), sd)
     np.testing.assert_allclose(spread(stack, np.ones(nobs)), expected, rtol=1e-9)
 
