@@ -31,7 +31,7 @@ from .problem import Problem, Projection
 # observations move the estimate little, compared with its sampling error.
 _TOLERATED = 0.3
 _FREE_ROUNDS = 3  # Rounds in which the subsample may grow. Later it only shrinks, so it settles.
-_MOST_ROUNDS = 10  # If the subsample has not settled by then, the quantile is not identified.
+_MOST_ROUNDS = 10  # If the subsample has not settled by then, the quantile gets no estimate.
 # The first fit's censored share, over the share that lies beyond the quantile on that side. It is
 # well below one, so that the fitted quantile starts inside the bounds.
 _FIRST_SHARE = 0.25

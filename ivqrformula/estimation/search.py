@@ -47,7 +47,9 @@ _SCAN_UNITS = 6
 NEAR = 1.5  # Range units. This close to the centre, a minimum is not checked.
 _BEST_POINT_SIZE = 0.05  # The size of the score test that a distant estimate must pass.
 _OTHER_POINT_SIZE = 1e-4  # A distant point that is not the estimate is rejected only at this size.
-_LARGEST_NARROWED_LIMIT = _SCAN_UNITS  # Range units. A very distant rejection says no more.
+# Range units. The range is cut to half the distance to a spurious minimum, and at most to this,
+# because a very distant rejection does not show where the spurious region begins.
+_LARGEST_NARROWED_LIMIT = _SCAN_UNITS
 
 # One regressor: the scan. An odd number of angles puts one of them at the centre.
 _SCAN = np.linspace(-np.arctan(_SCAN_UNITS), np.arctan(_SCAN_UNITS), 33)
