@@ -1,4 +1,10 @@
-"""Every note on a fit or a first stage: its code, its check and its words."""
+"""Every note on a fit or a first stage: its code, its check and its words.
+
+A note is a warning (a reason to distrust an estimate or its interval) or a remark (what was done).
+Each is one function below, marked with `@check`, which returns the note's text or None. The
+functions at the end of the file say which checks run, and in what order. Notes about the data and
+the formula arise before any fit, in `formula/lint.py` and `formula/specification.py`.
+"""
 
 from __future__ import annotations
 
@@ -23,10 +29,11 @@ from .inference.fit import Fit
 from .inference.robust_sets import (
     has_robust_set,
     is_unbounded,
+    other_minima,
     overidentification_bound,
     overidentification_test,
-    rival_points,
 )
+from .sampling.reference import MANY_CLUSTERS
 from .sampling.schemes import Sampling
 
 # --------------------------------------------------------------------------------------------------
@@ -41,7 +48,7 @@ class Note(str):
     code : str
         It names the kind of note, and stays the same when the words change.
     is_doubt : bool
-        Whether it casts doubt on the estimate or its interval.
+        Whether it is a warning about the estimate or its interval, and not just a remark.
     brief : str
         The same in one short sentence, for the foot of a table.
     """
@@ -92,14 +99,14 @@ def _run(checks: Iterable[Check], subject: object, labels: Labels) -> list[Note]
 # Outcomes that pile up: at a bound, or anywhere under the fitted quantile.
 
 UNIDENTIFIED = (
-    "Censoring hides this quantile: too few rows have it clear of the bound, or the instruments do "
-    "not vary among those that do. So it has no estimate. Use a quantile further from the bound, "
-    "or add controls that predict the outcome."
+    "Censoring hides this quantile, so it has no estimate. Too few observations have a fitted "
+    "quantile clear of the bound, or the instruments do not vary among those observations. Use a "
+    "quantile further from the bound, or add controls that predict the outcome."
 )
-_FEWEST_TIES = 3  # A continuous outcome has one row at each end, or two by rounding.
-_FEWEST_AT_MASS_POINT = 10
-# Of the window's weight: for rows of one outcome, and for those of them that also share a residual.
-_HEAP, _ATOM = 1 / 3, 0.1
+_FEWEST_TIES = 3  # Observations. A continuous outcome has one at each end, or two by rounding.
+_FEWEST_AT_MASS_POINT = 10  # Observations. In a small window, fewer can tie by chance.
+_HEAP = 1 / 3  # The share of the window's weight on one value of the outcome.
+_ATOM = 0.1  # The share on one value of both the outcome and the residual, which no density allows.
 
 
 @check("unidentified-quantile", "Censoring hides this quantile, so it has no estimate.")
@@ -114,16 +121,16 @@ def censored(fit: Fit, labels: Labels) -> str | None:
         return None
     outcome = fit.problem.outcome
     found = [
-        f"{(outcome == value).sum():,} rows are at its {end} value, {number(value)}, and in "
-        f"{count:,} of them the fitted quantile is on or beyond it"
+        f"{(outcome == value).sum():,} observations are at its {end} value, {number(value)}, and "
+        f"for {count:,} of them the fitted quantile is at or beyond that value"
         for end, (value, count) in piles.items()
     ]
     advised = _stated_bounds(fit) | {end: value for end, (value, _) in piles.items()}
     lower, upper = advised.get("lowest"), advised.get("highest")
     return (
-        f"{labels.outcome!r} looks censored: {'; '.join(found)}. That biases the estimates, "
-        "usually towards zero, and their intervals miss. State the bound when you build the model, "
-        f"or use a quantile further from it. In code: censored=({lower}, {upper})."
+        f"{labels.outcome!r} looks censored: {'; '.join(found)}. Censoring biases the estimates, "
+        "usually towards zero. State the bound when you build the model, or use a quantile further "
+        f"from the bound. In code: censored=({lower}, {upper})."
     )
 
 
@@ -138,7 +145,7 @@ def _stated_bounds(fit: Fit) -> dict[str, object]:
 
 
 def _piles_at_the_ends(fit: Fit) -> dict[str, tuple[float, int]]:
-    """The value and the number of ambiguous rows, for each end that has enough to matter."""
+    """The value and the number of ambiguous observations, for each end where they matter."""
     outcome, weights, piles = fit.problem.outcome, fit.problem.weights, {}
     observed, stated = fit.selection.outcomes(fit.problem)[0], _stated_bounds(fit)
     ends = {"lowest": Bounds(lower=observed.min()), "highest": Bounds(upper=observed.max())}
@@ -153,9 +160,9 @@ def _piles_at_the_ends(fit: Fit) -> dict[str, tuple[float, int]]:
     return piles
 
 
-@check("mass-point", "The outcome has a mass point here, so errors are unreliable.")
+@check("mass-point", "The outcome has a mass point here, so standard errors are unreliable.")
 def mass_point(fit: Fit, labels: Labels) -> str | None:
-    """A heap that the plane cuts across does no harm. One that it runs along does."""
+    """Heaping does harm only where the fitted quantile runs along the heap, not across it."""
     problem = fit.problem
     weights = problem.weights * Window(problem.design, fit.tau).weights(fit.resids)
     is_uncensored = fit.selection.taken(np.equal(*fit.selection.outcomes(problem)))
@@ -171,15 +178,15 @@ def mass_point(fit: Fit, labels: Labels) -> str | None:
     if any(value == end for end, _ in _piles_at_the_ends(fit).values()):
         return None
     return (
-        f"{labels.outcome!r} has a mass point under the fitted quantile: {percent(share)} of the "
-        f"rows near it equal {number(value)}. The theory needs a continuous outcome, so "
-        "standard errors and tests are unreliable here. Compare with a bootstrap, and with "
-        "neighbouring quantiles."
+        f"{labels.outcome!r} has a mass point at this quantile: it equals {number(value)} for "
+        f"{percent(share)} of the observations near the fitted quantile. The theory needs a "
+        "continuous outcome, so standard errors and tests are unreliable here. Compare with a "
+        "bootstrap, and with neighbouring quantiles."
     )
 
 
 def _commonest(values: np.ndarray, shares: np.ndarray) -> tuple[float, float, np.ndarray]:
-    """The value with the largest share, that share, and a mask of its rows."""
+    """The value with the largest share, that share, and a mask of its observations."""
     distinct, codes = np.unique(values, return_inverse=True)
     totals = np.bincount(codes, shares)
     return distinct[totals.argmax()], totals.max(), codes == totals.argmax()
@@ -192,22 +199,23 @@ def lost_categories(fit: Fit, labels: Labels) -> str | None:
     if not is_lost.any():
         return None
     return (
-        "In some categories no row has this quantile clear of the bound. That leaves no estimate "
-        f"for {listing(np.array(names)[is_lost])}. The other estimates stand."
+        "In some categories the fitted quantile is censored for every observation, so there is no "
+        f"estimate for {listing(np.array(names)[is_lost])}. The other estimates are not affected."
     )
 
 
 # --------------------------------------------------------------------------------------------------
 # Features of the data that undermine inference at a quantile.
 
-_FEW_IN_TAIL, _FEW_CLUSTERS = 10, 20
+_FEW_IN_TAIL = 10  # Observations beyond the quantile: the usual rule for a normal approximation.
+_FEW_CLUSTERS = 20  # The low end of what Cameron and Miller (2015) call few.
 # In effective clusters. A policy dummy in 4 of 40 clusters rejects about 9% of true nulls at the 5%
 # level, and in 2 about 25%. An IV estimate is a ratio, and needs more.
 _FEW_BEHIND_COEFFICIENT, _FEW_BEHIND_EFFECT = 5.0, 10.0
-_MAIN_SHARE, _NEARLY_ALL = 0.1, 0.8  # Of a coefficient's leverage; of the clusters.
-_SHORT_PANEL = 20  # Rows in a group. Below it, simulated intervals miss too often.
-_FEW_GROUPS = 5  # With fewer, that bias is small beside the errors.
-_MANY_CLUSTERS = 200
+_MAIN_SHARE = 0.1  # A coefficient rests on each cluster with this share of its leverage.
+_NEARLY_ALL = 0.8  # A term that rests on this share of the clusters has an effect for each.
+_SHORT_PANEL = 20  # Observations in a group. With fewer, simulated intervals miss too often.
+_FEW_GROUPS = 5  # With fewer groups, that bias is small beside the standard errors.
 
 
 def unresolved_words(problem: Problem) -> str:
@@ -217,23 +225,23 @@ def unresolved_words(problem: Problem) -> str:
     subject = "The sample" if size == problem.nobs else "The typical group"
     advice = f"Only quantiles strictly between {1 / size:.3g} and {1 - 1 / size:.3g} are supported."
     return (
-        f"{subject} has only {size} rows, too few to resolve this quantile: the fit runs along the "
-        "lowest or highest row, as it would for any more extreme one. So there are no standard "
-        "errors, tests or bands. "
+        f"{subject} has only {size} observations, too few to identify this quantile. The fit "
+        "passes through the lowest or highest observation, as it would at any more extreme "
+        "quantile, so there are no standard errors, tests or confidence bands. "
         + (advice if size > 2 else "No quantile is supported; use larger groups.")
     )
 
 
 @check(
     "unresolved-quantile",
-    "The groups are too short to resolve this quantile, so it has no errors.",
+    "The groups are too small to identify this quantile, so it has no standard errors.",
 )
 def unresolved(fit: Fit, labels: Labels) -> str | None:
     problem = fit.problem
     return unresolved_words(problem) if problem.is_identified else None
 
 
-@check("thin-tail", "Few rows lie beyond this quantile.")
+@check("thin-tail", "Few observations lie beyond this quantile.")
 def thin_tail(fit: Fit, labels: Labels) -> str | None:
     design, tau = fit.problem.design, fit.tau
     beyond = design.effective_nobs * min(tau, 1 - tau)
@@ -251,9 +259,9 @@ def thin_tail(fit: Fit, labels: Labels) -> str | None:
     return f"Only {found}. Standard errors are unreliable with so few. Use {advice}."
 
 
-@check("few-rows-near-quantile", "A few rows hold most of the sampling weight.")
+@check("few-rows-near-quantile", "A few observations hold most of the sampling weight.")
 def few_rows_near_quantile(fit: Fit, labels: Labels) -> str | None:
-    """With equal weights `thin_tail` has the count. Otherwise it depends on the heavy rows."""
+    """With equal weights `thin_tail` covers this case."""
     design = fit.problem.design
     if not design.is_weighted:
         return None
@@ -261,21 +269,19 @@ def few_rows_near_quantile(fit: Fit, labels: Labels) -> str | None:
     if count >= 2 * max(_FEW_IN_TAIL, design.ncols):
         return None
     return (
-        f"A few rows hold most of the sampling weight near this quantile. Together they are as "
-        f"informative as {count:.0f} equally weighted rows, for {design.ncols} columns, so "
-        "standard errors are unreliable. Compare with a bootstrap, or with an unweighted fit."
+        "A few observations hold most of the sampling weight near this quantile. The effective "
+        f"sample size there is {count:.0f}, for {design.ncols} coefficients, so standard errors "
+        "are unreliable. Compare with a bootstrap, or with an unweighted fit."
     )
 
 
-@check("few-clusters", "There are few clusters, so errors are approximate.")
+@check("few-clusters", "There are few clusters, so standard errors are approximate.")
 def few_clusters(fit: Fit, labels: Labels) -> str | None:
     problem, sampling = fit.problem, fit.sampling
     if not sampling.ways:
         return None
-    count, advice = (
-        min(way.count for way in sampling.ways),
-        "errors and tests are only approximate.",
-    )
+    count = min(way.count for way in sampling.ways)
+    advice = "standard errors and tests are only approximate."
     if count < _FEW_CLUSTERS:
         return f"There are only {count} clusters. With so few, clustered {advice}"
     effective = min(effective_sample_size(way.totals(problem.weights)) for way in sampling.ways)
@@ -315,10 +321,9 @@ def few_clusters_behind(
         return None
     found = listing(f"{name} ({count:.1f})" for name, count in few.items())
     return Note(
-        f"Some coefficients rest on only a few clusters. They are, with their "
-        f"effective numbers of clusters: {found}. Their clustered standard errors can be far too "
-        "small, as when a policy changes in only one or two states, so do not rely on their "
-        "p-values or intervals.",
+        "Some coefficients rest on only a few clusters, as when a policy changes in only one or "
+        f"two states. The effective numbers of clusters are: {found}. Clustered standard errors "
+        "can then be far too small, so do not rely on these coefficients' p-values or intervals.",
         "few-clusters",
         is_doubt=True,
         brief=f"Few clusters identify {listing(few, 4)}, whose standard errors can be too small.",
@@ -339,30 +344,31 @@ def _is_cluster_effect(names: list[str], shares: np.ndarray) -> np.ndarray:
     return is_effect
 
 
-@check("short-panel", "The panel is short, which can bias the estimates.")
+@check("short-panel", "With few observations in each group, fixed effects can bias the estimates.")
 def short_panel(fit: Fit, labels: Labels) -> str | None:
     problem = fit.problem
     is_long = problem.group_size >= min(_SHORT_PANEL, problem.nobs / _FEW_GROUPS)
     if is_long or isinstance(fit.estimate, SplitPanelEstimate):
         return None
     return (
-        f"The typical group has only {problem.group_size} rows, so its fixed effect is noisy. "
-        "Where the truth varies with tau, that pulls the estimates of both stages towards their "
-        "average over quantiles, and intervals miss too often. The split-panel jackknife removes "
-        "most of that bias, if the groups are long enough to halve and the instruments are strong "
-        "in each half. In code: absorb the effects, and pass bias_correction='split-panel' with "
-        "periods=."
+        f"The typical group has only {problem.group_size} observations, so its fixed effect is "
+        "noisy. If the true coefficients vary with tau, this noise biases the estimates of both "
+        "stages towards their average over quantiles, and confidence intervals miss too often. The "
+        "split-panel jackknife removes most of the bias, if the groups are long enough to halve "
+        "and the instruments are strong in each half. In code: absorb the fixed effects, and pass "
+        "bias_correction='split-panel' with periods=."
     )
 
 
 @check("cautious-exogeneity-test", is_doubt=False)
 def cautious_exogeneity_test(fit: Fit, labels: Labels) -> str | None:
     """Printed with that test only."""
-    if (fit.sampling.reference.clusters or _MANY_CLUSTERS) >= _MANY_CLUSTERS:
+    if (fit.sampling.reference.clusters or MANY_CLUSTERS) >= MANY_CLUSTERS:
         return None
     return (
-        "With few clusters this test rejects too seldom: with 50, about 1% of true nulls at the 5% "
-        "level. A rejection can be trusted, but a large p-value is weak evidence of exogeneity."
+        "With few clusters this test rejects too seldom: with 50 clusters, it rejects about 1% of "
+        "true nulls at the 5% level. A rejection can be trusted, but a large p-value is weak "
+        "evidence of exogeneity."
     )
 
 
@@ -370,8 +376,8 @@ def cautious_exogeneity_test(fit: Fit, labels: Labels) -> str | None:
 # Instruments that are many, weak, or at odds with each other.
 
 _WEAK_F = 10.0  # Staiger and Stock's (1997) rule, checked by tests/studies/rule_of_thumb.py.
-_LOWEST_THRESHOLD = 2.0  # With very many instruments, a robust F is above 1 by chance alone.
-_DISAGREEMENT = 0.01  # A process has many quantiles, and at 5% one of them would often reject.
+_LOWEST_THRESHOLD = 2.0  # In units of F, which with very many instruments exceeds 1 by chance.
+_DISAGREEMENT = 0.01  # The J test's level. At 5%, one of many quantiles would often reject.
 
 
 @check("many-instruments", "Many instruments can bias the estimate.")
@@ -380,8 +386,8 @@ def many(fit: Fit, labels: Labels) -> str | None:
     if not has_many_instruments(problem) or projection.kind != "none":
         return None
     return (
-        f"With {problem.ninstr} instruments the estimate can be biased and its interval too short. "
-        "Combine them first. In code: project_instruments='jackknife'."
+        f"With {problem.ninstr} instruments the estimate can be biased and its confidence interval "
+        "too short. Combine the instruments first. In code: project_instruments='jackknife'."
     )
 
 
@@ -410,13 +416,13 @@ def weak(stage: FirstStage, labels: Labels) -> str | Note | None:
         text = f"{brief} There are too few clusters or observations for so many instruments."
         return Note(text, "weak-instruments", is_doubt=True, brief=brief)
     return (
-        f"The instruments are weak at this quantile: the first-stage F is below {threshold:g}. "
-        f"The standard error and p-value of the effect can mislead. {advice}"
+        f"The instruments are weak at this quantile: the first-stage F statistic is below "
+        f"{threshold:g}. The standard error and p-value of the effect can mislead. {advice}"
     )
 
 
 def _weak_in_a_half(stage: FirstStage, threshold: float) -> Note | None:
-    """The split-panel estimate takes over half of each half's error."""
+    """The split-panel estimate inherits half of each half's estimation error."""
     for name, half in zip(("early", "late"), stage.parts[1:], strict=False):
         if half.f_statistic < threshold <= stage.parts[0].f_statistic:
             return Note(
@@ -431,14 +437,14 @@ def _weak_in_a_half(stage: FirstStage, threshold: float) -> Note | None:
     return None
 
 
-@check("unbounded-set", "The robust set is unbounded.")
+@check("unbounded-set", "The weak-IV-robust confidence interval is unbounded.")
 def unbounded(fit: Fit, labels: Labels) -> str | None:
     if not (has_robust_set(fit) and is_unbounded(fit)):
         return None
     return (
-        "A test that allows for weak instruments cannot rule out an effect of any size at this "
-        "quantile, however short the usual interval looks. Report the weak-IV-robust confidence "
-        "interval. In code: weak_iv_conf_int()."
+        "The weak-IV-robust confidence interval is unbounded: the data cannot rule out a very "
+        "large effect at this quantile, however short the usual interval looks. Report the "
+        "weak-IV-robust interval. In code: weak_iv_conf_int()."
     )
 
 
@@ -452,9 +458,9 @@ def disagree(fit: Fit, labels: Labels) -> str | None:
     if not (bound.pvalue < _DISAGREEMENT and overidentification_test(fit).pvalue < _DISAGREEMENT):
         return None
     return (
-        "The instruments disagree about the effect: the over-identifying restrictions are rejected "
-        f"at {percent(_DISAGREEMENT)}. One may be invalid, or the model may be misspecified at "
-        "this quantile. In code: j_stat."
+        "The instruments disagree about the effect: the overidentifying restrictions are rejected "
+        f"at the {percent(_DISAGREEMENT)} level. An instrument may be invalid, or the model may be "
+        "misspecified at this quantile. In code: j_stat."
     )
 
 
@@ -468,8 +474,8 @@ def combined(fit: Fit, labels: Labels) -> str | None:
         return None
     return (
         f"The {fit.problem.ninstr} instruments are combined into their jackknife least-squares "
-        "prediction of the regressor. Used one by one, so many would make the interval too short. "
-        "In code: project_instruments=False keeps them apart."
+        "prediction of the regressor. Entered separately, so many instruments would make the "
+        "confidence interval too short. In code: project_instruments=False keeps them apart."
     )
 
 
@@ -487,29 +493,31 @@ def minimum_at_edge(fit: Fit, labels: Labels) -> str | None:
         return "The minimum is at the edge of the grid. Widen the grid, or leave it out."
     return (
         "The minimum is at the edge of the search: the objective keeps falling as the effect "
-        "grows, so the instruments do not pin it down at this quantile."
+        "grows, so the instruments do not identify the effect at this quantile."
     )
 
 
-@check("rival-value", "A rival value, outside the interval, fits about as well.")
-def rival_value(fit: Fit, labels: Labels) -> str | None:
+@check("rival-value", "The objective has a second local minimum that fits almost as well.")
+def second_minimum(fit: Fit, labels: Labels) -> str | None:
     estimate, problem = fit.estimate.uncorrected, fit.problem
     if not isinstance(estimate, SearchedEstimate):
         return None
     trace, cov = estimate.trace, fit.covariance.cov(np.eye(len(estimate.params))[problem.nexog :])
-    rivals = rival_points(estimate.instrumented(problem), estimate.tau, trace, cov)
-    if not rivals:
+    others = other_minima(estimate.instrumented(problem), estimate.tau, trace, cov)
+    if not others:
         return None
+    is_one = len(others) == 1
+    minima = "a second local minimum" if is_one else "other local minima"
+    fit_well = "fits" if is_one else "fit"
 
     def place(at: int) -> str:
         pairs = zip(labels.endog, trace.points.alphas[at], strict=True)
         return " with ".join(f"{name} = {number(value)}" for name, value in pairs)
 
     return (
-        f"A rival value fits the data about as well as the estimate, {place(trace.best)}, yet "
-        f"lies outside its interval: {listing(map(place, rivals), 3)}. The standard error "
-        "does not allow for that, so report the weak-IV-robust confidence interval. In code: "
-        "weak_iv_conf_int()."
+        f"The objective has {minima} at {listing(map(place, others), 3)}, which {fit_well} almost "
+        f"as well as the estimate, {place(trace.best)}. The standard error does not reflect this, "
+        "so report the weak-IV-robust confidence interval. In code: weak_iv_conf_int()."
     )
 
 
@@ -532,7 +540,7 @@ def smoothed_off_quantile(fit: Fit, labels: Labels) -> str | None:
 
 @check(
     "split-panel",
-    "Estimates, but not robust sets, have the split-panel bias correction.",
+    "The split-panel bias correction applies to the estimates, not to weak-IV-robust intervals.",
     is_doubt=False,
 )
 def split_panel(fit: Fit, labels: Labels) -> str | None:
@@ -540,15 +548,16 @@ def split_panel(fit: Fit, labels: Labels) -> str | None:
         return None
     return (
         "The estimates, and the first stage under window or kernel weights, are corrected for the "
-        "short panel by the split-panel jackknife. Identification-robust tests and sets are not."
+        "short panel by the split-panel jackknife. Weak-IV-robust tests and confidence intervals "
+        "are not corrected."
     )
 
 
 # --------------------------------------------------------------------------------------------------
 # Bootstrap draws that failed, are too few, or are wild.
 
-_ENOUGH_DRAWS = 20
-_WILD = 3  # An sd this many times the IQR's estimate is wild.
+_ENOUGH_DRAWS = 20  # With 20 draws a standard error is itself uncertain by a sixth or more.
+_WILD = 3  # The draws' standard deviation over what their quartiles imply, which is 1 if normal.
 
 
 @check("failed-draws", "Some bootstrap draws failed.")
@@ -594,10 +603,13 @@ USE_ROBUST = Note(
     "test-lacks-instruments",
     is_doubt=True,
 )
-_FEW_EFFECTIVE, _SMALL_EFFECTIVE_SHARE, _MUCH_CROSSING = 50, 0.05, 0.1
+# Rules of thumb for a weighted regression that rests on too little of the sample.
+_FEW_EFFECTIVE = 50  # Observations, as an effective sample size.
+_SMALL_EFFECTIVE_SHARE = 0.05  # The effective sample size as a share of the sample.
+_MUCH_CROSSING = 0.1  # The share of the observations that get no weight.
 
 
-@check("few-effective-rows", "The first stage rests on few rows.")
+@check("few-effective-rows", "The first stage rests on few observations.")
 def few_effective_rows(stage: FirstStage, labels: Labels) -> str | None:
     effective, nobs = stage.effective_nobs, stage.problem.nobs
     # A window is meant to hold a small share of a large sample. Only sparsity weights are not.
@@ -609,8 +621,8 @@ def few_effective_rows(stage: FirstStage, labels: Labels) -> str | None:
         "given": "Use weights that are more even",
     }.get(stage.density, "Use a larger bandwidth")
     return (
-        f"Do not trust these tests: a few rows carry the weight, so the {nobs:,} rows are only as "
-        f"informative as {effective:,.1f} equally weighted ones. {advice}."
+        "Do not trust these tests: a few observations carry the weight, so the effective sample "
+        f"size is only {effective:,.1f} of {nobs:,}. {advice}."
     )
 
 
@@ -629,8 +641,8 @@ def crossing(stage: FirstStage, labels: Labels) -> str | None:
     if stage.crossing_share <= _MUCH_CROSSING:
         return None
     return (
-        f"The fitted quantiles cross in {percent(stage.crossing_share)} of rows, which get no "
-        "weight. Do not trust these tests unless window weights agree."
+        f"The fitted quantiles cross for {percent(stage.crossing_share)} of the observations, "
+        "which get no weight. Do not trust these tests unless window weights agree."
     )
 
 
@@ -647,29 +659,30 @@ def weights_at_edge(stage: FirstStage, labels: Labels) -> str | None:
     )
 
 
-@check("unidentified-columns", "The first stage cannot identify every column.")
+@check("unidentified-columns", "The first stage cannot identify every coefficient.")
 def unidentified_columns(stage: FirstStage, labels: Labels) -> str | None:
     pairs = zip(labels.exog + labels.instruments, stage.supported, strict=True)
     names = [name for name, is_supported in pairs if name and not is_supported]
     if not names:
         return None
     return (
-        f"The first stage has no estimate for {listing(names)}: among the rows with weight, the "
-        "other columns explain it. A larger bandwidth takes in more rows."
+        f"The first stage has no estimate for {listing(names)}: among the observations with "
+        "weight, the variables are collinear. A larger bandwidth takes in more observations."
     )
 
 
-@check("fitted-exactly", "The first stage fits exactly, so it has no errors.")
+@check("fitted-exactly", "The first stage fits exactly, so it has no standard errors.")
 def fitted_exactly(stage: FirstStage, labels: Labels) -> str | None:
     sentences = []
     for column in np.flatnonzero(stage.fitted_exactly):
         is_constant = np.ptp(stage.problem.endog[stage.weights > 0, column]) == 0
-        state = "constant" if is_constant else "determined exactly by the other columns"
+        state = "constant" if is_constant else "determined exactly by the other variables"
         sentences.append(
-            f"{labels.endog[column]} is {state} among the rows near this quantile, so its first "
-            "stage has no standard errors."
+            f"{labels.endog[column]} is {state} among the observations near this quantile, so its "
+            "first stage has no standard errors."
         )
-    return " ".join([*sentences, "A larger bandwidth takes in more rows."]) if sentences else None
+    advice = "A larger bandwidth takes in more observations."
+    return " ".join([*sentences, advice]) if sentences else None
 
 
 @check("exact-coefficients", is_doubt=False)
@@ -679,7 +692,8 @@ def exact_coefficients(stage: FirstStage, labels: Labels) -> str | None:
         return None
     return (
         f"No standard error is shown for {listing(names)} in the first stage. The regressor never "
-        "varies among the rows that decide it, as when only those with an offer can be treated."
+        "varies among the observations that determine that coefficient, as when nobody can be "
+        "treated without an offer."
     )
 
 
@@ -689,8 +703,8 @@ def sparsity_guide(stage: FirstStage, labels: Labels) -> str | None:
         return None
     return (
         "Sparsity weights measure how tightly the fitted quantiles are packed. They do not pick "
-        "out the rows near tau, so with an endogenous regressor this is close to an average first "
-        "stage over all quantiles."
+        "out the observations near tau, so with an endogenous regressor this first stage is close "
+        "to an average over all quantiles."
     )
 
 
@@ -727,7 +741,7 @@ def fit_notes(fit: Fit, labels: Labels) -> list[Note]:
     """Everything else to know about one fit, in the order that it is printed."""
     if not fit.is_resolved:
         return _run([combined], fit, labels)
-    notes = _run([few_rows_near_quantile, minimum_at_edge, rival_value, many], fit, labels)
+    notes = _run([few_rows_near_quantile, minimum_at_edge, second_minimum, many], fit, labels)
     if stage := first_stage_if_any(fit):
         notes += weakness_notes(stage, labels)
     notes += _run([unbounded, disagree, smoothed_off_quantile], fit, labels)

@@ -65,7 +65,7 @@ def exercise(seed, effects):
     except EstimationError:
         return ["no estimate"]
     assert np.isfinite(fit.params).all() and str(fit.summary), seed
-    if any("too few to resolve" in note for note in fit.notes):
+    if any("too few to identify" in note for note in fit.notes):
         assert fit.std_errors.isna().all(), seed
         return ["fitted"]
     assert np.isfinite(fit.std_errors).all(), seed

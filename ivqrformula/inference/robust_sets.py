@@ -327,7 +327,7 @@ _MOST = 8  # Basins that are looked at.
 _APART = 2  # In standard errors, beyond where they would put a point that fits as well.
 
 
-def rival_points(problem: Problem, tau: float, trace: Trace, alpha_cov: np.ndarray) -> list[int]:
+def other_minima(problem: Problem, tau: float, trace: Trace, alpha_cov: np.ndarray) -> list[int]:
     """The lowest point of each other basin that fits about as well as the estimate.
 
     A basin is another one if the standard errors say the objective should be far higher there,

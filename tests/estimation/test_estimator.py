@@ -145,7 +145,7 @@ def assert_finds_the_global_minimum(model, tau, grid):
     are_separate = (ridge > brute.profile.min() + 1).any()
     fit_equally_well = found.profile.min() > brute.profile.min() - 0.5
     if are_separate and fit_equally_well:
-        assert any("rival" in note for note in found.notes)
+        assert "rival-value" in [note.code for note in found.notes]
 
 
 @pytest.mark.parametrize("tau", [0.1, 0.25, 0.5, 0.75, 0.9])
@@ -195,10 +195,11 @@ def test_search_ignores_the_spurious_minimum_of_a_binary_treatment(savings, bloc
 
 
 def test_a_second_local_minimum_and_the_grid_edge_are_noted(paper):
-    rival = paper.fit(0.5, grid=PAPER_GRID)
-    assert "A rival value" in str(rival.summary)
-    assert re.search(r"estimate, educ = 0.028.*: educ = 0.2[67]", rival.notes[0])
-    assert re.search(r"estimate, educ = 0.028.* educ = 0.2[67]", paper.fit(0.5).notes[0])
+    on_grid = paper.fit(0.5, grid=PAPER_GRID)
+    both_values = r"minim\w+ at educ = 0.2[67].* the estimate, educ = 0.028"
+    assert "The objective has" in str(on_grid.summary)
+    assert re.search(both_values, on_grid.notes[0])
+    assert re.search(both_values, paper.fit(0.5).notes[0])
     assert "edge of the grid" in paper.fit(0.25, grid=[0.1, 0.12, 0.176]).notes[0]
     assert "edge" not in " ".join(paper.fit(0.25, grid=[0.176]).notes)
 
