@@ -122,7 +122,10 @@ _NOT_OFFERED = {
         ["unadjusted", "homoskedastic", "homo"],
         "the error density varies with an endogenous regressor, so use 'robust'.",
     ),
-    "kernel": "there are no HAC errors. Cluster by period. For a kernel density, see cov_density.",
+    "kernel": (
+        "there are no HAC standard errors. Cluster by period. For a kernel density, see "
+        "cov_density."
+    ),
 }
 
 
@@ -139,7 +142,7 @@ class FitPlan(NamedTuple):
 def plan_fit(spec: Specification, keywords: Mapping[str, Any]) -> FitPlan:
     given = with_defaults(keywords)
     if flag(given["debiased"], "debiased"):
-        raise OptionError("Quantile errors have no debiased form. Leave out debiased.")
+        raise OptionError("IVQR standard errors have no debiased form. Leave out debiased.")
     if given["refit_controls"] is not None:
         flag(given["refit_controls"], "refit_controls")
     n_jobs, progress = workers(given["n_jobs"]), flag(given["progress"], "progress")

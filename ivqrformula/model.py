@@ -37,9 +37,10 @@ class IVQR:
         Controls, endogenous regressors and excluded instruments. Without the last two the model
         is plain quantile regression.
     weights : array_like, optional
-        Sampling weights. Rows with a missing or zero weight are dropped.
+        Sampling weights. Observations with a missing or zero weight are dropped.
     censored : (lower, upper), optional
-        The bounds at which the outcome is cut off. Each is a number, None, or a value for each row.
+        The bounds at which the outcome is cut off. Each is a number, None, or a value for each
+        observation.
 
     Notes
     -----
@@ -95,8 +96,8 @@ class IVQR:
             its dummies as columns.
         censored : (lower, upper), optional
             The bounds at which the outcome is cut off: ``(0, None)`` for hours or spending, or
-            ``(None, "topcode")`` for a top code that differs by row. The coefficients are then
-            those of the uncensored outcome.
+            ``(None, "topcode")`` for a top code that differs by observation. The coefficients are
+            then those of the uncensored outcome.
 
         Examples
         --------
@@ -116,7 +117,9 @@ class IVQR:
 
     def __repr__(self) -> str:
         spec = self._spec
-        return f"<IVQR: {self.formula or spec.dependent.columns[0]}, {len(spec.index):,} rows>"
+        return (
+            f"<IVQR: {self.formula or spec.dependent.columns[0]}, {len(spec.index):,} observations>"
+        )
 
     @property
     def formula(self) -> str | None:
@@ -125,7 +128,7 @@ class IVQR:
 
     @cached_property
     def dependent(self) -> IVData:
-        """The outcome on the rows used. As in linearmodels, see `.pandas` and `.cols`."""
+        """The outcome in the sample. As in linearmodels, see `.pandas` and `.cols`."""
         return IVData(self._spec.dependent.copy())
 
     @cached_property
@@ -188,9 +191,9 @@ class IVQR:
             The matrix A in the objective.
         project_instruments : bool, "jackknife" or "row-jackknife", optional
             Replace the instruments by the least-squares fit of D on [X Z]. "jackknife" leaves each
-            row out of its own fit, together with its cluster; "row-jackknife" leaves out the row
-            alone. The default is "jackknife" with more than two spare instruments, unless you
-            choose a `weighting`, and otherwise False.
+            observation out of its own fit, together with its cluster; "row-jackknife" leaves out
+            the observation alone. The default is "jackknife" with more than two overidentifying
+            restrictions, unless you choose a `weighting`, and otherwise False.
         refit_controls : bool, optional
             Take the controls' coefficients from the quantile regression of ``y - D alpha`` on X
             alone, so that they do not depend on how the instruments are written. False takes them
@@ -203,7 +206,7 @@ class IVQR:
             With absorbed effects, take out the bias of a short panel from both stages, by Dhaene
             and Jochmans' jackknife. It fits the early and the late half of each group's periods.
         periods : str or array_like, optional
-            For that split: a column, an index level, or a value for each row.
+            For that split: a column, an index level, or a value for each observation.
         cov_type : {"robust", "clustered", "bootstrap"}
         cov_density : {"window", "kernel"}
             The estimate of the error density behind the sandwich.
@@ -213,9 +216,9 @@ class IVQR:
             Whether a standard error is the draws' interquartile range over 1.349, or their
             standard deviation, which a few wild draws can dominate.
         clusters : str or array_like, optional
-            For "clustered", or to bootstrap by cluster: a column name, or a value for each row.
-            ``"a^b"`` has a cluster for each pair. A list of two, or a frame of two columns,
-            clusters two ways.
+            For "clustered", or to bootstrap by cluster: a column name, or a value for each
+            observation. ``"a^b"`` has a cluster for each pair. A list of two, or a frame of two
+            columns, clusters two ways.
         reps, seed
             The bootstrap's number of draws and its seed. ``seed=None`` draws afresh.
         n_jobs : int, optional
@@ -283,7 +286,7 @@ class IVQR:
         density : {"window", "kernel", "sparsity"}
             The first stage's weights.
         **fit_options
-            As in `fit`. The 2SLS errors are robust, or clustered if `clusters` is given.
+            As in `fit`. The 2SLS standard errors are robust, or clustered if `clusters` is given.
 
         Examples
         --------
@@ -303,7 +306,7 @@ class IVQR:
         return IVQRComparison(self, ProcessState.of(fits), shown, density)
 
     def to_2sls(self) -> IV2SLS:
-        """linearmodels' IV2SLS on the same rows, columns and weights. Effects become dummies."""
+        """linearmodels' IV2SLS on the same sample and weights. Fixed effects become dummies."""
         spec = self._spec
         blocks = (spec.dependent, spec.exog_with_dummies(), spec.endog, spec.instruments)
         frames = [block.copy() if block.shape[1] else None for block in blocks]

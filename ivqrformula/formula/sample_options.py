@@ -16,7 +16,7 @@ from ..estimation.censoring import Bounds
 from ..estimation.problem import Problem
 from ..notes import Note
 from ..sampling.schemes import INDEPENDENT, Clustered, Sampling, TwoWay
-from .data import UserFrame, as_pandas, carries_index, group_codes, per_row
+from .data import UserFrame, as_pandas, carries_index, counted, group_codes, per_row
 from .panel import FIRST_YEAR, LAST_YEAR
 from .specification import Specification
 
@@ -39,9 +39,9 @@ def _one_way(spec: Specification, way: Any) -> Clustered:
         pairs = np.where((codes < 0) | (other < 0), np.nan, codes * (other.max() + 1) + other)
         codes = pd.factorize(pairs)[0]
     if missing := int((codes < 0).sum()):
-        raise DataError(f"clusters is missing in {missing:,} of the rows used. Drop those rows.")
+        raise DataError(f"clusters is missing in {missing:,} of the observations used. Drop them.")
     if codes.max() == 0:
-        raise DataError("All rows are in one cluster. Cluster on something that varies.")
+        raise DataError("All observations are in one cluster. Cluster on something that varies.")
     return Clustered(codes)
 
 
@@ -60,7 +60,8 @@ def _ways(clusters: Any, nobs: int) -> list[Any]:
         ways = list(clusters)
     if len(ways) not in (1, 2):
         raise OptionError(
-            f"clusters has length {len(ways)}. Give one or two ways, or a value for each row."
+            f"clusters has length {len(ways)}. Give one or two cluster variables, or a value for "
+            "each observation."
         )
     return ways
 
@@ -165,9 +166,9 @@ def with_bounds(spec: Specification, censored: Any) -> Specification:
         return spec
     if spec.absorbed is not None:
         raise OptionError(
-            "A censored outcome cannot be combined with absorbed effects: the rows to keep would "
-            "be chosen on each group's own noisy effect. With a few large groups, write C(group) "
-            "among the controls, and above 500 levels pass absorb=False."
+            "A censored outcome cannot be combined with absorbed fixed effects: the observations "
+            "to keep would be chosen on each group's own noisy effect. With a few large groups, "
+            "write C(group) among the controls, and above 500 levels pass absorb=False."
         )
     outcome = spec.problem.outcome
     bounds = Bounds(*(_snapped(_read(spec, given[end], end), outcome) for end in _ENDS))
@@ -178,7 +179,7 @@ def with_bounds(spec: Specification, censored: Any) -> Specification:
 
 
 def bounds_of_new_rows(spec: Specification, data: Any, kept: np.ndarray) -> Bounds:
-    """For predictions. A bound that differs by row must be a column of the new data."""
+    """For predictions. A bound that differs by observation must be a column of the new data."""
     frame, found = None if data is None else UserFrame(data), []
     for given, (end, none) in zip(spec.source.censored, _ENDS.items(), strict=True):
         if given is None or isinstance(given, numbers.Real):
@@ -187,8 +188,8 @@ def bounds_of_new_rows(spec: Specification, data: Any, kept: np.ndarray) -> Boun
             found.append(_numbers(frame.column(given)[kept], f"The {end} bound", none))
         else:
             raise OptionError(
-                f"The {end} bound differs by row, and the new rows have none. Give it as a column "
-                "of both frames, or pass latent=True to predict the uncensored outcome."
+                f"The {end} bound differs by observation, and the new data have none. Give it as a "
+                "column of both frames, or pass latent=True to predict the uncensored outcome."
             )
     return Bounds(*found)
 
@@ -221,8 +222,8 @@ def _numbers(column: pd.Series, what: str, none: float) -> np.ndarray:
     values = pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan, copy=True)
     if missing := int(np.isnan(values).sum()):
         raise DataError(
-            f"{what} is missing or not a number in {missing:,} rows. Where a row has no such "
-            f"bound, write {none}."
+            f"{what} is missing or not a number in {counted(missing, 'observation')}. Where an "
+            f"observation has no such bound, write {none}."
         )
     return values
 
@@ -238,9 +239,9 @@ def _check(bounds: Bounds, outcome: np.ndarray, name: str) -> None:
         raise OptionError("censored takes (lower, upper), and the lower bound must be the smaller.")
     if (beyond := bounds.margins(outcome) < 0).any():
         raise DataError(
-            f"{name!r} lies beyond its bound in {beyond.sum():,} rows, for example at "
-            f"{float(outcome[beyond][0])!r}. Give the bounds in full, and in the units of the "
-            "formula's left side. If censored rows hold a code, set them to the bound."
+            f"{name!r} lies beyond its bound in {counted(int(beyond.sum()), 'observation')}, for "
+            f"example at {float(outcome[beyond][0])!r}. Give the bounds in full, and in the units "
+            "of the formula's left side. If censored values hold a code, set them to the bound."
         )
 
 
@@ -250,12 +251,14 @@ def _remark(spec: Specification, bounds: Bounds) -> Note:
         if len(values := outcome[bounds.sides(outcome) == side]):
             is_one = np.allclose(values, values[0], _ROUNDING, 0)
             place = f"the {end} bound, {number(values[0])}" if is_one else f"their {end} bound"
-            counts.append(f"{len(values):,} rows at {place}")
+            counts.append(f"{counted(len(values), 'observation')} at {place}")
     if not counts:
-        return Note("No row is at a stated bound, so this is the ordinary fit.", "bounds-unused")
+        return Note(
+            "No observation is at a stated bound, so this is the ordinary fit.", "bounds-unused"
+        )
     return Note(
         f"{spec.outcome_name!r} is censored, with {' and '.join(counts)}. The quantile "
-        "coefficients describe the uncensored outcome. Each rests on the rows whose controls and "
-        "instruments put that quantile clear of the bound.",
+        "coefficients describe the uncensored outcome. Each quantile is estimated from the "
+        "observations whose controls and instruments put that quantile clear of the bound.",
         "censoring-allowed-for",
     )

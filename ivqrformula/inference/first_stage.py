@@ -45,9 +45,9 @@ def require_enough_weight(problem: Problem, density: np.ndarray) -> None:
     needed = problem.design.ncols + np.count_nonzero(problem.effects.totals(density))
     if (count := np.count_nonzero(density)) <= needed:
         raise EstimationError(
-            f"Only {count} rows get a positive first-stage weight, too few for {needed} "
-            "columns. Try density='window' with a larger bandwidth, or a tau that is nearer the "
-            "median and away from any mass point."
+            f"Only {count} observations get a positive first-stage weight, too few for {needed} "
+            "coefficients. Try density='window' with a larger bandwidth, or a tau that is nearer "
+            "the median and away from any mass point."
         )
 
 

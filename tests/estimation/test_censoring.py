@@ -87,7 +87,7 @@ def test_a_bound_may_differ_by_row(sample, model):
     assert ((fit.params - [0, 1, 0] - same.params).abs() < 0.3 * same.std_errors).all()
 
     assert (fit.predict(data=data).predictions >= data.floor).all()
-    with pytest.raises(OptionError, match="differs by row"):
+    with pytest.raises(OptionError, match="differs by observation"):
         fit.predict(data=data.drop(columns="floor"))
 
     exog = data[["x"]].assign(const=1.0)
@@ -169,10 +169,10 @@ def test_a_category_that_is_all_at_the_bound_has_no_estimate(sample, lost):
     ("formula", "censored", "error", "message"),
     [
         (CENSORED, 0, OptionError, "takes a pair"),
-        (CENSORED, (0, None), DataError, r"beyond its bound in [\d,]+ rows"),
+        (CENSORED, (0, None), DataError, r"beyond its bound in [\d,]+ observations"),
         (CENSORED, (100, -100), OptionError, "must be the smaller"),
         (CENSORED, (np.nan, None), OptionError, "cannot be nan"),
-        (CENSORED, ("gaps", None), DataError, "missing or not a number in 1 rows"),
+        (CENSORED, ("gaps", None), DataError, "missing or not a number in 1 observation\\."),
         (CENSORED, ("flor", None), DataError, "no column 'flor'"),
         (f"{CENSORED} | g", (-1.2, None), OptionError, "absorbed effects"),
     ],
