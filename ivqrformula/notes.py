@@ -23,7 +23,7 @@ from .estimation.problem import Problem, has_many_instruments
 from .estimation.smoothed import SmoothedEstimate
 from .estimation.split_panel import SplitPanelEstimate
 from .inference.density import Window, mid_ranks
-from .inference.distribution import Draws, drawn_errors
+from .inference.distribution import Draws, drawn_std_errors
 from .inference.first_stage import FirstStage, effective_sample_size, first_stage_if_any
 from .inference.fit import Fit
 from .inference.robust_sets import (
@@ -577,7 +577,9 @@ def few_draws(bootstrap: Draws, labels: Labels) -> str | None:
 
 @check("wild-draws", "Some bootstrap draws are extreme.")
 def wild_draws(bootstrap: Draws, labels: Labels) -> str | None:
-    is_wild = drawn_errors(bootstrap.values, "sd") > _WILD * drawn_errors(bootstrap.values, "iqr")
+    is_wild = drawn_std_errors(bootstrap.values, "sd") > _WILD * drawn_std_errors(
+        bootstrap.values, "iqr"
+    )
     pairs = zip(labels.exog + labels.endog, is_wild, strict=True)
     names = [name for name, wild in pairs if name and wild]
     if not (names and _has_enough(bootstrap, labels)):

@@ -33,7 +33,10 @@ OPTIONS = [
 ]
 
 
-UNIDENTIFIED = "more observations than coefficients|is constant|fewer usable instruments|Every observation is a singleton"
+UNIDENTIFIED = (
+    "more observations than coefficients|is constant|fewer usable instruments|"
+    "Every observation is a singleton"
+)
 
 
 def pick(rng, choices):

@@ -24,7 +24,8 @@ def test_a_note_is_a_string_with_a_code():
             ("weak-instruments", True),
             ("unbounded-set", True),
         ]
-        assert notes[0] == "Dropped 3 of 500 observations because of missing values." and type(notes) is list
+        assert notes[0] == "Dropped 3 of 500 observations because of missing values."
+        assert type(notes) is list
 
 
 @pytest.mark.parametrize("pattern", [r'@check\(\s*"([a-z-]+)"', r'Warning,\s+"([a-z-]+)",'])

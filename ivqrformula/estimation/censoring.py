@@ -22,7 +22,7 @@ from ..sampling.schemes import Sampling
 from ..solver.matrices import condition, supported_columns
 from ..solver.quantile import quantile_fit
 from ..solver.regression import Regression
-from .density import rounding, spread
+from .density import residual_scale, rounding
 from .estimator import Estimate, Estimator, FittedQuantile
 from .inverse import InverseEstimate, InverseEstimator
 from .problem import Problem, Projection
@@ -56,7 +56,7 @@ def fit_within_bounds(
     """
     sides, weights = bounds.sides(problem.outcome), problem.weights
     if not sides.any():
-        return estimator.fit(problem, tau), EVERY_ROW
+        return estimator.fit(problem, tau), ALL_OBSERVATIONS
     outcome = _beyond_the_bounds(problem, sides)
     chosen = _first_subsample(problem, bounds, tau)
     for number in range(_MOST_ROUNDS):
@@ -131,7 +131,7 @@ def _beyond_the_bounds(problem: Problem, sides: np.ndarray) -> np.ndarray:
     """
     design = problem.design
     resids = problem.outcome - design.matrix @ design.least_squares(problem.outcome)
-    return problem.outcome + sides * spread(resids[None], problem.weights).item()
+    return problem.outcome + sides * residual_scale(resids[None], problem.weights).item()
 
 
 def _first_subsample(problem: Problem, bounds: Bounds, tau: float) -> np.ndarray:
@@ -278,7 +278,7 @@ class Selection:
         return np.zeros(count, dtype=bool)
 
 
-EVERY_ROW = Selection()
+ALL_OBSERVATIONS = Selection()
 
 
 class _NoObservations(Selection):

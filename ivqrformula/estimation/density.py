@@ -33,7 +33,7 @@ def kernel_bandwidth(resids: np.ndarray, weights: np.ndarray, tau: float) -> np.
     Here h is Hall and Sheather's bandwidth.
     """
     h = inside_unit_interval(tau, hall_sheather(tau, resids.shape[1]))
-    return (ndtri(tau + h) - ndtri(tau - h)) * spread(resids, weights)
+    return (ndtri(tau + h) - ndtri(tau - h)) * residual_scale(resids, weights)
 
 
 def hall_sheather(tau: float, nobs: float) -> float:
@@ -54,7 +54,7 @@ def inside_unit_interval(tau: float, bandwidth: float) -> float:
     return bandwidth
 
 
-def spread(resids: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def residual_scale(resids: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """The scale min(sd, IQR / 1.34) of each regression's residuals (Silverman 1986).
 
     The weights must have mean one. If a mass point makes the IQR zero, the scale is the sd.

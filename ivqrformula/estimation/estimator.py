@@ -119,7 +119,7 @@ class FittedQuantile(NamedTuple):
 
     def residuals(self, problem: Problem, alpha: np.ndarray) -> np.ndarray:
         resids = problem.residuals(alpha, self.coefs)
-        resids -= problem.effects.by_row(self.effects)
+        resids -= problem.effects.by_observation(self.effects)
         return resids
 
 
@@ -136,7 +136,7 @@ class ErrorDensity(NamedTuple):
 
     values: np.ndarray
     resids: np.ndarray  # y - D alpha - X beta.
-    reach: float  # The bandwidth, in the outcome's units.
+    bandwidth: float  # In the outcome's units.
     is_kernel: bool
 
 

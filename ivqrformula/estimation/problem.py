@@ -196,7 +196,7 @@ class Problem:
         sizes = np.abs(self._outcome_variation())
         return self.weights * (1 + _TIE_BREAK * sizes / (sizes + sizes.mean() + 1e-300))
 
-    def resolves(self, tau: float) -> bool:
+    def identifies(self, tau: float) -> bool:
         """Whether the tau-th quantile is identified.
 
         Censoring must not hide it, and the typical group must be large enough for that quantile to

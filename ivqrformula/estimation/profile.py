@@ -26,7 +26,7 @@ from .density import (
     kernel_bandwidth,
     kernel_density,
     quantile_score,
-    spread,
+    residual_scale,
 )
 from .problem import Problem
 
@@ -56,7 +56,7 @@ _TRAVELLING_RADII = (2, 2, 1, 1, 0.5, 0.5, 0.25, 0.25)
 _POLISHING_RADII = (0.1, 0.05, 0.02, 5e-3, 1e-3, 1e-4)
 
 # For an estimate, where the minimiser matters. The scan costs about as much as the descents.
-THOROUGH = SearchSettings(
+ESTIMATE_SEARCH = SearchSettings(
     scan_stride=1,
     tolerance=0,
     grid_side=15,
@@ -66,7 +66,7 @@ THOROUGH = SearchSettings(
     fewest_rounds=3,
 )
 # For a test statistic, where only the value of the minimum matters, so nothing is polished.
-BRIEF = SearchSettings(
+TEST_SEARCH = SearchSettings(
     scan_stride=2,
     tolerance=0.1,
     grid_side=7,
@@ -98,11 +98,13 @@ class Profile(ABC):
     nothing carries over from one fit to the next.
     """
 
-    effort: SearchSettings = THOROUGH
+    settings: SearchSettings = ESTIMATE_SEARCH
 
     def __init__(self, problem: Problem, tau: float, design: Regression) -> None:
         self.problem, self.tau, self.design = problem, tau, design
-        self.hints: Points | None = None  # Starting values from a subsample, for the first points.
+        self.starting_points: Points | None = (
+            None  # Starting values from a subsample, for the first points.
+        )
         self._points: Points | None = None
         self._solvers = self._new_solvers()
 
@@ -181,7 +183,7 @@ class Profile(ABC):
 
     def _guess(self, alphas: np.ndarray) -> np.ndarray:
         """Starting values, interpolated between known points or extrapolated from the nearest."""
-        problem, known, slope = self.problem, self._points or self.hints, self._slope
+        problem, known, slope = self.problem, self._points or self.starting_points, self._slope
         if known is None:
             start = first_guess(self.design, problem.shifted_outcomes(alphas[0]), self.tau)
             return start - (alphas - alphas[0]) @ slope
@@ -269,7 +271,7 @@ class WaldProfile(Profile):
             left = quantile_solver(design, level).solve(resids, guesses)[1]
             mean_fit.append((resids - left) @ design.weights / design.nobs)
         sparsity = (mean_fit[1] - mean_fit[0]) / (2 * h)
-        sparsity = np.maximum(sparsity, 1e-6 * spread(resids, design.weights))
+        sparsity = np.maximum(sparsity, 1e-6 * residual_scale(resids, design.weights))
         bread = np.linalg.inv(design.cross)[self.problem.nexog :]
         return tau * (1 - tau) * sparsity[:, None, None] ** 2 * (bread @ design.meat @ bread.T)
 

@@ -33,18 +33,18 @@ from scipy.special import chdtri
 from ..sampling.schemes import INDEPENDENT, Sampling
 from ..solver.matrices import wald_statistic
 from ..solver.quantile import quantile_fit
-from .density import quantile_score, spread
+from .density import quantile_score, residual_scale
 from .problem import Problem
 from .profile import Points, Profile, WaldProfile, Weighting
 
 # A second local minimum within this many Wald units of the lowest fits the data about as well.
-RIVAL_GAP = 2.0
+SECOND_MINIMUM_GAP = 2.0
 # The first scan covers this many range units on each side. Further out, y - D alpha is mostly
 # D alpha, and the objective hardly changes.
 _SCAN_UNITS = 6
 
 # Spurious minima.
-NEAR = 1.5  # Range units. This close to the centre, a minimum is not checked.
+NEAR_CENTRE = 1.5  # Range units. This close to the centre, a minimum is not checked.
 _BEST_POINT_SIZE = 0.05  # The size of the score test that a distant estimate must pass.
 _OTHER_POINT_SIZE = 1e-4  # A distant point that is not the estimate is rejected only at this size.
 # Range units. The range is cut to half the distance to a spurious minimum, and at most to this,
@@ -82,7 +82,9 @@ _FIRST_STD_ERROR = 0.05  # Range units. It is a guess, until the first round has
 # units times (1 + the distance from the centre), and a Gauss-Newton step at so many of those caps.
 _STD_ERROR_CAP, _NEWTON_CAP = 0.25, 4
 _NEWTON_SHARES = (0.4, 1)  # Of a step. On a jagged objective the full step often overshoots.
-_ABANDON_GAP = 3 * RIVAL_GAP  # Wald units. A descent this far above the lowest value is abandoned.
+_ABANDON_GAP = (
+    3 * SECOND_MINIMUM_GAP
+)  # Wald units. A descent this far above the lowest value is abandoned.
 
 
 def search(
@@ -105,18 +107,18 @@ def search(
 def _distance_to_spurious_minimum(profile: WaldProfile, search_range: SearchRange) -> float | None:
     """Test the furthest of the low points, then the lowest. None means that both pass."""
     points = profile.points
-    is_low = points.values <= points.values.min() + RIVAL_GAP * points.noise
+    is_low = points.values <= points.values.min() + SECOND_MINIMUM_GAP * points.noise
     distances = search_range.distances(points.alphas) * is_low
     furthest, best = int(distances.argmax()), int(points.values.argmin())
     # At the edge of the range the objective is still falling, so any contradiction is enough.
     best_size = 1 if search_range.is_at_edge(points.alphas)[best] else _BEST_POINT_SIZE
     for at, size in ((furthest, _OTHER_POINT_SIZE), (best, best_size)):
-        if distances[at] > NEAR and is_mirage(profile, at, size):
+        if distances[at] > NEAR_CENTRE and is_spurious_minimum(profile, at, size):
             return distances[at]
     return None
 
 
-def is_mirage(profile: WaldProfile, at: int, size: float = _OTHER_POINT_SIZE) -> bool:
+def is_spurious_minimum(profile: WaldProfile, at: int, size: float = _OTHER_POINT_SIZE) -> bool:
     """Whether the low objective at point `at` is a spurious minimum.
 
     Far from the truth, a discrete D splits the residuals into distant clumps. The kernel's
@@ -208,7 +210,7 @@ def search_range_for(problem: Problem, tau: float) -> SearchRange:
     # The scale of D is a mean absolute deviation, so that outliers do not shrink the range.
     sizes = np.einsum("n,ni->i", sample.weights, np.abs(variation @ axes)) / sample.nobs
     axes /= np.sqrt(np.pi / 2) * sizes
-    scale = spread(resids[None], sample.weights).item()
+    scale = residual_scale(resids[None], sample.weights).item()
     axes *= scale
     return SearchRange(centre, axes, np.linalg.inv(axes), scale)
 
@@ -223,11 +225,14 @@ def plain_fit(problem: Problem, tau: float) -> tuple[np.ndarray, np.ndarray]:
 def _search_line(profile: Profile, search_range: SearchRange) -> None:
     """The search for one endogenous regressor: scan, widen the scan if need be, and subdivide."""
     has_pilot = profile.problem.pilot is not profile.problem
-    angles = _SCAN[:: profile.effort.scan_stride]
+    angles = _SCAN[:: profile.settings.scan_stride]
     if has_pilot:
         pilot = profile.on_pilot()
         _search_line(pilot, search_range)
-        profile.hints, angles = pilot.points, _plausible_angles(pilot.points, search_range)
+        profile.starting_points, angles = (
+            pilot.points,
+            _plausible_angles(pilot.points, search_range),
+        )
     widest = np.arctan(search_range.limit)
     profile.evaluate(search_range.alphas(np.unique(np.clip(angles, -widest, widest))))
     _widen(profile, search_range, _low_ends(profile.points))
@@ -268,7 +273,7 @@ def _plausible_angles(pilot: Points, search_range: SearchRange) -> np.ndarray:
 def _low_ends(points: Points) -> list[int]:
     """The ends of the scan (-1, +1) where the objective is so low that it may go lower beyond."""
     lowest = predicted_minima(points)[1].min(initial=np.inf) ** 2
-    is_low = points.values <= lowest + RIVAL_GAP * points.noise
+    is_low = points.values <= lowest + SECOND_MINIMUM_GAP * points.noise
     return [side for side, end in ((-1, 0), (1, -1)) if is_low[end]]
 
 
@@ -305,10 +310,10 @@ def refine_minimum(profile: Profile, search_range: SearchRange) -> None:
 
         # How far the prediction and the lower bound are below the best value, in standard errors.
         gain = (best - predicted) / noise
-        gain -= profile.effort.tolerance * np.maximum(best / noise - _CLEARLY_ABOVE_ZERO, 0)
+        gain -= profile.settings.tolerance * np.maximum(best / noise - _CLEARLY_ABOVE_ZERO, 0)
         possible_gain = gain + roughness * np.sqrt(widths)
         # A wide interval is also split if it could hold a close second local minimum.
-        allowance = np.sqrt((best / noise) ** 2 + RIVAL_GAP / 4) - best / noise
+        allowance = np.sqrt((best / noise) ** 2 + SECOND_MINIMUM_GAP / 4) - best / noise
         possible_gain += (widths > _WIDE_INTERVAL) * allowance
 
         # Nothing beats a minimum of zero, so two rounds suffice to look for other local minima.
@@ -381,16 +386,18 @@ def _search_space(profile: Profile, search_range: SearchRange) -> None:
 
     One more descent starts from two-stage least squares, in case the scan missed a narrow valley.
     """
-    problem, effort = profile.problem, profile.effort
+    problem, settings = profile.problem, profile.settings
     if problem.pilot is problem:
         widest = np.arctan(min(_SCAN_UNITS, search_range.limit))
-        profile.evaluate(search_range.alphas(widest * _unit_scan(problem.nendog, effort.grid_side)))
+        profile.evaluate(
+            search_range.alphas(widest * _unit_scan(problem.nendog, settings.grid_side))
+        )
         seen = profile.points
     else:
         pilot = profile.on_pilot()
         _search_space(pilot, search_range)
-        profile.hints = seen = pilot.points
-    starts = _separate_minima(seen, search_range, effort.starts)
+        profile.starting_points = seen = pilot.points
+    starts = _separate_minima(seen, search_range, settings.starts)
     for start in (*starts, _two_stage_start(profile, search_range)):
         _descend(profile, search_range, start)
 
@@ -441,7 +448,7 @@ def _descend(profile: Profile, search_range: SearchRange, start: np.ndarray) -> 
     over the rounds. It is laid out in standard errors, so that it follows a long, thin valley.
     """
     size = len(start)
-    if size == 2 and profile.effort.diagonals:
+    if size == 2 and profile.settings.diagonals:
         stencil = np.array([s for s in itertools.product((-1.0, 0, 1), repeat=2) if any(s)])
     else:
         stencil = np.vstack([np.eye(size), -np.eye(size)])
@@ -451,7 +458,7 @@ def _descend(profile: Profile, search_range: SearchRange, start: np.ndarray) -> 
         return profile.evaluate(search_range.centre + units @ search_range.axes.T)
 
     here, std_errors = profile.evaluate(start[None]), _FIRST_STD_ERROR * np.eye(size)
-    for number, radius in enumerate(profile.effort.radii):
+    for number, radius in enumerate(profile.settings.radii):
         units = search_range.inverse_axes @ (here.alphas[0] - search_range.centre)
         steps = radius * stencil @ std_errors.T
         around = evaluate(units + steps)
@@ -469,7 +476,7 @@ def _descend(profile: Profile, search_range: SearchRange, start: np.ndarray) -> 
             if tried.values.min() < here.values[0]:
                 here = tried.take(np.argsort(tried.values)[:1])
         stencil_axes = search_range.axes @ std_errors * radius
-        if number >= profile.effort.fewest_rounds and _should_stop(here, profile, stencil_axes):
+        if number >= profile.settings.fewest_rounds and _should_stop(here, profile, stencil_axes):
             return
 
 

@@ -19,7 +19,7 @@ from scipy.special import gammaln
 
 from ..errors import EstimationError
 from ..solver.regression import Regression
-from .density import kernel_bandwidth, quantiles, spread
+from .density import kernel_bandwidth, quantiles, residual_scale
 from .estimator import ErrorDensity, Estimate, Estimator, FittedQuantile, Influence
 from .problem import Problem, Projection, solve_identified
 
@@ -97,7 +97,7 @@ class SmoothedEstimate(Estimate):
         function is then that of the unsmoothed equations. This switch is our own.
         """
         equations = _Equations(self.instrumented(problem), self.tau)
-        wide = max(self.bandwidth, _WIDENING * density.reach)
+        wide = max(self.bandwidth, _WIDENING * density.bandwidth)
         values, is_exact = density.values, wide > self.bandwidth and not density.is_kernel
         if not is_exact:
             values = (_smooth_step_slope(density.resids / wide) + 1e-12) / wide
@@ -152,7 +152,7 @@ class _Equations:
         """The residuals less the absorbed effects."""
         resids = self.residuals(theta)
         effects = _smoothed_effects(self.design, resids, self.tau, bandwidth)
-        return resids - self.design.effects.by_row(effects)
+        return resids - self.design.effects.by_observation(effects)
 
     def jacobian(self, weights: np.ndarray) -> np.ndarray:
         """sum(weights_i * rhat_i * r_i')."""
@@ -222,7 +222,7 @@ class _Equations:
         """
         start = self.least_squares()
         resids = self.residuals(start)
-        current = max(bandwidth, 4 * spread(resids[None], self.design.weights).item())
+        current = max(bandwidth, 4 * residual_scale(resids[None], self.design.weights).item())
         while (theta := self.newton(start, current)) is None:
             current *= 4
             if current > 1e3 * max(bandwidth, np.abs(resids).max()):
@@ -250,7 +250,7 @@ class _Equations:
         theta, pilot = self.solve(3 * kernel_bandwidth(resids[None], weights, self.tau).item())
         resids = self.net_residuals(theta, pilot)
         plug_in = _plug_in_bandwidth(resids, weights, self.tau, self.design.rank)
-        silverman = 1.06 * spread(resids[None], weights).item() * len(resids) ** -0.2
+        silverman = 1.06 * residual_scale(resids[None], weights).item() * len(resids) ** -0.2
         return min(plug_in, silverman) if capped else plug_in
 
 
@@ -289,7 +289,7 @@ def _plug_in_bandwidth(resids: np.ndarray, weights: np.ndarray, tau: float, npar
     its third derivative. The normal, t, gamma and extreme-value families are fitted to the
     residuals, and the smallest b is taken.
     """
-    scale = spread(resids[None], weights).item()
+    scale = residual_scale(resids[None], weights).item()
     # Evenly spaced quantiles stand in for the sample, so the cost does not grow with it.
     sample = quantiles(resids[None], weights, np.r_[tau, (np.arange(400) + 0.5) / 400])[0]
     sample = (sample - np.median(sample[1:])) / scale

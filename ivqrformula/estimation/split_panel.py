@@ -35,7 +35,7 @@ class SplitPanel(Estimator):
     def fit(self, problem: Problem, tau: float) -> Estimate:
         halves = self.halves(problem)
         size = min(half.group_size for _, half in halves)
-        if not all(half.resolves(tau) for _, half in halves):
+        if not all(half.identifies(tau) for _, half in halves):
             advice = f"Use quantiles strictly between {1 / size:.3g} and {1 - 1 / size:.3g}"
             raise EstimationError(
                 "The split-panel correction fits each half of the panel. In a half, the typical "
@@ -144,5 +144,5 @@ def _half_of(problem: Problem, rows: np.ndarray) -> Problem:
         design=Regression(conditioned.matrix, weights, effects),
         transform=transform,
         nexog=problem.nexog - head + count,
-        group_size=typical_group_size(effects.by_row(effects.sizes), weights),
+        group_size=typical_group_size(effects.by_observation(effects.sizes), weights),
     )

@@ -14,8 +14,8 @@ from ..estimation.density import (
     kernel_bandwidth,
     kernel_density,
     quantiles,
+    residual_scale,
     rounding,
-    spread,
 )
 from ..estimation.estimator import ErrorDensity, Estimate, Influence
 from ..estimation.inverse import ended_at_edge
@@ -201,7 +201,7 @@ class Window:
 # The two estimates of the error density that a sandwich can rest on.
 
 
-class Plane(NamedTuple):
+class ExactFit(NamedTuple):
     """An exact quantile regression, which passes through as many rows as it has coefficients."""
 
     design: Regression
@@ -210,13 +210,15 @@ class Plane(NamedTuple):
     copies: float  # How often each observation on it is repeated within its cluster, on average.
 
 
-def copies_on_plane(design: Regression, resids: np.ndarray, sampling: Sampling) -> float:
+def copies_fitted_exactly(design: Regression, resids: np.ndarray, sampling: Sampling) -> float:
     """Repeats arise where a variable of a family or a school is merged onto its members."""
     rows = np.flatnonzero(np.abs(resids) <= rounding(resids))
     if not sampling.ways or len(rows) <= design.rank:
         return 1.0
     fingerprints = design.matrix[rows] @ np.random.default_rng(0).normal(size=design.ncols)
-    groups = np.broadcast_to(design.effects.by_row(np.arange(design.effects.count)), design.nobs)
+    groups = np.broadcast_to(
+        design.effects.by_observation(np.arange(design.effects.count)), design.nobs
+    )
     keys = np.column_stack(
         [*(way.codes[rows] for way in sampling.ways), groups[rows], fingerprints]
     )
@@ -229,14 +231,14 @@ class WindowDensity:
 
     width: float | None = None
 
-    def estimate(self, plane: Plane, resids: np.ndarray) -> ErrorDensity:
-        window = self._window(plane)
-        mean = window.mean_density(plane.resids)
-        values = mean * window.relative_density(plane.resids)
+    def estimate(self, exact: ExactFit, resids: np.ndarray) -> ErrorDensity:
+        window = self._window(exact)
+        mean = window.mean_density(exact.resids)
+        values = mean * window.relative_density(exact.resids)
         return ErrorDensity(values, resids, window.width / mean, is_kernel=False)
 
-    def mean(self, plane: Plane) -> float:
-        return self._window(plane).mean_density(plane.resids)
+    def mean(self, exact: ExactFit) -> float:
+        return self._window(exact).mean_density(exact.resids)
 
     def adjusted(self, influence: Influence, design: Regression, sampling: Sampling) -> Influence:
         if influence.indicator_tau is not None and sampling.knows_variance(design):
@@ -245,9 +247,9 @@ class WindowDensity:
         scores = sampling.leave_out_scores(design, influence.scores, influence.density)
         return influence._replace(scores=scores, adjusted=True)
 
-    def _window(self, plane: Plane) -> Window:
-        counts = row_counts(plane.resids, plane.design.rank, plane.copies)
-        return Window(plane.design, plane.tau, self.width, counts)
+    def _window(self, exact: ExactFit) -> Window:
+        counts = row_counts(exact.resids, exact.design.rank, exact.copies)
+        return Window(exact.design, exact.tau, self.width, counts)
 
 
 @dataclass(frozen=True)
@@ -256,9 +258,9 @@ class KernelDensity:
 
     width: float | None = None
 
-    def estimate(self, plane: Plane, resids: np.ndarray) -> ErrorDensity:
-        width = self.width or kernel_bandwidth(resids[None], plane.design.weights, plane.tau).item()
-        # The floor keeps J invertible when every row of a small category is far from the plane.
+    def estimate(self, exact: ExactFit, resids: np.ndarray) -> ErrorDensity:
+        width = self.width or kernel_bandwidth(resids[None], exact.design.weights, exact.tau).item()
+        # The floor keeps J invertible when every row of a small category is far from the exact.
         values = kernel_density(resids, width) + 1e-12 / width
         return ErrorDensity(values, resids, width, is_kernel=True)
 
@@ -290,7 +292,7 @@ def sparsity_weights(problem: Problem, fit: Estimate, bandwidth: float | None = 
     wide = inside_unit_interval(tau, bandwidth or 2 * hall_sheather(tau, problem.nobs))
     low, high = in_threads(lambda level: estimator.fit(problem, level), [tau - wide, tau + wide])
     gaps = low.inner_residuals(problem) - high.inner_residuals(problem)
-    scale = spread(fit.inner_residuals(problem)[None], problem.weights).item()
+    scale = residual_scale(fit.inner_residuals(problem)[None], problem.weights).item()
     at_edge = ended_at_edge(low) or ended_at_edge(high)
     return Sparsity(sparsity_density(gaps, wide, scale), wide, at_edge)
 

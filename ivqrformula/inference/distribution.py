@@ -81,7 +81,10 @@ def group_variances(effects: Effects, summands: np.ndarray, sampling: Sampling) 
 
     A group that lies within one cluster sums to zero there, so only the first says anything of it.
     """
-    variances, groups = effects.totals(summands**2), effects.by_row(np.arange(effects.count))
+    variances, groups = (
+        effects.totals(summands**2),
+        effects.by_observation(np.arange(effects.count)),
+    )
     for way in sampling.ways if effects.count else ():
         cells = sparse.csr_array((summands, (groups, way.codes)), (effects.count, way.count))
         variances = np.maximum(variances, cells.power(2).sum(axis=1))
@@ -170,7 +173,7 @@ class Drawn:
     def variances(self, rows: np.ndarray) -> np.ndarray:
         parts = np.array_split(rows, 1 + len(rows) // _ROWS_AT_ONCE)
         errors = [
-            drawn_errors(self.draws @ each.T, self.errors) * self._scale(each) for each in parts
+            drawn_std_errors(self.draws @ each.T, self.errors) * self._scale(each) for each in parts
         ]
         return np.concatenate(errors) ** 2
 
@@ -183,7 +186,7 @@ class Drawn:
     def nonlinear_variances(
         self, function: Callable[[np.ndarray], np.ndarray], gradients: np.ndarray
     ) -> np.ndarray:
-        return (drawn_errors(function(self.draws), self.errors) * self._scale(gradients)) ** 2
+        return (drawn_std_errors(function(self.draws), self.errors) * self._scale(gradients)) ** 2
 
     def _scale(self, rows: np.ndarray) -> np.ndarray | float:
         if not self.rescale:
@@ -208,7 +211,7 @@ def symmetric(matrix: np.ndarray) -> np.ndarray:
     return (matrix + matrix.T) / 2
 
 
-def drawn_errors(draws: np.ndarray, errors: str) -> np.ndarray:
+def drawn_std_errors(draws: np.ndarray, errors: str) -> np.ndarray:
     """The standard error of each column of `draws`."""
     sd = draws.std(axis=0, ddof=1)
     scale = np.ptp(np.quantile(draws, [0.25, 0.75], axis=0), axis=0) / _NORMAL_IQR
@@ -225,7 +228,7 @@ def drawn_cov(draws: np.ndarray, errors: str) -> np.ndarray:
     if errors == "sd":
         return np.atleast_2d(np.cov(draws.T))
     scores = ndtri(rankdata(draws, axis=0) / (len(draws) + 1))
-    scores *= drawn_errors(draws, errors) / (np.linalg.norm(scores, axis=0) + 1e-300)
+    scores *= drawn_std_errors(draws, errors) / (np.linalg.norm(scores, axis=0) + 1e-300)
     return scores.T @ scores
 
 

@@ -11,8 +11,8 @@ import numpy as np
 from scipy import stats
 
 from ..errors import EstimationError
-from ..estimation.censoring import EVERY_ROW, Selection
-from ..estimation.density import kernel_bandwidth, kernel_density, quantiles, spread
+from ..estimation.censoring import ALL_OBSERVATIONS, Selection
+from ..estimation.density import kernel_bandwidth, kernel_density, quantiles, residual_scale
 from ..estimation.estimator import FirstStep, Influence, summed_influence
 from ..estimation.problem import Problem
 from ..sampling.reference import CHI_SQUARE, Reference, TestStatistic
@@ -87,10 +87,10 @@ def recentred_kernel(resids: np.ndarray, weights: np.ndarray, tau: float, width:
         return quantiles(values[None], weights, np.array([level])).item()
 
     def weigh(values: np.ndarray, level: float) -> np.ndarray:
-        stretch = spread(values[None], weights).item() / scale
+        stretch = residual_scale(values[None], weights).item() / scale
         return kernel_density(values - (place(values, level) - start * stretch), width * stretch)
 
-    start, scale = place(resids, tau), spread(resids[None], weights).item()
+    start, scale = place(resids, tau), residual_scale(resids[None], weights).item()
     return weigh
 
 
@@ -353,7 +353,7 @@ class FirstStage:
     def is_resolved(self) -> bool:
         """Weights that are given do not rest on the fit."""
         is_given = self.density == "given" and self.problem.is_identified
-        return is_given or self.problem.resolves(self.tau)
+        return is_given or self.problem.identifies(self.tau)
 
     @cached_property
     def effective_nobs(self) -> float:
@@ -368,7 +368,7 @@ class FirstStage:
         problem, reference = self.problem, self.sampling.reference
         df = problem.ninstr + len(positions) - problem.nendog
         is_lost = self.selection.misses_columns(problem.design.ncols)[positions].any()
-        if not (problem.resolves(self.tau) and reference.can_test(df)) or is_lost:
+        if not (problem.identifies(self.tau) and reference.can_test(df)) or is_lost:
             return TestStatistic(np.nan, df)
         stat = relevance_statistic(problem, self.tau, self.sampling, positions, column)
         return TestStatistic(stat, df, reference)
@@ -392,7 +392,7 @@ def _is_combined(fit: Fit) -> bool:
 
 def mean_stage(problem: Problem, sampling: Sampling) -> FirstStage:
     """The first stage of 2SLS, which is the one with constant weights."""
-    return _known_weights(problem, sampling, EVERY_ROW, np.nan, np.ones(problem.nobs))
+    return _known_weights(problem, sampling, ALL_OBSERVATIONS, np.nan, np.ones(problem.nobs))
 
 
 def _known_weights(

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..estimation.censoring import EVERY_ROW, Selection
+from ..estimation.censoring import ALL_OBSERVATIONS, Selection
 from ..estimation.density import kernel_bandwidth, rank_scores
 from ..estimation.estimator import Estimate, Influence, brownian_bridge, summed_influence
 from ..estimation.inverse import InverseEstimator
@@ -17,7 +17,7 @@ from ..estimation.problem import Problem
 from ..estimation.search import SearchRange, search_range_for
 from ..sampling.schemes import Sampling
 from ..solver.quantile import quantile_fit
-from .density import DensityRule, Plane, WindowDensity, copies_on_plane
+from .density import DensityRule, ExactFit, WindowDensity, copies_fitted_exactly
 from .distribution import (
     NO_GROUPS,
     Combination,
@@ -40,7 +40,7 @@ class Fit:
     estimate: Estimate
     whole_sampling: Sampling  # Of all the model's rows.
     density: DensityRule
-    selection: Selection = EVERY_ROW  # Those of them that `problem` has.
+    selection: Selection = ALL_OBSERVATIONS  # Those of them that `problem` has.
     draws: Draws | None = None  # Set if the standard errors are bootstrapped.
 
     @cached_property
@@ -58,7 +58,7 @@ class Fit:
     @property
     def is_resolved(self) -> bool:
         """If not, nothing has an error."""
-        return self.problem.resolves(self.tau)
+        return self.problem.identifies(self.tau)
 
     @cached_property
     def resids(self) -> np.ndarray:
@@ -94,11 +94,11 @@ class Fit:
         if self.parts:
             parts = [(weight, rows, fit.influence) for weight, rows, fit in self.parts]
             return summed_influence(parts, len(self.estimate.params) - self.problem.effects.columns)
-        plane = self._plane()
-        scores = rank_scores(plane.design, plane.resids[None], self.tau)[0]
-        density = self.density.estimate(plane, self.resids)
+        exact = self._exact_fit()
+        scores = rank_scores(exact.design, exact.resids[None], self.tau)[0]
+        density = self.density.estimate(exact, self.resids)
         influence = self.estimate.influence(self.problem, density, scores)
-        return self.density.adjusted(influence, plane.design, self.sampling)
+        return self.density.adjusted(influence, exact.design, self.sampling)
 
     @cached_property
     def one_way_fits(self) -> list[Fit]:
@@ -134,12 +134,12 @@ class Fit:
         """Each is a sample quantile, whose density is taken to be the common one."""
         effects, weights, tau = self.problem.effects, self.problem.weights, self.tau
         values = effects.means(self.problem.outcome, weights) + self.estimate.structural.effects
-        shares, plane = weights * effects.leverage(weights), self._plane()
-        variances = tau * (1 - tau) * effects.totals(shares**2) * plane.copies
+        shares, exact = weights * effects.leverage(weights), self._exact_fit()
+        variances = tau * (1 - tau) * effects.totals(shares**2) * exact.copies
         if self.sampling.ways:
             summands = shares * self.uncorrected.influence.scores
             variances = np.maximum(variances, group_variances(effects, summands, self.sampling))
-        return GroupFits(values, np.sqrt(variances) / WindowDensity().mean(plane))
+        return GroupFits(values, np.sqrt(variances) / WindowDensity().mean(exact))
 
     @cached_property
     def covariance(self) -> Covariance:
@@ -168,7 +168,7 @@ class Fit:
         estimate = self.estimate.exogenous_estimator().fit(problem, self.tau)
         return replace(self, problem=problem, estimate=estimate, draws=None)
 
-    def _plane(self) -> Plane:
+    def _exact_fit(self) -> ExactFit:
         """The quantile regression of y - D alpha, however the estimate was found."""
         problem = self.problem
         design = solved = self.estimate.moment_design(problem)
@@ -176,7 +176,9 @@ class Fit:
             solved = design.reweighted(problem.untied_weights())
         outcome, start = self.estimate.inner_residuals(problem), np.zeros(design.ncols)
         resids = quantile_fit(solved, outcome, self.tau, start, problem.is_right_skewed)[1]
-        return Plane(design, resids, self.tau, copies_on_plane(design, resids, self.sampling))
+        return ExactFit(
+            design, resids, self.tau, copies_fitted_exactly(design, resids, self.sampling)
+        )
 
 
 def covariance(fit: Fit) -> Covariance:

@@ -13,10 +13,10 @@ from ..estimation.inverse import Trace
 from ..estimation.problem import Problem
 from ..estimation.profile import Profile, WaldProfile
 from ..estimation.search import (
-    NEAR,
-    RIVAL_GAP,
+    NEAR_CENTRE,
+    SECOND_MINIMUM_GAP,
     SearchRange,
-    is_mirage,
+    is_spurious_minimum,
     minimise,
     predicted_minima,
     refine_minimum,
@@ -103,9 +103,11 @@ class RobustCurve:
         profile = self.profile
         if not isinstance(profile, WaldProfile):
             return False
-        is_far = self.search_range.distances(profile.points.alphas[[first, last]]).max() > NEAR
+        is_far = (
+            self.search_range.distances(profile.points.alphas[[first, last]]).max() > NEAR_CENTRE
+        )
         probes = set(np.linspace(first, last, 6).astype(int))
-        return bool(is_far) and all(is_mirage(profile, at) for at in probes)
+        return bool(is_far) and all(is_spurious_minimum(profile, at) for at in probes)
 
     def _uncover(self, critical: float) -> None:
         """Halve the intervals in which noise could hide a crossing of the critical value."""
@@ -246,7 +248,9 @@ class ConditionalTest:
         design, tau = self.profile.design, self.profile.tau
         resids = self.profile.problem.shifted_outcomes(self.points.alphas[at])
         resids -= design.matrix @ self.points.coefs[at]
-        resids -= design.effects.by_row(design.effects.quantiles(resids, design.weights, tau))
+        resids -= design.effects.by_observation(
+            design.effects.quantiles(resids, design.weights, tau)
+        )
         return quantile_score(resids, tau).astype(np.float16)
 
     def _null_draws(self, at: int) -> np.ndarray:
@@ -338,7 +342,7 @@ def other_minima(problem: Problem, tau: float, trace: Trace, alpha_cov: np.ndarr
     excess = np.maximum(values - values[trace.best], 0) / trace.points.noise
     whitened, found = (alphas - alphas[trace.best]) @ inverse_root(alpha_cov), [trace.best]
     for at in np.argsort(excess, kind="stable"):
-        if excess[at] > RIVAL_GAP or len(found) > _MOST:
+        if excess[at] > SECOND_MINIMUM_GAP or len(found) > _MOST:
             break
         distances = np.linalg.norm(whitened[at] - whitened[found], axis=1)
         if distances.min() > np.sqrt(excess[at]) + _APART * np.sqrt(alphas.shape[1]):
@@ -347,7 +351,7 @@ def other_minima(problem: Problem, tau: float, trace: Trace, alpha_cov: np.ndarr
         return []
     scores = ScoreProfile(problem, tau).evaluate(alphas[found]).values
     pairs = zip(found[1:], scores[1:], strict=True)
-    return [at for at, score in pairs if score <= scores[0] + RIVAL_GAP]
+    return [at for at, score in pairs if score <= scores[0] + SECOND_MINIMUM_GAP]
 
 
 # --------------------------------------------------------------------------------------------------

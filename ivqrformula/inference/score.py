@@ -6,7 +6,7 @@ import numpy as np
 
 from ..estimation.density import degrees_of_freedom_factor, rank_scores
 from ..estimation.problem import Problem
-from ..estimation.profile import BRIEF, Profile, ridged
+from ..estimation.profile import TEST_SEARCH, Profile, ridged
 from ..estimation.search import ROUGHNESS, SearchRange, minimise, predicted_minima, search_range_for
 from ..sampling.schemes import INDEPENDENT, Sampling
 from .density import Window
@@ -72,7 +72,7 @@ def trace_line(profile: ScoreProfile, search_range: SearchRange, estimate: np.nd
     """
     alphas = np.unique(np.r_[search_range.alphas(_COARSE)[:, 0], estimate])
     if profile.problem.pilot is not profile.problem:
-        profile.hints = profile.on_pilot().evaluate(alphas[:, None])
+        profile.starting_points = profile.on_pilot().evaluate(alphas[:, None])
     profile.add(alphas)
     rise = max(_LEAST_RISE, profile.sampling.reference.critical_value(0.99, profile.problem.ninstr))
     for _ in range(_ROUNDS):
@@ -121,7 +121,7 @@ class RelevanceProfile(ScoreProfile):
     """S(alpha) + F(alpha), where F is the Wald statistic of the columns of W at `positions`, in
     the window of the residuals of y - D alpha on X."""
 
-    effort = BRIEF
+    settings = TEST_SEARCH
 
     def __init__(
         self,

@@ -68,13 +68,13 @@ class GroupEffects:
         starts = np.arange(len(weights) + 1)
         return sparse.csc_array((shares, self.groups, starts), (self.count, len(weights))) @ columns
 
-    def by_row(self, values: np.ndarray) -> np.ndarray:
+    def by_observation(self, values: np.ndarray) -> np.ndarray:
         """For each observation, the value of its group."""
         return values.take(self.groups, axis=0)
 
     def demeaned(self, columns: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """The within transformation: each column less its weighted mean in the group."""
-        means = self.by_row(self.means(columns, weights))
+        means = self.by_observation(self.means(columns, weights))
         return np.subtract(columns, means, out=means)
 
     def demeaned_design(self, storage: Storage, weights: np.ndarray) -> sparse.csr_array:
@@ -89,7 +89,7 @@ class GroupEffects:
     def leverage(self, weights: np.ndarray) -> np.ndarray:
         """One over the group's total weight, which its fixed effect adds to w' (W'FW)⁻¹ w."""
         totals = self.totals(weights)
-        return self.by_row(1 / np.where(totals != 0, totals, np.inf))
+        return self.by_observation(1 / np.where(totals != 0, totals, np.inf))
 
     def cluster_shift(
         self, summands: np.ndarray, weights: np.ndarray, clusters: np.ndarray
@@ -106,8 +106,10 @@ class GroupEffects:
     def subsample(self, chances: np.ndarray, uniforms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The observations in a random sample of whole groups, and their sampling probabilities."""
         by_group = self.totals(chances) / self.sizes
-        chances = self.by_row(by_group if by_group.sum() >= _FEWEST_SAMPLED else by_group * 0 + 1)
-        rows = np.flatnonzero(self.by_row(uniforms) < chances)
+        chances = self.by_observation(
+            by_group if by_group.sum() >= _FEWEST_SAMPLED else by_group * 0 + 1
+        )
+        rows = np.flatnonzero(self.by_observation(uniforms) < chances)
         return rows, chances[rows]
 
     def roots(
@@ -197,7 +199,7 @@ class NoEffects:
     def means(self, columns: np.ndarray, weights: np.ndarray) -> np.ndarray:
         return columns[:0]
 
-    def by_row(self, values: np.ndarray) -> float:
+    def by_observation(self, values: np.ndarray) -> float:
         return 0.0
 
     def demeaned(self, columns: np.ndarray, weights: np.ndarray) -> np.ndarray:

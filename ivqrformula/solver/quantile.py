@@ -169,7 +169,7 @@ class _AbsorbingSolver:
         coefs[:, dummies] = coefs[:, dummies] @ effects.recode.T
         for at, outcome in enumerate(outcomes):
             coefs[at], left = self._solve_one(sign * outcome, coefs[at])
-            resids[at] = left + effects.by_row(effects.room_below(left, weights, self._tau))
+            resids[at] = left + effects.by_observation(effects.room_below(left, weights, self._tau))
         coefs[:, dummies] = np.linalg.solve(effects.recode, coefs[:, dummies].T).T
         return sign * coefs, sign * resids
 

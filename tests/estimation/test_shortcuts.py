@@ -8,7 +8,7 @@ from scipy.stats import iqr
 
 from ivqrformula import IVQR
 from ivqrformula.estimation.problem import Problem
-from ivqrformula.estimation.profile import THOROUGH
+from ivqrformula.estimation.profile import ESTIMATE_SEARCH
 from ivqrformula.inference.score import RelevanceProfile
 
 
@@ -51,7 +51,7 @@ def test_the_bootstrap_agrees_with_the_sandwich_in_large_clusters():
 def test_the_first_stage_test_needs_only_a_brief_search(formula, strength, monkeypatch):
     model = IVQR.from_formula(formula, simulate(1000, strength=strength, interaction=0.5))
     brief = model.fit(0.3).first_stage.robust_test(endog="d").stat
-    monkeypatch.setattr(RelevanceProfile, "effort", THOROUGH)
+    monkeypatch.setattr(RelevanceProfile, "settings", ESTIMATE_SEARCH)
     thorough = model.fit(0.3).first_stage.robust_test(endog="d").stat
     assert brief == pytest.approx(thorough, rel=0.05)
 

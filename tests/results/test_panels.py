@@ -161,9 +161,7 @@ def test_interacted_effects_singletons_and_explained_variables(panel):
     data = panel.assign(half=panel.year // 12, size=panel.firm**2, trend=2 * panel.year)
     data.loc[data.index[:2], "firm"] = [98, 99]
     data["size"] = data.firm**2
-    with pytest.warns(
-        CollinearityWarning, match="fixed effects or earlier variables: size, trend"
-    ):
+    with pytest.warns(CollinearityWarning, match="fixed effects or earlier variables: size, trend"):
         fit = IVQR.from_formula("y ~ x + size + trend + [d ~ z1] | firm^half + year", data).fit(
             0.41
         )

@@ -4,7 +4,7 @@ from by_hand import check_loss, highs, matrices
 from models import PAPER, SAVINGS, reference
 
 from ivqrformula import IVQR
-from ivqrformula.estimation.density import kernel_density, quantiles, spread
+from ivqrformula.estimation.density import kernel_density, quantiles, residual_scale
 from ivqrformula.solver import quantile
 from ivqrformula.solver.matrices import condition
 from ivqrformula.solver.quantile import quantile_solver
@@ -197,7 +197,7 @@ def test_spread_matches_numpy(nobs):
     sd = stack.std(axis=1, ddof=1)
     low, high = np.quantile(stack, [0.25, 0.75], axis=1)
     expected = np.where(high > low, np.minimum(sd, (high - low) / 1.34), sd)
-    np.testing.assert_allclose(spread(stack, np.ones(nobs)), expected, rtol=1e-9)
+    np.testing.assert_allclose(residual_scale(stack, np.ones(nobs)), expected, rtol=1e-9)
 
 
 def test_weighted_quartiles_interpolate_between_the_middles_of_the_weights():
