@@ -1,6 +1,8 @@
-"""The exponentially weighted (Bayesian) bootstrap.
+"""The exponentially weighted bootstrap (Rubin 1981; Chamberlain and Imbens 2003).
 
-Reweighting keeps every row in every draw, so no draw can lose a rare category and its rank.
+Each draw gives every observation, or every cluster, an independent exponential weight, and runs the
+same estimator again. Unlike resampling, reweighting cannot lose a rare category. `Drawn` in
+`distribution.py` turns the draws into standard errors.
 """
 
 from __future__ import annotations
@@ -20,7 +22,7 @@ from ..sampling.schemes import Sampling
 from .distribution import Draws, Resampling
 from .fit import Fit
 
-_DRAWS_PER_TASK = 5
+_DRAWS_PER_TASK = 5  # Enough to repay sending the data to a worker, yet the progress bar moves.
 
 
 def bootstrapped(fits: Sequence[Fit], resampling: Resampling) -> list[Fit]:
@@ -56,7 +58,7 @@ def draw(fits: Sequence[Fit], resampling: Resampling) -> np.ndarray:
 
 
 class _Refit(NamedTuple):
-    """What a worker needs of a fit. A draw keeps the fit's selection of rows."""
+    """What a worker needs of a fit. A draw keeps the fit's selection of observations."""
 
     problem: Problem
     estimate: Estimate

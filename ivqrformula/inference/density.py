@@ -1,4 +1,9 @@
-"""Estimates of the error density at the quantile."""
+"""Three estimates of the error density at the quantile.
+
+- The window, which is the default for standard errors and for the first stage.
+- Powell's (1991) Gaussian kernel, as in the textbook sandwich.
+- The sparsity weights of Alejo, Galvao and Montes-Rojas, for the first stage only.
+"""
 
 from __future__ import annotations
 
@@ -30,29 +35,33 @@ from ..solver.regression import Regression
 # Ranks are uniform, so the slope of the density adds no bias, and the outcome's units and tails do
 # not matter.
 
-_SUBSAMPLE = 1000  # At least. Its quantiles are trusted to three standard errors, and then checked.
 _WIDTH = 3  # The half-width, in Hall-Sheather bandwidths.
-_ROWS_OF_A_CATEGORY = 5  # A rare category's window widens until it should hold this many.
+_FEWEST_OF_A_CATEGORY = 5  # Observations that a rare category's window is widened to hold.
+_SUBSAMPLE = 1000  # The fewest observations from which to guess where the window lies.
 
 
 def half_width(tau: float, nobs: float) -> float:
-    """H = min(3h, tau, 1 - tau), in quantile units."""
+    """H = min(3h, tau, 1 - tau) in quantile units, where h is Hall and Sheather's (1988)."""
     return min(_WIDTH * hall_sheather(tau, nobs), tau, 1 - tau)
 
 
 class SortedRows(NamedTuple):
-    """The rows that cover a range of ranks, from the lowest residual to the highest."""
+    """The observations that cover a range of ranks, from the lowest residual to the highest."""
 
     rows: np.ndarray
-    upto: np.ndarray  # The weight of all rows up to and including each.
-    start: float  # The weight of the rows below these.
+    upto: np.ndarray  # The weight of all observations up to and including each.
+    start: float  # The weight of the observations below these.
 
 
 def sorted_rows(resids: np.ndarray, weights: np.ndarray, low: float, high: float) -> SortedRows:
-    """In a large sample a subsample says where those ranks lie, which spares sorting the rest."""
+    """The observations whose ranks lie from `low` to `high`, and perhaps some more.
+
+    In a large sample a subsample says where those ranks lie, which spares sorting the rest. The
+    guess is checked, and if it fails everything is sorted.
+    """
     size = max(_SUBSAMPLE, len(resids) // 50)
     if (stride := len(resids) // size) > 5:
-        margin = 1.5 / np.sqrt(size)
+        margin = 1.5 / np.sqrt(size)  # At least three standard errors of a rank.
         levels = np.array([low - margin, high + margin])
         room = 10 * rounding(resids).item()
         first, last = quantiles(resids[None, ::stride], weights[::stride], levels.clip(0, 1))[0]
@@ -72,7 +81,7 @@ def sorted_rows(resids: np.ndarray, weights: np.ndarray, low: float, high: float
 def ranked(
     resids: np.ndarray, weights: np.ndarray, low: float, high: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The rows near that range and their mid-ranks on (0, 1). Ties, up to rounding, share one."""
+    """The observations near that range, and their mid-ranks on (0, 1). Ties share a rank."""
     rows, upto, start = sorted_rows(resids, weights, low, high)
     ordered = resids[rows]
     lasts = np.append(np.flatnonzero(ordered[1:] - ordered[:-1] > rounding(resids)), len(rows) - 1)
@@ -84,7 +93,7 @@ def ranked(
 def mid_ranks(
     resids: np.ndarray, weights: np.ndarray, low: float = 0, high: float = 1
 ) -> np.ndarray:
-    """Every row's rank. Rows far outside `low` to `high` may get minus or plus infinity."""
+    """Every residual's rank. Those far outside `low` to `high` may get an infinite one."""
     rows, middles = ranked(resids, weights, low, high)
     ranks = np.where(resids < resids[rows[0]], -np.inf, np.inf)
     ranks[rows] = middles
@@ -109,11 +118,11 @@ def area(tau: float, width: np.ndarray | float) -> np.ndarray:
 
 
 def row_counts(inner_resids: np.ndarray, ncols: int, copies: float = 1.0) -> np.ndarray:
-    """How much each row counts, once those that the plane was fitted through are thinned out.
+    """How much each observation counts in the density, once the exact fits are thinned out.
 
-    A plane passes through `ncols` rows where chance would put one, and they would crowd the window.
-    The nearest rows share the loss evenly, so their order does not matter. It passes through all
-    the `copies` of each.
+    A quantile regression passes through `ncols` observations, and all their `copies`, where chance
+    would put one. They would crowd the window, so together they count as one, as in Koenker's `rq`.
+    They share the loss evenly, so that their order does not matter.
     """
     sizes = np.abs(inner_resids)
     nearest = sizes <= np.partition(sizes, ncols - 1)[ncols - 1] + rounding(inner_resids)
@@ -121,7 +130,14 @@ def row_counts(inner_resids: np.ndarray, ncols: int, copies: float = 1.0) -> np.
 
 
 class Window:
-    """Gives weight to the rows of `design` whose residuals rank near tau."""
+    """Gives weight to the observations whose residuals rank near tau.
+
+        k_i = max(0, 1 - ((rank_i - tau) / H)²)
+
+    Near the quantile, an observation's chance of falling in the window is proportional to its error
+    density. So k / area(k) estimates the density relative to its mean, and `mean_density` that
+    mean.
+    """
 
     def __init__(
         self,
@@ -135,23 +151,23 @@ class Window:
         self._counted = design.weights * row_counts
         self.width = self._reach = width or half_width(tau, design.effective_nobs)
         widths: np.ndarray | float = self.width
-        # A category of m rows has leverage 1 / m, and 2Hm of them fall in the window.
-        if width is None and _ROWS_OF_A_CATEGORY / 2 * design.leverage.max() > self.width:
-            widths = np.maximum(self.width, _ROWS_OF_A_CATEGORY / 2 * design.leverage)
+        # A category of m observations has leverage 1 / m, and 2Hm of them fall in the window.
+        if width is None and _FEWEST_OF_A_CATEGORY / 2 * design.leverage.max() > self.width:
+            widths = np.maximum(self.width, _FEWEST_OF_A_CATEGORY / 2 * design.leverage)
             self._reach = np.max(widths)
         heights = area(tau, self.width) / area(tau, widths) * row_counts / np.mean(row_counts)
         self._widths = np.broadcast_to(widths, design.nobs)
         self._heights = np.broadcast_to(heights, design.nobs)
 
     def weights(self, resids: np.ndarray, centre: float | None = None) -> np.ndarray:
-        """k for each row, which is 1 at the rank `centre`, by default tau."""
+        """k for each observation, which is 1 at the rank `centre`, by default tau."""
         weights = np.zeros(len(resids))
         (rows, kernel) = self._near(resids, centre or self.tau)
         weights[rows] = kernel
         return weights
 
     def _near(self, resids: np.ndarray, centre: float) -> tuple[np.ndarray, np.ndarray]:
-        """The rows that may have weight, and their k."""
+        """The observations that may have weight, and their k."""
         rows, ranks = ranked(resids, self._counted, centre - self._reach, centre + self._reach)
         kernel = epanechnikov(ranks, centre, self._widths[rows])
         if not kernel.any():  # A mass point covers the whole window, so it is the window.
@@ -168,7 +184,7 @@ class Window:
         )
 
     def mean_density(self, resids: np.ndarray) -> float:
-        """Siddiqui's quotient: 2h over the gap between the residuals' quantiles at tau ± h."""
+        """Siddiqui's (1960) quotient: 2h over the gap between the quantiles at tau ± h."""
         h, least = self.spacing, rounding(resids).item()
         while True:  # It widens only to get off a mass point.
             gap = np.ptp(self._quantiles(resids, np.clip([self.tau - h, self.tau + h], 0, 1)))
@@ -186,10 +202,10 @@ class Window:
         return np.interp(first + levels * (last - first), middles, resids[order])
 
     def relative_density(self, resids: np.ndarray) -> np.ndarray:
-        """Each row's density relative to the mean density.
+        """Each observation's density relative to the mean density.
 
-        It is shrunk towards one by the row's leverage, so that a category with no row in the
-        window still counts as one average row.
+        It is shrunk towards one by the observation's leverage, so that a category with nothing in
+        the window still counts as one average observation.
         """
         rows, kernel = self._near(resids, self.tau)
         density = np.minimum(self.design.leverage, 1)
@@ -202,16 +218,19 @@ class Window:
 
 
 class ExactFit(NamedTuple):
-    """An exact quantile regression, which passes through as many rows as it has coefficients."""
+    """A quantile regression, which fits as many observations exactly as it has coefficients."""
 
     design: Regression
     resids: np.ndarray
     tau: float
-    copies: float  # How often each observation on it is repeated within its cluster, on average.
+    copies: float  # How often each of those is repeated within its cluster, on average.
 
 
 def copies_fitted_exactly(design: Regression, resids: np.ndarray, sampling: Sampling) -> float:
-    """Repeats arise where a variable of a family or a school is merged onto its members."""
+    """How often each exactly fitted observation is repeated within its cluster, on average.
+
+    Repeats arise where a variable of a family or a school is merged onto its members.
+    """
     rows = np.flatnonzero(np.abs(resids) <= rounding(resids))
     if not sampling.ways or len(rows) <= design.rank:
         return 1.0
@@ -227,7 +246,7 @@ def copies_fitted_exactly(design: Regression, resids: np.ndarray, sampling: Samp
 
 @dataclass(frozen=True)
 class WindowDensity:
-    """The default, which comes with allowances for small samples."""
+    """The default density, f_i = mean density * relative density, from the `Window`."""
 
     width: float | None = None
 
@@ -241,6 +260,11 @@ class WindowDensity:
         return self._window(exact).mean_density(exact.resids)
 
     def adjusted(self, influence: Influence, design: Regression, sampling: Sampling) -> Influence:
+        """The influence function with its small-sample correction.
+
+        Where the scores' variance is known, that is a degrees-of-freedom factor. Otherwise the
+        scores are those of a fit without the observation (HC2) or without its cluster (CR3).
+        """
         if influence.indicator_tau is not None and sampling.knows_variance(design):
             factor = degrees_of_freedom_factor(design, influence.density)
             return influence._replace(bread=influence.bread * np.sqrt(factor))
@@ -254,13 +278,13 @@ class WindowDensity:
 
 @dataclass(frozen=True)
 class KernelDensity:
-    """Powell's Gaussian kernel, with the textbook sandwich."""
+    """Powell's (1991) f_i = phi(u_i / c) / c, with the textbook sandwich."""
 
     width: float | None = None
 
     def estimate(self, exact: ExactFit, resids: np.ndarray) -> ErrorDensity:
         width = self.width or kernel_bandwidth(resids[None], exact.design.weights, exact.tau).item()
-        # The floor keeps J invertible when every row of a small category is far from the exact.
+        # The floor keeps J invertible when a small category has no residual near zero.
         values = kernel_density(resids, width) + 1e-12 / width
         return ErrorDensity(values, resids, width, is_kernel=True)
 
@@ -274,7 +298,7 @@ DensityRule = WindowDensity | KernelDensity
 # --------------------------------------------------------------------------------------------------
 # The paper's estimate of the density: a difference quotient of two more fits.
 
-DEFAULT_CAP = 5.0
+DEFAULT_CAP = 5.0  # Times the median weight. A gap near zero would give one weight without limit.
 
 
 class Sparsity(NamedTuple):
@@ -300,7 +324,7 @@ def sparsity_weights(problem: Problem, fit: Estimate, bandwidth: float | None = 
 def sparsity_density(gaps: np.ndarray, bandwidth: float, scale: float) -> np.ndarray:
     """f = 2H / gap between the fitted quantiles at tau ± H; zero where they touch or cross.
 
-    `scale` is the spread of the residuals, against which a gap counts as zero.
+    `scale` is the scale of the residuals, against which a gap counts as zero.
     """
     apart = gaps > 1e-7 * scale * bandwidth
     return np.divide(2 * bandwidth, gaps, out=np.zeros_like(gaps), where=apart)

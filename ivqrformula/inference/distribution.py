@@ -1,4 +1,8 @@
-"""Estimates with their covariance or draws, as plain numbers without the data."""
+"""Estimates with their covariance or bootstrap draws, as plain numbers without the data.
+
+These are what a saved result keeps. They give the standard error of any linear combination of the
+estimates, sqrt(r' V r), and of a nonlinear one by the delta method.
+"""
 
 from __future__ import annotations
 
@@ -23,7 +27,7 @@ from ..solver.effects import Effects
 
 
 class GroupFits(NamedTuple):
-    """Each group's fitted value at its own mean regressors, and the error of that value."""
+    """Each group's fitted value at its own mean regressors, and that value's standard error."""
 
     values: np.ndarray
     errors: np.ndarray
@@ -45,7 +49,7 @@ class Combination(NamedTuple):
     def estimates(
         self, params: np.ndarray, cov: np.ndarray, fits: GroupFits
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The values and their errors, given the slopes' estimates and covariance."""
+        """The values and their standard errors, given the slopes' estimates and covariance."""
         variances = np.einsum("nk,nk->n", self.slopes @ cov, self.slopes)
         errors = np.sqrt(np.maximum(variances, 0) + self.group_variances(fits))
         return self.slopes @ params + self.groups @ fits.values, errors
@@ -56,7 +60,7 @@ class Combination(NamedTuple):
         return self.groups.power(2) @ fits.errors**2
 
     def group_cov(self, one: GroupFits, other: GroupFits) -> np.ndarray:
-        """What the groups add to the covariance of two fits, if their errors move as one."""
+        """What the groups add to the covariance of two fits, if perfectly correlated."""
         if not self.groups.nnz:
             return np.zeros((len(self.slopes), len(self.slopes)))
         return (self.groups.multiply(one.errors * other.errors) @ self.groups.T).toarray()
@@ -107,8 +111,8 @@ def least_squares_groups(
 # --------------------------------------------------------------------------------------------------
 # How estimates vary, as plain numbers: a covariance matrix, or bootstrap draws.
 
-_ROWS_AT_ONCE = 10_000  # Each takes a number for every draw.
-_NORMAL_IQR = 2 * ndtri(0.75)
+_ROWS_AT_ONCE = 10_000  # Combinations. Each takes a number in memory for every draw.
+_NORMAL_IQR = 2 * ndtri(0.75)  # 1.349, the interquartile range of a standard normal.
 
 
 @dataclass(frozen=True)
@@ -212,7 +216,7 @@ def symmetric(matrix: np.ndarray) -> np.ndarray:
 
 
 def drawn_std_errors(draws: np.ndarray, errors: str) -> np.ndarray:
-    """The standard error of each column of `draws`."""
+    """Each column's standard error: its interquartile range over 1.349, or its sd."""
     sd = draws.std(axis=0, ddof=1)
     scale = np.ptp(np.quantile(draws, [0.25, 0.75], axis=0), axis=0) / _NORMAL_IQR
     return np.where((scale > 1e-9 * sd) & (errors == "iqr"), scale, sd)  # Half the draws can tie.
@@ -235,15 +239,17 @@ def drawn_cov(draws: np.ndarray, errors: str) -> np.ndarray:
 # --------------------------------------------------------------------------------------------------
 # Estimates with their uncertainty, as plain numbers: enough for any combination of them.
 
-_ROUNDING = 1e-7
-_IMAGINARY_STEP = 1e-100
+_ROUNDING = 1e-7  # Relative. A smaller part of a combination in a lost direction is rounding.
+_IMAGINARY_STEP = 1e-100  # So small that the derivative is exact (Squire and Trapp 1998).
 
 
 class Distribution(NamedTuple):
+    """The estimates of one fit, with everything that their standard errors need."""
+
     params: np.ndarray
     covariance: Covariance
     groups: GroupFits
-    lost: np.ndarray  # A column for each direction of `params` that the fit's rows cannot tell.
+    lost: np.ndarray  # A column for each direction of `params` that censoring leaves open.
 
     def take(self, places: np.ndarray) -> Distribution:
         """That of some of the params."""
@@ -277,7 +283,7 @@ class Distribution(NamedTuple):
     def nonlinear(
         self, function: Callable[[np.ndarray], np.ndarray], inputs: Combination
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The values and errors of a function, which takes a row of the `inputs` for each point."""
+        """A function's values and standard errors. It takes a row of `inputs` for each point."""
         if np.isnan(self.gaps(inputs)).any():
             return np.array([np.nan]), np.array([np.nan])
         fixed = inputs.groups @ self.groups.values

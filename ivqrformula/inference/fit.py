@@ -1,4 +1,14 @@
-"""A fit with its data, and its standard errors."""
+"""A fit with its data, and its standard errors.
+
+Every analytic covariance is a sandwich, built in three steps:
+
+1. `Fit.influence` gets the quantile scores and an estimate of the error density (`density.py`). The
+   estimator turns them into an influence function, estimate - truth ≈ bread @ sum(w_i score_i).
+2. `covariance` sums the scores as the sampling scheme says: Var = bread @ meat @ bread'.
+3. `joint_covariance` does the same for several fits at once, for bands and tests across quantiles.
+
+After a bootstrap, the draws take the place of the sandwich.
+"""
 
 from __future__ import annotations
 
@@ -38,7 +48,7 @@ class Fit:
 
     problem: Problem
     estimate: Estimate
-    whole_sampling: Sampling  # Of all the model's rows.
+    whole_sampling: Sampling  # Of all the model's observations.
     density: DensityRule
     selection: Selection = ALL_OBSERVATIONS  # Those of them that `problem` has.
     draws: Draws | None = None  # Set if the standard errors are bootstrapped.
@@ -57,7 +67,7 @@ class Fit:
 
     @property
     def is_resolved(self) -> bool:
-        """If not, nothing has an error."""
+        """Whether the sample identifies this quantile. If not, there are no standard errors."""
         return self.problem.identifies(self.tau)
 
     @cached_property
@@ -78,7 +88,7 @@ class Fit:
 
     @cached_property
     def parts(self) -> list[tuple[float, np.ndarray, Fit]]:
-        """The weight, the rows and the fit of each that a corrected estimate combines."""
+        """The whole panel and its halves, under a split-panel correction: (weight, mask, fit)."""
         return [
             (weight, rows, Fit(problem, estimate, self.sampling.among(rows), self.density))
             for weight, rows, problem, estimate in self.estimate.parts(self.problem)
@@ -90,7 +100,10 @@ class Fit:
 
     @cached_property
     def influence(self) -> Influence:
-        """Of (beta, alpha)."""
+        """The influence function of (beta, alpha), as in Chernozhukov and Hansen (2006).
+
+        The scores are tau - 1{u < 0}, and the bread inverts the Jacobian sum(f_i w_i w_i').
+        """
         if self.parts:
             parts = [(weight, rows, fit.influence) for weight, rows, fit in self.parts]
             return summed_influence(parts, len(self.estimate.params) - self.problem.effects.columns)
@@ -114,9 +127,9 @@ class Fit:
 
     @cached_property
     def score_profile(self) -> ScoreProfile:
-        """The score statistic of one effect, which the sets, the J test and the notes share.
+        """The score statistic of one effect, which tests, notes and the first stage share.
 
-        They extend forks of it, so no number depends on what else was asked for.
+        They extend copies of it, so no number depends on what else was asked for.
         """
         if self.parts:
             return self.uncorrected.score_profile
@@ -126,12 +139,16 @@ class Fit:
 
     @cached_property
     def memo(self) -> dict[object, Any]:
-        """Costly results that other modules keep with the fit, such as its robust sets."""
+        """Costly results that other modules keep with the fit, such as its first stage."""
         return {}
 
     @cached_property
     def group_fits(self) -> GroupFits:
-        """Each is a sample quantile, whose density is taken to be the common one."""
+        """The fitted value of each group with an absorbed effect, and its standard error.
+
+        Each is a sample quantile, with variance tau (1 - tau) / (n_g f²). The density f is taken to
+        be the same in all groups.
+        """
         effects, weights, tau = self.problem.effects, self.problem.weights, self.tau
         values = effects.means(self.problem.outcome, weights) + self.estimate.structural.effects
         shares, exact = weights * effects.leverage(weights), self._exact_fit()
@@ -182,7 +199,11 @@ class Fit:
 
 
 def covariance(fit: Fit) -> Covariance:
-    """That of (beta, alpha): the sandwich or the bootstrap's, or NaN if tau is not identified."""
+    """The covariance of (beta, alpha), which is NaN if the quantile is not identified.
+
+    With two-way clusters, no variance is below either one-way variance (MacKinnon, Nielsen and Webb
+    2024).
+    """
     everything = np.eye(len(fit.estimate.params))
     if not fit.is_resolved:
         return Normal(np.full_like(everything, np.nan))
@@ -194,7 +215,7 @@ def covariance(fit: Fit) -> Covariance:
 
 
 def joint_covariance(fits: Sequence[Fit], rows: np.ndarray) -> Covariance:
-    """That of the linear combinations `rows` of each fit's (beta, alpha) in turn."""
+    """The covariance of the linear combinations `rows` of each fit's (beta, alpha) in turn."""
     sampling, floors = fits[0].whole_sampling, _one_way_sandwiches(fits, rows)
     sandwich = partial(_joint_sandwich, fits, rows)
     drawn = [fit.draws for fit in fits if fit.draws is not None]
@@ -222,7 +243,11 @@ def _one_way_sandwiches(fits: Sequence[Fit], rows: np.ndarray) -> tuple[np.ndarr
 def _stacked_sandwich(
     influences: Sequence[Influence], selections: Sequence[Selection], sampling: Sampling
 ) -> np.ndarray:
-    """The covariance of several fits' estimates, stacked. Each has its `selection` of the rows."""
+    """The covariance of several fits' estimates, stacked.
+
+    For independent observations the scores at two quantiles have the known covariance
+    min(tau, tau') - tau tau' (Koenker and Bassett 1978). Otherwise the meat estimates it.
+    """
     taus = np.array([each.indicator_tau or np.nan for each in influences])
     pairs, design = list(zip(influences, selections, strict=True)), influences[0].design
     is_known = all(sampling.knows_variance(each.design) for each in influences)
@@ -260,9 +285,10 @@ def _correlation_root(cov: np.ndarray) -> np.ndarray:
 def _two_way_rescaling(
     sampling: Sampling, sandwich: Callable[[Sampling], np.ndarray]
 ) -> tuple[np.ndarray, ...]:
-    """No weights have the variance V1 + V2 - V12. Ours have (V1 + V2) / 2.
+    """The two-way sandwich, V1 + V2 - V12, and what the bootstrap reproduces, (V1 + V2) / 2.
 
-    The sandwich supplies the ratio of the two, in which the density cancels.
+    No bootstrap weights have the first variance. So the draws are scaled by the ratio of the two,
+    in which the density cancels.
     """
     if len(sampling.ways) < 2:
         return ()

@@ -1,4 +1,13 @@
-"""Uniform bands and tests across quantiles."""
+"""Uniform bands and tests across quantiles (Chernozhukov and Hansen 2006).
+
+Both rest on the largest t ratio over the quantiles,
+
+    T = max over tau of |estimate(tau) - null(tau)| / se(tau)
+
+whose distribution is simulated from the estimates' joint covariance. A uniform band is the estimate
+plus or minus a quantile of T times the standard error (Montiel Olea and Plagborg-Møller 2019). For
+a term with several coefficients, the root of their Wald statistic stands in for |t|.
+"""
 
 from __future__ import annotations
 
@@ -19,13 +28,7 @@ from .distribution import Combination, Draws, group_cov, symmetric
 from .first_stage import FirstStage
 from .fit import Fit, joint_covariance
 
-# --------------------------------------------------------------------------------------------------
-# Inference that holds at every quantile at once: the largest t statistic and its distribution.
-#
-# A coefficient's path has one value for each quantile. A term's has a block of `size` values for
-# each, and the root of the block's Wald statistic stands in for |t|.
-
-REPS = 10_000
+REPS = 10_000  # Draws of T. A p-value near 0.05 is then right to about 0.002.
 
 
 class JointEstimates(NamedTuple):
@@ -181,10 +184,11 @@ def with_remainders(cov: np.ndarray, fits: Sequence[Fit], rows: np.ndarray) -> n
 
 
 def remainder_share(fit: Fit, rows: np.ndarray, variances: np.ndarray) -> np.ndarray:
-    """Of the variance: sqrt(2 / pi) / sqrt(n tau (1 - tau)) for independent rows (Duttweiler 1973).
+    """The share of an estimate's variance that its influence function leaves out.
 
-    The remainder counts the rows between the estimate and the truth, so its variance goes with the
-    standard error, and not with its square. Clusters therefore lower its share.
+    For independent observations it is sqrt(2 / pi) / sqrt(n tau (1 - tau)) (Duttweiler 1973). The
+    remainder counts the observations between the estimate and the truth, so its variance goes with
+    the standard error, and not with its square. Clusters therefore lower its share.
     """
     independent = np.diag(fit.influence.of(rows).cov(INDEPENDENT))
     count = fit.problem.design.effective_nobs * fit.tau * (1 - fit.tau)
@@ -196,24 +200,24 @@ def remainder_share(fit: Fit, rows: np.ndarray, variances: np.ndarray) -> np.nda
 # at tau = 0.1 a standard error is uncertain by a sixth. One interval hardly suffers, but the
 # largest of 17 t ratios finds the standard error that came out smallest.
 
-# It is about 1/sqrt(F), so this is reached only where a note calls the instruments weak. The delta
+# The noise is about 1/sqrt(F), so this cap binds only where the instruments are weak. The delta
 # method fails there, and one such quantile would widen the band at all the others without limit.
-_MOST_NOISE = 0.5
+_MOST_NOISE = 0.5  # The standard deviation of a log standard error.
 
 
 def process_noise(
     fits: Sequence[Fit], rows: np.ndarray, cov: np.ndarray, change: np.ndarray
 ) -> np.ndarray:
-    """The covariance of the log errors of `change @` the combinations `rows` of each fit."""
+    """The covariance of the log standard errors of `change @` each fit's combinations."""
     noises = [fit.selection.padded(error_noise(fit.uncorrected, rows)) for fit in fits]
     return noise_cov(fits[0].whole_sampling.meat(np.hstack(noises)), cov, change)
 
 
 def error_noise(fit: Fit, rows: np.ndarray) -> np.ndarray:
-    """What each row takes off the log standard error of each combination in `rows`.
+    """What each observation takes off the log standard error of each combination in `rows`.
 
-    That error is inversely proportional to the mean density, which counts the rows within h of
-    tau, and to the window's Jacobian in the combination's own direction.
+    The standard error is inversely proportional to the mean density, which counts the observations
+    within h of tau, and to the window's Jacobian in the combination's own direction.
     """
     problem, influence, resids = fit.problem, fit.influence, fit.resids
     window = Window(problem.design, fit.tau, fit.density.width)

@@ -1,4 +1,8 @@
-"""The score statistic, which holds however weak the instruments are."""
+"""The score statistic S(alpha), and the first-stage test that is built on it.
+
+S is chi-square at the true alpha however weak the instruments are. No density enters its scale, so
+unlike the Wald statistic it does not sink to zero at distant values of alpha.
+"""
 
 from __future__ import annotations
 
@@ -11,23 +15,27 @@ from ..estimation.search import ROUGHNESS, SearchRange, minimise, predicted_mini
 from ..sampling.schemes import INDEPENDENT, Sampling
 from .density import Window
 
-# --------------------------------------------------------------------------------------------------
-# The score statistic, which is chi-square at the true alpha however weak the instruments are.
-#
-# No density enters its scale, so unlike the Wald statistic it does not sink to zero at far alpha.
-
 INFINITY = 1e5  # In the search range's units. The statistic no longer changes out there.
 _COARSE = np.r_[-np.arctan(INFINITY), np.linspace(-1.52, 1.52, 13), np.arctan(INFINITY)]  # Angles.
 _LEAST_RISE = 12  # In chi-square units above the minimum. Beyond it exp(-S / 2) is negligible.
 _STEP = 0.6  # Between plausible values, in standard deviations of the moments,
 _WIDEST_STEP = 0.06  # and at most this angle, which gives about 50 values if all are plausible.
-_ROUNDS, _MOST_PER_ROUND = 4, 60  # In a tiny sample the moments jump, and no step is small enough.
+# In a tiny sample the moments jump, and no step is small enough. These two bound the work.
+_ROUNDS = 4
+_MOST_PER_ROUND = 60  # Trial values.
 _FLOOR = 1e-9  # Of the usual variance. In a tiny sample the scores can all vanish.
 
 
 class ScoreProfile(Profile):
-    """S(alpha) = a'Z (tau (1 - tau) Z'Z)⁻¹ Z'a, with a the rank scores of y - D alpha on X, and Z
-    what the window-weighted regression on X leaves of the instruments."""
+    """The rank score test (Gutenbrunner, Jurečková, Koenker and Portnoy 1993) at trial values.
+
+        S(alpha) = a'Z (tau (1 - tau) Z'Z)⁻¹ Z'a
+
+    Here a holds the rank scores of the quantile regression of y - D alpha on X. Z stands for the
+    residuals of the instruments from their density-weighted regression on X, so that estimating
+    beta does not change the variance. With clusters or weights, the sandwich's meat is the
+    variance.
+    """
 
     def __init__(self, problem: Problem, tau: float, sampling: Sampling = INDEPENDENT) -> None:
         super().__init__(problem, tau, problem.controls)
@@ -46,7 +54,7 @@ class ScoreProfile(Profile):
     def moments(
         self, local: Problem, resids: np.ndarray, densities: np.ndarray, grams: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Z'a and its variance, given the window's weights and W'FW for each stack row."""
+        """Z'a and its variance, given the window's weights and W'FW for each trial value."""
         design, tau, k = local.design, self.tau, local.nexog
         partial = np.tile(np.eye(design.ncols)[:, k:], (len(resids), 1, 1))
         partial[:, :k] = -np.linalg.solve(grams[:, :k, :k], grams[:, :k, k:])
@@ -114,12 +122,15 @@ def _angles_to_fill(profile: ScoreProfile, search_range: SearchRange, rise: floa
 # Under the null the true alpha satisfies both the exclusion restrictions and delta = 0, so the test
 # asks whether any alpha does: T = min over alpha of S(alpha) + F(alpha).
 
-_EXACT = 1e-6  # A first-stage residual is at least this share of D's spread, so F is never 0 / 0.
+_EXACT = 1e-6  # A first-stage residual is at least this share of D's scale, so F is never 0 / 0.
 
 
 class RelevanceProfile(ScoreProfile):
-    """S(alpha) + F(alpha), where F is the Wald statistic of the columns of W at `positions`, in
-    the window of the residuals of y - D alpha on X."""
+    """S(alpha) + F(alpha), where F tests the first-stage coefficients at `positions`.
+
+    F is their Wald statistic in the window of the residuals of y - D alpha on X. The test is our
+    own.
+    """
 
     settings = TEST_SEARCH
 
@@ -165,6 +176,6 @@ class RelevanceProfile(ScoreProfile):
 def relevance_statistic(
     problem: Problem, tau: float, sampling: Sampling, positions: np.ndarray, column: int
 ) -> float:
-    """T, which has p + q - r degrees of freedom."""
+    """T = min of S + F. With q coefficients tested it has p + q - r degrees of freedom."""
     profile = RelevanceProfile(problem, tau, sampling, positions, column)
     return minimise(profile, search_range_for(problem, tau))
