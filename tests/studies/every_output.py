@@ -19,7 +19,7 @@ from ivqrformula import IVQR, IVQRError, explore, load, table
 from ivqrformula.datasets import load_card
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
-from laws.test_laws import CELLS
+from invariance.test_invariance import CELLS
 from models import EXAMPLE, SIMPLE, simulate, simulate_censored, simulate_panel
 
 REFERENCE = Path(__file__).parents[1] / "reference"

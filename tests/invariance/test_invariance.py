@@ -1,8 +1,8 @@
 """Every two options meet in some cell. tests/studies/every_option.py runs all the cells."""
 
 import pytest
-from laws import checks
-from laws.cells import EVERY_CELL, Cell, covering_every_pair, pairs
+from invariance import checks
+from invariance.cells import EVERY_CELL, Cell, covering_every_pair, pairs
 
 # A search over two effects among dozens of dummies is slow, and no pair needs it.
 QUICK = [cell for cell in EVERY_CELL if cell.method == "smoothed" or cell.endog == "d"]
@@ -17,7 +17,7 @@ def test_the_cells_cover_every_pair():
 
 @pytest.mark.parametrize("cell", CELLS, ids=str)
 def test_the_same_problem_gives_the_same_numbers(cell):
-    found = {law.__name__: checks.broken(law, cell) for law in checks.QUICK_LAWS}
+    found = {check.__name__: checks.broken(check, cell) for check in checks.QUICK_CHECKS}
     assert not any(found.values()), found
 
 

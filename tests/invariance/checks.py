@@ -1,6 +1,6 @@
 """The same problem, written another way, gives the same numbers.
 
-Each law returns how far apart the two ways are, by label, as a share of what it allows.
+Each check returns how far apart the two ways are, by label, as a share of what it allows.
 """
 
 import contextlib
@@ -252,7 +252,7 @@ def bootstrap_or_sandwich(cell, reps=200):
     return {"errors": (ratios - 1).abs().max(skipna=False) / 0.25}
 
 
-QUICK_LAWS = [
+QUICK_CHECKS = [
     errors_are_positive,
     mirror,
     order_and_units,
@@ -266,6 +266,6 @@ QUICK_LAWS = [
 ]
 
 
-def broken(law, cell):
-    """The gaps that exceed what the law allows."""
-    return {label: round(float(gap), 2) for label, gap in law(cell).items() if not gap <= 1}
+def broken(check, cell):
+    """The gaps that exceed what the check allows."""
+    return {label: round(float(gap), 2) for label, gap in check(cell).items() if not gap <= 1}

@@ -1,4 +1,4 @@
-"""The combinations of options that every law is checked on, and a sample for each."""
+"""The combinations of options that every invariance is checked on, and a sample for each."""
 
 import itertools
 from typing import NamedTuple
