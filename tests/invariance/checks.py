@@ -164,7 +164,7 @@ def as_if_the_sample_were_a_tenth():
     with (
         mock.patch.object(density, "hall_sheather", lambda tau, n: hall_sheather(tau, n / 10)),
         mock.patch.object(window, "hall_sheather", lambda tau, n: hall_sheather(tau, n / 10)),
-        mock.patch.object(window, "_ROWS_OF_A_CATEGORY", 10 * window._ROWS_OF_A_CATEGORY),
+        mock.patch.object(window, "_FEWEST_OF_A_CATEGORY", 10 * window._FEWEST_OF_A_CATEGORY),
         mock.patch.object(censoring, "tolerated", lambda n, tau: tolerated(10 * n, tau)),
     ):
         yield

@@ -45,7 +45,7 @@ def absorbed_and_dummies(cell):
 
 
 @pytest.mark.parametrize("method", ["inverse", "smoothed"])
-def test_errors_rest_on_the_same_one_of_many_tied_planes(method):
+def test_standard_errors_rest_on_the_same_one_of_many_tied_solutions(method):
     cell = Cell(method, "unweighted", "absorbed", "one-way", "d", 3, "uncorrected", 0.2)
     absorbed, dummies = absorbed_and_dummies(cell)
     assert absorbed.std_errors.d == pytest.approx(dummies.std_errors.d, rel=0.01)
