@@ -17,11 +17,13 @@ def binary_design(seed, nobs):
     return pd.DataFrame({"d": d, "u": u, "z": z, "g": np.arange(nobs) % 20})
 
 
-def test_the_wald_set_of_a_rounded_outcome():
+def test_the_intervals_of_a_rounded_outcome_do_not_overflow():
     data = binary_design(11, 600)
     data["y"] = np.round(data.d + data.u)
-    fit = IVQR.from_formula("y ~ [d ~ z] | g", data).fit(0.2)
-    assert fit.params.d in fit.robust_conf_set(statistic="wald")
+    process = IVQR.from_formula("y ~ [d ~ z] | g", data).fit_process([0.2, 0.5])
+    band = process.robust_band()
+    assert (band.lower <= process.params.d).all()
+    assert (process.params.d <= band.upper).all()
 
 
 def test_a_kernel_that_holds_one_observation_of_each_group():
