@@ -82,13 +82,12 @@ class ConfidenceSet:
         ]
         text = f"{text} except {' and '.join(gaps)}" if gaps else text
         if len(self.intervals) > len(gaps) + 1:
-            return f"within {text} (the hull of {len(self.intervals)} intervals)"
+            return f"within {text} (a union of {len(self.intervals)} intervals)"
         return text
 
     def __repr__(self) -> str:
-        text = (
-            f"{100 * self.level:g}% robust confidence set, {self.statistic} test: {self._values()}"
-        )
+        title = f"{100 * self.level:g}% weak-IV-robust confidence set"
+        text = f"{title}, {self.statistic} test: {self._values()}"
         return f"{text}. {self.assumption}" if self.assumption else text
 
 
@@ -121,7 +120,9 @@ class ModelFacts(NamedTuple):
 
     def require_instruments(self, what: str) -> None:
         if not self.endog:
-            raise OptionError(f"Only a model with a block [d ~ z] has {what}. Add one.")
+            raise OptionError(
+                f"Only a model with instruments has {what}. Add a block [d ~ z] to the formula."
+            )
 
     def named_endog(self, name: str | None) -> str:
         return options.one_of(name, self.endog, "endog")

@@ -118,7 +118,7 @@ class QuantileFirstStage(Summarised, PointsToCounterparts):
         test = self._state.robust_test(names, endog)
         if np.isnan(test.value):
             self._equations[endog].estimates.reference.require(test.df)
-            reason = self.notes[0] if self.notes else "The groups are too short for this quantile."
+            reason = self.notes[0] if self.notes else "The groups are too small for this quantile."
             return InvalidTestStatistic(reason, name=title)
         return wald_test(test, _null(names, endog), title)
 

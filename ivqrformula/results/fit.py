@@ -289,12 +289,14 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
         if isinstance(density, str):
             name = options.choice(density, "density", get_args(DensityName))
         if name != "sparsity" and limit not in (None, DEFAULT_CAP):
-            raise OptionError("cap applies to density='sparsity' only. Leave it out.")
+            raise OptionError("cap applies to density='sparsity' only. Leave cap out.")
         if name != "given":
             return QuantileFirstStage(self._state.custom_stage(name, bandwidth, limit, adjust))
         values = nonnegative_numbers(self._spec.per_row(density, "density"), "density weights")
         if np.isnan(values).any() or bandwidth:
-            raise OptionError("Your own density needs a weight in every row, and no bandwidth.")
+            raise OptionError(
+                "Your own density needs a weight for every observation, and no bandwidth."
+            )
         stage = given_stage(self._fit, self._fit.selection.taken(values), adjust)
         return QuantileFirstStage(stage_state(self._spec, self._plan, stage))
 
@@ -313,7 +315,7 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
         values between that are rejected. With several endogenous regressors, each interval assumes
         that the other effects are strongly identified.
         """
-        self._facts.require_instruments("robust inference")
+        self._facts.require_instruments("weak-IV-robust inference")
         level, names = options.fraction(level, "level"), self._facts.endog
         sets = [self._state.shown_set(level, column) for column in range(len(names))]
         return interval_frame(sets, pd.Index(names))
@@ -366,7 +368,7 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
         seed : int
             For the conditional test's simulated p-value.
         """
-        self._facts.require_instruments("robust inference")
+        self._facts.require_instruments("weak-IV-robust inference")
         statistic = options.choice(statistic, "statistic", get_args(RobustStatistic))
         alpha = read_effects(value, self._spec.endog_names, self._spec.all_names)
         title = self._titled(f"Weak-instrument-robust {statistic.replace('wald', 'Wald')} test")
@@ -375,7 +377,7 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
         pairs = zip(self._spec.endog_names, alpha, strict=True)
         null = ", ".join(f"{name} = {each:g}" for name, each in pairs)
         if statistic == "conditional":
-            with working(self._plan, "Robust test"):
+            with working(self._plan, "Weak-IV-robust test"):
                 found = conditional_test(self._fit, alpha, options.count(seed, "seed", 0))
             return SimulatedTestStatistic(*found, null, title)
         return wald_test(robust_test(self._fit, alpha, statistic), null, title)
@@ -392,7 +394,7 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
         statistic = options.choice(statistic, "statistic", get_args(Statistic))
         if problem.ninstr == problem.nendog:
             return InvalidTestStatistic(
-                "It needs more instruments than endogenous columns.", name=title
+                "The test needs more instruments than endogenous regressors.", name=title
             )
         if not self._fit.is_resolved:
             return InvalidTestStatistic(unresolved_words(problem), name=title)
@@ -444,7 +446,7 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
         projected: bool = False,
         seed: int = 0,
     ) -> SetChoice:
-        self._facts.require_instruments("robust inference")
+        self._facts.require_instruments("weak-IV-robust inference")
         return SetChoice(
             options.fraction(level, "level"),
             options.choice(statistic, "statistic", get_args(RobustStatistic)),

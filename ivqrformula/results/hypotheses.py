@@ -129,7 +129,10 @@ class WaldResults(OLSResults):
         values, cov = self._combined(rows)
         stat = wald_statistic(values + constants, cov)
         if np.linalg.matrix_rank(rows / (np.abs(rows).max(axis=0) + 1e-300)) < len(rows):
-            raise OptionError("These restrictions repeat each other. Write distinct ones.")
+            raise OptionError(
+                "These restrictions repeat each other: they are linearly dependent. Drop the "
+                "redundant restrictions."
+            )
         null, name = "Linear equality constraint is valid", "Linear Equality Hypothesis Test"
         test = wald_test(TestStatistic(stat, len(rows), self._law), null, name)
         if np.isnan(stat) and (lost := self.params.isna() & rows.any(axis=0)).any():

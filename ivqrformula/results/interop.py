@@ -48,7 +48,7 @@ class MaketablesPlugin:
 
     @property
     def __maketables_stat_labels__(self) -> dict[str, str]:
-        return {"tau": "Quantile", "doubts": "Doubts"}
+        return {"tau": "Quantile", "doubts": "Warnings"}
 
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:

@@ -209,7 +209,7 @@ def _draw_curve(
         ax.vlines(taus[is_alone], lower[is_alone], upper[is_alone], color=colour, alpha=0.3, lw=4)
     ax.axhline(mean, color=colour, ls="--", lw=1)
     keys = _draw_points(ax, curve, colour, marker, look.level)
-    band = f"{100 * look.level:g}% {'uniform band' if look.uniform else 'interval'}"
+    band = f"{100 * look.level:g}% {'uniform band' if look.uniform else 'CI'}"
     keys.append((band, Patch(color=GREY, alpha=0.25, lw=0)))
     return Line2D([], [], color=colour, marker=marker, ms=_SIZE), keys
 
@@ -223,7 +223,7 @@ def _draw_points(ax: Axes, curve: pd.DataFrame, colour: Any, marker: str, level:
     kinds: list[tuple[str, np.ndarray, dict[str, Any]]] = [
         (f"p < {1 - level:.3g}", is_away & is_trusted, {}),
         (f"p ≥ {1 - level:.3g}", ~is_away & is_trusted, {"mfc": "white"}),
-        ("doubtful", is_doubtful & ~is_missing, {"marker": "x", "ms": 1.3 * _SIZE}),
+        ("has a warning", is_doubtful & ~is_missing, {"marker": "x", "ms": 1.3 * _SIZE}),
     ]
     keys: Entries = []
     for name, rows, own in kinds:
@@ -253,7 +253,7 @@ def _draw_robust_sets(ax: Axes, curve: pd.DataFrame, colour: Any, level: float) 
     bars = [[(tau, low), (tau, high)] for tau, (low, high) in zip(taus, far, strict=True)]
     ax.add_collection(LineCollection(bars, color=colour, lw=1.2, alpha=0.7), autolim=False)
 
-    name = f"{100 * level:g}% robust set"
+    name = f"{100 * level:g}% weak-IV-robust CI"
     if any(found and NOT_CORRECTED in found.assumption for found in curve["robust"]):
         name += ", not bias-corrected"
     keys: Entries = [(name, Line2D([], [], color=GREY, ls="", marker="|", ms=9))]
@@ -325,7 +325,9 @@ def plot_profile(ax: Axes | None, view: ProfileView, labels: Mapping[str, str]) 
     """One fit's profile."""
     quantity = "Objective" if view.critical is None else "Test statistic"
     ax = prepare(
-        ax, f"Trial effect of {Style(labels=labels).label(str(view.curve.index.name))}", quantity
+        ax,
+        f"Hypothesised effect of {Style(labels=labels).label(str(view.curve.index.name))}",
+        quantity,
     )
     ax.set(xlim=view.limits, ylim=(0, _height(view)))
     joined: dict[str, Any] = {"lw": 1.2} if view.is_line else {"ls": "", "marker": ".", "ms": 3}
@@ -340,7 +342,7 @@ def plot_profile(ax: Axes | None, view: ProfileView, labels: Mapping[str, str]) 
         ax.add_collection(
             PolyCollection(boxes, transform=ax.get_xaxis_transform(), **shade), autolim=False
         )
-        entries.append((f"{100 * view.level:g}% robust set{view.caveat}", Patch(**shade)))
+        entries.append((f"{100 * view.level:g}% weak-IV-robust set{view.caveat}", Patch(**shade)))
         (line,) = ax.plot(view.curve.index, view.critical, color=GREY, ls=":", lw=1.2)
         entries.append(("critical value", line))
     legend_above(ax, [], entries)

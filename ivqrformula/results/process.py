@@ -345,7 +345,9 @@ class IVQRProcess(Summarised):
         curve["doubtful"] = [bool(fit.warnings()) for fit in self._checked_fits()]
         if options.flag(robust, "robust"):
             if linear.labels[0] not in self._facts.endog:
-                raise OptionError("Only an endogenous regressor has a robust set to plot.")
+                raise OptionError(
+                    "Only an endogenous regressor has a weak-IV-robust confidence interval to plot."
+                )
             curve["robust"] = self._robust_sets(level, None, linear.labels[0])
         look = Look(level, uniform, color, label, checked_labels(labels))
         mean = self._state.least_squares
@@ -388,7 +390,7 @@ class IVQRProcess(Summarised):
     @property
     def summary(self) -> Summary:
         """The effects of interest by quantile, with `as_text`, `as_html`, `as_latex`, `as_csv`."""
-        self._state.each(lambda fit: (fit.notes, fit.summary_set), "Robust sets")
+        self._state.each(lambda fit: (fit.notes, fit.summary_set), "Weak-IV-robust intervals")
         return process_summary(self._state.fits)
 
     def _checked_fits(self) -> Sequence[FitState]:
@@ -416,7 +418,7 @@ class IVQRProcess(Summarised):
         self, level: float, statistic: str | None, endog: str | None
     ) -> list[ConfidenceSet | None]:
         facts = self._facts
-        facts.require_instruments("robust inference")
+        facts.require_instruments("weak-IV-robust inference")
         level, column = (
             options.fraction(level, "level"),
             facts.endog.index(facts.named_endog(endog)),
@@ -426,12 +428,15 @@ class IVQRProcess(Summarised):
             statistic = options.choice(statistic, "statistic", get_args(RobustStatistic))
             choice = choice._replace(statistic=statistic)
         return self._state.each(
-            lambda fit: fit.robust_set(choice) if fit.is_resolved else None, "Robust sets"
+            lambda fit: fit.robust_set(choice) if fit.is_resolved else None,
+            "Weak-IV-robust intervals",
         )
 
     def _check_enough_quantiles(self, hypothesis: str) -> None:
         if len(resolved(self._state.cache.require_data().fitted)) < 2 and hypothesis == "constant":
-            raise OptionError("A constant effect is a claim about several quantiles. Fit more.")
+            raise OptionError(
+                "The test of a constant effect compares several quantiles. Fit at least two."
+            )
 
     def _linear(self, param: str | None) -> Linear:
         """A coefficient or a combination; by default, the one of interest."""

@@ -57,7 +57,7 @@ from .restrictions import Linear
 
 Found = TypeVar("Found")
 Fitted = TypeVar("Fitted")
-NOT_CORRECTED = "Unlike the estimate, it does not have the split-panel bias correction."
+NOT_CORRECTED = "Unlike the estimate, this result does not have the split-panel bias correction."
 
 
 class Data(NamedTuple, Generic[Fitted]):
@@ -91,7 +91,7 @@ class Cache(dict[Hashable, Any], Generic[Fitted]):
 
 def needs_data(what: str) -> OptionError:
     return OptionError(
-        f"{what} needs the data, and a saved result holds none. Fit the model again to get it."
+        f"{what} needs the data, and a saved result holds none. Fit the model again."
     )
 
 
@@ -132,7 +132,7 @@ class StageState:
             positions = data.spec.instrument_positions(instruments)
             return data.fitted.robust_test(positions, self.model.endog.index(endog))
 
-        what = f"The robust test of {listing(instruments)}"
+        what = f"The identification-robust test of {listing(instruments)}"
         return self.cache.find(("robust test", endog, *instruments), what, compute)
 
     def rejects_too_often(self, tested: int) -> bool:
@@ -304,14 +304,15 @@ class FitState:
         """A weak-IV-robust confidence set, with the curve that it was cut from."""
         if len(self.model.endog) > 1 and choice.statistic != "score":
             raise OptionError(
-                "With several endogenous regressors, the set for one of them needs "
-                "statistic='score'. robust_test() takes any statistic, for all of them at once."
+                "With several endogenous regressors, the confidence set for one coefficient needs "
+                "statistic='score'. robust_test() takes any statistic, and tests all the "
+                "endogenous coefficients jointly."
             )
         if not self.is_resolved:
             raise EstimationError(self.obstacle)
         if self.cache.data is None:
             self.coefficients.reference.require(len(self.model.instruments))
-        what = "A robust set with these options"
+        what = "A weak-IV-robust confidence set with these options"
         return self.cache.find(choice, what, lambda data: robust_set(data.fitted, choice))
 
     def robust_set(self, choice: SetChoice) -> ConfidenceSet:
@@ -319,7 +320,7 @@ class FitState:
         claim = "assumes that the instruments strongly identify"
         if choice.projected:
             claim = "holds however weakly the instruments identify"
-        assumptions = [f"It {claim} the effect of {listing(others)}."] if others else []
+        assumptions = [f"This result {claim} the effect of {listing(others)}."] if others else []
         assumptions += [NOT_CORRECTED] if self.is_bias_corrected else []
         intervals = list(self.robust_curve(choice).intervals)
         return ConfidenceSet(intervals, choice.level, choice.statistic, " ".join(assumptions))
@@ -532,7 +533,8 @@ def stage_path(
     ]
     if unknown:
         raise EstimationError(
-            f"The rows with weight give {listing(instruments)} no standard error at tau = "
-            f"{listing(unknown)}. Leave those quantiles out."
+            f"At tau = {listing(unknown)}, the observations with positive weight give no standard "
+            f"error for the first-stage coefficient of {listing(instruments)}. Leave those "
+            "quantiles out."
         )
     return first_stage_process(stages, positions, column, centred)

@@ -49,7 +49,7 @@ def with_doubts(
     for fit, stage in itertools.zip_longest(fits, stages):
         for note in fit.warnings(stage):
             places.setdefault(note.brief, {})[f"{fit.tau:g}"] = None
-    notes = [f"Doubtful at tau = {', '.join(taus)}: {brief}" for brief, taus in places.items()]
+    notes = [f"Warning at tau = {', '.join(taus)}: {brief}" for brief, taus in places.items()]
     return with_notes(frame, notes)
 
 
@@ -102,6 +102,10 @@ def _codes(notes: Iterable[Note]) -> str:
 # The rows and the lines that several summaries share.
 
 HUGE_F = 1e9  # As where a regressor is its own instrument.
+OBSERVATIONS_USED = (
+    "The outcome is censored, so each quantile uses only the observations whose controls and "
+    "instruments put that quantile clear of the censoring point."
+)
 
 
 def wide_rows(frame: pd.DataFrame, group: object = None) -> list[list[Entry]]:
@@ -128,16 +132,19 @@ def set_ends(found: ConfidenceSet | None, term: object) -> list[Entry]:
 
 
 def robust_set_lines(sets: Iterable[ConfidenceSet | None]) -> list[str]:
+    """The sentence that explains the weak-IV-robust confidence intervals, if there are any."""
     tests = " or ".join(sorted({each.statistic for each in sets if each is not None}))
-    line = (
-        f"The robust set is the hull of a 95% set that allows for weak instruments ({tests} test)."
-    )
-    return [line] if tests else []
+    if not tests:
+        return []
+    return [
+        "The weak-IV limits give 95% confidence intervals that are valid under weak instruments "
+        f"(Chernozhukov and Hansen 2008), based on the {tests} test."
+    ]
 
 
 def absorbed_lines(model: ModelFacts) -> list[str]:
     sets = [f"{label} ({levels:,})" for label, levels in model.absorbed.items()]
-    return [f"Absorbed effects: {listing(sets)}."] if sets else []
+    return [f"Absorbed fixed effects (number of levels): {listing(sets)}."] if sets else []
 
 
 def footnotes(doubts: Sequence[Iterable[Note]]) -> tuple[list[str], list[str]]:
@@ -169,7 +176,7 @@ def remark_lines(names: Sequence[str], notes: Sequence[Iterable[Note]]) -> list[
 
 _MOST_NAMES = 30
 _COLUMNS: list[Entry] = ["", "Parameter", "Std. Err.", "T-stat", "P-value", "Lower CI", "Upper CI"]
-_STRENGTH = "First-stage F near tau"
+_STRENGTH = "First-stage F"
 
 
 def fit_summary(fit: FitState) -> Summary:
@@ -181,7 +188,7 @@ def fit_summary(fit: FitState) -> Summary:
         lines.insert(0, _interval_line(fit.summary_set, model.endog[0]))
     if model.cluster_counts:
         spare = min(model.cluster_counts) - 1
-        lines.append(f"P-values and intervals allow for few clusters: t({spare}).")
+        lines.append(f"P-values and confidence intervals use the t({spare}) distribution.")
     title = f"{'IVQR' if model.endog else 'Quantile Regression'} Estimation Summary"
     rows = wide_rows(fit.estimates.frame().loc[model.controls + model.endog])
     tables = [Table(_facts(fit), title=title), Table(rows, _COLUMNS[:], "Parameter Estimates")]
@@ -204,7 +211,7 @@ def _facts(fit: FitState) -> list[list[Entry]]:
         ["Cov. Estimator", fit.cov_type],
     ]
     if model.ncensored:
-        facts.insert(-1, ["Rows informing tau", f"{fit.informative:,}"])
+        facts.insert(-1, ["No. Observations Used at tau", f"{fit.informative:,}"])
     if model.cluster_counts:
         facts.append(["No. Clusters", model.clusters])
     facts += [[name, number(value)] for name, value in fit.tuning.items()]
@@ -228,7 +235,7 @@ def _strength_rows(stage: StageState, saved_tests: Sequence[TestStatistic]) -> l
     more: list[list[Entry]] = []
     if saved_tests:
         more.append(
-            ["Robust test, all instruments", *(Number(t.printed, role="ratio") for t in tests)]
+            ["Identification-robust test", *(Number(t.printed, role="ratio") for t in tests)]
         )
     elif len(model.endog) > 1:
         more.append(["F, each regressor alone", *(f"{t.per_restriction:,.1f}" for t in tests)])
@@ -259,7 +266,7 @@ def first_stage_summary(
     weights += f", bandwidth {stage.bandwidth:.4g}" if stage.bandwidth else ""
     weights += f", capped at {stage.cap:g} times the median" if stage.cap else ""
     errors = "clustered" if model.cluster_counts else "robust"
-    lines.append(f"{weights}. Standard errors: {errors}. Rows: {model.nobs:,}.")
+    lines.append(f"{weights}. Standard errors: {errors}. Observations: {model.nobs:,}.")
     lines += absorbed_lines(model)
     lines += [note for note in stage.notes if not note.is_doubt]
     lines += [f"Note: {note}" for note in (*stage.notes, *stage.weakness) if note.is_doubt]
@@ -275,8 +282,8 @@ def process_summary(fits: Sequence[FitState]) -> Summary:
     header: list[Entry] = ["tau"]
     for name in names:
         header += [Name(name), "Std. Err."]
-    header += ["Lower CI", "Upper CI", "Robust, lower", "Robust, upper"] * has_sets
-    header += ["Rows informing"] * bool(model.ncensored)
+    header += ["Lower CI", "Upper CI", "Weak-IV lower", "Weak-IV upper"] * has_sets
+    header += ["Obs. used"] * bool(model.ncensored)
 
     marks, doubts = footnotes([fit.warnings() for fit in fits])
     rows = []
@@ -287,8 +294,11 @@ def process_summary(fits: Sequence[FitState]) -> Summary:
         rows.append(row + [f"{fit.informative:,}"] * bool(model.ncensored))
 
     lines = [
-        f"{fits[0].cov_type.capitalize()} standard errors. Each quantile is tested on its own."
+        f"{fits[0].cov_type.capitalize()} standard errors. Tests and 95% confidence intervals "
+        "are pointwise, not uniform across quantiles."
     ]
+    if model.ncensored:
+        lines.append(OBSERVATIONS_USED)
     lines += robust_set_lines(fit.summary_set for fit in fits) + absorbed_lines(model)
     lines += remark_lines([f"tau = {fit.tau:g}" for fit in fits], [fit.notes for fit in fits])
     title = Name(model.outcome, "Quantile process for {}")

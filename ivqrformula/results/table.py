@@ -25,7 +25,15 @@ from .fit import IVQRResults, state_of
 from .interop import linearmodels_state
 from .process import IVQRProcess, process_state
 from .state import FitState, ProcessState, StageState
-from .summaries import HUGE_F, footnotes, remark_lines, robust_set_lines, set_ends, with_doubts
+from .summaries import (
+    HUGE_F,
+    OBSERVATIONS_USED,
+    footnotes,
+    remark_lines,
+    robust_set_lines,
+    set_ends,
+    with_doubts,
+)
 
 Result = IVQRResults | IVQRProcess | OLSResults
 Column = tuple[str, FitState, StageState | None]  # The user's name, a fit, and its stage if shown.
@@ -122,7 +130,7 @@ class IVQRComparison(Summarised):
     @property
     def summary(self) -> Summary:
         """The table, with `as_text`, `as_html`, `as_latex` and `as_csv`."""
-        self._state.each(lambda fit: (fit.notes, fit.summary_set), "Robust sets")
+        self._state.each(lambda fit: (fit.notes, fit.summary_set), "Weak-IV-robust intervals")
         return paper_table(self._columns(), self._shown)
 
     def _columns(self) -> list[Column]:
@@ -138,7 +146,7 @@ def _columns(name: str, result: object, first_stage: bool) -> list[Column]:
     density = "window" if first_stage else None
     if isinstance(result, IVQRProcess):
         state = process_state(result)
-        state.each(lambda fit: (fit.notes, fit.summary_set), "Robust sets")
+        state.each(lambda fit: (fit.notes, fit.summary_set), "Weak-IV-robust intervals")
         return [_column(name, fit, density) for fit in state.fits]
     if isinstance(result, IVQRResults):
         return [_column(name, state_of(result), density)]
@@ -231,7 +239,7 @@ def _interval_rows(columns: Sequence[Column]) -> list[list[Entry]]:
         return []
     ends = [set_ends(fit.summary_set, (_SECOND_STAGE, *fit.model.endog)) for fit in fits]
     lower, upper = zip(*ends, strict=True)
-    return [["Robust set, lower end", *lower], ["Robust set, upper end", *upper]]
+    return [["Weak-IV 95% CI, lower", *lower], ["Weak-IV 95% CI, upper", *upper]]
 
 
 def _fact_rows(columns: Sequence[Column]) -> list[list[Entry]]:
@@ -239,7 +247,7 @@ def _fact_rows(columns: Sequence[Column]) -> list[list[Entry]]:
     models, stages = [fit.model for _, fit, _ in columns], [stage for _, _, stage in columns]
     facts: dict[Entry, Sequence[Entry]] = {
         "First-stage F": [_f_cell((stage or fit).f_statistic) for _, fit, stage in columns],
-        "First-stage rows": [
+        "First-stage eff. obs.": [
             f"{stage.effective_nobs:,.0f}" if stage and stage.effective_nobs >= 0 else ""
             for stage in stages
         ],
@@ -256,7 +264,7 @@ def _fact_rows(columns: Sequence[Column]) -> list[list[Entry]]:
         facts[Name(label, "{} effects")] = ["Yes" if label in m.absorbed else "No" for m in models]
     facts["Observations"] = [f"{model.nobs:,}" for model in models]
     if any(model.ncensored for model in models):
-        facts["Rows informing"] = [f"{fit.informative:,}" for _, fit, _ in columns]
+        facts["Observations used"] = [f"{fit.informative:,}" for _, fit, _ in columns]
     facts["Clusters"] = [model.clusters for model in models]
     return [[title, *cells] for title, cells in facts.items() if any(cells)]
 
@@ -278,14 +286,19 @@ def _lines(columns: Sequence[Column]) -> list[str]:
     lines = ["; ".join([f"{usual.capitalize()} standard errors in parentheses", *others]) + "."]
     quantiles = [(name, fit, stage) for name, fit, stage in columns if fit.is_quantile]
     if any(fit.model.endog for _, fit, _ in quantiles):
-        lines.append("A quantile's first-stage F is among the rows near it.")
+        lines.append(
+            "The first-stage F statistic uses observations whose residuals lie near the tau-th "
+            "quantile."
+        )
     if densities := {stage.density for _, _, stage in quantiles if stage}:
         lines.append(
-            f"First stages have {' or '.join(sorted(densities))} weights, and are as "
-            "informative as the stated number of rows."
+            f"The quantile first stages use {' or '.join(sorted(densities))} weights; eff. obs. "
+            "is the effective number of observations under those weights."
         )
     lines += robust_set_lines(fit.summary_set for _, fit, _ in columns)
-    if len(quantiles) < len(columns) and any(fit.model.ncensored for _, fit, _ in quantiles):
-        lines.append("Least squares ignores the censoring.")
+    if any(fit.model.ncensored for _, fit, _ in quantiles):
+        lines.append(OBSERVATIONS_USED)
+        if len(quantiles) < len(columns):
+            lines.append("Least squares ignores the censoring.")
     titles = [f"{name}, {_heading(fit)}" if name else _heading(fit) for name, fit, _ in quantiles]
     return lines + remark_lines(titles, [_notes(fit, stage) for _, fit, stage in quantiles])

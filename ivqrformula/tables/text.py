@@ -12,7 +12,7 @@ import unicodedata
 
 from .cells import Cell, Grid
 
-_TAU = re.compile(r"\btau\b(?= ?[=±)]|$)")
+_TAU = re.compile(r"\btau\b(?= ?[=±)]|-th\b|$)")
 _NUMBER = re.compile(r"\(?-?(\d[\d,]*\.?\d*(e[+-]\d+)?|inf)\)?\**")
 _GAP = "   "
 

@@ -64,7 +64,7 @@ def _effect_mark(view: View, point: Point) -> Mark:
     texts = effect.spell(mean, effect.value, *shaded)
     mark = _mark(view, point, effect, numbers, shaded, texts)
     mark |= {"panel": "effect", "series": legend_name(view.endog)}
-    return mark | {"state": "doubtful"} if point.effect_warnings else mark
+    return mark | {"state": "warning"} if point.effect_warnings else mark
 
 
 def _first_stage_mark(view: View, point: Point, term: str) -> Mark:
@@ -81,7 +81,7 @@ def _first_stage_mark(view: View, point: Point, term: str) -> Mark:
     numbers |= {"value": value, "lower": ends[0], "upper": ends[1]}
     mark = _mark(view, point, reading, numbers, ends, texts)
     mark |= {"panel": "first", "series": legend_name(term)}
-    return mark | {"state": "doubtful"} if point.stage_warnings else mark
+    return mark | {"state": "warning"} if point.stage_warnings else mark
 
 
 def _mark(
@@ -100,7 +100,7 @@ def _mark(
         **{key: None if math.isnan(each) else _finite(each) for key, each in numbers.items()},
         "tau": point.tau,
         "on_curve": point.tau in view.taus,
-        "state": "doubtful" if math.isnan(reading.pvalue) else state,
+        "state": "warning" if math.isnan(reading.pvalue) else state,
         "shown": texts[0],
         "interval": texts[1] and f"{texts[1]} to {texts[2]}",
         "p": "<0.001" if reading.pvalue < 0.001 else fixed(reading.pvalue, 3),
@@ -117,7 +117,7 @@ def limits(rows: list[Mark]) -> dict[str, float]:
     for panel, members in (("first", ("first", "sparsity")), ("effect", ("effect",))):
         shown = [row for row in rows if row["panel"] in members and row["value"] is not None]
         curve = [row for row in shown if row["on_curve"]] or shown
-        values = [*_in_view(curve), *(row["value"] for row in shown if row["state"] != "doubtful")]
+        values = [*_in_view(curve), *(row["value"] for row in shown if row["state"] != "warning")]
         values += [row["critical"] for row in curve if row.get("critical")]
         values += [0.0] if panel == "first" or not values else []
         low, high = min(values), max(values)
@@ -164,9 +164,9 @@ _TOOLTIP = [
         ("series", "Term"),
         ("tau", "Quantile"),
         ("shown", "Value"),
-        ("interval", "Interval"),
+        ("interval", "Confidence interval"),
         ("p", "P-value"),
-        ("state", "Reading"),
+        ("state", "Status"),
     ]
 ]
 
@@ -239,14 +239,14 @@ def _first_stage_plot(view: View) -> Spec:
         _layer([*_thumb(), _calculated("zero", "0")], "rule", {"color": GREY}, y=panel.y("zero")),
         _layer([only("sparsity")], "line", sparsity, tooltip=_TOOLTIP, **panel.place("value")),
     ]
-    key = ["Grey: the rows near τ."] * (view.choices.density == "window")
-    key += ["Dotted: sparsity."] * bool(view.sparsity)
+    key = ["Grey: observations used."] * (view.choices.density == "window")
+    key += ["Dotted: sparsity weights."] * bool(view.sparsity)
     title = f"First stage of {view.endog}"
     if view.session.shows_tests:
         title, thin = f"{title}: joint test", {"strokeWidth": 1, "strokeDash": [2, 2]}
         layers.append(_layer([only("first"), _ON_CURVE], "line", thin, **panel.place("critical")))
         key.append("Short dashes: critical value.")
-    markers = f"● significant at {percent(1 - view.level)}, ○ not, × doubtful."
+    markers = f"● significant at {percent(1 - view.level)}, ○ not significant, × has a warning."
     return _titled(title, [markers, " ".join(key) or " "], layers + panel.curves())
 
 
@@ -267,10 +267,10 @@ def _effect_plot(view: View, ink: str) -> Spec:
     missing = [only("effect"), {"filter": "!isValid(datum.value)"}]
     layers.append(_layer(missing, "text", gap, x=panel.x("tau")))
 
-    band = "robust sets" if is_robust else "uniform band" if view.uniform_reaches else "intervals"
+    band = "weak-IV-robust CI" if is_robust else "uniform band" if view.uniform_reaches else "CI"
     key = [
         f"Shaded: {percent(view.level)} {band}. Dashed: 2SLS.",
-        "Green: robust set; ▲▼ if unbounded.",
+        "Green: weak-IV-robust CI; ▲▼ if unbounded.",
     ]
     if view.session.spec.ncensored:
         key[1] += " ⊘ no estimate."
@@ -312,7 +312,7 @@ class _Panel(NamedTuple):
         interval, barred = self.between("lower", "upper")
         means = {"aggregate": [{"op": "max", "field": "mean", "as": "mean"}], "groupby": ["series"]}
         symbol = place | {
-            "shape": _by_state("doubtful", _CROSS, "circle"),
+            "shape": _by_state("warning", _CROSS, "circle"),
             "fill": colour,
             "fillOpacity": _by_state("significant", 1, 0),
             "tooltip": _TOOLTIP,

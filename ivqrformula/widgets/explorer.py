@@ -41,6 +41,11 @@ _WINDOWS = [
     ("2SLS", 1e4),
 ]
 _SIZES = [("10%", 0.1), ("5%", 0.05), ("1%", 0.01)]
+_BANDS: list[tuple[str, Band]] = [
+    ("Wald", "Wald"),
+    ("uniform", "uniform"),
+    ("weak-IV-robust", "robust"),
+]
 
 
 def _sized(width: str, **layout: str) -> dict[str, Any]:
@@ -76,7 +81,7 @@ class Controls:
             **_sized("auto", flex="1 1 260px"),
         )
         self.progress = widgets.IntProgress(
-            max=len(taus), tooltip="Filling in the curves", **_sized("60px")
+            max=len(taus), tooltip="Fitting the remaining quantiles", **_sized("60px")
         )
         self.window = widgets.SelectionSlider(
             options=_WINDOWS, description="Window", **_sized("220px")
@@ -91,7 +96,7 @@ class Controls:
         self.sparsity = widgets.Checkbox(
             description="Sparsity curve", indent=False, **_sized("auto")
         )
-        self.band = widgets.Dropdown(options=get_args(Band), description="Band", **_sized("130px"))
+        self.band = widgets.Dropdown(options=_BANDS, description="Band", **_sized("175px"))
         self.settings = [self.endog, self.band, self.size, self.density, self.window, self.sparsity]
         self.slider_row = widgets.HBox([self.slider, self.progress])
         self.settings_row = widgets.HBox(

@@ -67,7 +67,7 @@ def _headline(view: View, point: Point) -> Iterator[Line]:
 
 def _details(view: View, point: Point) -> Iterator[Line]:
     for doubt in doubts(point):
-        yield from _wrapped(f"Note: {doubt}")
+        yield from _wrapped(f"Warning: {doubt}")
         yield []
     for table in (estimates_table(view, point), means_table(view, point)):
         yield from _tabulated(table)

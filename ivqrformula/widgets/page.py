@@ -18,8 +18,12 @@ _LONG_FORMULA = 80  # Characters. More may not fit the box, so it is repeated in
 
 
 def answer(view: View, point: Point) -> str:
-    """The effect and the first stage, in one sentence."""
-    return f"At τ = {point.tau:g}, {_effect(view, point)}, and {_first_stage(view, point)}."
+    """The effect, any warnings about the effect, and the significance of the first stage."""
+    sentences = [_effect(view, point)]
+    briefs = dict.fromkeys(without_code(note.brief) for note in point.effect_warnings)
+    sentences += [f"Warning: {brief}" for brief in briefs]
+    sentences.append(_first_stage(view, point))
+    return " ".join(sentences)
 
 
 def basis(view: View, point: Point) -> str:
@@ -28,8 +32,8 @@ def basis(view: View, point: Point) -> str:
     errors = f"{point.fit.cov_type} standard errors"
     if model.cluster_counts:
         errors += f" ({model.clusters} clusters)"
-    rows = f"{model.nobs:,} {'weighted ' * model.is_weighted}rows"
-    return f"{_robust_set(view, point)}The sample has {rows}, with {errors}."
+    sample = f"{model.nobs:,} {'weighted ' * model.is_weighted}observations"
+    return f"{_robust_set(view, point)}The fit uses {sample} and {errors}."
 
 
 def doubts(point: Point) -> list[str]:
@@ -38,15 +42,18 @@ def doubts(point: Point) -> list[str]:
 
 def remarks(view: View, point: Point) -> list[str]:
     lines = [
-        "The first stage uses the rows near this quantile, which are as informative as "
-        f"{point.stage.effective_nobs:,.0f} equally weighted rows."
+        "The first stage weights each observation by the density of the error term at this "
+        f"quantile. Its effective sample size is {point.stage.effective_nobs:,.0f} observations."
     ]
     if point.stage.f_statistic < HUGE_F:
-        lines.append(f"The first-stage F is {point.stage.f_statistic:,.1f}.")
+        lines.append(f"The first-stage F statistic is {point.stage.f_statistic:,.1f}.")
     if view.session.shows_tests:
-        lines.append("A joint test's statistic is divided by its degrees of freedom.")
+        lines.append("Joint tests are shown as F statistics (Wald statistic / restrictions).")
     if (found := view.robust_set(point.tau)) is not None:
-        claim = f"The robust set allows for weak instruments ({found.statistic} test)."
+        claim = (
+            "The weak-IV-robust confidence interval is valid under weak instruments, and is based "
+            f"on the {found.statistic} test."
+        )
         lines += [claim, found.assumption]
     lines += map(without_code, point.remarks)
     if len(formula := view.session.model.formula or "") > _LONG_FORMULA:
@@ -55,22 +62,22 @@ def remarks(view: View, point: Point) -> list[str]:
 
 
 def _effect(view: View, point: Point) -> str:
-    effect, subject = point.effect, f"the effect of {view.endog}"
+    effect, subject = point.effect, f"Effect of {view.endog} at τ = {point.tau:g}"
     if math.isnan(effect.value):
-        return f"{subject} has no estimate"
+        return f"{subject}: no estimate."
     margin = point.fit.estimates.reach(view.level) * effect.error
     ends = effect.value - margin, effect.value + margin
     value, lower, upper = effect.spell(view.mean.effect, effect.value, *ends)
-    if point.effect_warnings:
-        return f"{subject} is a doubtful {value}"
-    return f"{subject} is {value} ({percent(view.level)} interval {lower} to {upper})"
+    if math.isnan(margin):
+        return f"{subject}: {value} (no standard error)."
+    return f"{subject}: {value} ({percent(view.level)} CI {lower} to {upper})."
 
 
 def _first_stage(view: View, point: Point) -> str:
     size = 1 - view.level
     pvalues = {name: each.pvalue for name, each in point.terms.items()}
     if point.stage_warnings or any(map(math.isnan, pvalues.values())):
-        return "the first stage cannot be judged"
+        return "The first-stage tests are not reliable at this quantile."
     strong = [name for name, pvalue in pvalues.items() if pvalue < size]
     weak = [name for name in pvalues if name not in strong]
     claim = f"significant at {percent(size)}"
@@ -82,23 +89,23 @@ def _first_stage(view: View, point: Point) -> str:
         return f"{names[0]} is" if is_term else "the instruments are jointly"
 
     if view.choices.density == "sparsity":
-        claim += " on sparsity weights, which mix all quantiles"
+        claim += " with sparsity weights, which mix all quantiles"
     elif view.choices.width:
         claim += " in a widened window"
     if not strong:
-        return f"in the first stage {subject(weak)} not {claim}".replace(
+        return f"In the first stage, {subject(weak)} not {claim}.".replace(
             "jointly not", "not jointly"
         )
     exception = f" but {subject(weak)} not" if weak else ""
-    return f"in the first stage {subject(strong)} {claim}{exception}"
+    return f"In the first stage, {subject(strong)} {claim}{exception}."
 
 
 def _robust_set(view: View, point: Point) -> str:
     if not point.fit.has_robust_set:
         return ""
-    found, title = view.robust_set(point.tau), f"{percent(view.level)} robust set"
+    found, title = view.robust_set(point.tau), f"{percent(view.level)} weak-IV-robust CI"
     if found is None or found.is_empty:
-        return f"{title}: {'…' if found is None else 'empty.'} "
+        return f"{title}: {'being computed.' if found is None else 'empty.'} "
     lower, upper = point.effect.spell(view.mean.effect, *found.hull)
     caveat = ", not bias-corrected" * point.fit.is_bias_corrected
     return f"{title}: {lower} to {upper}{caveat}. "
@@ -134,7 +141,7 @@ def means_table(view: View, point: Point) -> Table:
         if means is not None:
             row[1:] = [Number(value, name) for value in means.loc[name]]
         rows.append(row)
-    return Table(rows, ["Who is at this quantile", "mean here", "in sample"])
+    return Table(rows, ["Who is at this quantile", "Mean at tau", "Overall"])
 
 
 # --------------------------------------------------------------------------------------------------
@@ -158,7 +165,7 @@ def headline(view: View, point: Point) -> str:
     sentence = f'<b class="ivqr-answer">{escaped(answer(view, point))}</b>'
     below = escaped(basis(view, point))
     if point.tau != view.tau:
-        below = f"<i>That is the nearest fit, while τ = {view.tau:g} is fitted.</i>"
+        below = f"<i>The nearest finished fit is shown while τ = {view.tau:g} is estimated.</i>"
     return f"{sentence}<div>{below}</div>"
 
 

@@ -61,7 +61,7 @@ class Reading(NamedTuple):
         """Values with the decimals that a table gives this reading beside its 2SLS `mean`."""
         ends = [Number(value, "term", role="end") for value in values]
         cells, _ = spelled([ends, self.numbers("term") + mean.numbers("term")], Style())
-        return [cell.data.replace("inf", "∞") for cell in cells]
+        return [cell.data.replace("inf", "∞").replace("-", "−") for cell in cells]
 
 
 class Point(NamedTuple):

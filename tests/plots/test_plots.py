@@ -89,12 +89,12 @@ def legend(ax):
     return {text.get_text() for text in ax.get_legend().get_texts()}
 
 
-def test_doubtful_fits_are_crosses_and_every_marker_is_in_the_legend(example):
+def test_fits_with_warnings_are_crosses_and_every_marker_is_in_the_legend(example):
     process = example.fit_process([0.1, 0.25, 0.55])
     ax = process.plot()
     (crosses,) = (line for line in ax.lines if line.get_marker() == "x")
     assert list(crosses.get_xdata()) == [0.1, 0.55]
-    assert legend(ax) == {"IVQR", "p < 0.05", "doubtful", "95% interval", "2SLS"}
+    assert legend(ax) == {"IVQR", "p < 0.05", "has a warning", "95% CI", "2SLS"}
 
 
 def test_unbounded_robust_sets_end_in_arrows():
@@ -102,7 +102,7 @@ def test_unbounded_robust_sets_end_in_arrows():
     ax, band = process.plot(robust=True), process.robust_band()
     arrows = {line.get_marker(): list(line.get_xdata()) for line in ax.lines}
     assert arrows["^"] == list(band.index[band.upper == np.inf]) != []
-    assert {"unbounded", "95% robust set"} <= legend(ax)
+    assert {"unbounded", "95% weak-IV-robust CI"} <= legend(ax)
     assert np.ptp(ax.get_ylim()) < 2 * np.ptp(process.plot().get_ylim())
 
 

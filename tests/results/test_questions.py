@@ -79,8 +79,8 @@ def test_a_doubt_travels_with_the_number(card, process):
         assert "rival value" in str(frame) and "rival value" in frame._repr_html_()
         assert frame.to_numpy().dtype == float and frame.attrs["notes"]
     for frame in (process.lincom("educ"), process.difference(0.75, 0.1)):
-        assert "Doubtful at tau = 0.1: The instruments are weak" in str(frame)
-    assert "Doubtful" not in str(process.difference(0.75, 0.25))
+        assert "Warning at tau = 0.1: The instruments are weak" in str(frame)
+    assert "Warning" not in str(process.difference(0.75, 0.25))
     assert "rival value" in maketables.ETable([fit]).make("tex")
 
 

@@ -124,7 +124,9 @@ def test_version_1_opens():
         process.to_frame(), expected, check_dtype=False, check_index_type=False
     )
     assert process.cov.shape == (6, 6) and process.plot(uniform=True, robust=True).lines
-    assert "Robust set" in str(ivqrformula.table([process, load(VERSION_1 / "fit_version_1.json")]))
+    assert "Weak-IV 95% CI" in str(
+        ivqrformula.table([process, load(VERSION_1 / "fit_version_1.json")])
+    )
 
 
 @pytest.fixture(scope="module")

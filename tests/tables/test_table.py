@@ -31,7 +31,7 @@ def test_each_column_holds_its_own_fit(fits):
     assert found["Observations"] == ["3,010"] * 3 + ["2,307"]
     assert found["Clusters"] == ["11", "", "", ""]
     assert found["First-stage F"][2] == f"{quartile.first_stage.f_statistic:.1f}"
-    assert found["Robust set, upper end"][2] == f"{fits['All'].robust_band().upper[0.25]:.3f}"
+    assert found["Weak-IV 95% CI, upper"][2] == f"{fits['All'].robust_band().upper[0.25]:.3f}"
     assert "clustered for 2SLS" in " ".join(str(table(fits)).split())
 
 
@@ -40,7 +40,7 @@ def test_two_stage_strength_is_linearmodels(example):
     assert ours == rows(table([example.to_2sls().fit()]))["First-stage F"][0]
 
 
-def test_a_doubtful_fit_has_a_footnote_in_every_format(fits):
+def test_a_fit_with_a_warning_has_a_footnote_in_every_format(fits):
     summary, words = table(fits), "The instruments are weak at this quantile."
     assert "τ = 0.1[a]" in str(summary) and "0.25[" not in str(summary)
     assert "<sup>a</sup>" in summary.as_html() and r"\textsuperscript{a}" in summary.as_latex()
@@ -52,7 +52,7 @@ def test_a_doubtful_fit_has_a_footnote_in_every_format(fits):
 def test_keep_drop_and_labels(fits):
     def terms(**options):
         found = list(rows(table(fits, **options)))
-        return found[1 : found.index("Robust set, lower end")]
+        return found[1 : found.index("Weak-IV 95% CI, lower")]
 
     assert terms() == ["educ", "exp", "black", "Intercept"]
     assert terms(keep=["black", "^e"], drop="exp", labels={"educ": "School"}) == ["black", "School"]

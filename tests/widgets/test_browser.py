@@ -46,11 +46,11 @@ def test_the_explorer_in_jupyterlab(tmp_path, example):
         for tau in (0.31, 0.25):  # The numbers must change before the button is released.
             page.mouse.move(start + track["width"] * (tau - 0.5) / 0.9, y, steps=12)
             effect = example.fit(tau).params.educ
-            expect(ui).to_contain_text(f"At τ = {tau}, the effect of educ is {effect:.3f}")
+            expect(ui).to_contain_text(f"Effect of educ at τ = {tau}: {effect:.3f}")
             expect(svg).to_contain_text(f"τ = {tau}")
         page.mouse.up()
         lower, upper = example.fit(0.25).robust_conf_set(statistic="conditional").hull
-        expect(ui).to_contain_text(f"robust set: {lower:.3f} to {upper:.3f}")
+        expect(ui).to_contain_text(f"weak-IV-robust CI: {lower:.3f} to {upper:.3f}")
         if path := os.environ.get("EXPLORER_SCREENSHOT"):
             usual = page.viewport_size
             page.set_viewport_size({**usual, "height": 1200})  # Else the status bar covers it.
@@ -58,7 +58,7 @@ def test_the_explorer_in_jupyterlab(tmp_path, example):
             page.set_viewport_size(usual)
         svg.locator(".mark-symbol.role-mark path").nth(3).hover(force=True)
         expect(page.locator("#vg-tooltip-element")).to_contain_text("P-value")
-        expect(ui.get_by_role("img", name="At τ = 0.25,")).to_have_count(1)
+        expect(ui.get_by_role("img", name="at τ = 0.25:")).to_have_count(1)
         still = page.locator("img[class^=ivqr-still]")
         expect(still).to_have_count(1)
         expect(still).to_be_hidden()
@@ -67,7 +67,7 @@ def test_the_explorer_in_jupyterlab(tmp_path, example):
         ui.locator(".noUi-handle").first.press("ArrowRight")
         expect(svg).to_contain_text("τ = 0.26")
         (tmp_path / "stop").touch()
-        expect(ui).to_contain_text("At τ = 0.26,")
+        expect(ui).to_contain_text("at τ = 0.26:")
 
         ui.locator("input[type=text]").fill("lwage ~ exp + [educ ~ nearc9]")
         page.keyboard.press("Enter")
@@ -89,8 +89,8 @@ def test_run_all_keeps_a_tau_set_in_code_and_a_reopened_notebook_shows_no_error(
         lab.open_notebook(page, url)
         lab.command(page, "notebook:run-all-cells")
         ui, still = lab.filled_explorer(page), page.locator("img[class^=ivqr-still]")
-        expect(still).to_have_attribute("alt", re.compile("At τ = 0.75,"))
-        expect(ui).to_contain_text("At τ = 0.75,")
+        expect(still).to_have_attribute("alt", re.compile("at τ = 0.75:"))
+        expect(ui).to_contain_text("at τ = 0.75:")
         expect(ui.locator(".widget-readout").first).to_have_text("0.75")
 
         lab.command(page, "docmanager:save")
@@ -115,9 +115,11 @@ def test_the_saved_page_works_offline_and_keeps_names_as_text(tmp_path, data):
     ui.close()
     with lab.offline_page() as (page, troubles):
         page.goto((tmp_path / "view.html").as_uri())
-        expect(page.locator("svg")).to_contain_text("At τ = 0.5, the effect of </script><img")
+        expect(page.locator("svg")).to_contain_text(
+            "Effect of </script><img src=x onerror=alert(1)> a.b['\"\\d at τ = 0.5:"
+        )
         page.locator("input[type=range]").press("ArrowRight")
-        expect(page.locator("svg")).to_contain_text("At τ = 0.7,")
+        expect(page.locator("svg")).to_contain_text("at τ = 0.7:")
         expect(page.locator("svg")).to_contain_text(f"{expected:.2f}")
         page.locator(".mark-symbol.role-mark path").first.hover(force=True)
         expect(page.locator("#vg-tooltip-element")).to_contain_text("<img src=x")

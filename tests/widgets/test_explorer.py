@@ -62,7 +62,7 @@ def test_the_slider_refits_and_redraws(ui, example):
     np.testing.assert_allclose(drawn[["lower", "upper"]], expected.first_stage.conf_int()[-2:])
     assert (drawn.window == expected.first_stage.bandwidth).all()
     first, ui.tau = ui.results, 0.5
-    assert control(ui, "Quantile τ").value == 0.5 and "At τ = 0.5," in text(ui)
+    assert control(ui, "Quantile τ").value == 0.5 and "at τ = 0.5:" in text(ui)
     ui.tau = 0.31
     assert ui.results is first
     ui.tau = 0.333  # Between the slider's steps.
@@ -76,15 +76,15 @@ def test_the_view_follows_the_controls(ui, example):
     change(ui, "Quantile τ", 0.25)
     assert 0.01 < fits[0.25].first_stage.test("nearc2").pval < 0.05
     assert (
-        "At τ = 0.25, the effect of educ is 0.298 (95% interval 0.213 to 0.383), and in the first "
-        "stage nearc2 and nearc4 are significant at 5%."
+        "Effect of educ at τ = 0.25: 0.298 (95% CI 0.213 to 0.383). In the first "
+        "stage, nearc2 and nearc4 are significant at 5%."
     ) in text(ui)
     change(ui, "Band", "robust")
     np.testing.assert_allclose(
         marks(ui, "effect")[["band_lower", "band_upper"]], fits.robust_band()
     )
     lower, upper = fits.robust_band().loc[0.25]
-    assert f"95% robust set: {lower:.3f} to {upper:.3f}" in text(ui)
+    assert f"95% weak-IV-robust CI: {lower:.3f} to {upper:.3f}" in text(ui)
     assert f">{fits[0.25].first_stage.means.at_quantile.educ:.1f}<" in text(ui)
     change(ui, "Band", "uniform")
     np.testing.assert_allclose(marks(ui, "effect").band_upper, fits.conf_band().upper)
@@ -106,9 +106,10 @@ def test_the_view_follows_the_controls(ui, example):
 def test_the_headline_says_no_more_than_the_notes_allow(paper):
     widget = explore(paper, taus=[0.5], density="sparsity")
     widget.wait()
-    assert "the first stage cannot be judged" in text(widget) and "is a doubtful" in text(widget)
+    assert "The first-stage tests are not reliable" in text(widget)
+    assert f"). Warning: {widget.results.notes[0].brief}" in text(widget)
     assert "significant" not in text(widget) and "quantiles cross" in text(widget)
-    assert set(marks(widget).state) == set(marks(widget, "effect").state) == {"doubtful"}
+    assert set(marks(widget).state) == set(marks(widget, "effect").state) == {"warning"}
     widget.close()
 
 
@@ -128,8 +129,8 @@ def test_clusters_and_unbounded_sets_are_named():
     data = simulate(400, strength=0).assign(firm=np.arange(400) % 40)
     widget = explore(SIMPLE, data, taus=[0.5], cov_type="clustered", clusters="firm")
     widget.wait()
-    assert "400 rows, with clustered standard errors (40 clusters)" in text(widget)
-    assert "robust set: -∞ to ∞" in text(widget) and json.dumps(
+    assert "400 observations and clustered standard errors (40 clusters)" in text(widget)
+    assert "weak-IV-robust CI: −∞ to ∞" in text(widget) and json.dumps(
         widget._chart.picture, allow_nan=False
     )
     widget.close()
@@ -143,7 +144,7 @@ def test_a_quantile_without_an_estimate_is_a_gap(data):
     )
     widget = explore(model, taus=[0.05, 0.95], tau=0.05)
     widget.wait()
-    assert "the effect of d has no estimate" in text(widget) and not widget._message.value
+    assert "Effect of d at τ = 0.05: no estimate." in text(widget) and not widget._message.value
     assert marks(widget, "effect").value.isna().tolist() == [True, False]
     widget.close()
 
@@ -165,7 +166,7 @@ def test_a_failed_fit_keeps_the_last_good_view(ui, monkeypatch):
 
     monkeypatch.setattr(session, "fit_states", fail)
     change(ui, "Quantile τ", 0.4)
-    assert "At tau = 0.4: No luck." in text(ui) and "nearest fit" in text(ui)
+    assert "At tau = 0.4: No luck." in text(ui) and "nearest finished fit" in text(ui)
     change(ui, "Quantile τ", 0.5)
     assert "No luck" not in text(ui)
 
@@ -182,9 +183,9 @@ def test_a_slow_fit_blocks_nothing_and_gives_way_to_the_last_position(ui, monkey
     monkeypatch.setattr(session, "fit_states", slow)
     ui.tau = 0.3
     assert started.wait(60)
-    assert "At τ = 0.25," in text(ui) and "nearest fit, while τ = 0.3 is fitted" in text(ui)
+    assert "at τ = 0.25:" in text(ui) and "fit is shown while τ = 0.3 is estimated" in text(ui)
     change(ui, "Quantile τ", 0.62)
-    assert "At τ = 0.62," in text(ui) and "nearest" not in text(ui)
+    assert "at τ = 0.62:" in text(ui) and "nearest" not in text(ui)
     ui.tau = 0.3
     ui.close()
     ui._worker.wait(60)
@@ -224,7 +225,12 @@ def test_saving(ui, tmp_path):
         ui.save(tmp_path / f"view.{suffix}")
         assert (tmp_path / f"view.{suffix}").read_bytes().startswith(start)
     picture = (tmp_path / "view.svg").read_text(encoding="utf-8")
-    for words in ("At τ = 0.5, the", "robust set: 0.", "3,010 rows, with robust", ">Std. Err.<"):
+    for words in (
+        "educ at τ = 0.5:",
+        "weak-IV-robust CI: 0.",
+        "3,010 observations and robust",
+        ">Std. Err.<",
+    ):
         assert words in picture
     spec = ui.chart.to_dict()  # This validates it.
     assert spec["params"][0]["bind"]["input"] == "range"
@@ -237,7 +243,7 @@ def test_an_executed_notebook_keeps_a_picture():
     cell = nbformat.v4.new_code_cell(f'{lab.IMPORTS}explore("{EXAMPLE}", load_card(), taus=[0.25])')
     NotebookClient(nbformat.v4.new_notebook(cells=[cell]), timeout=300).execute()
     assert (
-        "the effect of educ is 0.298" in cell.outputs[-1].data["text/html"]
+        "Effect of educ at τ = 0.25: 0.298" in cell.outputs[-1].data["text/html"]
         and cell.outputs[-1].data["image/png"]
     )
 
