@@ -91,7 +91,7 @@ def explore(
     Returns
     -------
     Explorer
-        An ipywidgets box. Its `tau` is a trait and its `results` is the fit at that tau.
+        An ipywidgets box. Its `tau` is the slider's quantile, and `results` is the fit there.
 
     Examples
     --------

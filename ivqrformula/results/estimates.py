@@ -20,7 +20,9 @@ from ..sampling.reference import Reference, TestStatistic
 from ..solver.matrices import wald_statistic
 from .restrictions import Linear, Nonlinear
 
-_GAP_THAT_MATTERS = 0.15  # As a share of the distance between the outermost finite ends.
+# A gap in a confidence set is printed if it exceeds this share of the distance between the set's
+# outermost finite ends. Smaller gaps mostly come from the jaggedness of the test statistic.
+_GAP_THAT_MATTERS = 0.15
 
 
 @dataclass(frozen=True)
@@ -33,9 +35,9 @@ class ConfidenceSet:
         Disjoint and increasing. An end can be infinite, and the list can be empty.
     level : float
     statistic : {"score", "conditional", "wald"}
-        The test that it inverts.
+        The test that was inverted.
     assumption : str
-        What it takes for granted about other endogenous regressors, or leaves uncorrected.
+        What the set assumes about other endogenous regressors, or leaves uncorrected.
     """
 
     intervals: list[tuple[float, float]]
@@ -53,12 +55,12 @@ class ConfidenceSet:
 
     @property
     def is_bounded(self) -> bool:
-        """Whether the data rule out effects of any size."""
+        """Whether both ends of the set are finite."""
         return all(math.isfinite(high - low) for low, high in self.intervals)
 
     @property
     def hull(self) -> tuple[float, float]:
-        """The smallest interval that holds the set; NaNs if it is empty."""
+        """The lowest and the highest value in the set, or two NaNs if the set is empty."""
         if self.is_empty:
             return math.nan, math.nan
         return self.intervals[0][0], self.intervals[-1][1]
@@ -67,7 +69,7 @@ class ConfidenceSet:
         return f"{self._values()} ({self.statistic.replace('wald', 'Wald')} test)"
 
     def _values(self) -> str:
-        """The hull, and the gaps in it that matter. A jagged statistic leaves many small ones."""
+        """The set's ends and its large gaps. A jagged test statistic leaves many small gaps."""
         if self.is_empty:
             return "empty"
         low, high = self.hull
@@ -106,7 +108,7 @@ class ModelFacts(NamedTuple):
     df_model: int
     is_weighted: bool
     cluster_counts: tuple[int, ...]
-    ncensored: int  # Rows at a stated bound.
+    ncensored: int  # The number of observations at a censoring point.
 
     @property
     def slopes(self) -> list[str]:
@@ -136,7 +138,7 @@ class ModelFacts(NamedTuple):
 
 
 class Estimates(NamedTuple):
-    """Named estimates, with their errors and the law of their tests."""
+    """Named estimates, with their standard errors and the reference distribution of tests."""
 
     names: Sequence[object] | pd.Index
     values: np.ndarray
@@ -153,7 +155,7 @@ class Estimates(NamedTuple):
         return pd.DataFrame(np.column_stack(columns), self.names, labels)
 
     def reach(self, level: float) -> float:
-        """How many standard errors an interval reaches."""
+        """The critical value c of the confidence interval, estimate ± c * standard error."""
         return float(np.sqrt(self.reference.critical_value(options.fraction(level, "level"), 1)))
 
 
@@ -174,10 +176,15 @@ class Coefficients:
         return self.distribution.cov(self.combination)
 
     def combined(self, linear: Linear) -> Estimates:
+        """The linear combinations ``R b + c``, whose covariance is ``R V R'``."""
         found = self._estimates(linear.labels, self.combination.combined(linear.rows))
         return found._replace(values=found.values + linear.constants)
 
     def transformed(self, functions: Sequence[Nonlinear]) -> Estimates:
+        """The functions ``g(b)``, with the delta method's variance ``G V G'`` for ``G = dg/db``.
+
+        After a bootstrap, the standard error comes from ``g`` at each draw instead.
+        """
         found = []
         for function in functions:
             picker = 1.0 * np.equal.outer(function.places, np.arange(len(self.names)))
@@ -200,6 +207,7 @@ class StageEquation(NamedTuple):
     saved_tests: Mapping[str, TestStatistic] = {}  # Format version 1 showed these p-values.
 
     def wald_test(self, instruments: Sequence[str]) -> TestStatistic:
+        """The statistic ``d' V^-1 d``, for those instruments' coefficients d and covariance V."""
         count, reference = len(self.instrument_cov), self.estimates.reference
         if not reference.can_test(len(instruments)):  # Its covariance is singular.
             return TestStatistic(np.nan, len(instruments))
@@ -216,7 +224,7 @@ class StageEquation(NamedTuple):
 
 
 class StageDetails(NamedTuple):
-    """What a first stage gives at the price of another pass over the data."""
+    """The first-stage diagnostics that need another pass over the data."""
 
     r_squareds: np.ndarray  # Plain, partial and Shea's, with a column for each regressor.
     means: np.ndarray  # Of the regressors and controls: under its weights, and in the sample.

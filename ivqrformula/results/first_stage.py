@@ -33,13 +33,15 @@ class QuantileFirstStage(Summarised, PointsToCounterparts):
         The first-stage F that every output prints. With one instrument it is t². With several
         endogenous regressors it is that of the combination which the instruments move least.
     notes : list of str
-        Reasons not to trust the tests.
+        Warnings about the first-stage tests.
 
     Notes
     -----
-    ``mu = (W'FW)^-1 W'F d`` with ``F = diag(f)``, and the robust or clustered sandwich. Window
-    and kernel standard errors average it over the effects that the data leave open. Sampling
-    weights multiply `f`.
+    The coefficients are ``mu = (W'FW)^-1 W'F d``, where ``W = [X Z]`` and ``F = diag(f)`` holds
+    the density of the error term at the tau-th quantile (Alejo, Galvao and Montes-Rojas).
+    Sampling weights multiply `f`. The covariance is the robust or clustered sandwich. With window
+    and kernel weights, that covariance is averaged over the values of the endogenous coefficients
+    that are consistent with the data, because the weights depend on those coefficients.
     """
 
     def __init__(self, stage: StageState) -> None:
@@ -66,7 +68,7 @@ class QuantileFirstStage(Summarised, PointsToCounterparts):
 
     @property
     def weights(self) -> pd.Series:
-        """The density weight of each row, after the cap and before any sampling weight."""
+        """The density weight of each observation, after the cap and before any sampling weight."""
         spec, _, stage = self._state.cache.require_data()
         weights = stage.selection.padded(stage.weights) * stage.problem.is_identified
         return pd.Series(weights, spec.index, name="weight")
@@ -75,7 +77,7 @@ class QuantileFirstStage(Summarised, PointsToCounterparts):
     def means(self) -> pd.DataFrame:
         """Who is at this quantile: the means of the regressors and the controls.
 
-        `at_quantile` is under the first stage's weights, and `sample` is over all the rows.
+        `at_quantile` is under the first stage's weights, and `sample` is over all the observations.
         """
         return self._state.details.means_frame(self._facts)
 
@@ -104,7 +106,7 @@ class QuantileFirstStage(Summarised, PointsToCounterparts):
     def robust_test(
         self, instruments: Names | None = None, *, endog: str | None = None
     ) -> WaldTestStatistic:
-        """Test the same null as `test`, in another way that is more cautious. It is a check.
+        """Test the null hypothesis of `test` by a more conservative method, as a check.
 
         Notes
         -----
@@ -141,7 +143,7 @@ class QuantileFirstStage(Summarised, PointsToCounterparts):
 
     @cached_property
     def individual(self) -> dict[str, OLSResults]:
-        """Each weighted regression as a linearmodels result, on the rows that have weight."""
+        """Each regression as a linearmodels result, on the observations with positive weight."""
         if not self._state.cache.require_data().fitted.problem.is_identified:
             raise EstimationError(self.notes[0])
         names = enumerate(self._facts.endog)
@@ -154,7 +156,7 @@ class QuantileFirstStage(Summarised, PointsToCounterparts):
         weights = self.weights.to_numpy() * spec.problem.weights
         outcome = spec.endog.iloc[:, column]
         regressors = pd.concat([spec.listed_exog(), spec.instruments], axis=1)[params.index]
-        if effects.count and spec.listed_names is None:  # It is of what the effects leave.
+        if effects.count and spec.listed_names is None:  # Partial out the fixed effects.
             regressors = pd.DataFrame(
                 effects.demeaned(regressors.to_numpy(), weights), spec.index, params.index
             )

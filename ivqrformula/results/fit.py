@@ -78,7 +78,7 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
 
     @property
     def notes(self) -> list[Note]:
-        """What you should know about this fit. Each is a str, with a `code` and `is_doubt`."""
+        """Notes on this fit. Each is a str with a `code`, and `is_doubt` is true for a warning."""
         return list(self._state.notes)
 
     @property
@@ -88,12 +88,12 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
 
     @property
     def nobs(self) -> int:
-        """The number of rows used."""
+        """The number of observations in the estimation sample."""
         return self._facts.nobs
 
     @property
     def informative(self) -> pd.Series:
-        """Whether each row informs this quantile. All do, unless the outcome is censored."""
+        """Whether this quantile uses each observation. Only censoring leaves any unused."""
         problem = self._fit.problem
         used = self._fit.selection.padded(np.full(problem.nobs, problem.is_identified))
         return pd.Series(used, self._spec.index, name="informative")
@@ -105,7 +105,7 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
 
     @property
     def df_resid(self) -> int:
-        """The number of rows less `df_model`."""
+        """The number of observations less `df_model`."""
         return self.nobs - self.df_model
 
     @property
@@ -176,18 +176,18 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
         level: float | None = None,
         latent: bool = False,
     ) -> pd.DataFrame:
-        """The structural quantile D alpha + X beta, in the sample or for new rows.
+        """The structural quantile D alpha + X beta, in the sample or for new observations.
 
         Parameters
         ----------
         exog, endog : array_like, optional
             New columns, as in the fit.
         data : DataFrame, optional
-            New rows for a formula's model. They get the fitted levels, knots and contrasts.
+            New observations for a formula's model, encoded as the estimation sample was.
         fitted, idiosyncratic : bool
             In the sample, whether to return the fitted values and the residuals.
         missing : bool
-            Keep the rows that have a missing value, as NaN.
+            Keep the observations that have a missing value, as NaN.
         level : float, optional
             Add `lower` and `upper`: a confidence interval for that quantile, not for an outcome.
         latent : bool
@@ -211,7 +211,7 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
     def lincom(self, combination: Combinations, level: float = 0.95) -> pd.DataFrame:
         """Linear combinations of the coefficients: estimate, std_error, pvalue, lower and upper.
 
-        The frame of a doubtful fit prints its doubts, and keeps them in ``attrs["notes"]``.
+        Any warnings about the fit are printed under the frame, and kept in ``attrs["notes"]``.
 
         Examples
         --------
@@ -229,8 +229,13 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
     def nlcom(self, expression: Combinations, level: float = 0.95) -> pd.DataFrame:
         """Functions of the coefficients, such as ``"exp(educ) - 1"``, in the frame of `lincom`.
 
-        Errors are by the delta method, or after a bootstrap from the function of each draw. An
-        expression may use arithmetic, ``exp``, ``log`` and ``sqrt``.
+        An expression may use arithmetic, ``exp``, ``log`` and ``sqrt``.
+
+        Notes
+        -----
+        Standard errors are by the delta method: the variance of ``g(b)`` is ``G V G'``, where
+        ``G`` is the gradient of ``g`` at the estimates and ``V`` is their covariance (Wooldridge
+        2010, chapter 3). After a bootstrap, they come from ``g`` at each draw instead.
         """
         return with_doubts(transformed(self._state, expression, level), [self._state])
 
@@ -238,12 +243,12 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
         """Both stages, with a row for each (stage, term).
 
-        The columns are those of `lincom`, and `notes`: the codes of any doubts, parted by spaces.
+        The columns are those of `lincom`, and `notes`: the space-separated codes of any warnings.
         """
         return tidy_frame(self._state, level)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the results as JSON, with no rows of data. `ivqrformula.load` reads them back."""
+        """Write the results as JSON, without the data. `ivqrformula.load` reads them back."""
         save(self._state, path)
 
     @cached_property
@@ -266,7 +271,7 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
         Parameters
         ----------
         density : {"window", "kernel", "sparsity"} or array_like, optional
-            How to estimate the weights, or your own weight for each row, used as given. The
+            How to estimate the weights, or your own weight for each observation. The
             default is "window", or "sparsity" if `cap` is given.
         bandwidth : float, optional
             For "window", its half-width H in quantile units. For "kernel", its width in the
@@ -310,10 +315,11 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
 
         Notes
         -----
-        It runs from the lowest to the highest effect that a test does not reject: the conditional
-        test if instruments are spare, and otherwise the score test. `robust_conf_set` gives the
-        values between that are rejected. With several endogenous regressors, each interval assumes
-        that the other effects are strongly identified.
+        The interval runs from the lowest to the highest effect that a test does not reject
+        (Chernozhukov and Hansen 2008). With one endogenous regressor and several instruments, the
+        test is the conditional test, and otherwise it is the score test. `robust_conf_set` also
+        shows any values inside the interval that the test rejects. With several endogenous
+        regressors, each interval assumes that the other effects are strongly identified.
         """
         self._facts.require_instruments("weak-IV-robust inference")
         level, names = options.fraction(level, "level"), self._facts.endog
@@ -330,13 +336,13 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
         projected: bool = False,
         seed: int = 0,
     ) -> ConfidenceSet:
-        """The effects that `robust_test` does not reject. It holds however weak the instruments.
+        """The weak-IV-robust confidence set: the effects that `robust_test` does not reject.
 
         Parameters
         ----------
         level : float
         statistic : {"score", "conditional", "wald"}
-            See `robust_test`. With spare instruments "conditional" is shorter, and never empty.
+            See `robust_test`. If overidentified, "conditional" gives a shorter set, never empty.
         endog : str, optional
             Which of several endogenous regressors. The others' effects must be well identified.
         projected : bool
@@ -361,10 +367,11 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
         value : float, sequence or mapping
             One value for all endogenous columns, or one for each, in order or by name.
         statistic : {"score", "conditional", "wald"}
-            "score" asks whether the instruments predict which rows of ``y - D value`` fall below
-            their quantile given X. "conditional" asks whether they do so more than at the best
-            value (Andrews and Mikusheva 2016). "wald" is Chernozhukov and Hansen's (2008) test of
-            gamma = 0, which needs a density and holds its level less well.
+            "score" asks whether the instruments predict which observations of ``y - D value``
+            fall below their quantile given X. "conditional" asks whether the instruments predict
+            this better than at the best-fitting value (Andrews and Mikusheva 2016). "wald" is
+            Chernozhukov and Hansen's (2008) test of gamma = 0, which needs a density estimate and
+            has larger size distortions.
         seed : int
             For the conditional test's simulated p-value.
         """
@@ -412,7 +419,7 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
         statistic: RobustStatistic | Literal["objective"] = "score",
         labels: Mapping[str, str] | None = None,
     ) -> Axes:
-        """Plot the robust test's statistic against the trial effect, with its set shaded.
+        """Plot the weak-IV-robust test statistic by effect, and shade the confidence set.
 
         ``statistic="objective"`` plots what the estimate minimised instead. So do models with
         several endogenous regressors, as the points searched against `endog`.

@@ -1,4 +1,4 @@
-"""Tests as linearmodels presents them, and a result with Wald tests."""
+"""Wald tests of restrictions, uniform confidence bands, and tests across quantiles."""
 
 from __future__ import annotations
 
@@ -54,13 +54,17 @@ class SimulatedTestStatistic(WaldTestStatistic):
 
 
 def band_reach(joint: JointEstimates, level: float, reps: int, seed: Seed) -> float:
-    """How many standard errors a uniform band reaches."""
+    """The critical value c of a uniform band: the `level` quantile of ``max_tau |t(tau)|``.
+
+    The distribution of the maximum is simulated from the joint covariance of the estimates.
+    """
     return float(np.quantile(_draws(joint, reps, seed), options.fraction(level, "level")))
 
 
 def band(
     joint: JointEstimates, level: float, reps: int, seed: Seed, index: pd.Index
 ) -> pd.DataFrame:
+    """The sup-t band ``b(tau) ± c se(tau)`` (Montiel Olea and Plagborg-Møller 2019)."""
     margin = band_reach(joint, level, reps, seed) * np.sqrt(np.diag(joint.cov))
     return pd.DataFrame({"lower": joint.values - margin, "upper": joint.values + margin}, index)
 
@@ -68,6 +72,10 @@ def band(
 def sup_test(
     joint: JointEstimates, reps: int, seed: Seed, null: str, title: str, one_sided: bool = False
 ) -> SimulatedTestStatistic:
+    """The Kolmogorov-Smirnov test ``max_tau |t(tau)|`` (Chernozhukov and Hansen 2006).
+
+    A one-sided test uses ``max_tau max(t(tau), 0)``.
+    """
     stat = joint.largest_t(one_sided)
     return SimulatedTestStatistic(stat, _draws(joint, reps, seed, one_sided), null, title)
 
@@ -81,7 +89,7 @@ def _draws(joint: JointEstimates, reps: int, seed: Seed, one_sided: bool = False
 
 
 class WaldResults(OLSResults):
-    """Its p-values, intervals and tests follow the `law`."""
+    """A linearmodels result whose p-values, intervals and tests use a `reference` distribution."""
 
     def __init__(self, results: dict[str, Any], model: Any, reference: Reference) -> None:
         super().__init__(results, model)
@@ -116,6 +124,12 @@ class WaldResults(OLSResults):
         formula : str, list or dict, optional
             Such as ``"black = 0, exp = 0"`` or ``"black = exp = 0"``. A term, such as
             ``"C(region)"``, stands for each of its coefficients.
+
+        Notes
+        -----
+        For the q restrictions ``R b = r``, the statistic is ``(R b - r)' (R V R')^-1 (R b - r)``,
+        which is chi2(q) under the null (Wooldridge 2010, chapter 3). With G clusters it is scaled
+        to an F(q, G - q) statistic.
         """
         written: Any = formula
         if formula is None and _is_text(restriction):

@@ -40,7 +40,7 @@ def literal(text: str) -> str:
 
 
 def prepare(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:
-    """The user's axes, or those of a new figure a column wide, labelled."""
+    """The user's axes, or those of a new figure, with their labels."""
     if ax is None:
         import matplotlib.pyplot as plt
 
@@ -53,10 +53,11 @@ def prepare(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:
 
 
 # --------------------------------------------------------------------------------------------------
-# A legend above the axes, where it covers no data. Plots that share the axes share it.
+# A legend above the axes, where it covers no data. Plots that share axes share one legend.
 
 Entries = list[tuple[str, Artist]]
-_MOST_COLUMNS, _CHARACTERS_PER_INCH = 7, 12
+_MOST_COLUMNS = 7  # Legend entries side by side. Fewer are tried until the legend fits.
+_CHARACTERS_PER_INCH = 12  # In the legend's type. A label wider than the axes is wrapped.
 _NARROW = 4  # Inches. A journal's column gets smaller type.
 _SHOWN: weakref.WeakKeyDictionary[Artist, tuple[Entries, Entries]] = weakref.WeakKeyDictionary()
 
@@ -107,12 +108,14 @@ def _earlier(ax: Axes) -> tuple[Entries, Entries]:
 # --------------------------------------------------------------------------------------------------
 # Coefficients across tau.
 #
-# A curve is a frame indexed by tau: estimate, lower, upper and doubtful. It may also say whether
-# each is `significant`, and hold a `robust` set.
+# A curve is a frame indexed by tau: estimate, lower, upper and has_warning. It may also say whether
+# each estimate is `significant`, and hold weak-IV-robust confidence sets in the column `robust`.
 
 _TAU = "Quantile τ"
-_SIZE = 4.5
-_REACH = 3  # Beyond this many usual widths, the end of a robust set does not stretch the axes.
+_SIZE = 4.5  # Of a marker, in points. It stays legible in a journal's column.
+# In median widths of the Wald intervals. The axes do not stretch to a weak-IV-robust confidence
+# limit that is further than this from the estimates, because that would flatten the curve.
+_REACH = 3
 
 
 class Look(NamedTuple):
@@ -215,7 +218,7 @@ def _draw_curve(
 
 
 def _draw_points(ax: Axes, curve: pd.DataFrame, colour: Any, marker: str, level: float) -> Entries:
-    """Filled where significant, hollow where not, and a cross where doubtful."""
+    """Filled where significant, hollow where not, and a cross where there is a warning."""
     taus, values = curve.index.to_numpy(), curve["estimate"].to_numpy()
     is_missing, is_doubtful = np.isnan(values), curve["doubtful"].to_numpy(bool)
     is_away = curve.get("significant", (curve["lower"] > 0) | (curve["upper"] < 0)).to_numpy(bool)
@@ -240,7 +243,7 @@ def _draw_points(ax: Axes, curve: pd.DataFrame, colour: Any, marker: str, level:
 
 
 def _draw_robust_sets(ax: Axes, curve: pd.DataFrame, colour: Any, level: float) -> Entries:
-    """A bar for each interval. A wild or unbounded end runs off the axes."""
+    """A bar for each weak-IV-robust confidence interval. A distant end runs off the axes."""
     sets = curve["robust"].dropna()
     pieces = [(tau, *found.hull) for tau, found in sets.items() if not found.is_empty]
     taus, lows, highs = np.reshape(pieces, (-1, 3)).T
@@ -272,7 +275,7 @@ def _draw_at_edge(ax: Axes, taus: np.ndarray, height: float, marker: str, colour
 
 
 # --------------------------------------------------------------------------------------------------
-# The objective against the trial effect, with the robust confidence set.
+# The objective against the trial effect, with the weak-IV-robust confidence set.
 
 _NEAR, _FAR = 4, 15  # In standard errors: the least and the most that is shown on each side.
 
@@ -285,9 +288,8 @@ class ProfileView(NamedTuple):
     limits: tuple[float, float]  # The effects worth showing.
     is_line: bool  # False where the points are a slice through several regressors.
     level: float = 0.95
-    critical: np.ndarray | None = (
-        None  # Set, with the intervals, where a set was cut from the curve.
-    )
+    # Both are given if the curve is a test statistic, and neither if it is the objective.
+    critical: np.ndarray | None = None
     intervals: list[tuple[float, float]] | None = None
     caveat: str = ""
 
@@ -304,7 +306,7 @@ def objective_view(fit: FitState, curve: pd.Series, endog: str, whole: bool) -> 
 
 
 def robust_view(fit: FitState, found: RobustSet, level: float) -> ProfileView:
-    """The curve that a robust set was cut from."""
+    """The test statistic behind a weak-IV-robust confidence set."""
     intervals = found.intervals
     estimate, error = _estimate_and_scale(fit, fit.model.endog[0])
     low, high = estimate - _NEAR * error, estimate + _NEAR * error

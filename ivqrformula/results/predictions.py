@@ -33,16 +33,16 @@ _ROUNDING = 1e-9  # Times the size of the numbers involved.
 
 
 class Predictions(NamedTuple):
-    """The fitted values of the complete rows, a mask of those rows, and the labels of all."""
+    """Fitted values of the complete observations, a mask of those, and the labels of all."""
 
     combination: Combination
     kept: np.ndarray
     labels: pd.Index
-    bounds: Bounds = NO_BOUNDS  # At which the values are cut off.
-    unidentified: np.ndarray | None = None  # A mask of the complete rows that get NaN.
+    bounds: Bounds = NO_BOUNDS  # The censoring points, at which predictions are cut off.
+    unidentified: np.ndarray | None = None  # A mask of the complete observations that get NaN.
 
     def framed(self, values: pd.DataFrame, missing: bool) -> pd.DataFrame:
-        """`values` under the rows' labels; with `missing`, beside NaN for the incomplete ones."""
+        """`values` under the data's index. With `missing`, incomplete observations get NaN."""
         if self.unidentified is not None:
             values = values.copy()
             values.loc[self.unidentified] = np.nan
@@ -67,7 +67,7 @@ def least_squares_coefficients(
     resids: np.ndarray,
     sampling: Sampling,
 ) -> tuple[Combination, GroupFits]:
-    """The same for a weighted regression on the controls and `others`, with its groups."""
+    """The named coefficients of a weighted regression on the controls and `others`."""
     if spec.listed_names is None:
         return _without_hidden(spec, others), NO_GROUPS
     effects = spec.problem.effects
@@ -80,7 +80,13 @@ def least_squares_coefficients(
 def predictions(
     spec: Specification, exog: Any, endog: Any, data: Any, latent: bool = False
 ) -> Predictions:
-    """For the rows given; with none, for the sample. `latent` ones ignore the outcome's bounds."""
+    """The structural quantile ``q(tau) = d' alpha(tau) + x' beta(tau)``, plus any fixed effects.
+
+    This is the tau-th quantile of the potential outcome at d, given x (Chernozhukov and Hansen
+    2005). It is returned as a linear combination of the coefficients, so that one result serves
+    every tau. Without new observations, the predictions are for the estimation sample. `latent`
+    predictions ignore the censoring points.
+    """
     bounds = NO_BOUNDS if options.flag(latent, "latent") else spec.bounds
     encoder, unidentified = spec.source.encoder, None
     if exog is None and endog is None and data is None:
@@ -109,7 +115,11 @@ def predictions(
 
 
 def predicted(fit: Fit, rows: Predictions, level: float | None) -> pd.DataFrame:
-    """The column `predictions`, and with a `level`, its `lower` and `upper` bounds."""
+    """The column `predictions`, and with a `level`, the confidence limits `lower` and `upper`.
+
+    For regressors w the limits are ``w' b ± c sqrt(w' V w)``. Quantiles are equivariant to monotone
+    transformations, so with censoring all three columns are cut off at the censoring points.
+    """
     distribution = fit.distribution(rows.combination)
     values = distribution.values(rows.combination)
     columns = {"predictions": values}

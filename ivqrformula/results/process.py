@@ -113,7 +113,8 @@ class IVQRProcess(Summarised):
     def difference(self, tau: float, other: float, level: float = 0.95) -> pd.DataFrame:
         """Each coefficient at `tau` less the same at `other`, in the frame of `lincom`.
 
-        The errors allow for the correlation of the two fits. After a bootstrap they use its draws.
+        The variance is ``V(tau) + V(other) - 2 Cov(tau, other)``, so the standard errors allow
+        for the correlation of the two fits. After a bootstrap they use the bootstrap draws.
         """
         pair = [state_of(self[each]) for each in (tau, other)]
         if pair[0] is pair[1]:
@@ -134,7 +135,7 @@ class IVQRProcess(Summarised):
         return pd.concat(dict(zip(self.taus, frames, strict=True)), names=["tau"])
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the results as JSON, with no rows of data. `ivqrformula.load` reads them back."""
+        """Write the results as JSON, without the data. `ivqrformula.load` reads them back."""
         save(self._state, path)
 
     @options.known_keywords
@@ -149,7 +150,7 @@ class IVQRProcess(Summarised):
         level: float | None = None,
         latent: bool = False,
     ) -> pd.DataFrame:
-        """Each row's structural quantiles, with a column for each tau.
+        """Each observation's structural quantiles, with a column for each tau.
 
         `rearrange` sorts each row, so that no two quantiles cross (Chernozhukov, Fernández-Val and
         Galichon 2010). With a `level`, the columns come in three blocks: `predictions`, `lower`
@@ -204,8 +205,8 @@ class IVQRProcess(Summarised):
     ) -> pd.DataFrame:
         """Each quantile's `weak_iv_conf_int`, which holds for that quantile alone.
 
-        An unbounded end is infinite. Both are NaN where the set is empty or does not exist. The
-        default `statistic` is the summaries': "conditional" if instruments are spare, or "score".
+        An unbounded end is infinite. Both ends are NaN where the confidence set is empty or does
+        not exist. The default `statistic` is the one that `weak_iv_conf_int` uses.
         """
         return interval_frame(self._robust_sets(level, statistic, endog), self._index)
 
@@ -330,7 +331,7 @@ class IVQRProcess(Summarised):
         level, uniform
             The level of the shaded band, and whether it holds at all the quantiles at once.
         robust : bool
-            Add a bar for each robust set. An arrow marks an unbounded end.
+            Add a bar for each weak-IV-robust confidence interval. An arrow marks an unbounded end.
         color, label
             The curve's colour, and its name in the legend.
         labels : mapping, optional
@@ -408,7 +409,7 @@ class IVQRProcess(Summarised):
         return frame.assign(**self.conf_band(level, param=param)) if uniform else frame
 
     def _joint_cov(self, weights: np.ndarray) -> np.ndarray:
-        """Of weighted sums of the resolved fits' coefficients."""
+        """The covariance of weighted sums of the coefficients at the identified quantiles."""
         fits = [fit.coefficients for fit in self._state.fits if fit.is_resolved]
         distributions = [each.distribution for each in fits]
         joint = JointDistribution(list(self._resolved), distributions, self._state.joint_covariance)

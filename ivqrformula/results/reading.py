@@ -53,7 +53,7 @@ _ROUNDING = 1e-8  # How far below zero a variance or a statistic that is truly z
 def load(path: str | os.PathLike[str]) -> IVQRResults | IVQRProcess:
     """Read the fit or the process that `save` wrote. No code in the file is run.
 
-    Its estimates, first stage, robust sets, notes, tables and plots are those that were saved.
+    Its estimates, first stage, confidence sets, notes, tables and plots are as they were saved.
     Whatever needs the data, such as `resids`, `predict` or a new test, raises an `OptionError`.
     """
     state = _read(path)

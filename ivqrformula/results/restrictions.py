@@ -1,4 +1,10 @@
-"""Restrictions and functions of the coefficients, as users type them."""
+"""Read restrictions and functions of the coefficients, as users type them.
+
+A linear combination such as ``educ + 2 * educ:black`` becomes ``R b + c`` for the coefficients b,
+and a restriction is the hypothesis ``R b + c = 0``. A function such as ``exp(educ) - 1`` becomes a
+`Nonlinear`, which the delta method can evaluate at any b. A coefficient's name is matched as it is
+printed, whatever characters it holds, and the rest is arithmetic. No code of the user's is run.
+"""
 
 from __future__ import annotations
 
@@ -11,11 +17,6 @@ import pandas as pd
 
 from .. import options
 from ..errors import FormulaWarning, OptionError, listing, suggestion, warn
-
-# --------------------------------------------------------------------------------------------------
-# Read combinations of coefficients, such as `educ + 2 * educ:black = 0`.
-#
-# A name is matched as it is printed, whatever characters it holds, and the rest is arithmetic.
 
 Combinations = str | Sequence[str] | Mapping[str, float]
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?(?!\w)"
@@ -45,7 +46,7 @@ class Linear(NamedTuple):
 
 
 def read_combinations(given: Combinations, names: Sequence[str]) -> Linear:
-    """One or more combinations, parted by commas."""
+    """One or more combinations, separated by commas."""
     return _linear(read_pieces(given, names), names)
 
 
@@ -319,7 +320,7 @@ def read_effects(value: Any, names: list[str], known: list[str]) -> np.ndarray:
 
 
 # --------------------------------------------------------------------------------------------------
-# Read functions of coefficients, such as `exp(educ) - 1`. No code of the user's is run.
+# Read functions of coefficients, such as `exp(educ) - 1`.
 
 _FUNCTIONS = {"exp": np.exp, "log": np.log, "ln": np.log, "sqrt": np.sqrt}
 _OPERATORS = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "**": np.power}

@@ -207,12 +207,12 @@ class FitState:
     model: ModelFacts
     estimator: str
     tau: float  # NaN for least squares.
-    informative: int  # The observations that it rests on: all, unless the outcome is censored.
+    informative: int  # The observations used: all of them, unless the outcome is censored.
     coefficients: Coefficients
     cov_type: str
     cache: Cache[Fit]
     tuning: Mapping[str, float] = field(default_factory=dict)  # A bandwidth, or bootstrap draws.
-    is_resolved: bool = True  # If not, it has no standard errors, and a note says why.
+    is_resolved: bool = True  # False if the quantile is not identified. A note says why.
     sample_notes: tuple[Note, ...] = ()  # Those that bear on both stages.
     objective: Objective | None = None
 
@@ -230,7 +230,7 @@ class FitState:
 
     @property
     def obstacle(self) -> str:
-        """Why it has no standard errors, if it is not resolved."""
+        """The note that says why a fit has no standard errors."""
         return self.sample_notes[0]
 
     @property
@@ -249,17 +249,17 @@ class FitState:
         return (*others, *stage.weakness)
 
     def warnings(self, stage: StageState | None = None) -> list[Note]:
-        """Reasons not to trust the estimates."""
+        """The warnings about the estimates."""
         return [note for note in self.notes_beside(stage) if note.is_doubt]
 
     def stage_warnings(self, stage: StageState) -> list[Note]:
-        """Reasons not to trust a first stage. A fault of the sample is a fault of both stages."""
+        """The warnings about a first stage. Those about the sample apply to both stages."""
         own = [note for note in stage.notes if note.is_doubt]
         return list(dict.fromkeys([*self.sample_notes, *own]))
 
     @property
     def f_statistic(self) -> float:
-        """That of the default first stage, or NaN if there is none."""
+        """The F statistic of the default first stage, or NaN if there is no first stage."""
 
         def compute(data: Data[Fit]) -> float:
             stage = first_stage.first_stage_if_any(data.fitted)
@@ -301,7 +301,7 @@ class FitState:
         return is_testable and self.is_quantile and self.is_resolved
 
     def robust_curve(self, choice: SetChoice) -> RobustSet:
-        """A weak-IV-robust confidence set, with the curve that it was cut from."""
+        """A weak-IV-robust confidence set, with the test statistic at each trial value."""
         if len(self.model.endog) > 1 and choice.statistic != "score":
             raise OptionError(
                 "With several endogenous regressors, the confidence set for one coefficient needs "
@@ -336,7 +336,7 @@ class FitState:
 
     @property
     def summary_set(self) -> ConfidenceSet | None:
-        """Summaries and tables show it with one endogenous regressor. With more it is slow."""
+        """The set for summaries and tables. With several endogenous regressors it is too slow."""
         return self.shown_set() if len(self.model.endog) == 1 else None
 
 
@@ -460,7 +460,7 @@ class ProcessState:
 
     @property
     def joint_covariance(self) -> Covariance:
-        """That of the params of each resolved fit in turn."""
+        """The joint covariance of the params at all the identified quantiles, in order."""
 
         def compute(data: Data[list[Fit]]) -> Covariance:
             fits, named = resolved(data.fitted), coefficients(data.spec)
@@ -510,7 +510,7 @@ class ProcessState:
 
 
 def resolved(fits: Sequence[Fit]) -> list[Fit]:
-    """The fits that have standard errors, which are the ones that bands and tests speak of."""
+    """The fits at the identified quantiles. Uniform bands and tests cover only these."""
     found = [fit for fit in fits if fit.is_resolved]
     if not found:
         raise EstimationError(notes.unresolved_words(fits[0].problem))

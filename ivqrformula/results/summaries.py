@@ -22,11 +22,11 @@ from .restrictions import Combinations, read_functions
 from .state import FitState, StageState
 
 # --------------------------------------------------------------------------------------------------
-# Results as data frames, with their doubts.
+# Results as data frames, with their warnings.
 
 
 class DoubtfulFrame(pd.DataFrame):
-    """An ordinary frame that prints the doubts in `attrs["notes"]` under itself."""
+    """An ordinary frame that prints the notes in `attrs["notes"]` under itself."""
 
     @property
     def _constructor(self) -> type[DoubtfulFrame]:
@@ -44,7 +44,7 @@ class DoubtfulFrame(pd.DataFrame):
 def with_doubts(
     frame: pd.DataFrame, fits: Sequence[FitState], stages: Sequence[StageState | None] = ()
 ) -> pd.DataFrame:
-    """Its columns stay as they are, so it remains a frame of numbers."""
+    """The frame, with the fits' warnings printed under it. Its columns remain numbers."""
     places: dict[str, dict[str, Any]] = {}
     for fit, stage in itertools.zip_longest(fits, stages):
         for note in fit.warnings(stage):
@@ -61,7 +61,7 @@ def with_notes(frame: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
 
 
 def interval_frame(sets: Sequence[ConfidenceSet | None], index: pd.Index) -> pd.DataFrame:
-    """The lowest and the highest value of each set, above whatever the sets assume."""
+    """The lowest and the highest value of each confidence set, with any assumptions as notes."""
     ends = [(np.nan, np.nan) if each is None else each.hull for each in sets]
     assumed = dict.fromkeys(each.assumption for each in sets if each and each.assumption)
     return with_notes(pd.DataFrame(ends, index, ["lower", "upper"]), list(assumed))
@@ -84,7 +84,7 @@ def transformed(fit: FitState, expressions: Combinations, level: float) -> pd.Da
 
 
 def tidy_frame(fit: FitState, level: float) -> pd.DataFrame:
-    """A row for each stage and term, with the codes of the notes that cast doubt on it."""
+    """A row for each stage and term, with the codes of the warnings about that stage."""
     stages = {}
     for endog in fit.model.endog:
         frame, warnings = fit.stage().equations[endog].frame(level), fit.stage_warnings(fit.stage())
@@ -101,7 +101,8 @@ def _codes(notes: Iterable[Note]) -> str:
 # --------------------------------------------------------------------------------------------------
 # The rows and the lines that several summaries share.
 
-HUGE_F = 1e9  # As where a regressor is its own instrument.
+# A larger F statistic is not printed. It means an exact fit, as when an instrument copies d.
+HUGE_F = 1e9
 OBSERVATIONS_USED = (
     "The outcome is censored, so each quantile uses only the observations whose controls and "
     "instruments put that quantile clear of the censoring point."
@@ -109,7 +110,7 @@ OBSERVATIONS_USED = (
 
 
 def wide_rows(frame: pd.DataFrame, group: object = None) -> list[list[Entry]]:
-    """A row for each term: estimate, error, t, p-value, and the interval's ends."""
+    """A row for each term: estimate, standard error, t, p-value and confidence limits."""
     rows: list[list[Entry]] = []
     for name, value, error, pvalue, lower, upper in frame.itertuples():
         term, ratio = (group, name), value / error if error > 0 else np.nan
@@ -124,7 +125,7 @@ def wide_rows(frame: pd.DataFrame, group: object = None) -> list[list[Entry]]:
 
 
 def set_ends(found: ConfidenceSet | None, term: object) -> list[Entry]:
-    """The lower and the upper end of a robust set's hull."""
+    """The lower and the upper end of a weak-IV-robust confidence interval."""
     if found is not None and found.is_empty:
         return ["empty", "empty"]
     ends = (math.nan, math.nan) if found is None else found.hull
@@ -160,7 +161,7 @@ def footnotes(doubts: Sequence[Iterable[Note]]) -> tuple[list[str], list[str]]:
 
 
 def remark_lines(names: Sequence[str], notes: Sequence[Iterable[Note]]) -> list[str]:
-    """Each note that is no doubt, once, with the fits that it applies to unless that is all."""
+    """Each note that is not a warning, once, naming its fits unless it applies to all of them."""
     places: dict[str, list[str]] = {}
     for name, found in zip(names, notes, strict=True):
         for brief in dict.fromkeys(note.brief for note in found if not note.is_doubt):
@@ -174,7 +175,7 @@ def remark_lines(names: Sequence[str], notes: Sequence[Iterable[Note]]) -> list[
 # --------------------------------------------------------------------------------------------------
 # The summaries of a fit, of a first stage and of a process.
 
-_MOST_NAMES = 30
+_MOST_NAMES = 30  # Variables named under a summary. A longer list would bury the notes.
 _COLUMNS: list[Entry] = ["", "Parameter", "Std. Err.", "T-stat", "P-value", "Lower CI", "Upper CI"]
 _STRENGTH = "First-stage F"
 

@@ -50,7 +50,7 @@ def table(
     labels: Mapping[str, str] | None = None,
     first_stage: bool = False,
 ) -> Summary:
-    """A table for a paper, with a column for each fit. Doubtful fits get a footnote.
+    """A table for a paper, with a column for each fit. A fit with a warning gets a footnote.
 
     Parameters
     ----------
@@ -226,7 +226,7 @@ def _panels(
 
 
 def _stacked(name: str, term: object, frames: Sequence[pd.DataFrame]) -> list[list[Entry]]:
-    """One term's estimates across the columns, over their errors in parentheses."""
+    """One term's estimates across the columns, over their standard errors in parentheses."""
     cells = [frame.loc[name] for frame in frames]
     estimates = [Number(each["estimate"], term, each["pvalue"]) for each in cells]
     errors = [Number(each["std_error"], term, role="error", in_parentheses=True) for each in cells]

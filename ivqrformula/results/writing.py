@@ -128,7 +128,7 @@ def _model(model: ModelFacts) -> Json:
 
 
 def _fit(fit: FitState) -> Json:
-    """With the default robust sets, and any others that have been asked for."""
+    """One fit, with the default weak-IV-robust confidence sets and any others computed so far."""
     model, objective, stage = fit.model, None, None
     if fit.objective is not None:
         alphas, values, is_grid = fit.objective

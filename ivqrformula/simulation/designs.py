@@ -32,7 +32,7 @@ class Design:
     instruments : str or sequence of str
         The instruments whose first-stage coefficients are zero under the null.
     known_weights : mapping
-        For each name, ``weights(data, tau)`` returns a first-stage weight for each row.
+        For each name, ``weights(data, tau)`` returns a first-stage weight for each observation.
     endog : str, optional
         Whose first stage to test, when there are several.
     true_delta, true_alpha : callable, optional
@@ -53,8 +53,10 @@ class Design:
 def weighted_slope(d: np.ndarray, weights: np.ndarray, *columns: np.ndarray) -> float:
     """The first column's coefficient in a weighted regression of d on a constant and `columns`.
 
-    Over the points of a population whose rank is tau, each weighted by its mass over the slope of
-    its structural quantile, that is delta(tau).
+    This gives the true first stage, ``delta(tau) = E[f W W']^-1 E[f W d]``, where W holds the
+    regressors and f is the conditional density of the outcome at its structural quantile (Alejo,
+    Galvao and Montes-Rojas). Pass the support points of the population whose rank is tau, and
+    weight each by its probability divided by the derivative of its structural quantile in tau.
     """
     matrix = np.column_stack([*(each.ravel() for each in columns), np.ones(d.size)])
     weighted = matrix.T * weights.ravel()
@@ -62,11 +64,14 @@ def weighted_slope(d: np.ndarray, weights: np.ndarray, *columns: np.ndarray) -> 
 
 
 # --------------------------------------------------------------------------------------------------
-# Designs whose first stage, or whose errors, a method can get wrong in a telling way.
+# Designs in which a method can get the first stage or the standard errors wrong.
 #
 # In all of them x, z1, z2, u and e are independent standard normal unless stated, and U = Phi(u) is
 # the structural rank. With `clusters`, half the variance of each is shared within the groups of the
 # column g, which changes no true value. The instrument under test is z1.
+#
+# A sum such as 0.5u + 0.87e has a variance of about one, since 0.87² ≈ 1 - 0.5². Its correlation
+# with the structural error u is then 0.5, which is what makes d endogenous.
 
 _FORMULA, _ONE_INSTRUMENT = "y ~ x + [d ~ z1 + z2]", "y ~ x + [d ~ z1]"
 _Curve = Callable[[float], float]
@@ -83,8 +88,8 @@ def flip(clusters: int = 0) -> Design:
 
 
 def take_up(clusters: int = 0) -> Design:
-    """d is 1 with chance ``0.1 + 0.35 z2 + 0.5 z1 max(2U - 1, 0)``, for coin flips z1 and z2, and
-    ``y = d + x + (1 + 0.5d) u``."""
+    """d is 1 with probability ``0.1 + 0.35 z2 + 0.5 z1 max(2U - 1, 0)``, for coin flips z1 and
+    z2, and ``y = d + x + (1 + 0.5d) u``."""
 
     def chance(z1: np.ndarray, z2: np.ndarray, rank: np.ndarray | float) -> np.ndarray:
         return 0.1 + 0.35 * z2 + 0.5 * z1 * _rising(rank)
@@ -127,7 +132,7 @@ def weak(clusters: int = 0) -> Design:
 
 
 def small(clusters: int = 0) -> Design:
-    """``d = z1 + 0.5u + 0.87e`` and ``y = d + x + u``, meant for about 100 rows."""
+    """``d = z1 + 0.5u + 0.87e`` and ``y = d + x + u``, meant for about 100 observations."""
 
     def make(v: pd.DataFrame) -> pd.DataFrame:
         d = v.z1 + 0.5 * v.u + 0.87 * v.e
@@ -157,8 +162,8 @@ def earnings(clusters: int = 0) -> Design:
 
 
 def many(clusters: int = 0, *, count: int = 30, strength: float = 0.002**0.5) -> Design:
-    """``d = strength * (z1 + ... + z30) + 0.3u + 0.954e`` and ``y = d + x + u``. At 5,000 rows the
-    default strength gives a first-stage F of about 11."""
+    """``d = strength * (z1 + ... + z30) + 0.3u + 0.954e`` and ``y = d + x + u``. With 5,000
+    observations, the default strength gives a first-stage F of about 11."""
     names = [f"z{number + 1}" for number in range(options.count(count, "count", 2))]
 
     def make(v: pd.DataFrame) -> pd.DataFrame:
@@ -206,7 +211,8 @@ def _design(
 # --------------------------------------------------------------------------------------------------
 # The designs of Alejo, Galvao and Montes-Rojas.
 
-_NODES = 8  # Of each quadrature rule. More would reach the pole of 1 / (1 + d), which has no mass.
+# Nodes of each quadrature rule. More would reach the pole of 1 / (1 + d), which has no mass.
+_NODES = 8
 
 
 @options.known_keywords

@@ -26,7 +26,7 @@ _ESTIMATED: dict[str, dict[str, Any]] = {
     "kernel": {"density": "kernel"},
     "window": {},
 }
-_DRAWS_PER_TASK = 10
+_DRAWS_PER_TASK = 10  # Samples sent to a worker at once, to spread the cost of sending the design.
 
 
 def rejection_rates(
@@ -65,6 +65,12 @@ def rejection_rates(
     DataFrame
         A row for each tau, test and level, with the rejection `rate`, its `mc_error`, and the
         number of `draws` in which the test could be computed.
+
+    Notes
+    -----
+    The rate r is the share of those R draws whose p-value is below the level. It estimates the
+    test's size if the null is true in the design, and its power otherwise. Its Monte Carlo
+    standard error is the binomial one, ``sqrt(r (1 - r) / R)``.
     """
     if not isinstance(design, Design):
         raise OptionError("design must be a Design, such as location_scale(a=0.5).")

@@ -9,8 +9,8 @@ from typing import Literal, NamedTuple
 
 from ..errors import LARGE, OptionError, fixed
 
-STARS = (0.1, 0.05, 0.01)
-_DIGITS = 3  # Significant ones.
+STARS = (0.1, 0.05, 0.01)  # The significance levels of one, two and three stars.
+_DIGITS = 3  # Significant digits, as journals usually print.
 _MOST_DECIMALS = 6  # More would be mostly zeros, so a small number gets an exponent.
 _BESIDE_LARGE = 100  # Where other amounts are large, decimals are noise from here up.
 
@@ -30,7 +30,7 @@ class Marked(NamedTuple):
 
 
 class Number(NamedTuple):
-    """A value. Those of one `term`, such as its estimates and errors, get the same decimals."""
+    """A value. Those of one `term`, such as estimates and standard errors, share decimals."""
 
     value: float
     term: object = None
@@ -144,7 +144,7 @@ def _digits(number: Number, decimals: int, asked: int | None) -> str:
 
 
 def significant_decimals(numbers: Sequence[Number]) -> int:
-    """For three significant digits of the typical estimate, and two or three of its error."""
+    """Decimals for three significant digits of an estimate, and 2 or 3 of its standard error."""
     size, error = _typical(numbers, "estimate"), _typical(numbers, "error")
     decimals = _DIGITS - 1 - math.floor(math.log10(size)) if size > 0 else _DIGITS
     if error > 0:

@@ -98,8 +98,8 @@ class Summary(LinearmodelsSummary):
     label : str, optional
         LaTeX's label, or HTML's id.
     notes : bool, str or sequence of str
-        False for none, or text to print in place of ours. Footnotes on doubtful fits stay, unless
-        it is False.
+        Text to print in place of the default notes. Footnotes that give warnings are kept.
+        False removes all the text under the table.
     """
 
     def __init__(
@@ -247,7 +247,7 @@ class Summary(LinearmodelsSummary):
         return [*lines, *legend, *self._footnotes]
 
     def _paragraphs(self, style: Style, notes: Notes) -> list[str]:
-        """A table for a paper, which has stars by default, has one."""
+        """The notes: one paragraph under a table for a paper, and otherwise one for each note."""
         lines = self._lines(style, notes)
         return [" ".join(lines)] if lines and self._defaults.stars else lines
 

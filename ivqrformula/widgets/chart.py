@@ -22,8 +22,8 @@ from .session import Point, Reading, View
 
 Mark = dict[str, Any]
 UNBOUNDED = 1e300  # JSON has no infinity.
-_LEGEND_WIDTH = 44  # Characters.
-_REACH = 3  # The axes show intervals up to this many times the usual width.
+_LEGEND_WIDTH = 44  # Characters. A longer name is wrapped to stay under its plot.
+_REACH = 3  # In median interval widths. Showing wider intervals would flatten the curve.
 
 
 def legend_name(name: str) -> str:
@@ -112,7 +112,7 @@ def _finite(value: float) -> float:
 
 
 def limits(rows: list[Mark]) -> dict[str, float]:
-    """Ranges that show every trusted estimate, and that no wild interval can flatten."""
+    """Axis ranges that show every estimate without a warning, but not extremely wide intervals."""
     found: dict[str, float] = {}
     for panel, members in (("first", ("first", "sparsity")), ("effect", ("effect",))):
         shown = [row for row in rows if row["panel"] in members and row["value"] is not None]
@@ -144,8 +144,8 @@ def _in_view(rows: list[Mark]) -> Iterator[float]:
 # The two plots, as a Vega-Lite specification that follows the parameter `tau` with no kernel.
 
 Spec = dict[str, Any]
-WIDTH, _HEIGHT = 380, 220  # Of a panel. In a notebook the width follows the pane's.
-_TITLE_WIDTH = 36  # Characters.
+WIDTH, _HEIGHT = 380, 220  # Pixels of one plot. In a notebook the width follows the pane's.
+_TITLE_WIDTH = 36  # Characters. A longer title is wrapped, or it would widen its plot.
 _ROBUST = "#009E73"
 _CROSS = "M-1,-1L1,1M-1,1L1,-1"
 NEAREST: list[Spec] = [

@@ -385,7 +385,7 @@ class Explorer(widgets.VBox):
 def _builder(
     model: IVQR | str, data: Any, weights: Any, context: Mapping[str, Any]
 ) -> partial[IVQR]:
-    """What makes a model of an edited formula, from the same rows, weights and names."""
+    """What makes a model of an edited formula, from the same data, weights and names."""
     context = dict(context)
     structure: dict[str, Any] = {}
     if isinstance(model, IVQR) and data is None and weights is None:

@@ -25,8 +25,8 @@ from .session import Point, View
 # --------------------------------------------------------------------------------------------------
 # The whole view as one Vega-Lite specification, with its words and tables, for exports.
 
-_LINE_WIDTH, _BOLD_WIDTH = 135, 105  # Characters.
-_LINE_HEIGHT, _CHARACTER, _COLUMN = 17, 7, 80  # Pixels.
+_LINE_WIDTH, _BOLD_WIDTH = 135, 105  # Characters that fit across the two plots.
+_LINE_HEIGHT, _CHARACTER, _COLUMN = 17, 7, 80  # Pixels, for 12-pixel type.
 
 
 class _Text(NamedTuple):

@@ -27,7 +27,7 @@ def answer(view: View, point: Point) -> str:
 
 
 def basis(view: View, point: Point) -> str:
-    """The robust set, the sample and the kind of errors."""
+    """The weak-IV-robust confidence interval, the sample size and the kind of standard errors."""
     model = point.fit.model
     errors = f"{point.fit.cov_type} standard errors"
     if model.cluster_counts:
@@ -114,7 +114,7 @@ def _robust_set(view: View, point: Point) -> str:
 # --------------------------------------------------------------------------------------------------
 # The explorer's two tables for one quantile.
 
-_MOST_MEANS = 6
+_MOST_MEANS = 6  # Variables in the table of means. More would push the notes off the screen.
 
 
 def estimates_table(view: View, point: Point) -> Table:
@@ -170,7 +170,7 @@ def headline(view: View, point: Point) -> str:
 
 
 def details(view: View, point: Point) -> str:
-    """The doubts, the tables and the remarks."""
+    """The warnings, the tables and the remarks."""
     warnings = [f'<div class="ivqr-warning">{escaped(each)}</div>' for each in doubts(point)]
     tables = estimates_table(view, point).as_html() + means_table(view, point).as_html()
     small = escaped(" ".join(remarks(view, point)))

@@ -37,7 +37,7 @@ from ..tables.cells import Number, Style, spelled
 
 
 class Reading(NamedTuple):
-    """A coefficient; or for several columns their joint test, which has no error."""
+    """A coefficient, or the joint test of several coefficients, which has no standard error."""
 
     value: float
     error: float
@@ -287,7 +287,7 @@ class View(NamedTuple):
                 yield self._job(session.add_point, each, self.sparsity)
 
     def extras(self, taus: list[float]) -> Iterator[Job]:
-        """The means and the robust sets that these quantiles lack, if they are fitted."""
+        """The means and the weak-IV-robust intervals that these quantiles lack, once fitted."""
         session, choices = self.session, self.choices
         for tau in taus:
             if (tau, choices) not in session.points:
