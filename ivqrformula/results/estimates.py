@@ -147,14 +147,14 @@ class Estimates(NamedTuple):
 
     def frame(self, level: float = 0.95) -> pd.DataFrame:
         """A row for each name: estimate, std_error, pvalue, lower and upper."""
-        margin = self.reach(level) * self.errors
+        margin = self.critical_value(level) * self.errors
         with np.errstate(divide="ignore", invalid="ignore"):
             pvalues = self.reference.pvalue((self.values / self.errors) ** 2, 1)
         columns = [self.values, self.errors, pvalues, self.values - margin, self.values + margin]
         labels = ["estimate", "std_error", "pvalue", "lower", "upper"]
         return pd.DataFrame(np.column_stack(columns), self.names, labels)
 
-    def reach(self, level: float) -> float:
+    def critical_value(self, level: float) -> float:
         """The critical value c of the confidence interval, estimate ± c * standard error."""
         return float(np.sqrt(self.reference.critical_value(options.fraction(level, "level"), 1)))
 

@@ -165,14 +165,14 @@ class QuantileFirstStage(Summarised, PointsToCounterparts):
             )
         each, groups = stage_coefficients(spec, stage, column)
         cov = each.slopes @ stage.covs[column] @ each.slopes.T + each.group_cov(groups, groups)
-        rows, shown = weights > 0, self.params.index.isin(params.index)
+        used, shown = weights > 0, self.params.index.isin(params.index)
         return regression_results(
-            outcome[rows],
-            regressors[rows],
-            weights[rows],
+            outcome[used],
+            regressors[used],
+            weights[used],
             params.to_numpy(),
             cov[np.ix_(shown, shown)],
-            cluster_config(stage.whole_sampling.among(rows)),
+            cluster_config(stage.whole_sampling.among(used)),
             stage.reference,
         )
 

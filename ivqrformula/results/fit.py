@@ -38,7 +38,7 @@ from .linearmodels_adapter import cluster_config, result_fields
 from .predictions import named_effects, predicted, predictions
 from .restrictions import Combinations, read_combinations, read_effects
 from .state import NOT_CORRECTED, FitState, stage_state, working
-from .summaries import fit_summary, interval_frame, tidy_frame, transformed, with_doubts
+from .summaries import fit_summary, interval_frame, tidy_frame, transformed, with_warnings
 from .writing import save
 
 if TYPE_CHECKING:
@@ -223,7 +223,7 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
         ['educ', 'educ + educ:black']
         """
         linear = read_combinations(combination, self._coefficients.names)
-        return with_doubts(self._coefficients.combined(linear).frame(level), [self._state])
+        return with_warnings(self._coefficients.combined(linear).frame(level), [self._state])
 
     @options.known_keywords
     def nlcom(self, expression: Combinations, level: float = 0.95) -> pd.DataFrame:
@@ -237,7 +237,7 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
         ``G`` is the gradient of ``g`` at the estimates and ``V`` is their covariance (Wooldridge
         2010, chapter 3). After a bootstrap, they come from ``g`` at each draw instead.
         """
-        return with_doubts(transformed(self._state, expression, level), [self._state])
+        return with_warnings(transformed(self._state, expression, level), [self._state])
 
     @options.known_keywords
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
@@ -430,7 +430,7 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
         level, name = options.fraction(level, "level"), self._facts.named_endog(endog)
         options.choice(statistic, "statistic", [*get_args(RobustStatistic), "objective"])
         fit = self._state
-        if len(fit.model.endog) > 1 or statistic == "objective" or not fit.is_resolved:
+        if len(fit.model.endog) > 1 or statistic == "objective" or not fit.has_std_errors:
             view = objective_view(fit, self.profile, name, self._objective.is_grid)
         else:
             found = self._state.robust_curve(self._set_choice(level, statistic, name))
@@ -477,14 +477,14 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
     @property
     def _objective(self) -> Objective:
         if not self._state.informative:
-            raise EstimationError(self._state.obstacle)
+            raise EstimationError(self._state.why_unidentified)
         if (objective := self._state.objective) is None:
             raise OptionError("Only method='inverse' with an endogenous regressor has a profile.")
         return objective
 
     def _combined(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        if not self._state.is_resolved:
-            raise EstimationError(self._state.obstacle)
+        if not self._state.has_std_errors:
+            raise EstimationError(self._state.why_unidentified)
         combination = self._coefficients.combination.combined(rows)
         distribution = self._coefficients.distribution
         return distribution.values(combination), distribution.cov(combination)

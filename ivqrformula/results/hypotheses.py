@@ -53,7 +53,7 @@ class SimulatedTestStatistic(WaldTestStatistic):
 # Uniform bands and sup tests, for a process and for the explorer.
 
 
-def band_reach(joint: JointEstimates, level: float, reps: int, seed: Seed) -> float:
+def band_critical_value(joint: JointEstimates, level: float, reps: int, seed: Seed) -> float:
     """The critical value c of a uniform band: the `level` quantile of ``max_tau |t(tau)|``.
 
     The distribution of the maximum is simulated from the joint covariance of the estimates.
@@ -65,7 +65,7 @@ def band(
     joint: JointEstimates, level: float, reps: int, seed: Seed, index: pd.Index
 ) -> pd.DataFrame:
     """The sup-t band ``b(tau) ± c se(tau)`` (Montiel Olea and Plagborg-Møller 2019)."""
-    margin = band_reach(joint, level, reps, seed) * np.sqrt(np.diag(joint.cov))
+    margin = band_critical_value(joint, level, reps, seed) * np.sqrt(np.diag(joint.cov))
     return pd.DataFrame({"lower": joint.values - margin, "upper": joint.values + margin}, index)
 
 
@@ -93,7 +93,7 @@ class WaldResults(OLSResults):
 
     def __init__(self, results: dict[str, Any], model: Any, reference: Reference) -> None:
         super().__init__(results, model)
-        self._law = reference
+        self._reference = reference
 
     @cached_property
     def pvalues(self) -> pd.Series:
@@ -148,7 +148,7 @@ class WaldResults(OLSResults):
                 "redundant restrictions."
             )
         null, name = "Linear equality constraint is valid", "Linear Equality Hypothesis Test"
-        test = wald_test(TestStatistic(stat, len(rows), self._law), null, name)
+        test = wald_test(TestStatistic(stat, len(rows), self._reference), null, name)
         if np.isnan(stat) and (lost := self.params.isna() & rows.any(axis=0)).any():
             raise EstimationError(f"There is no estimate to test of {listing(lost.index[lost])}.")
         if np.isnan(stat):
@@ -179,7 +179,7 @@ class WaldResults(OLSResults):
 
     def _tidy(self, level: float) -> pd.DataFrame:
         values, errors = self.params.to_numpy(), self.std_errors.to_numpy()
-        return Estimates(self.params.index, values, errors, self._law).frame(level)
+        return Estimates(self.params.index, values, errors, self._reference).frame(level)
 
 
 def _is_text(restriction: object) -> bool:

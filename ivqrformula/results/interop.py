@@ -56,8 +56,8 @@ class MaketablesPlugin:
 
     def __maketables_stat__(self, key: str) -> Any:
         fit = self._state
-        doubts = ", ".join(note.code.replace("-", " ") for note in fit.warnings()) or "none"
-        stats = {"N": fit.model.nobs, "tau": fit.tau, "se_type": fit.cov_type, "doubts": doubts}
+        codes = ", ".join(note.code.replace("-", " ") for note in fit.warnings()) or "none"
+        stats = {"N": fit.model.nobs, "tau": fit.tau, "se_type": fit.cov_type, "doubts": codes}
         return stats.get(key)
 
 

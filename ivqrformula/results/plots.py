@@ -167,8 +167,8 @@ def first_stage_curve(
     """One instrument's coefficient. It is significant where its own test rejects."""
     rows = [stage.equations[endog].frame(level).loc[name] for stage in stages]
     curve = pd.DataFrame(rows, [fit.tau for fit in fits])
-    doubtful = [bool(fit.stage_warnings(stage)) for fit, stage in zip(fits, stages, strict=True)]
-    return curve.assign(significant=curve["pvalue"] < 1 - level, doubtful=doubtful)
+    has_warning = [bool(fit.stage_warnings(stage)) for fit, stage in zip(fits, stages, strict=True)]
+    return curve.assign(significant=curve["pvalue"] < 1 - level, has_warning=has_warning)
 
 
 def plot_first_stage(
@@ -220,13 +220,13 @@ def _draw_curve(
 def _draw_points(ax: Axes, curve: pd.DataFrame, colour: Any, marker: str, level: float) -> Entries:
     """Filled where significant, hollow where not, and a cross where there is a warning."""
     taus, values = curve.index.to_numpy(), curve["estimate"].to_numpy()
-    is_missing, is_doubtful = np.isnan(values), curve["doubtful"].to_numpy(bool)
+    is_missing, has_warning = np.isnan(values), curve["has_warning"].to_numpy(bool)
     is_away = curve.get("significant", (curve["lower"] > 0) | (curve["upper"] < 0)).to_numpy(bool)
-    is_trusted = ~is_doubtful & ~is_missing
+    is_trusted = ~has_warning & ~is_missing
     kinds: list[tuple[str, np.ndarray, dict[str, Any]]] = [
         (f"p < {1 - level:.3g}", is_away & is_trusted, {}),
         (f"p ≥ {1 - level:.3g}", ~is_away & is_trusted, {"mfc": "white"}),
-        ("has a warning", is_doubtful & ~is_missing, {"marker": "x", "ms": 1.3 * _SIZE}),
+        ("has a warning", has_warning & ~is_missing, {"marker": "x", "ms": 1.3 * _SIZE}),
     ]
     keys: Entries = []
     for name, rows, own in kinds:

@@ -48,8 +48,8 @@ class Predictions(NamedTuple):
             values.loc[self.unidentified] = np.nan
         if not missing:
             return values.set_axis(self.labels[self.kept])
-        spread = values.set_axis(np.flatnonzero(self.kept)).reindex(range(len(self.kept)))
-        return spread.set_axis(self.labels)
+        padded = values.set_axis(np.flatnonzero(self.kept)).reindex(range(len(self.kept)))
+        return padded.set_axis(self.labels)
 
 
 def coefficients(spec: Specification) -> Combination:

@@ -35,8 +35,8 @@ from .fit import IVQRResults, state_of
 from .hypotheses import SimulatedTestStatistic, band, sup_test
 from .predictions import predicted, predictions
 from .restrictions import Linear, read_combinations
-from .state import FitState, ProcessState, resolved, stage_path
-from .summaries import interval_frame, process_summary, tidy_frame, transformed, with_doubts
+from .state import FitState, ProcessState, identified_fits, stage_path
+from .summaries import interval_frame, process_summary, tidy_frame, transformed, with_warnings
 from .writing import save
 
 if TYPE_CHECKING:
@@ -66,7 +66,7 @@ class IVQRProcess(Summarised):
         self._fits = fits = [IVQRResults(model, each) for each in state.fits]
         self.taus = [fit.tau for fit in fits]
         self._index = pd.Index(self.taus, name="tau")
-        self._resolved = self._index[[each.is_resolved for each in state.fits]]
+        self._identified_taus = self._index[[each.has_std_errors for each in state.fits]]
         self.params, self.std_errors, self.pvalues = (
             pd.DataFrame([getattr(fit, name) for fit in fits], self._index)
             for name in ("params", "std_errors", "pvalues")
@@ -99,7 +99,7 @@ class IVQRProcess(Summarised):
         With `uniform`, `lower` and `upper` hold at all the quantiles at once. `plot`, `test` and
         `conf_band` take a combination too.
         """
-        return self._with_doubts(self._curve(combination, level, uniform))
+        return self._with_warnings(self._curve(combination, level, uniform))
 
     @options.known_keywords
     def nlcom(self, expression: str, level: float = 0.95) -> pd.DataFrame:
@@ -107,7 +107,7 @@ class IVQRProcess(Summarised):
         frame = pd.concat([transformed(fit, expression, level) for fit in self._state.fits])
         if len(frame) > len(self):
             raise OptionError(f"Give one expression at a time, not {expression!r}.")
-        return self._with_doubts(frame.set_axis(self._index))
+        return self._with_warnings(frame.set_axis(self._index))
 
     @options.known_keywords
     def difference(self, tau: float, other: float, level: float = 0.95) -> pd.DataFrame:
@@ -120,13 +120,15 @@ class IVQRProcess(Summarised):
         if pair[0] is pair[1]:
             raise OptionError("Give two different quantiles, such as difference(0.75, 0.25).")
         for fit in pair:
-            if not fit.is_resolved:
-                raise EstimationError(f"At tau = {fit.tau:g}: {fit.obstacle}")
-        weights = 1.0 * (self._resolved == pair[0].tau) - (self._resolved == pair[1].tau)
+            if not fit.has_std_errors:
+                raise EstimationError(f"At tau = {fit.tau:g}: {fit.why_unidentified}")
+        weights = 1.0 * (self._identified_taus == pair[0].tau) - (
+            self._identified_taus == pair[1].tau
+        )
         errors = np.sqrt(np.maximum(np.diag(self._joint_cov(weights[None])), 0))
         values = pair[0].estimates.values - pair[1].estimates.values
         reference = min(pair, key=lambda fit: fit.model.cluster_counts).coefficients.reference
-        return with_doubts(Estimates(self._names, values, errors, reference).frame(level), pair)
+        return with_warnings(Estimates(self._names, values, errors, reference).frame(level), pair)
 
     @options.known_keywords
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
@@ -179,9 +181,9 @@ class IVQRProcess(Summarised):
                 "hold. Fit fewer quantiles, or ask for what you need with lincom or conf_band."
             )
         cov = np.full((len(index), len(index)), np.nan)
-        known = np.repeat(self._index.isin(self._resolved), len(names))
+        known = np.repeat(self._index.isin(self._identified_taus), len(names))
         if known.any():
-            cov[np.ix_(known, known)] = self._joint_cov(np.eye(len(self._resolved)))
+            cov[np.ix_(known, known)] = self._joint_cov(np.eye(len(self._identified_taus)))
         return pd.DataFrame(cov, index, index)
 
     @options.known_keywords
@@ -193,7 +195,7 @@ class IVQRProcess(Summarised):
         `param` defaults to the endogenous regressor. `reps` and `seed` are for the multipliers.
         """
         joint = self._state.effect_path(self._linear(param))
-        return band(joint, level, reps, seed, self._resolved).reindex(self._index)
+        return band(joint, level, reps, seed, self._identified_taus).reindex(self._index)
 
     @options.known_keywords
     def robust_band(
@@ -235,10 +237,10 @@ class IVQRProcess(Summarised):
         linear = read_combinations(endog, names) if param is None and endog else self._linear(param)
         joint = self._state.under_null(linear, hypothesis)
         null = _NULLS[hypothesis].format(listing(linear.labels))
-        title = f"Kolmogorov-Smirnov test over {len(self._resolved)} quantiles"
+        title = f"Kolmogorov-Smirnov test over {len(self._identified_taus)} quantiles"
         if hypothesis == "exogeneity":
             spec, _, fits = self._state.cache.require_data()
-            notes = exogeneity_test_notes(resolved(fits)[0], spec.labels)
+            notes = exogeneity_test_notes(identified_fits(fits)[0], spec.labels)
             title += "".join(f"\nNote: {note}" for note in notes)
         return sup_test(joint, reps, seed, null, title, hypothesis == "dominance")
 
@@ -264,7 +266,7 @@ class IVQRProcess(Summarised):
         name = options.one_of(instrument, self._facts.instruments, "instrument")
         endog = self._facts.named_endog(endog)
         joint = self._state.stage_path(name, endog, density)
-        frame = band(joint, level, reps, seed, self._resolved).reindex(self._index)
+        frame = band(joint, level, reps, seed, self._identified_taus).reindex(self._index)
         equations = [stage.equations[endog] for stage in stages]
         return frame.assign(estimate=[each.frame().at[name, "estimate"] for each in equations])
 
@@ -299,7 +301,7 @@ class IVQRProcess(Summarised):
         if instrument is None:
             instrument = options.one_of(None, list(facts.terms), "instrument")
         columns, endog = facts.named_instruments(instrument), facts.named_endog(endog)
-        title = f"First-stage sup test over {len(self._resolved)} quantiles"
+        title = f"First-stage sup test over {len(self._identified_taus)} quantiles"
         if hypothesis == "irrelevant" and stages[0].rejects_too_often(len(columns)):
             title += f"\nNote: {USE_ROBUST}"
         names = instrument if isinstance(instrument, str) else listing(instrument)
@@ -343,7 +345,7 @@ class IVQRProcess(Summarised):
             param, ax = None, param  # type: ignore[assignment]
         linear = self._linear(param)
         curve = self._curve(param, level, uniform).drop(columns="pvalue")
-        curve["doubtful"] = [bool(fit.warnings()) for fit in self._checked_fits()]
+        curve["has_warning"] = [bool(fit.warnings()) for fit in self._checked_fits()]
         if options.flag(robust, "robust"):
             if linear.labels[0] not in self._facts.endog:
                 raise OptionError(
@@ -399,8 +401,8 @@ class IVQRProcess(Summarised):
         self._state.each(lambda fit: fit.notes, "Checks")
         return self._state.fits
 
-    def _with_doubts(self, frame: pd.DataFrame) -> pd.DataFrame:
-        return with_doubts(frame, self._checked_fits())
+    def _with_warnings(self, frame: pd.DataFrame) -> pd.DataFrame:
+        return with_warnings(frame, self._checked_fits())
 
     def _curve(self, param: str | None, level: float, uniform: bool) -> pd.DataFrame:
         linear = self._linear(param)
@@ -410,9 +412,11 @@ class IVQRProcess(Summarised):
 
     def _joint_cov(self, weights: np.ndarray) -> np.ndarray:
         """The covariance of weighted sums of the coefficients at the identified quantiles."""
-        fits = [fit.coefficients for fit in self._state.fits if fit.is_resolved]
+        fits = [fit.coefficients for fit in self._state.fits if fit.has_std_errors]
         distributions = [each.distribution for each in fits]
-        joint = JointDistribution(list(self._resolved), distributions, self._state.joint_covariance)
+        joint = JointDistribution(
+            list(self._identified_taus), distributions, self._state.joint_covariance
+        )
         return joint.cov(fits[0].combination, weights)
 
     def _robust_sets(
@@ -429,12 +433,15 @@ class IVQRProcess(Summarised):
             statistic = options.choice(statistic, "statistic", get_args(RobustStatistic))
             choice = choice._replace(statistic=statistic)
         return self._state.each(
-            lambda fit: fit.robust_set(choice) if fit.is_resolved else None,
+            lambda fit: fit.robust_set(choice) if fit.has_std_errors else None,
             "Weak-IV-robust intervals",
         )
 
     def _check_enough_quantiles(self, hypothesis: str) -> None:
-        if len(resolved(self._state.cache.require_data().fitted)) < 2 and hypothesis == "constant":
+        if (
+            len(identified_fits(self._state.cache.require_data().fitted)) < 2
+            and hypothesis == "constant"
+        ):
             raise OptionError(
                 "The test of a constant effect compares several quantiles. Fit at least two."
             )

@@ -121,7 +121,7 @@ def _document(given: Json) -> FitState | ProcessState:
     if model.endog:
         mean.cache["stage", "window"] = _stage(given["least_squares"]["first_stage"], mean)
     process, names = ProcessState(fits, Cache({"2SLS": mean})), mean.coefficients.names
-    count = sum(fit.is_resolved for fit in fits)
+    count = sum(fit.has_std_errors for fit in fits)
     if given["joint_spread"] is not None:
         size = count * len(fits[0].coefficients.distribution.params)
         process.cache["joint"] = _covariance(given["joint_spread"], size)
@@ -209,9 +209,11 @@ def _fit(given: Json, model: ModelFacts) -> FitState:
     coefficients, notes = _coefficients(given["coefficients"]), _notes(given["notes"])
     is_named = set(model.controls + model.endog) <= set(coefficients.names)
     _require(is_named, "the coefficients are not the model's")
-    is_resolved = _flag(given["resolved"])
+    has_std_errors = _flag(given["resolved"])
     is_explained = any(note.code in (unresolved.code, unidentified.code) for note in notes)
-    _require(is_resolved or is_explained, "a quantile lacks standard errors, and no note says why")
+    _require(
+        has_std_errors or is_explained, "a quantile lacks standard errors, and no note says why"
+    )
     clusters = tuple(_count(each, 1, model.nobs) for each in _list(given["clusters"]))
     return FitState(
         model=model._replace(cluster_counts=clusters),
@@ -221,7 +223,7 @@ def _fit(given: Json, model: ModelFacts) -> FitState:
         coefficients=coefficients,
         cov_type=_text(given["cov_type"]),
         tuning={name: _number(value, 0) for name, value in given["tuning"].items()},
-        is_resolved=is_resolved,
+        has_std_errors=has_std_errors,
         sample_notes=tuple(note for note in notes if note.code in SAMPLE_CODES),
         cache=Cache({"notes": notes, "F": _statistic(given["first_stage_f"])}),
     )
@@ -250,7 +252,7 @@ def _coefficients(given: Json) -> Coefficients:
         combination = Combination(slopes, sparse.csr_array((signs, places), shape=shape))
     lost = _array(given["unidentified"], -1, len(params)).T
     distribution = Distribution(params, _covariance(given["spread"], len(params)), groups, lost)
-    return Coefficients(names, combination, distribution, _law(given["law"]))
+    return Coefficients(names, combination, distribution, _reference(given["law"]))
 
 
 def _standard_errors(cells: Any, size: int) -> np.ndarray:
@@ -269,7 +271,7 @@ def _covariance(given: Json, size: int) -> Covariance:
     return Drawn(draws, _choice(given["errors"], "iqr", "sd"), rescale, floors)
 
 
-def _law(given: Json) -> Reference:
+def _reference(given: Json) -> Reference:
     if _choice(given["kind"], "chi2", "hotelling") == "chi2":
         return CHI_SQUARE
     return Reference(_count(given["clusters"], 1), _flag(given.get("unbiased", False)))
@@ -334,7 +336,7 @@ def _stage(given: Json, fit: FitState) -> StageState:
         values = _array(found["params"], len(names), allow=_NAN)
         errors = _standard_errors(found["std_errors"], len(names))
         equations[endog] = StageEquation(
-            Estimates(names, values, errors, _law(found["law"])),
+            Estimates(names, values, errors, _reference(found["law"])),
             _triangle(found["instrument_cov"], len(model.instruments)),
             {_choice(name, *names): _test(test) for name, test in found["tests"].items()},
         )
@@ -361,13 +363,15 @@ def _stage(given: Json, fit: FitState) -> StageState:
 
 
 def _test(given: Json) -> TestStatistic:
-    return TestStatistic(_statistic(given["stat"]), _count(given["df"], 1), _law(given["law"]))
+    return TestStatistic(
+        _statistic(given["stat"]), _count(given["df"], 1), _reference(given["law"])
+    )
 
 
 def _path(given: Json, count: int) -> JointEstimates:
     noise = None if given["noise"] is None else _triangle(given["noise"], count)
     values, cov = _array(given["values"], count), _triangle(given["cov"], count)
-    return JointEstimates(values, cov, _law(given["law"]), noise=noise)
+    return JointEstimates(values, cov, _reference(given["law"]), noise=noise)
 
 
 def _require(condition: object, fault: str) -> None:

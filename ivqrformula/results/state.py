@@ -212,7 +212,7 @@ class FitState:
     cov_type: str
     cache: Cache[Fit]
     tuning: Mapping[str, float] = field(default_factory=dict)  # A bandwidth, or bootstrap draws.
-    is_resolved: bool = True  # False if the quantile is not identified. A note says why.
+    has_std_errors: bool = True  # False if the quantile is not identified. A note says why.
     sample_notes: tuple[Note, ...] = ()  # Those that bear on both stages.
     objective: Objective | None = None
 
@@ -229,7 +229,7 @@ class FitState:
         return self.estimator.endswith("split-panel")
 
     @property
-    def obstacle(self) -> str:
+    def why_unidentified(self) -> str:
         """The note that says why a fit has no standard errors."""
         return self.sample_notes[0]
 
@@ -298,7 +298,7 @@ class FitState:
     def has_robust_set(self) -> bool:
         count = len(self.model.instruments)
         is_testable = count > 0 and self.coefficients.reference.can_test(count)
-        return is_testable and self.is_quantile and self.is_resolved
+        return is_testable and self.is_quantile and self.has_std_errors
 
     def robust_curve(self, choice: SetChoice) -> RobustSet:
         """A weak-IV-robust confidence set, with the test statistic at each trial value."""
@@ -308,8 +308,8 @@ class FitState:
                 "statistic='score'. robust_test() takes any statistic, and tests all the "
                 "endogenous coefficients jointly."
             )
-        if not self.is_resolved:
-            raise EstimationError(self.obstacle)
+        if not self.has_std_errors:
+            raise EstimationError(self.why_unidentified)
         if self.cache.data is None:
             self.coefficients.reference.require(len(self.model.instruments))
         what = "A weak-IV-robust confidence set with these options"
@@ -369,7 +369,7 @@ def fit_state(spec: Specification, plan: FitPlan, fit: Fit) -> FitState:
         cov_type=plan.cov_type,
         cache=Cache(data=Data(spec, plan, fit)),
         tuning=draws | fit.estimate.tuning,
-        is_resolved=fit.is_resolved,
+        has_std_errors=fit.is_resolved,
         sample_notes=tuple(notes.sample_notes(fit, spec.labels)),
         objective=objective,
     )
@@ -463,7 +463,7 @@ class ProcessState:
         """The joint covariance of the params at all the identified quantiles, in order."""
 
         def compute(data: Data[list[Fit]]) -> Covariance:
-            fits, named = resolved(data.fitted), coefficients(data.spec)
+            fits, named = identified_fits(data.fitted), coefficients(data.spec)
             rows = np.eye(named.slopes.shape[1])[_named_places(named)]
             return joint_covariance(fits, rows).take(np.arange(len(fits) * len(rows)))
 
@@ -492,7 +492,7 @@ class ProcessState:
 
     def under_null(self, linear: Linear, hypothesis: str) -> JointEstimates:
         spec, _, fits = self.cache.require_data()
-        fits, combination = resolved(fits), coefficients(spec).combined(linear.rows)
+        fits, combination = identified_fits(fits), coefficients(spec).combined(linear.rows)
         gaps = {fit.tau: fit.distribution(combination).gaps(combination) for fit in fits}
         if unknown := [tau for tau, gap in gaps.items() if np.isnan(gap).any()]:
             raise EstimationError(
@@ -509,7 +509,7 @@ class ProcessState:
         )
 
 
-def resolved(fits: Sequence[Fit]) -> list[Fit]:
+def identified_fits(fits: Sequence[Fit]) -> list[Fit]:
     """The fits at the identified quantiles. Uniform bands and tests cover only these."""
     found = [fit for fit in fits if fit.is_resolved]
     if not found:

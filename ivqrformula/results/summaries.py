@@ -25,12 +25,12 @@ from .state import FitState, StageState
 # Results as data frames, with their warnings.
 
 
-class DoubtfulFrame(pd.DataFrame):
+class FrameWithNotes(pd.DataFrame):
     """An ordinary frame that prints the notes in `attrs["notes"]` under itself."""
 
     @property
-    def _constructor(self) -> type[DoubtfulFrame]:
-        return DoubtfulFrame
+    def _constructor(self) -> type[FrameWithNotes]:
+        return FrameWithNotes
 
     def __repr__(self) -> str:
         return "\n".join([super().__repr__(), *self.attrs.get("notes", ())])
@@ -41,7 +41,7 @@ class DoubtfulFrame(pd.DataFrame):
         return table and "\n".join([table, *notes])
 
 
-def with_doubts(
+def with_warnings(
     frame: pd.DataFrame, fits: Sequence[FitState], stages: Sequence[StageState | None] = ()
 ) -> pd.DataFrame:
     """The frame, with the fits' warnings printed under it. Its columns remain numbers."""
@@ -55,7 +55,7 @@ def with_doubts(
 
 def with_notes(frame: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
     if notes:
-        frame = DoubtfulFrame(frame)
+        frame = FrameWithNotes(frame)
         frame.attrs["notes"] = notes
     return frame
 
@@ -148,11 +148,11 @@ def absorbed_lines(model: ModelFacts) -> list[str]:
     return [f"Absorbed fixed effects (number of levels): {listing(sets)}."] if sets else []
 
 
-def footnotes(doubts: Sequence[Iterable[Note]]) -> tuple[list[str], list[str]]:
+def footnotes(warnings: Sequence[Iterable[Note]]) -> tuple[list[str], list[str]]:
     """The letters that mark each fit, and a short footnote for each letter."""
     letters: dict[str, str] = {}
     marks = []
-    for notes in doubts:
+    for notes in warnings:
         found = {
             letters.setdefault(each.brief, string.ascii_letters[len(letters)]) for each in notes
         }
@@ -188,8 +188,8 @@ def fit_summary(fit: FitState) -> Summary:
     if fit.summary_set is not None:
         lines.insert(0, _interval_line(fit.summary_set, model.endog[0]))
     if model.cluster_counts:
-        spare = min(model.cluster_counts) - 1
-        lines.append(f"P-values and confidence intervals use the t({spare}) distribution.")
+        df = min(model.cluster_counts) - 1
+        lines.append(f"P-values and confidence intervals use the t({df}) distribution.")
     title = f"{'IVQR' if model.endog else 'Quantile Regression'} Estimation Summary"
     rows = wide_rows(fit.estimates.frame().loc[model.controls + model.endog])
     tables = [Table(_facts(fit), title=title), Table(rows, _COLUMNS[:], "Parameter Estimates")]
@@ -241,10 +241,10 @@ def _strength_rows(stage: StageState, saved_tests: Sequence[TestStatistic]) -> l
     elif len(model.endog) > 1:
         more.append(["F, each regressor alone", *(f"{t.per_restriction:,.1f}" for t in tests)])
     more.append(["P-value, all instruments", *(Number(t.pvalue, role="pvalue") for t in tests)])
-    laws = [
+    distributions = [
         t.distribution if saved_tests else f"F({t.df},{t.denominator_df or 'inf'})" for t in tests
     ]
-    return [*rows, *more, ["Distribution", *laws]]
+    return [*rows, *more, ["Distribution", *distributions]]
 
 
 def first_stage_summary(
@@ -286,7 +286,7 @@ def process_summary(fits: Sequence[FitState]) -> Summary:
     header += ["Lower CI", "Upper CI", "Weak-IV lower", "Weak-IV upper"] * has_sets
     header += ["Obs. used"] * bool(model.ncensored)
 
-    marks, doubts = footnotes([fit.warnings() for fit in fits])
+    marks, warnings = footnotes([fit.warnings() for fit in fits])
     rows = []
     for fit, letters in zip(fits, marks, strict=True):
         row: list[Entry] = [Marked(f"{fit.tau:g}", letters)]
@@ -303,4 +303,4 @@ def process_summary(fits: Sequence[FitState]) -> Summary:
     lines += robust_set_lines(fit.summary_set for fit in fits) + absorbed_lines(model)
     lines += remark_lines([f"tau = {fit.tau:g}" for fit in fits], [fit.notes for fit in fits])
     title = Name(model.outcome, "Quantile process for {}")
-    return Summary([Table(rows, header, title)], lines, doubts, starred=True)
+    return Summary([Table(rows, header, title)], lines, warnings, starred=True)

@@ -32,7 +32,7 @@ from .summaries import (
     remark_lines,
     robust_set_lines,
     set_ends,
-    with_doubts,
+    with_warnings,
 )
 
 Result = IVQRResults | IVQRProcess | OLSResults
@@ -125,7 +125,7 @@ class IVQRComparison(Summarised):
             columns=["model", "statistic"]
         )
         self._state.each(lambda fit: fit.notes, "Checks")
-        return with_doubts(frame, self._state.fits, [stage for _, _, stage in columns[1:]])
+        return with_warnings(frame, self._state.fits, [stage for _, _, stage in columns[1:]])
 
     @property
     def summary(self) -> Summary:

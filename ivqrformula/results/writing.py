@@ -155,7 +155,7 @@ def _estimates(fit: FitState) -> Json:
         "clusters": list(fit.model.cluster_counts),
         "cov_type": fit.cov_type,
         "tuning": {name: _written(value) for name, value in fit.tuning.items()},
-        "resolved": bool(fit.is_resolved),
+        "resolved": bool(fit.has_std_errors),
         "first_stage_f": _written(fit.f_statistic),
         "notes": list(map(_note, fit.notes)),
         "coefficients": _coefficients(fit.coefficients),
@@ -185,7 +185,7 @@ def _coefficients(coefficients: Coefficients) -> Json:
         "spread": _covariance(distribution.covariance),
         "unidentified": _written(distribution.lost.T),
         "dummies": dummies,
-        "law": _law(coefficients.reference),
+        "law": _reference(coefficients.reference),
     }
 
 
@@ -207,7 +207,7 @@ def _floors(covariance: Normal | Drawn) -> Json:
     return {"floors": list(map(_written_triangle, covariance.floors))} if covariance.floors else {}
 
 
-def _law(reference: Reference) -> Json:
+def _reference(reference: Reference) -> Json:
     if reference.clusters is None:
         return {"kind": "chi2"}
     return {"kind": "hotelling", "clusters": reference.clusters, "unbiased": reference.is_unbiased}
@@ -263,21 +263,21 @@ def _equation(equation: StageEquation) -> Json:
     return {
         "params": _written(equation.estimates.values),
         "std_errors": _written(equation.estimates.errors),
-        "law": _law(equation.estimates.reference),
+        "law": _reference(equation.estimates.reference),
         "instrument_cov": _written_triangle(equation.instrument_cov),
         "tests": {name: _test(test) for name, test in equation.saved_tests.items()},
     }
 
 
 def _test(test: TestStatistic) -> Json:
-    return {"stat": _written(test.value), "df": test.df, "law": _law(test.reference)}
+    return {"stat": _written(test.value), "df": test.df, "law": _reference(test.reference)}
 
 
 def _path(path: JointEstimates) -> Json:
     return {
         "values": _written(path.values),
         "cov": _written_triangle(path.cov),
-        "law": _law(path.reference),
+        "law": _reference(path.reference),
         "noise": None if path.noise is None else _written_triangle(path.noise),
     }
 

@@ -13,7 +13,7 @@ import numpy as np
 from ..errors import fixed, percent
 from ..results.plots import COLOURS, GREY
 from .page import answer
-from .session import Point, Reading, View
+from .session import Point, TermResult, View
 
 # --------------------------------------------------------------------------------------------------
 # The rows that the chart is drawn from: one for each quantile and curve, and nothing of the data.
@@ -43,7 +43,7 @@ def marks(view: View) -> list[Mark]:
 
 def _marks_at(view: View, point: Point) -> list[Mark]:
     """They are kept, since spelling a whole curve anew would take longer than fitting a point."""
-    arrived = bool(view.uniform_reaches), view.robust_set(point.tau) is not None
+    arrived = bool(view.uniform_critical_values), view.robust_set(point.tau) is not None
     key, kept = (point.tau, view.choices, view.level, view.band, arrived), view.session.marks
     if key not in kept:
         first = [_first_stage_mark(view, point, term) for term in point.terms]
@@ -54,13 +54,13 @@ def _marks_at(view: View, point: Point) -> list[Mark]:
 def _effect_mark(view: View, point: Point) -> Mark:
     effect, mean, found = point.effect, view.mean.effect, view.robust_set(point.tau)
     margin = effect.error * (
-        view.uniform_reaches.get(None) or point.fit.estimates.reach(view.level)
+        view.uniform_critical_values.get(None) or point.fit.estimates.critical_value(view.level)
     )
     lower, upper = effect.value - margin, effect.value + margin
-    hull = (math.nan, math.nan) if found is None else found.hull
+    weak_iv_ends = (math.nan, math.nan) if found is None else found.hull
     numbers = {"value": effect.value, "lower": lower, "upper": upper, "mean": mean.value}
-    numbers |= {"set_lower": hull[0], "set_upper": hull[1]}
-    shaded = hull if view.band == "robust" else (lower, upper)
+    numbers |= {"set_lower": weak_iv_ends[0], "set_upper": weak_iv_ends[1]}
+    shaded = weak_iv_ends if view.band == "robust" else (lower, upper)
     texts = effect.spell(mean, effect.value, *shaded)
     mark = _mark(view, point, effect, numbers, shaded, texts)
     mark |= {"panel": "effect", "series": legend_name(view.endog)}
@@ -74,8 +74,10 @@ def _first_stage_mark(view: View, point: Point, term: str) -> Mark:
         numbers = {"mean": mean.statistic(), "critical": reading.statistic(view.level)}
         texts = [fixed(value, 2), "", ""]
     else:
-        reach = view.uniform_reaches.get(term) or point.stage_estimates.reach(view.level)
-        value, margin = reading.value, reach * reading.error
+        critical = view.uniform_critical_values.get(term) or point.stage_estimates.critical_value(
+            view.level
+        )
+        value, margin = reading.value, critical * reading.error
         ends, numbers = (value - margin, value + margin), {"mean": mean.value}
         texts = reading.spell(mean, value, *ends)
     numbers |= {"value": value, "lower": ends[0], "upper": ends[1]}
@@ -87,7 +89,7 @@ def _first_stage_mark(view: View, point: Point, term: str) -> Mark:
 def _mark(
     view: View,
     point: Point,
-    reading: Reading,
+    reading: TermResult,
     numbers: dict[str, float],
     shaded: tuple[float, float],
     texts: list[str],
@@ -267,7 +269,13 @@ def _effect_plot(view: View, ink: str) -> Spec:
     missing = [only("effect"), {"filter": "!isValid(datum.value)"}]
     layers.append(_layer(missing, "text", gap, x=panel.x("tau")))
 
-    band = "weak-IV-robust CI" if is_robust else "uniform band" if view.uniform_reaches else "CI"
+    band = (
+        "weak-IV-robust CI"
+        if is_robust
+        else "uniform band"
+        if view.uniform_critical_values
+        else "CI"
+    )
     key = [
         f"Shaded: {percent(view.level)} {band}. Dashed: 2SLS.",
         "Green: weak-IV-robust CI; ▲▼ if unbounded.",

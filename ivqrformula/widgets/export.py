@@ -19,7 +19,7 @@ from ..results.plots import GREY, INK
 from ..tables.summary import Table
 from ..tables.text import with_tau
 from .chart import NEAREST, WIDTH, Spec, description, limits, marks, only, plots, top_level
-from .page import answer, basis, doubts, estimates_table, means_table, remarks
+from .page import answer, basis, estimates_table, means_table, remarks, warning_lines
 from .session import Point, View
 
 # --------------------------------------------------------------------------------------------------
@@ -66,8 +66,8 @@ def _headline(view: View, point: Point) -> Iterator[Line]:
 
 
 def _details(view: View, point: Point) -> Iterator[Line]:
-    for doubt in doubts(point):
-        yield from _wrapped(f"Warning: {doubt}")
+    for warning in warning_lines(point):
+        yield from _wrapped(f"Warning: {warning}")
         yield []
     for table in (estimates_table(view, point), means_table(view, point)):
         yield from _tabulated(table)

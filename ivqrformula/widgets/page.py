@@ -36,8 +36,8 @@ def basis(view: View, point: Point) -> str:
     return f"{_robust_set(view, point)}The fit uses {sample} and {errors}."
 
 
-def doubts(point: Point) -> list[str]:
-    return [without_code(note) for note in point.doubts]
+def warning_lines(point: Point) -> list[str]:
+    return [without_code(note) for note in point.warnings]
 
 
 def remarks(view: View, point: Point) -> list[str]:
@@ -65,7 +65,7 @@ def _effect(view: View, point: Point) -> str:
     effect, subject = point.effect, f"Effect of {view.endog} at τ = {point.tau:g}"
     if math.isnan(effect.value):
         return f"{subject}: no estimate."
-    margin = point.fit.estimates.reach(view.level) * effect.error
+    margin = point.fit.estimates.critical_value(view.level) * effect.error
     ends = effect.value - margin, effect.value + margin
     value, lower, upper = effect.spell(view.mean.effect, effect.value, *ends)
     if math.isnan(margin):
@@ -171,7 +171,7 @@ def headline(view: View, point: Point) -> str:
 
 def details(view: View, point: Point) -> str:
     """The warnings, the tables and the remarks."""
-    warnings = [f'<div class="ivqr-warning">{escaped(each)}</div>' for each in doubts(point)]
+    warnings = [f'<div class="ivqr-warning">{escaped(each)}</div>' for each in warning_lines(point)]
     tables = estimates_table(view, point).as_html() + means_table(view, point).as_html()
     small = escaped(" ".join(remarks(view, point)))
     return (

@@ -18,7 +18,7 @@ from ..model import IVQR, specification_of
 from ..notes import USE_ROBUST, Note
 from ..results.estimates import ConfidenceSet, Estimates
 from ..results.fit import IVQRResults
-from ..results.hypotheses import band_reach
+from ..results.hypotheses import band_critical_value
 from ..results.restrictions import read_combinations
 from ..results.state import (
     FitState,
@@ -36,7 +36,7 @@ from ..tables.cells import Number, Style, spelled
 # What the explorer shows of one quantile, read from its snapshot.
 
 
-class Reading(NamedTuple):
+class TermResult(NamedTuple):
     """A coefficient, or the joint test of several coefficients, which has no standard error."""
 
     value: float
@@ -57,7 +57,7 @@ class Reading(NamedTuple):
             return math.nan
         return (self.test.at_critical_value(level) if level else self.test).per_restriction
 
-    def spell(self, mean: Reading, *values: float) -> list[str]:
+    def spell(self, mean: TermResult, *values: float) -> list[str]:
         """Values with the decimals that a table gives this reading beside its 2SLS `mean`."""
         ends = [Number(value, "term", role="end") for value in values]
         cells, _ = spelled([ends, self.numbers("term") + mean.numbers("term")], Style())
@@ -70,8 +70,8 @@ class Point(NamedTuple):
     fit: FitState
     stage: StageState
     notes: tuple[Note, ...]  # Those of the fit, found before the point is shown.
-    effect: Reading
-    terms: dict[str, Reading]
+    effect: TermResult
+    terms: dict[str, TermResult]
 
     @property
     def tau(self) -> float:
@@ -90,7 +90,7 @@ class Point(NamedTuple):
         return self.fit.stage_warnings(self.stage)
 
     @property
-    def doubts(self) -> list[Note]:
+    def warnings(self) -> list[Note]:
         return list(dict.fromkeys(self.stage_warnings + self.effect_warnings))
 
     @property
@@ -111,8 +111,8 @@ def read_point(
         if len(names) == 1:
             at = list(stage.names).index(names[0])
             value, error = stage.values[at], stage.errors[at]
-        terms[term] = Reading(value, error, test.pvalue, test)
-    effect = Reading(*fit.estimates.frame().loc[endog].iloc[:3])
+        terms[term] = TermResult(value, error, test.pvalue, test)
+    effect = TermResult(*fit.estimates.frame().loc[endog].iloc[:3])
     return Point(fit, shown, fit.notes_beside(shown), effect, terms)
 
 
@@ -198,7 +198,7 @@ class Session:
             if not self.shows_tests
         }
         self.bands[choices, level] = {
-            name: band_reach(each, level, REPS, 0) for name, each in joint.items()
+            name: band_critical_value(each, level, REPS, 0) for name, each in joint.items()
         }
 
 
@@ -241,7 +241,7 @@ class View(NamedTuple):
         return self.session.least_squares[self.choices.column]
 
     @property
-    def uniform_reaches(self) -> dict[str | None, float]:
+    def uniform_critical_values(self) -> dict[str | None, float]:
         """Empty unless the uniform bands are wanted and ready."""
         is_wanted = self.band == "uniform"
         return self.session.bands.get((self.choices, self.level), {}) if is_wanted else {}
@@ -280,7 +280,7 @@ class View(NamedTuple):
         if self.band == "robust":
             yield from self.extras(outward)
         is_complete = all((each, choices) in session.points for each in self.taus)
-        if self.band == "uniform" and is_complete and not self.uniform_reaches:
+        if self.band == "uniform" and is_complete and not self.uniform_critical_values:
             yield self._job(session.add_bands, tuple(self.taus), choices, self.level)
         for each in outward if self.sparsity else ():
             if (each, self.sparsity) not in session.points:
