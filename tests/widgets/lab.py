@@ -86,7 +86,7 @@ def run_cell(page, number):
 
 def filled_explorer(page, number=0):
     ui = page.locator(".ivqr-explorer").nth(number)
-    expect(ui).to_contain_text("allows for weak instruments (")
+    expect(ui).to_contain_text("is valid under weak instruments")
     expect(ui.locator(".progress")).to_be_hidden()
     expect(ui.locator(".ivqr-chart svg")).to_contain_text("τ = ")
     return ui
