@@ -21,72 +21,6 @@ from ..solver.matrices import wald_statistic
 from .estimates import Estimates
 from .restrictions import Combinations, read_restrictions
 
-# --------------------------------------------------------------------------------------------------
-# Test statistics, as linearmodels presents them.
-
-
-def wald_test(test: TestStatistic, null: str, name: str) -> WaldTestStatistic:
-    return WaldTestStatistic(test.printed, null, test.df, test.denominator_df, name=name)
-
-
-class SimulatedTestStatistic(WaldTestStatistic):
-    """Has the `stat`, `pval`, `critical_values` and `null` of linearmodels' tests."""
-
-    def __init__(self, stat: float, draws: np.ndarray, null: str, name: str) -> None:
-        super().__init__(stat, null, 1, name=name)
-        self._draws = draws
-        self.df, self.dist = None, None  # type: ignore[assignment]
-        self.dist_name = f"simulated, {len(draws):,} draws"
-
-    @property
-    def pval(self) -> float:
-        """The share of draws at least as large, counting the statistic itself as one."""
-        return float((1 + (self._draws >= self.stat).sum()) / (1 + len(self._draws)))
-
-    @property
-    def critical_values(self) -> dict[str, float]:
-        """Critical values at 10%, 5% and 1%."""
-        return {f"{size}%": float(np.quantile(self._draws, 1 - size / 100)) for size in (10, 5, 1)}
-
-
-# --------------------------------------------------------------------------------------------------
-# Uniform bands and sup tests, for a process and for the explorer.
-
-
-def band_critical_value(joint: JointEstimates, level: float, reps: int, seed: Seed) -> float:
-    """The critical value c of a uniform band: the `level` quantile of ``max_tau |t(tau)|``.
-
-    The distribution of the maximum is simulated from the joint covariance of the estimates.
-    """
-    return float(np.quantile(_draws(joint, reps, seed), options.fraction(level, "level")))
-
-
-def band(
-    joint: JointEstimates, level: float, reps: int, seed: Seed, index: pd.Index
-) -> pd.DataFrame:
-    """The sup-t band ``b(tau) ± c se(tau)`` (Montiel Olea and Plagborg-Møller 2019)."""
-    margin = band_critical_value(joint, level, reps, seed) * np.sqrt(np.diag(joint.cov))
-    return pd.DataFrame({"lower": joint.values - margin, "upper": joint.values + margin}, index)
-
-
-def sup_test(
-    joint: JointEstimates, reps: int, seed: Seed, null: str, title: str, one_sided: bool = False
-) -> SimulatedTestStatistic:
-    """The Kolmogorov-Smirnov test ``max_tau |t(tau)|`` (Chernozhukov and Hansen 2006).
-
-    A one-sided test uses ``max_tau max(t(tau), 0)``.
-    """
-    stat = joint.largest_t(one_sided)
-    return SimulatedTestStatistic(stat, _draws(joint, reps, seed, one_sided), null, title)
-
-
-def _draws(joint: JointEstimates, reps: int, seed: Seed, one_sided: bool = False) -> np.ndarray:
-    return joint.null_draws(options.count(reps, "reps", 19), options.seed_sequence(seed), one_sided)
-
-
-# --------------------------------------------------------------------------------------------------
-# A linearmodels result whose Wald tests and intervals allow for few clusters.
-
 
 class WaldResults(OLSResults):
     """A linearmodels result whose p-values, intervals and tests use a `reference` distribution."""
@@ -186,3 +120,62 @@ def _is_text(restriction: object) -> bool:
     if isinstance(restriction, list | tuple):
         return any(isinstance(each, str) for each in restriction)
     return isinstance(restriction, str | Mapping)
+
+
+def wald_test(test: TestStatistic, null: str, name: str) -> WaldTestStatistic:
+    return WaldTestStatistic(test.printed, null, test.df, test.denominator_df, name=name)
+
+
+class SimulatedTestStatistic(WaldTestStatistic):
+    """Has the `stat`, `pval`, `critical_values` and `null` of linearmodels' tests."""
+
+    def __init__(self, stat: float, draws: np.ndarray, null: str, name: str) -> None:
+        super().__init__(stat, null, 1, name=name)
+        self._draws = draws
+        self.df, self.dist = None, None  # type: ignore[assignment]
+        self.dist_name = f"simulated, {len(draws):,} draws"
+
+    @property
+    def pval(self) -> float:
+        """The share of draws at least as large, counting the statistic itself as one."""
+        return float((1 + (self._draws >= self.stat).sum()) / (1 + len(self._draws)))
+
+    @property
+    def critical_values(self) -> dict[str, float]:
+        """Critical values at 10%, 5% and 1%."""
+        return {f"{size}%": float(np.quantile(self._draws, 1 - size / 100)) for size in (10, 5, 1)}
+
+
+# --------------------------------------------------------------------------------------------------
+# Uniform bands and sup tests, for a process and for the explorer.
+
+
+def band_critical_value(joint: JointEstimates, level: float, reps: int, seed: Seed) -> float:
+    """The critical value c of a uniform band: the `level` quantile of ``max_tau |t(tau)|``.
+
+    The distribution of the maximum is simulated from the joint covariance of the estimates.
+    """
+    return float(np.quantile(_draws(joint, reps, seed), options.fraction(level, "level")))
+
+
+def band(
+    joint: JointEstimates, level: float, reps: int, seed: Seed, index: pd.Index
+) -> pd.DataFrame:
+    """The sup-t band ``b(tau) ± c se(tau)`` (Montiel Olea and Plagborg-Møller 2019)."""
+    margin = band_critical_value(joint, level, reps, seed) * np.sqrt(np.diag(joint.cov))
+    return pd.DataFrame({"lower": joint.values - margin, "upper": joint.values + margin}, index)
+
+
+def sup_test(
+    joint: JointEstimates, reps: int, seed: Seed, null: str, title: str, one_sided: bool = False
+) -> SimulatedTestStatistic:
+    """The Kolmogorov-Smirnov test ``max_tau |t(tau)|`` (Chernozhukov and Hansen 2006).
+
+    A one-sided test uses ``max_tau max(t(tau), 0)``.
+    """
+    stat = joint.largest_t(one_sided)
+    return SimulatedTestStatistic(stat, _draws(joint, reps, seed, one_sided), null, title)
+
+
+def _draws(joint: JointEstimates, reps: int, seed: Seed, one_sided: bool = False) -> np.ndarray:
+    return joint.null_draws(options.count(reps, "reps", 19), options.seed_sequence(seed), one_sided)

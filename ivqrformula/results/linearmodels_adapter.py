@@ -16,6 +16,9 @@ from ..sampling.schemes import Sampling
 from ..solver.matrices import wald_statistic
 from .hypotheses import WaldResults
 
+# The regressors span a constant if they fit a column of ones this closely. It allows for rounding.
+_CONSTANT_TOLERANCE = 1e-8
+
 
 def result_fields(
     params: pd.Series,
@@ -76,7 +79,7 @@ class _CheckedOLS(IV2SLS):
         fitted = (
             self._x / scale @ np.linalg.lstsq(self._x / scale, np.ones(len(self._x)), rcond=None)[0]
         )
-        self._has_constant = bool(np.abs(fitted - 1).max() < 1e-8)
+        self._has_constant = bool(np.abs(fitted - 1).max() < _CONSTANT_TOLERANCE)
 
     def _f_statistic(
         self, params: np.ndarray, cov: np.ndarray, debiased: bool

@@ -21,88 +21,10 @@ from ..inference.robust_sets import RobustSet
 from ..tables.cells import Style
 from .state import NOT_CORRECTED, FitState, StageState
 
-# --------------------------------------------------------------------------------------------------
-# The colours and markers that the plots and the explorer share.
-
-# Okabe and Ito's palette, which colour-blind readers can tell apart.
+# Okabe and Ito's palette, which colour-blind readers can tell apart. The explorer uses it too.
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9"]
 MARKERS = ["o", "s", "^", "D", "v"]
 INK, GREY = "#222222", "#777777"
-
-
-# --------------------------------------------------------------------------------------------------
-# What all the figures have in common.
-
-
-def literal(text: str) -> str:
-    """A name as matplotlib will print it unchanged, never as mathematics."""
-    return text.replace("$", r"\$")
-
-
-def prepare(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:
-    """The user's axes, or those of a new figure, with their labels."""
-    if ax is None:
-        import matplotlib.pyplot as plt
-
-        ax = plt.subplots(figsize=(6, 3.8), layout="constrained")[1]
-    elif not isinstance(ax, Axes):
-        raise OptionError(f"ax must be one matplotlib Axes, not {type(ax).__name__}.")
-    ax.spines[["top", "right"]].set_visible(False)
-    ax.set(xlabel=literal(xlabel), ylabel=literal(ylabel))
-    return ax
-
-
-# --------------------------------------------------------------------------------------------------
-# A legend above the axes, where it covers no data. Plots that share axes share one legend.
-
-Entries = list[tuple[str, Artist]]
-_MOST_COLUMNS = 7  # Legend entries side by side. Fewer are tried until the legend fits.
-_CHARACTERS_PER_INCH = 12  # In the legend's type. A label wider than the axes is wrapped.
-_NARROW = 4  # Inches. A journal's column gets smaller type.
-_SHOWN: weakref.WeakKeyDictionary[Artist, tuple[Entries, Entries]] = weakref.WeakKeyDictionary()
-
-
-def curves_on(ax: Axes) -> int:
-    """How many curves earlier plots have drawn there."""
-    return len(_earlier(ax)[0])
-
-
-def legend_above(ax: Axes, curves: Entries, keys: Entries) -> None:
-    """The `curves` come first, and each of the `keys` once, in as few rows as fit."""
-    earlier = _earlier(ax)
-    curves, keys = earlier[0] + curves, list(dict(earlier[1] + keys).items())
-    entries, room = curves + keys, ax.get_window_extent().width
-    inches = room / ax.figure.dpi
-    for ncols in range(_MOST_COLUMNS, 0, -1):
-        # matplotlib fills column by column, and people read row by row.
-        ordered = [entry for column in range(ncols) for entry in entries[column::ncols]]
-        legend = ax.legend(
-            [handle for _, handle in ordered],
-            ["."] * len(entries),  # matplotlib may hide a label that starts with an underscore.
-            loc="lower left",
-            bbox_to_anchor=(0, 1),
-            ncols=ncols,
-            frameon=False,
-            fontsize="x-small" if inches < _NARROW else "small",
-            borderpad=0.1,
-            borderaxespad=0.2,
-            labelspacing=0.2,
-            columnspacing=0.8,
-            handlelength=1.3,
-            handletextpad=0.3,
-        )
-        for text, (label, _) in zip(legend.get_texts(), ordered, strict=True):
-            text.set_text(
-                literal(textwrap.fill(label, max(12, int(_CHARACTERS_PER_INCH * inches))))
-            )
-        if legend.get_window_extent().width <= room:
-            break
-    _SHOWN[legend] = curves, keys
-
-
-def _earlier(ax: Axes) -> tuple[Entries, Entries]:
-    legend = ax.get_legend()
-    return _SHOWN.get(legend, ([], [])) if legend else ([], [])
 
 
 # --------------------------------------------------------------------------------------------------
@@ -357,3 +279,78 @@ def _height(view: ProfileView) -> float:
         return max(4 * view.critical.max(), 2 * view.curve.min())
     shown = view.curve[(view.curve.index >= view.limits[0]) & (view.curve.index <= view.limits[1])]
     return 1.05 * max(shown.quantile(0.95 if view.is_line else 0.8), 1e-300)
+
+
+# --------------------------------------------------------------------------------------------------
+# What all the figures have in common.
+
+
+def literal(text: str) -> str:
+    """A name as matplotlib will print it unchanged, never as mathematics."""
+    return text.replace("$", r"\$")
+
+
+def prepare(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:
+    """The user's axes, or those of a new figure, with their labels."""
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        ax = plt.subplots(figsize=(6, 3.8), layout="constrained")[1]
+    elif not isinstance(ax, Axes):
+        raise OptionError(f"ax must be one matplotlib Axes, not {type(ax).__name__}.")
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.set(xlabel=literal(xlabel), ylabel=literal(ylabel))
+    return ax
+
+
+# --------------------------------------------------------------------------------------------------
+# A legend above the axes, where it covers no data. Plots that share axes share one legend.
+
+Entries = list[tuple[str, Artist]]
+_MOST_COLUMNS = 7  # Legend entries side by side. Fewer are tried until the legend fits.
+_CHARACTERS_PER_INCH = 12  # In the legend's type. A label wider than the axes is wrapped.
+_NARROW = 4  # Inches. A journal's column gets smaller type.
+_SHOWN: weakref.WeakKeyDictionary[Artist, tuple[Entries, Entries]] = weakref.WeakKeyDictionary()
+
+
+def curves_on(ax: Axes) -> int:
+    """How many curves earlier plots have drawn there."""
+    return len(_earlier(ax)[0])
+
+
+def legend_above(ax: Axes, curves: Entries, keys: Entries) -> None:
+    """The `curves` come first, and each of the `keys` once, in as few rows as fit."""
+    earlier = _earlier(ax)
+    curves, keys = earlier[0] + curves, list(dict(earlier[1] + keys).items())
+    entries, room = curves + keys, ax.get_window_extent().width
+    inches = room / ax.figure.dpi
+    for ncols in range(_MOST_COLUMNS, 0, -1):
+        # matplotlib fills column by column, and people read row by row.
+        ordered = [entry for column in range(ncols) for entry in entries[column::ncols]]
+        legend = ax.legend(
+            [handle for _, handle in ordered],
+            ["."] * len(entries),  # matplotlib may hide a label that starts with an underscore.
+            loc="lower left",
+            bbox_to_anchor=(0, 1),
+            ncols=ncols,
+            frameon=False,
+            fontsize="x-small" if inches < _NARROW else "small",
+            borderpad=0.1,
+            borderaxespad=0.2,
+            labelspacing=0.2,
+            columnspacing=0.8,
+            handlelength=1.3,
+            handletextpad=0.3,
+        )
+        for text, (label, _) in zip(legend.get_texts(), ordered, strict=True):
+            text.set_text(
+                literal(textwrap.fill(label, max(12, int(_CHARACTERS_PER_INCH * inches))))
+            )
+        if legend.get_window_extent().width <= room:
+            break
+    _SHOWN[legend] = curves, keys
+
+
+def _earlier(ax: Axes) -> tuple[Entries, Entries]:
+    legend = ax.get_legend()
+    return _SHOWN.get(legend, ([], [])) if legend else ([], [])

@@ -42,6 +42,7 @@ from .writing import save
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_SAME_TAU = 1e-9  # Quantiles this close are equal, so that 0.1 + 0.2 finds the fit at 0.3.
 _NULLS = {
     "no_effect": "The effect of {} is zero at every quantile",
     "constant": "The effect of {} is the same at every quantile",
@@ -81,13 +82,13 @@ class IVQRProcess(Summarised):
     def __getitem__(self, tau: float) -> IVQRResults:
         tau = options.fraction(tau, "tau")
         for fit in self._fits:
-            if abs(fit.tau - tau) < 1e-9:
+            if abs(fit.tau - tau) < _SAME_TAU:
                 return fit
         raise OptionError(f"tau = {tau:g} was not fitted. Choose from: {listing(self.taus, 20)}.")
 
     def __contains__(self, tau: object) -> bool:
         if isinstance(tau, numbers.Real):
-            return any(abs(fitted - float(tau)) < 1e-9 for fitted in self.taus)
+            return any(abs(fitted - float(tau)) < _SAME_TAU for fitted in self.taus)
         return any(tau is fit for fit in self._fits)
 
     @options.known_keywords
@@ -164,7 +165,8 @@ class IVQRProcess(Summarised):
         for name in frames[0]:
             values = np.column_stack([frame[name] for frame in frames])
             if options.flag(rearrange, "rearrange"):  # A quantile without an estimate stays put.
-                values[~np.isnan(values)] = (ordered := np.sort(values))[~np.isnan(ordered)]
+                ordered = np.sort(values)
+                values[~np.isnan(values)] = ordered[~np.isnan(ordered)]
             blocks[name] = pd.DataFrame(values, columns=self._index)
         return rows.framed(
             blocks["predictions"] if level is None else pd.concat(blocks, axis=1), missing
@@ -424,10 +426,8 @@ class IVQRProcess(Summarised):
     ) -> list[ConfidenceSet | None]:
         facts = self._facts
         facts.require_instruments("weak-IV-robust inference")
-        level, column = (
-            options.fraction(level, "level"),
-            facts.endog.index(facts.named_endog(endog)),
-        )
+        level = options.fraction(level, "level")
+        column = facts.endog.index(facts.named_endog(endog))
         choice = shown_choice(len(facts.instruments), len(facts.endog), level, column)
         if statistic is not None:
             statistic = options.choice(statistic, "statistic", get_args(RobustStatistic))

@@ -21,81 +21,140 @@ from .estimates import ConfidenceSet, ModelFacts
 from .restrictions import Combinations, read_functions
 from .state import FitState, StageState
 
-# --------------------------------------------------------------------------------------------------
-# Results as data frames, with their warnings.
+_MOST_NAMES = 30  # Variables named under a summary. A longer list would bury the notes.
+_COLUMNS: list[Entry] = ["", "Parameter", "Std. Err.", "T-stat", "P-value", "Lower CI", "Upper CI"]
 
 
-class FrameWithNotes(pd.DataFrame):
-    """An ordinary frame that prints the notes in `attrs["notes"]` under itself."""
-
-    @property
-    def _constructor(self) -> type[FrameWithNotes]:
-        return FrameWithNotes
-
-    def __repr__(self) -> str:
-        return "\n".join([super().__repr__(), *self.attrs.get("notes", ())])
-
-    def _repr_html_(self) -> str | None:
-        table = super()._repr_html_()
-        notes = [f"<p>{escaped(note)}</p>" for note in self.attrs.get("notes", ())]
-        return table and "\n".join([table, *notes])
-
-
-def with_warnings(
-    frame: pd.DataFrame, fits: Sequence[FitState], stages: Sequence[StageState | None] = ()
-) -> pd.DataFrame:
-    """The frame, with the fits' warnings printed under it. Its columns remain numbers."""
-    places: dict[str, dict[str, Any]] = {}
-    for fit, stage in itertools.zip_longest(fits, stages):
-        for note in fit.warnings(stage):
-            places.setdefault(note.brief, {})[f"{fit.tau:g}"] = None
-    notes = [f"Warning at tau = {', '.join(taus)}: {brief}" for brief, taus in places.items()]
-    return with_notes(frame, notes)
+def fit_summary(fit: FitState) -> Summary:
+    model = fit.model
+    roles = [("Endogenous", model.endog), ("Instruments", model.instruments)]
+    lines = [f"{role}: {listing(names, _MOST_NAMES)}." for role, names in roles if names]
+    lines += absorbed_lines(model)
+    if fit.summary_set is not None:
+        lines.insert(0, _interval_line(fit.summary_set, model.endog[0]))
+    if model.cluster_counts:
+        df = min(model.cluster_counts) - 1
+        lines.append(f"P-values and confidence intervals use the t({df}) distribution.")
+    title = f"{'IVQR' if model.endog else 'Quantile Regression'} Estimation Summary"
+    rows = wide_rows(fit.estimates.frame().loc[model.controls + model.endog])
+    tables = [Table(_facts(fit), title=title), Table(rows, _COLUMNS[:], "Parameter Estimates")]
+    return Summary(tables, lines + [f"Note: {note}" for note in fit.notes])
 
 
-def with_notes(frame: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
-    if notes:
-        frame = FrameWithNotes(frame)
-        frame.attrs["notes"] = notes
-    return frame
+def _interval_line(found: ConfidenceSet, endog: str) -> str:
+    title = f"{percent(found.level)} weak-IV-robust confidence interval for {endog}"
+    ends = "empty" if found.is_empty else "[{}, {}]".format(*map(number, found.hull))
+    return f"{title}: {ends} ({found.statistic} test). {found.assumption}".strip()
 
 
-def interval_frame(sets: Sequence[ConfidenceSet | None], index: pd.Index) -> pd.DataFrame:
-    """The lowest and the highest value of each confidence set, with any assumptions as notes."""
-    ends = [(np.nan, np.nan) if each is None else each.hull for each in sets]
-    assumed = dict.fromkeys(each.assumption for each in sets if each and each.assumption)
-    return with_notes(pd.DataFrame(ends, index, ["lower", "upper"]), list(assumed))
+def _facts(fit: FitState) -> list[list[Entry]]:
+    model = fit.model
+    facts: list[list[Entry]] = [
+        ["Dep. Variable", Name(model.outcome)],
+        ["Estimator", fit.estimator],
+        ["Quantile (tau)", f"{fit.tau:g}"],
+        ["No. Observations", f"{model.nobs:,}"],
+        ["Cov. Estimator", fit.cov_type],
+    ]
+    if model.ncensored:
+        facts.insert(-1, ["No. Observations Used at tau", f"{fit.informative:,}"])
+    if model.cluster_counts:
+        facts.append(["No. Clusters", model.clusters])
+    facts += [[name, number(value)] for name, value in fit.tuning.items()]
+    if fit.f_statistic < HUGE_F:
+        facts.append(["First-stage F", f"{fit.f_statistic:,.1f}"])
+    if model.is_weighted:
+        facts.append(["Sampling Weights", "yes"])
+    return facts
 
 
-def transformed(fit: FitState, expressions: Combinations, level: float) -> pd.DataFrame:
-    """The frame of `lincom`, for functions of the coefficients."""
-    functions = read_functions(expressions, fit.coefficients.names)
-    with np.errstate(all="ignore"):
-        frame = fit.coefficients.transformed(functions).frame(level)
-    for function, (value, error) in zip(functions, frame.to_numpy()[:, :2], strict=True):
-        has_inputs = np.isfinite(fit.estimates.errors[function.places]).all()
-        if has_inputs and not np.isfinite(value + error):
-            place = "some bootstrap draws" if np.isfinite(value) else "the estimates"
-            raise EstimationError(
-                f"{function.label!r} is not defined at {place}, for tau = {fit.tau:g}. Check for "
-                "a division by zero, or the log or root of a negative number."
-            )
-    return frame
+def _strength_rows(stage: StageState, saved_tests: Sequence[TestStatistic]) -> list[list[Entry]]:
+    """The F, and the test of all the instruments for each regressor."""
+    model = stage.model
+    rows: list[list[Entry]] = []
+    tests = saved_tests or [each.wald_test(model.instruments) for each in stage.equations.values()]
+    if stage.f_statistic < HUGE_F:
+        label = "First-stage F" if len(model.endog) == 1 else "First-stage F, weakest combination"
+        rows.append([label, *[f"{stage.f_statistic:,.1f}"] * len(model.endog)])
+    if all(pd.isna(each.value) for each in tests):
+        return rows
+    more: list[list[Entry]] = []
+    if saved_tests:
+        more.append(
+            ["Identification-robust test", *(Number(t.printed, role="ratio") for t in tests)]
+        )
+    elif len(model.endog) > 1:
+        more.append(["F, each regressor alone", *(f"{t.per_restriction:,.1f}" for t in tests)])
+    more.append(["P-value, all instruments", *(Number(t.pvalue, role="pvalue") for t in tests)])
+    distributions = [
+        t.distribution if saved_tests else f"F({t.df},{t.denominator_df or 'inf'})" for t in tests
+    ]
+    return [*rows, *more, ["Distribution", *distributions]]
 
 
-def tidy_frame(fit: FitState, level: float) -> pd.DataFrame:
-    """A row for each stage and term, with the codes of the warnings about that stage."""
-    stages = {}
-    for endog in fit.model.endog:
-        frame, warnings = fit.stage().equations[endog].frame(level), fit.stage_warnings(fit.stage())
-        stages[f"First stage: {endog}"] = frame.assign(notes=_codes(warnings))
-    title = "Second stage" if fit.model.endog else "Estimates"
-    stages[title] = fit.estimates.frame(level).assign(notes=_codes(fit.warnings()))
-    return pd.concat(stages, names=["stage", "term"])
+def first_stage_summary(
+    stage: StageState, diagnostics: pd.DataFrame, saved_tests: Sequence[TestStatistic] = ()
+) -> Summary:
+    """`saved_tests` are the tests of all instruments that format version 1 showed."""
+    model, count = stage.model, len(stage.model.endog)
+    facts, lines = _strength_rows(stage, saved_tests), []
+    for label, key in (("Partial", "partial.rsquared"), ("Shea's", "shea.rsquared")):
+        facts.append([f"{label} R-squared", *(Number(r2, role="end") for r2 in diagnostics[key])])
+    facts.append(["Effective sample size", *[f"{stage.effective_nobs:,.1f}"] * count])
+    if stage.density == "sparsity":
+        facts.append(["Crossing share", *[percent(stage.crossing_share)] * count])
+    rows: list[list[Entry]] = []
+    for endog, equation in stage.equations.items():
+        frame = equation.frame().loc[model.instruments + model.controls]
+        rows += [[Name(endog, "First stage of {}")], *(row[:5] for row in wide_rows(frame, endog))]
+
+    weights = f"Weights: {stage.density}"
+    weights += f", bandwidth {stage.bandwidth:.4g}" if stage.bandwidth else ""
+    weights += f", capped at {stage.cap:g} times the median" if stage.cap else ""
+    errors = "clustered" if model.cluster_counts else "robust"
+    lines.append(f"{weights}. Standard errors: {errors}. Observations: {model.nobs:,}.")
+    lines += absorbed_lines(model)
+    lines += [note for note in stage.notes if not note.is_doubt]
+    lines += [f"Note: {note}" for note in (*stage.notes, *stage.weakness) if note.is_doubt]
+    title = f"Quantile First Stage at tau = {stage.tau:g}"
+    return Summary(
+        [Table(facts, ["", *map(Name, model.endog)], title), Table(rows, _COLUMNS[:5])], lines
+    )
 
 
-def _codes(notes: Iterable[Note]) -> str:
-    return " ".join(dict.fromkeys(note.code for note in notes))
+def process_summary(fits: Sequence[FitState]) -> Summary:
+    model = fits[0].model
+    names, has_sets = model.endog or model.controls, any(fit.summary_set for fit in fits)
+    header: list[Entry] = ["tau"]
+    for name in names:
+        header += [Name(name), "Std. Err."]
+    if has_sets:
+        header += ["Lower CI", "Upper CI", "Weak-IV lower", "Weak-IV upper"]
+    if model.ncensored:
+        header.append("Obs. used")
+
+    marks, warnings = footnotes([fit.warnings() for fit in fits])
+    rows = []
+    for fit, letters in zip(fits, marks, strict=True):
+        row: list[Entry] = [Marked(f"{fit.tau:g}", letters)]
+        for _, estimate, error, _, _, lower, upper in wide_rows(fit.estimates.frame().loc[names]):
+            row += [estimate, error]
+            if has_sets:
+                row += [lower, upper, *set_ends(fit.summary_set, (None, names[0]))]
+        if model.ncensored:
+            row.append(f"{fit.informative:,}")
+        rows.append(row)
+
+    lines = [
+        f"{fits[0].cov_type.capitalize()} standard errors. Tests and 95% confidence intervals "
+        "are pointwise, not uniform across quantiles."
+    ]
+    if model.ncensored:
+        lines.append(OBSERVATIONS_USED)
+    lines += robust_set_lines(fit.summary_set for fit in fits) + absorbed_lines(model)
+    lines += remark_lines([f"tau = {fit.tau:g}" for fit in fits], [fit.notes for fit in fits])
+    title = Name(model.outcome, "Quantile process for {}")
+    return Summary([Table(rows, header, title)], lines, warnings, starred=True)
 
 
 # --------------------------------------------------------------------------------------------------
@@ -173,134 +232,77 @@ def remark_lines(names: Sequence[str], notes: Sequence[Iterable[Note]]) -> list[
 
 
 # --------------------------------------------------------------------------------------------------
-# The summaries of a fit, of a first stage and of a process.
-
-_MOST_NAMES = 30  # Variables named under a summary. A longer list would bury the notes.
-_COLUMNS: list[Entry] = ["", "Parameter", "Std. Err.", "T-stat", "P-value", "Lower CI", "Upper CI"]
-_STRENGTH = "First-stage F"
+# Results as data frames, with their warnings.
 
 
-def fit_summary(fit: FitState) -> Summary:
-    model = fit.model
-    roles = [("Endogenous", model.endog), ("Instruments", model.instruments)]
-    lines = [f"{role}: {listing(names, _MOST_NAMES)}." for role, names in roles if names]
-    lines += absorbed_lines(model)
-    if fit.summary_set is not None:
-        lines.insert(0, _interval_line(fit.summary_set, model.endog[0]))
-    if model.cluster_counts:
-        df = min(model.cluster_counts) - 1
-        lines.append(f"P-values and confidence intervals use the t({df}) distribution.")
-    title = f"{'IVQR' if model.endog else 'Quantile Regression'} Estimation Summary"
-    rows = wide_rows(fit.estimates.frame().loc[model.controls + model.endog])
-    tables = [Table(_facts(fit), title=title), Table(rows, _COLUMNS[:], "Parameter Estimates")]
-    return Summary(tables, lines + [f"Note: {note}" for note in fit.notes])
+class FrameWithNotes(pd.DataFrame):
+    """An ordinary frame that prints the notes in `attrs["notes"]` under itself."""
+
+    @property
+    def _constructor(self) -> type[FrameWithNotes]:
+        return FrameWithNotes
+
+    def __repr__(self) -> str:
+        return "\n".join([super().__repr__(), *self.attrs.get("notes", ())])
+
+    def _repr_html_(self) -> str | None:
+        table = super()._repr_html_()
+        notes = [f"<p>{escaped(note)}</p>" for note in self.attrs.get("notes", ())]
+        return table and "\n".join([table, *notes])
 
 
-def _interval_line(found: ConfidenceSet, endog: str) -> str:
-    title = f"{percent(found.level)} weak-IV-robust confidence interval for {endog}"
-    ends = "empty" if found.is_empty else "[{}, {}]".format(*map(number, found.hull))
-    return f"{title}: {ends} ({found.statistic} test). {found.assumption}".strip()
+def with_warnings(
+    frame: pd.DataFrame, fits: Sequence[FitState], stages: Sequence[StageState | None] = ()
+) -> pd.DataFrame:
+    """The frame, with the fits' warnings printed under it. Its columns remain numbers."""
+    places: dict[str, dict[str, Any]] = {}
+    for fit, stage in itertools.zip_longest(fits, stages):
+        for note in fit.warnings(stage):
+            places.setdefault(note.brief, {})[f"{fit.tau:g}"] = None
+    notes = [f"Warning at tau = {', '.join(taus)}: {brief}" for brief, taus in places.items()]
+    return with_notes(frame, notes)
 
 
-def _facts(fit: FitState) -> list[list[Entry]]:
-    model = fit.model
-    facts: list[list[Entry]] = [
-        ["Dep. Variable", Name(model.outcome)],
-        ["Estimator", fit.estimator],
-        ["Quantile (tau)", f"{fit.tau:g}"],
-        ["No. Observations", f"{model.nobs:,}"],
-        ["Cov. Estimator", fit.cov_type],
-    ]
-    if model.ncensored:
-        facts.insert(-1, ["No. Observations Used at tau", f"{fit.informative:,}"])
-    if model.cluster_counts:
-        facts.append(["No. Clusters", model.clusters])
-    facts += [[name, number(value)] for name, value in fit.tuning.items()]
-    if fit.f_statistic < HUGE_F:
-        facts.append([_STRENGTH, f"{fit.f_statistic:,.1f}"])
-    if model.is_weighted:
-        facts.append(["Sampling Weights", "yes"])
-    return facts
+def with_notes(frame: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
+    if notes:
+        frame = FrameWithNotes(frame)
+        frame.attrs["notes"] = notes
+    return frame
 
 
-def _strength_rows(stage: StageState, saved_tests: Sequence[TestStatistic]) -> list[list[Entry]]:
-    """The F, and the test of all the instruments for each regressor."""
-    model = stage.model
-    rows: list[list[Entry]] = []
-    tests = saved_tests or [each.wald_test(model.instruments) for each in stage.equations.values()]
-    if stage.f_statistic < HUGE_F:
-        label = _STRENGTH if len(model.endog) == 1 else "First-stage F, weakest combination"
-        rows.append([label, *[f"{stage.f_statistic:,.1f}"] * len(model.endog)])
-    if all(pd.isna(each.value) for each in tests):
-        return rows
-    more: list[list[Entry]] = []
-    if saved_tests:
-        more.append(
-            ["Identification-robust test", *(Number(t.printed, role="ratio") for t in tests)]
-        )
-    elif len(model.endog) > 1:
-        more.append(["F, each regressor alone", *(f"{t.per_restriction:,.1f}" for t in tests)])
-    more.append(["P-value, all instruments", *(Number(t.pvalue, role="pvalue") for t in tests)])
-    distributions = [
-        t.distribution if saved_tests else f"F({t.df},{t.denominator_df or 'inf'})" for t in tests
-    ]
-    return [*rows, *more, ["Distribution", *distributions]]
+def interval_frame(sets: Sequence[ConfidenceSet | None], index: pd.Index) -> pd.DataFrame:
+    """The lowest and the highest value of each confidence set, with any assumptions as notes."""
+    ends = [(np.nan, np.nan) if each is None else each.hull for each in sets]
+    assumed = dict.fromkeys(each.assumption for each in sets if each and each.assumption)
+    return with_notes(pd.DataFrame(ends, index, ["lower", "upper"]), list(assumed))
 
 
-def first_stage_summary(
-    stage: StageState, diagnostics: pd.DataFrame, saved_tests: Sequence[TestStatistic] = ()
-) -> Summary:
-    """`saved_tests` are the tests of all instruments that format version 1 showed."""
-    model, count = stage.model, len(stage.model.endog)
-    facts, lines = _strength_rows(stage, saved_tests), []
-    for label, key in (("Partial", "partial.rsquared"), ("Shea's", "shea.rsquared")):
-        facts.append([f"{label} R-squared", *(Number(r2, role="end") for r2 in diagnostics[key])])
-    facts.append(["Effective sample size", *[f"{stage.effective_nobs:,.1f}"] * count])
-    if stage.density == "sparsity":
-        facts.append(["Crossing share", *[percent(stage.crossing_share)] * count])
-    rows: list[list[Entry]] = []
-    for endog, equation in stage.equations.items():
-        frame = equation.frame().loc[model.instruments + model.controls]
-        rows += [[Name(endog, "First stage of {}")], *(row[:5] for row in wide_rows(frame, endog))]
-
-    weights = f"Weights: {stage.density}"
-    weights += f", bandwidth {stage.bandwidth:.4g}" if stage.bandwidth else ""
-    weights += f", capped at {stage.cap:g} times the median" if stage.cap else ""
-    errors = "clustered" if model.cluster_counts else "robust"
-    lines.append(f"{weights}. Standard errors: {errors}. Observations: {model.nobs:,}.")
-    lines += absorbed_lines(model)
-    lines += [note for note in stage.notes if not note.is_doubt]
-    lines += [f"Note: {note}" for note in (*stage.notes, *stage.weakness) if note.is_doubt]
-    title = f"Quantile First Stage at tau = {stage.tau:g}"
-    return Summary(
-        [Table(facts, ["", *map(Name, model.endog)], title), Table(rows, _COLUMNS[:5])], lines
-    )
+def transformed(fit: FitState, expressions: Combinations, level: float) -> pd.DataFrame:
+    """The frame of `lincom`, for functions of the coefficients."""
+    functions = read_functions(expressions, fit.coefficients.names)
+    with np.errstate(all="ignore"):
+        frame = fit.coefficients.transformed(functions).frame(level)
+    for function, (value, error) in zip(functions, frame.to_numpy()[:, :2], strict=True):
+        has_inputs = np.isfinite(fit.estimates.errors[function.places]).all()
+        if has_inputs and not np.isfinite(value + error):
+            place = "some bootstrap draws" if np.isfinite(value) else "the estimates"
+            raise EstimationError(
+                f"{function.label!r} is not defined at {place}, for tau = {fit.tau:g}. Check for "
+                "a division by zero, or the log or root of a negative number."
+            )
+    return frame
 
 
-def process_summary(fits: Sequence[FitState]) -> Summary:
-    model = fits[0].model
-    names, has_sets = model.endog or model.controls, any(fit.summary_set for fit in fits)
-    header: list[Entry] = ["tau"]
-    for name in names:
-        header += [Name(name), "Std. Err."]
-    header += ["Lower CI", "Upper CI", "Weak-IV lower", "Weak-IV upper"] * has_sets
-    header += ["Obs. used"] * bool(model.ncensored)
+def tidy_frame(fit: FitState, level: float) -> pd.DataFrame:
+    """A row for each stage and term, with the codes of the warnings about that stage."""
+    stages = {}
+    for endog in fit.model.endog:
+        frame, warnings = fit.stage().equations[endog].frame(level), fit.stage_warnings(fit.stage())
+        stages[f"First stage: {endog}"] = frame.assign(notes=_codes(warnings))
+    title = "Second stage" if fit.model.endog else "Estimates"
+    stages[title] = fit.estimates.frame(level).assign(notes=_codes(fit.warnings()))
+    return pd.concat(stages, names=["stage", "term"])
 
-    marks, warnings = footnotes([fit.warnings() for fit in fits])
-    rows = []
-    for fit, letters in zip(fits, marks, strict=True):
-        row: list[Entry] = [Marked(f"{fit.tau:g}", letters)]
-        for wide in wide_rows(fit.estimates.frame().loc[names]):
-            row += wide[1:3] + (wide[5:] + set_ends(fit.summary_set, (None, names[0]))) * has_sets
-        rows.append(row + [f"{fit.informative:,}"] * bool(model.ncensored))
 
-    lines = [
-        f"{fits[0].cov_type.capitalize()} standard errors. Tests and 95% confidence intervals "
-        "are pointwise, not uniform across quantiles."
-    ]
-    if model.ncensored:
-        lines.append(OBSERVATIONS_USED)
-    lines += robust_set_lines(fit.summary_set for fit in fits) + absorbed_lines(model)
-    lines += remark_lines([f"tau = {fit.tau:g}" for fit in fits], [fit.notes for fit in fits])
-    title = Name(model.outcome, "Quantile process for {}")
-    return Summary([Table(rows, header, title)], lines, warnings, starred=True)
+def _codes(notes: Iterable[Note]) -> str:
+    return " ".join(dict.fromkeys(note.code for note in notes))

@@ -270,8 +270,9 @@ def _fact_rows(columns: Sequence[Column]) -> list[list[Entry]]:
 
 
 def _f_cell(strength: float) -> str:
-    is_missing = np.isnan(strength) or strength > HUGE_F
-    return "" if is_missing else f"{strength:,.{int(strength < 100)}f}"
+    if np.isnan(strength) or strength > HUGE_F:
+        return ""
+    return f"{strength:,.1f}" if strength < 100 else f"{strength:,.0f}"
 
 
 def _lines(columns: Sequence[Column]) -> list[str]:

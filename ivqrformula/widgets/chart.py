@@ -21,7 +21,8 @@ from .session import Point, TermResult, View
 # Users' names appear only as values, never as field names or in expressions.
 
 Mark = dict[str, Any]
-UNBOUNDED = 1e300  # JSON has no infinity.
+UNBOUNDED = 1e300  # Stands for infinity, which JSON lacks.
+_AXIS_MARGIN = 0.08  # As a share of an axis's range, so that no marker touches the edge.
 _LEGEND_WIDTH = 44  # Characters. A longer name is wrapped to stay under its plot.
 _REACH = 3  # In median interval widths. Showing wider intervals would flatten the curve.
 
@@ -99,7 +100,7 @@ def _mark(
     numbers = numbers | {"band_lower": shaded[0], "band_upper": shaded[1], "window": window or 0.0}
     state = "significant" if reading.pvalue < 1 - view.level else "not significant"
     return {
-        **{key: None if math.isnan(each) else _finite(each) for key, each in numbers.items()},
+        **{key: _for_json(each) for key, each in numbers.items()},
         "tau": point.tau,
         "on_curve": point.tau in view.taus,
         "state": "warning" if math.isnan(reading.pvalue) else state,
@@ -109,7 +110,10 @@ def _mark(
     }
 
 
-def _finite(value: float) -> float:
+def _for_json(value: float) -> float | None:
+    """JSON has neither NaN nor infinity."""
+    if math.isnan(value):
+        return None
     return float(min(max(value, -UNBOUNDED), UNBOUNDED))
 
 
@@ -123,7 +127,7 @@ def limits(rows: list[Mark]) -> dict[str, float]:
         values += [row["critical"] for row in curve if row.get("critical")]
         values += [0.0] if panel == "first" or not values else []
         low, high = min(values), max(values)
-        margin = 0.08 * (high - low) or abs(high) / 10 or 1.0
+        margin = _AXIS_MARGIN * (high - low) or abs(high) / 10 or 1.0
         found |= {f"{panel}_low": low - margin, f"{panel}_high": high + margin}
     return found
 
@@ -213,10 +217,8 @@ def only(panel: str) -> Spec:
 
 def plots(view: View, ink: str) -> Spec:
     both = [_first_stage_plot(view), _effect_plot(view, ink)]
-    own_colours = {
-        "color": "independent",
-        "fill": "independent",
-    }  # So the legend stays by its plot.
+    # Independent colour scales keep the legend beside its own plot.
+    own_colours = {"color": "independent", "fill": "independent"}
     return {"hconcat": both, "spacing": 24, "resolve": {"scale": own_colours}}
 
 

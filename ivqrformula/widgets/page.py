@@ -1,4 +1,4 @@
-"""The explorer's sentences and tables."""
+"""The explorer's sentences and tables. They never claim more than the fit's warnings allow."""
 
 from __future__ import annotations
 
@@ -10,9 +10,6 @@ from ..tables.cells import Entry, Name, Number
 from ..tables.html import escaped
 from ..tables.summary import Table, without_code
 from .session import Point, View
-
-# --------------------------------------------------------------------------------------------------
-# The explorer's words for one quantile. They never say more than the notes allow.
 
 _LONG_FORMULA = 80  # Characters. More may not fit the box, so it is repeated in full.
 

@@ -32,93 +32,6 @@ from ..results.summaries import absorbed_lines
 from ..sampling.reference import TestStatistic
 from ..tables.cells import Number, Style, spelled
 
-# --------------------------------------------------------------------------------------------------
-# What the explorer shows of one quantile, read from its snapshot.
-
-
-class TermResult(NamedTuple):
-    """A coefficient, or the joint test of several coefficients, which has no standard error."""
-
-    value: float
-    error: float
-    pvalue: float
-    test: TestStatistic | None = None
-
-    def numbers(self, term: object) -> list[Number]:
-        """Its cells in a table. Those of one `term` share their decimals."""
-        value = Number(self.value, term)
-        if self.test and math.isnan(self.value):
-            value = Number(self.statistic(), role="ratio")
-        return [value, Number(self.error, term, role="error"), Number(self.pvalue, role="pvalue")]
-
-    def statistic(self, level: float | None = None) -> float:
-        """The test's statistic over its degrees of freedom; or at a `level`, its critical value."""
-        if self.test is None or math.isnan(self.test.value):
-            return math.nan
-        return (self.test.at_critical_value(level) if level else self.test).per_restriction
-
-    def spell(self, mean: TermResult, *values: float) -> list[str]:
-        """Values with the decimals that a table gives this reading beside its 2SLS `mean`."""
-        ends = [Number(value, "term", role="end") for value in values]
-        cells, _ = spelled([ends, self.numbers("term") + mean.numbers("term")], Style())
-        return [cell.data.replace("inf", "∞").replace("-", "−") for cell in cells]
-
-
-class Point(NamedTuple):
-    """Both stages of one endogenous regressor."""
-
-    fit: FitState
-    stage: StageState
-    notes: tuple[Note, ...]  # Those of the fit, found before the point is shown.
-    effect: TermResult
-    terms: dict[str, TermResult]
-
-    @property
-    def tau(self) -> float:
-        return self.fit.tau
-
-    @property
-    def stage_estimates(self) -> Estimates:
-        return next(iter(self.stage.equations.values())).estimates
-
-    @property
-    def effect_warnings(self) -> list[Note]:
-        return [note for note in self.notes if note.is_doubt]
-
-    @property
-    def stage_warnings(self) -> list[Note]:
-        return self.fit.stage_warnings(self.stage)
-
-    @property
-    def warnings(self) -> list[Note]:
-        return list(dict.fromkeys(self.stage_warnings + self.effect_warnings))
-
-    @property
-    def remarks(self) -> list[str]:
-        """What was done for the user, and how to read the first stage."""
-        notes: list[Note] = [*self.notes, *self.stage.notes]
-        return absorbed_lines(self.fit.model) + [note for note in notes if not note.is_doubt]
-
-
-def read_point(
-    fit: FitState, shown: StageState, endog: str, columns: dict[str, list[str]]
-) -> Point:
-    """`columns` are those of each term of the instruments."""
-    equation = shown.equations[endog]
-    stage, terms = equation.estimates, {}
-    for term, names in columns.items():
-        value, error, test = math.nan, math.nan, equation.wald_test(names)
-        if len(names) == 1:
-            at = list(stage.names).index(names[0])
-            value, error = stage.values[at], stage.errors[at]
-        terms[term] = TermResult(value, error, test.pvalue, test)
-    effect = TermResult(*fit.estimates.frame().loc[endog].iloc[:3])
-    return Point(fit, shown, fit.notes_beside(shown), effect, terms)
-
-
-# --------------------------------------------------------------------------------------------------
-# The explorer's fits of one model, cached.
-
 _MOST_CURVES = 6  # More would be a tangle, so they become one joint test.
 _ALL = "all instruments"
 
@@ -299,3 +212,87 @@ class View(NamedTuple):
 
     def _job(self, method: Callable[..., None], *arguments: Any) -> Job:
         return Job((self.session, method.__name__, *arguments), partial(method, *arguments))
+
+
+# --------------------------------------------------------------------------------------------------
+# The numbers that the explorer shows for one quantile.
+
+
+class TermResult(NamedTuple):
+    """A coefficient, or the joint test of several coefficients, which has no standard error."""
+
+    value: float
+    error: float
+    pvalue: float
+    test: TestStatistic | None = None
+
+    def numbers(self, term: object) -> list[Number]:
+        """Its cells in a table. Those of one `term` share their decimals."""
+        value = Number(self.value, term)
+        if self.test and math.isnan(self.value):
+            value = Number(self.statistic(), role="ratio")
+        return [value, Number(self.error, term, role="error"), Number(self.pvalue, role="pvalue")]
+
+    def statistic(self, level: float | None = None) -> float:
+        """The test's statistic over its degrees of freedom; or at a `level`, its critical value."""
+        if self.test is None or math.isnan(self.test.value):
+            return math.nan
+        return (self.test.at_critical_value(level) if level else self.test).per_restriction
+
+    def spell(self, mean: TermResult, *values: float) -> list[str]:
+        """Values with the decimals that a table gives this reading beside its 2SLS `mean`."""
+        ends = [Number(value, "term", role="end") for value in values]
+        cells, _ = spelled([ends, self.numbers("term") + mean.numbers("term")], Style())
+        return [cell.data.replace("inf", "∞").replace("-", "−") for cell in cells]
+
+
+class Point(NamedTuple):
+    """Both stages of one endogenous regressor."""
+
+    fit: FitState
+    stage: StageState
+    notes: tuple[Note, ...]  # Those of the fit, found before the point is shown.
+    effect: TermResult
+    terms: dict[str, TermResult]
+
+    @property
+    def tau(self) -> float:
+        return self.fit.tau
+
+    @property
+    def stage_estimates(self) -> Estimates:
+        return next(iter(self.stage.equations.values())).estimates
+
+    @property
+    def effect_warnings(self) -> list[Note]:
+        return [note for note in self.notes if note.is_doubt]
+
+    @property
+    def stage_warnings(self) -> list[Note]:
+        return self.fit.stage_warnings(self.stage)
+
+    @property
+    def warnings(self) -> list[Note]:
+        return list(dict.fromkeys(self.stage_warnings + self.effect_warnings))
+
+    @property
+    def remarks(self) -> list[str]:
+        """What was done for the user, and how to read the first stage."""
+        notes: list[Note] = [*self.notes, *self.stage.notes]
+        return absorbed_lines(self.fit.model) + [note for note in notes if not note.is_doubt]
+
+
+def read_point(
+    fit: FitState, shown: StageState, endog: str, columns: dict[str, list[str]]
+) -> Point:
+    """`columns` are those of each term of the instruments."""
+    equation = shown.equations[endog]
+    stage, terms = equation.estimates, {}
+    for term, names in columns.items():
+        value, error, test = math.nan, math.nan, equation.wald_test(names)
+        if len(names) == 1:
+            at = list(stage.names).index(names[0])
+            value, error = stage.values[at], stage.errors[at]
+        terms[term] = TermResult(value, error, test.pvalue, test)
+    effect = TermResult(*fit.estimates.frame().loc[endog].iloc[:3])
+    return Point(fit, shown, fit.notes_beside(shown), effect, terms)

@@ -15,9 +15,6 @@ from ..errors import WARNINGS_ARE_SHOWN_AS_NOTES
 from ..parallel import Cancelled, checkpoint, limited
 from .session import Job
 
-# --------------------------------------------------------------------------------------------------
-# One background thread that works through whatever is wanted most just now.
-
 _PATIENCE = 0.05  # Seconds. A job that is nearly done is not worth throwing away.
 _WORKERS: weakref.WeakSet[Worker] = weakref.WeakSet()
 

@@ -1,4 +1,4 @@
-"""nlcom, difference, to_frame and robust_band, and the doubts that travel with them."""
+"""nlcom, difference, to_frame and robust_band, and the warnings printed with them."""
 
 import maketables
 import numpy as np
@@ -73,7 +73,7 @@ def test_to_frame_has_both_stages_and_the_codes(process):
     assert set(second.notes) == {"weak-instruments"} and set(frame.loc[0.25].notes) == {""}
 
 
-def test_a_doubt_travels_with_the_number(card, process):
+def test_a_warning_is_printed_with_the_number(card, process):
     fit = IVQR.from_formula(INTERACTION, card).fit(0.25)
     for frame in (fit.lincom("educ:black").round(3), fit.nlcom("exp(educ)")):
         assert "rival value" in str(frame) and "rival value" in frame._repr_html_()
