@@ -55,13 +55,13 @@ def test_a_process_shows_the_other_quantiles_as_usual():
     assert fits[0.05].plot_profile().lines
 
 
-def test_the_explorer_says_that_a_quantile_is_not_resolved():
+def test_the_explorer_says_that_a_quantile_is_not_identified():
     ui = explore(f"{SIMPLE} | firm", simulate_panel(20, 20), taus=[0.05, 0.3], tau=0.05)
     ui.wait()
-    assert "too few to resolve" in ui._details.value and "interval" not in ui._headline.value
+    assert "too few to resolve" in ui._details.value and "CI" not in ui._headline.value
     ui.tau = 0.3
     ui.wait()
-    assert "95% interval" in ui._headline.value
+    assert "95% CI" in ui._headline.value
     ui.close()
 
 
