@@ -31,7 +31,8 @@ def test_first_stage_plot_leaves_insignificant_markers_hollow(process):
         line for line in process.plot_first_stage("nearc2").lines if line.get_marker() == "o"
     )
     weak = [fit.tau for fit in process if fit.first_stage.test("nearc2").pval > 0.05]
-    assert list(hollow.get_xdata()) == weak and 0 < len(weak) < 3
+    assert list(hollow.get_xdata()) == weak
+    assert 0 < len(weak) < 3
     assert hollow.get_markerfacecolor() == "white" != filled.get_markerfacecolor()
 
 
@@ -79,10 +80,8 @@ def test_legends_fit_a_narrow_column(data):
         figure, ax = plt.subplots(figsize=(3.4, 3), layout="constrained")
         draw(ax=ax)
         figure.canvas.draw()
-        assert (
-            ax.get_legend().get_window_extent().x1 <= figure.bbox.x1
-            and ax.get_position().width > 0.7
-        )
+        assert ax.get_legend().get_window_extent().x1 <= figure.bbox.x1
+        assert ax.get_position().width > 0.7
 
 
 def legend(ax):
@@ -110,10 +109,12 @@ def test_two_subsamples_share_axes(data):
     men, women = (IVQR.from_formula(SIMPLE, data[at::2]).fit_process([0.4, 0.6]) for at in (0, 1))
     ax = women.plot(ax=men.plot(label="Men"), label="Women", labels={"d": "school"})
     curves = {line.get_label(): line.get_color() for line in ax.lines}
-    assert curves["Men"] != curves["Women"] and {"Men", "Women"} < legend(ax)
+    assert curves["Men"] != curves["Women"]
+    assert {"Men", "Women"} < legend(ax)
     assert ax.get_ylabel() == "Effect of school"
     ax = men.plot_first_stage(color=["red", "blue"], label="Men", labels={"z1": "Near"})
-    assert {"Men: Near", "Men: z2"} < legend(ax) and ax.lines[0].get_color() == "red"
+    assert {"Men: Near", "Men: z2"} < legend(ax)
+    assert ax.lines[0].get_color() == "red"
 
 
 def test_the_legend_is_low_in_a_journals_column(process):

@@ -29,7 +29,8 @@ def test_lincom_by_hand(process):
 def test_a_combination_has_bands_tests_and_a_plot(process):
     text = "d + d:x - 1"
     frame, band = process.lincom(text), process.lincom(text, uniform=True)
-    assert (band.lower < frame.lower).all() and band.estimate.equals(frame.estimate)
+    assert (band.lower < frame.lower).all()
+    assert band.estimate.equals(frame.estimate)
     assert process.test("no_effect", param=text).stat == pytest.approx(
         (frame.estimate / frame.std_error).max()
     )
@@ -83,14 +84,12 @@ def test_intervals_cover():
 def test_rearrangement_sorts_each_row(process):
     new = pd.DataFrame({"x": np.linspace(-9, 9, 7), "d": np.linspace(9, -9, 7)}, list("abcdefg"))
     raw = process.predict(data=new)
-    assert raw[0.7].equals(process[0.7].predict(data=new).predictions) and (
-        raw.diff(axis=1) < 0
-    ).any(axis=None)
+    assert raw[0.7].equals(process[0.7].predict(data=new).predictions)
+    assert (raw.diff(axis=1) < 0).any(axis=None)
     np.testing.assert_array_equal(process.predict(data=new, rearrange=True), np.sort(raw))
     blocks = process.predict(data=new, rearrange=True, level=0.9)
-    assert (blocks["lower"] < blocks["predictions"]).all(axis=None) and list(
-        blocks["upper"]
-    ) == process.taus
+    assert (blocks["lower"] < blocks["predictions"]).all(axis=None)
+    assert list(blocks["upper"]) == process.taus
 
 
 def test_habits_from_linearmodels(data, process):
@@ -99,9 +98,12 @@ def test_habits_from_linearmodels(data, process):
     np.testing.assert_allclose(model.weights.ndarray, model.to_2sls().weights.ndarray)
     assert list(np.flatnonzero(model.isnull)) == [3]
     fit = model.fit(cov_type="heteroskedastic", debiased=False)
-    assert fit.cov.equals(model.fit().cov) and fit.cov_type == "robust"
+    assert fit.cov.equals(model.fit().cov)
+    assert fit.cov_type == "robust"
     assert model.fit(cov_type="one-way", clusters=data.index // 9).cov_type == "clustered"
-    assert 0.1 + 0.2 in process and 0.5 not in process and "a" not in process
+    assert 0.1 + 0.2 in process
+    assert 0.5 not in process
+    assert "a" not in process
     for name, ours in [
         ("sargan", "j_stat"),
         ("wu_hausman", "exogeneity"),

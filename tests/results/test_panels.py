@@ -66,7 +66,8 @@ def test_estimates_effects_and_predictions_are_those_of_dummies(panel, options):
         IVQR.from_formula(each.replace(" + z2", ""), panel).fit(0.4137, **options)
         for each in (PANEL, DUMMIES)
     )
-    assert list(ours.params.index) == ["x", "d"] and "firm (25), year (24)" in str(ours)
+    assert list(ours.params.index) == ["x", "d"]
+    assert "firm (25), year (24)" in str(ours)
     np.testing.assert_allclose(ours.params, theirs.params[["x", "d"]], rtol=1e-5)
     np.testing.assert_allclose(ours.std_errors, theirs.std_errors[["x", "d"]], rtol=0.05)
     effects = sum(ours.fixed_effects[name][panel[name]].to_numpy() for name in ("firm", "year"))
@@ -118,20 +119,17 @@ def test_2sls_and_constant_weights_match_linearmodels(formula, options):
 def test_everything_works_with_effects(panel, options):
     fits = IVQR.from_formula(PANEL, panel).fit_process([0.3, 0.7], progress=False, **options)
     fit = fits[0.3]
-    assert (
-        1 in fit.robust_conf_set(0.999)
-        and 0.5 not in fit.robust_conf_set()
-        and fit.j_stat.pval > 0.001
-    )
-    assert fit.first_stage.robust_test().pval < 0.01 and "Absorbed" in str(fit.first_stage)
+    assert 1 in fit.robust_conf_set(0.999)
+    assert 0.5 not in fit.robust_conf_set()
+    assert fit.j_stat.pval > 0.001
+    assert fit.first_stage.robust_test().pval < 0.01
+    assert "Absorbed" in str(fit.first_stage)
     for density in ("window", "kernel", "sparsity"):
         stage = fit.fit_first_stage(density)
         assert abs(stage.params.d.z2 - 1) < 3.5 * stage.std_errors.d.z2
     assert fits.test("no_effect").pval < 0.001 < fits.test("constant").pval
-    assert (
-        fits.test("exogeneity").stat > 1
-        and fits.first_stage_test("z2", hypothesis="constant").pval > 0.001
-    )
+    assert fits.test("exogeneity").stat > 1
+    assert fits.first_stage_test("z2", hypothesis="constant").pval > 0.001
     np.testing.assert_allclose(np.diag(fits.cov), fits.std_errors.to_numpy().ravel() ** 2)
     assert fit.lincom("d").std_error.item() == pytest.approx(fit.std_errors.d)
 
@@ -139,7 +137,8 @@ def test_everything_works_with_effects(panel, options):
 def test_the_explorer_absorbs(panel):
     ui = explore("y ~ [d ~ z1 + z2] | firm", panel.eval("y = y - x"), taus=[0.5])
     ui.wait()
-    assert f"{ui.results.params.d:.3f}" in ui._details.value and "firm (25)" in ui._details.value
+    assert f"{ui.results.params.d:.3f}" in ui._details.value
+    assert "firm (25)" in ui._details.value
     ui.close()
 
 
@@ -169,7 +168,8 @@ def test_interacted_effects_singletons_and_explained_variables(panel):
         "y ~ x + [d ~ z1] | C(cell) + year", data[2:].eval("cell = 2 * firm + half")
     ).fit(0.41)
     np.testing.assert_allclose(fit.params, same.params, rtol=1e-6)
-    assert fit.notes[0].startswith("Dropped 2 singleton observations") and fit.nobs == len(data) - 2
+    assert fit.notes[0].startswith("Dropped 2 singleton observations")
+    assert fit.nobs == len(data) - 2
     assert fit.fixed_effects["firm^half"].index.names == ["firm", "half"]
     with pytest.raises(DataError, match="fixed effects"):
         IVQR.from_formula("y ~ x + [size ~ z1] | firm", data)
@@ -197,7 +197,8 @@ def test_a_control_with_many_levels_is_absorbed_and_keeps_its_coefficients(monke
     assert (
         len(IVQR.from_formula("y ~ C(firm)", data).fit(0.41).params) == 30
     )  # Nothing else is left.
-    assert list(absorbed.fixed_effects) == ["C(firm)"] and not dummies.fixed_effects
+    assert list(absorbed.fixed_effects) == ["C(firm)"]
+    assert not dummies.fixed_effects
     pd.testing.assert_series_equal(absorbed.params, dummies.params, atol=1e-5)
     assert (absorbed.std_errors / dummies.std_errors).median() == pytest.approx(1, abs=0.3)
     assert absorbed.wald_test("C(firm)[T.3] = 0").stat == pytest.approx(
@@ -235,14 +236,16 @@ def test_an_absorbed_dummy_works_wherever_a_name_does(monkeypatch):
     for model in ("2SLS", "tau=0.412"):
         assert_close(lambda table, model=model: table.to_frame()[model])
     fits, stage = ours.process, ours.process[0.412].first_stage
-    assert fits[0.412].fixed_effects and list(fits.cov.loc[0.412].index) == list(fits.params)
+    assert fits[0.412].fixed_effects
+    assert list(fits.cov.loc[0.412].index) == list(fits.params)
     np.testing.assert_allclose(fits.cov.loc[0.612][0.612], fits[0.612].cov, atol=1e-12)
     between = [each.process.cov.loc[(0.412, name), (0.612, name)] for each in (ours, theirs)]
     assert between[0] == pytest.approx(between[1], rel=0.25)
     assert fits.test("no_effect", param=name).stat == pytest.approx(
         (fits.params / fits.std_errors)[name].abs().max()
     )
-    assert (fits.conf_band(param=name).upper > fits.lincom(name).upper).all() and fits.plot(name)
+    assert (fits.conf_band(param=name).upper > fits.lincom(name).upper).all()
+    assert fits.plot(name)
     np.testing.assert_allclose(stage.params, theirs.process[0.412].first_stage.params, atol=1e-3)
     np.testing.assert_allclose(stage.individual["d"].std_errors, stage.std_errors.d)
 

@@ -64,20 +64,22 @@ def test_after_a_bootstrap_both_use_the_draws(data):
 
 def test_to_frame_has_both_stages_and_the_codes(process):
     frame, fit = process.to_frame(0.9), process[0.1]
-    assert frame.index.names == ["tau", "stage", "term"] and frame.loc[0.1].equals(
-        fit.to_frame(0.9)
-    )
+    assert frame.index.names == ["tau", "stage", "term"]
+    assert frame.loc[0.1].equals(fit.to_frame(0.9))
     second, first = frame.loc[0.1].loc["Second stage"], frame.loc[0.1].loc["First stage: educ"]
     np.testing.assert_allclose(second[["lower", "upper"]], fit.conf_int(0.9))
     np.testing.assert_allclose(first.std_error, fit.first_stage.std_errors.educ)
-    assert set(second.notes) == {"weak-instruments"} and set(frame.loc[0.25].notes) == {""}
+    assert set(second.notes) == {"weak-instruments"}
+    assert set(frame.loc[0.25].notes) == {""}
 
 
 def test_a_warning_is_printed_with_the_number(card, process):
     fit = IVQR.from_formula(INTERACTION, card).fit(0.25)
     for frame in (fit.lincom("educ:black").round(3), fit.nlcom("exp(educ)")):
-        assert "rival value" in str(frame) and "rival value" in frame._repr_html_()
-        assert frame.to_numpy().dtype == float and frame.attrs["notes"]
+        assert "rival value" in str(frame)
+        assert "rival value" in frame._repr_html_()
+        assert frame.to_numpy().dtype == float
+        assert frame.attrs["notes"]
     for frame in (process.lincom("educ"), process.difference(0.75, 0.1)):
         assert "Warning at tau = 0.1: The instruments are weak" in str(frame)
     assert "Warning" not in str(process.difference(0.75, 0.25))
@@ -103,5 +105,8 @@ def test_who_is_at_the_quantile(process, card):
 def test_stargazer_prints_no_least_squares_statistic(process):
     fit = process[0.25]
     text = Stargazer([fit]).render_latex()
-    assert f"{fit.params.educ:.3f}$^{{***}}$" in text and f"({fit.std_errors.educ:.3f})" in text
-    assert "nan" not in text and "F Statistic" not in text and "3010" in text
+    assert f"{fit.params.educ:.3f}$^{{***}}$" in text
+    assert f"({fit.std_errors.educ:.3f})" in text
+    assert "nan" not in text
+    assert "F Statistic" not in text
+    assert "3010" in text

@@ -12,7 +12,8 @@ def test_members_behave_like_linearmodels(example, card):
     fit, theirs = example.fit(0.25), example.to_2sls().fit()
     for name in ("params", "std_errors", "tstats", "pvalues", "cov", "resids", "fitted_values"):
         ours, expected = getattr(fit, name), getattr(theirs, name)
-        assert type(ours) is type(expected) and ours.index.equals(expected.index)
+        assert type(ours) is type(expected)
+        assert ours.index.equals(expected.index)
     np.testing.assert_allclose(fit.pvalues, 2 * norm.sf(abs(fit.params / fit.std_errors)))
     np.testing.assert_allclose(
         fit.conf_int(0.9).upper, fit.params + norm.ppf(0.95) * fit.std_errors
@@ -57,6 +58,8 @@ def test_maketables(example):
     fit = example.fit(0.25)
     table = maketables.ETable([example.to_2sls().fit(), fit]).df
     column = " ".join(table.iloc[:, 1])
-    assert f"{fit.params.educ:.3f}" in column and f"({fit.std_errors.educ:.3f})" in column
-    assert "3,010" in column and "0.25" in column
+    assert f"{fit.params.educ:.3f}" in column
+    assert f"({fit.std_errors.educ:.3f})" in column
+    assert "3,010" in column
+    assert "0.25" in column
     assert "0.278" in " ".join(table.iloc[:, 0])

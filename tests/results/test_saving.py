@@ -97,11 +97,12 @@ def test_the_dummies_of_a_large_factor_keep_their_names(tmp_path):
     model = IVQR.from_formula("y ~ x + C(firm) + [d ~ z1]", simulate_panel(505, 3))
     (fit := model.fit(method="smoothed")).save(tmp_path / "fit.json")
     loaded, gap = load(tmp_path / "fit.json"), "C(firm)[T.7] - C(firm)[T.9]"
-    assert loaded.cov.equals(fit.cov) and loaded.lincom(gap).equals(fit.lincom(gap))
+    assert loaded.cov.equals(fit.cov)
+    assert loaded.lincom(gap).equals(fit.lincom(gap))
     assert (tmp_path / "fit.json").stat().st_size < 100_000
 
 
-def test_a_file_is_small_and_holds_no_rows(savings, tmp_path):
+def test_a_file_is_small_and_holds_no_observations(savings, tmp_path):
     IVQR.from_formula(SAVINGS, savings).fit_process([0.25, 0.5]).save(tmp_path / "a.json")
     assert (tmp_path / "a.json").stat().st_size < 50_000
 
@@ -123,7 +124,8 @@ def test_version_1_opens():
     pd.testing.assert_frame_equal(
         process.to_frame(), expected, check_dtype=False, check_index_type=False
     )
-    assert process.cov.shape == (6, 6) and process.plot(uniform=True, robust=True).lines
+    assert process.cov.shape == (6, 6)
+    assert process.plot(uniform=True, robust=True).lines
     assert "Weak-IV 95% CI" in str(
         ivqrformula.table([process, load(VERSION_1 / "fit_version_1.json")])
     )
@@ -180,7 +182,8 @@ def test_a_failed_write_leaves_the_old_file(saved, tmp_path, monkeypatch):
     monkeypatch.setattr("os.fsync", full)
     with pytest.raises(OSError, match="No space"):
         saved.save(path)
-    assert path.read_text() == "old" and list(tmp_path.iterdir()) == [path]
+    assert path.read_text() == "old"
+    assert list(tmp_path.iterdir()) == [path]
 
 
 def test_a_tilde_is_the_home_folder(saved, tmp_path, monkeypatch):

@@ -31,7 +31,8 @@ def test_size_and_power():
     mean = rejection_rates(location_scale(a=1), 500, draws=10, **options)
     assert mean.rate.min() >= 0.7
     spread = rejection_rates(location_scale(b=1), 1000, draws=80, **options).set_index("test").rate
-    assert spread["2sls"] < 0.15 and spread["capped"] > 0.35
+    assert spread["2sls"] < 0.15
+    assert spread["capped"] > 0.35
 
 
 @pytest.mark.parametrize("design", [location_scale(b=0.5), *map(appendix_example, (1, 2, 3))])

@@ -18,8 +18,11 @@ def table(example):
 
 def test_comparison_prints_stars_and_hides_controls(example):
     text = str(example.compare([0.5], controls=["exp"]).summary)
-    assert "0.278***" in text and "(0.038)" in text and "0.183** " in text
-    assert "\nexp " in text and "\nblack " not in text
+    assert "0.278***" in text
+    assert "(0.038)" in text
+    assert "0.183** " in text
+    assert "\nexp " in text
+    assert "\nblack " not in text
     assert "\nexp " not in str(example.compare([0.5], controls=False))
 
 
@@ -30,8 +33,11 @@ def test_names_stay_text(data):
     fit = model.fit()
     for result in (fit, fit.first_stage, model.compare([0.5])):
         html, latex = result._repr_html_(), result.summary.as_latex()
-        assert "&lt;b&gt;a&amp;b&lt;/b&gt;" in html and "<b>" not in html and "$x$" not in html
-        assert r"50\%\_\$x\$" in latex and r"\textless{}b\textgreater{}a\&b" in latex
+        assert "&lt;b&gt;a&amp;b&lt;/b&gt;" in html
+        assert "<b>" not in html
+        assert "$x$" not in html
+        assert r"50\%\_\$x\$" in latex
+        assert r"\textless{}b\textgreater{}a\&b" in latex
         cells = [cell for row in csv.reader(io.StringIO(result.summary.as_csv())) for cell in row]
         assert "<b>a&b</b>" in cells
         assert not any(cell.startswith(("=", "@")) for cell in cells)
@@ -45,7 +51,8 @@ def test_decimal_points_line_up_whatever_the_stars(table):
         if re.search(r"\d\.\d{3}", line)
     ]
     places = {m.start() for line in lines for m in re.finditer(r"\.\d{3}(?!\d)", line)}
-    assert len(lines) == 20 and len(places) == 3
+    assert len(lines) == 20
+    assert len(places) == 3
 
 
 @pytest.mark.parametrize("form", ["as_text", "as_html", "as_latex"])
@@ -54,26 +61,26 @@ def test_every_form_takes_the_options(table, form):
     text = render(
         digits=2, labels={"educ": "R&D"}, caption="Returns", label="tab:1", notes="Source: NLS"
     )
-    assert (
-        "0.28" in text
-        and "0.278" not in text
-        and "educ" not in text
-        and "R&D" in text.replace("&amp;", "&").replace("\\&", "&")
-    )
-    assert "Returns" in text and "Source: NLS" in text and "weights" not in text
-    assert (
-        "*" not in render(stars=False)
-        and "0.001" in render(stars=[0.001])
-        and "**" not in render(stars=[0.001])
-    )
-    assert "parentheses" in render() and "parentheses" not in render(notes=False)
+    assert "0.28" in text
+    assert "0.278" not in text
+    assert "educ" not in text
+    assert "R&D" in text.replace("&amp;", "&").replace("\\&", "&")
+    assert "Returns" in text
+    assert "Source: NLS" in text
+    assert "weights" not in text
+    assert "*" not in render(stars=False)
+    assert "0.001" in render(stars=[0.001])
+    assert "**" not in render(stars=[0.001])
+    assert "parentheses" in render()
+    assert "parentheses" not in render(notes=False)
     with pytest.raises(OptionError, match="digits"):
         render(digit=3)
 
 
-def test_dollars_have_commas_and_small_errors_show(savings, card):
+def test_dollars_have_commas_and_small_standard_errors_show(savings, card):
     dollars = IVQR.from_formula(SAVINGS, savings.assign(nettfa=1000 * savings.nettfa)).fit(0.9)
-    assert f" {dollars.params.p401k:,.0f} " in str(dollars) and "e+" not in str(dollars)
+    assert f" {dollars.params.p401k:,.0f} " in str(dollars)
+    assert "e+" not in str(dollars)
     fit = IVQR.from_formula("lwage ~ I(100 * exp**2) + [educ ~ nearc4]", card).fit()
     assert float(fit.summary.tables[1][2][2].data) == pytest.approx(
         fit.std_errors.iloc[1], rel=0.05
@@ -81,11 +88,13 @@ def test_dollars_have_commas_and_small_errors_show(savings, card):
 
 
 def test_tiny_pvalues_are_not_zero(example):
-    assert "<0.001" in str(example.fit()) and "$<$0.001" in example.fit().summary.as_latex()
+    assert "<0.001" in str(example.fit())
+    assert "$<$0.001" in example.fit().summary.as_latex()
 
 
 def test_tau_is_a_letter_where_it_can_be_printed(table, monkeypatch):
-    assert "τ = 0.25" in table.summary.as_html() and r"$\tau = 0.25$" in table.summary.as_latex()
+    assert "τ = 0.25" in table.summary.as_html()
+    assert r"$\tau = 0.25$" in table.summary.as_latex()
     monkeypatch.setattr("locale.getpreferredencoding", lambda _: "cp1252")
     assert b"tau = 0.25" in str(table).encode("cp1252")
 
@@ -93,7 +102,8 @@ def test_tau_is_a_letter_where_it_can_be_printed(table, monkeypatch):
 def test_footnotes_name_no_code(paper):
     fit = paper.fit(0.5)
     assert "weak_iv_conf_int()" in fit.notes[0]
-    assert "Note: A rival value" in str(fit) and "()" not in str(fit)
+    assert "Note: A rival value" in str(fit)
+    assert "()" not in str(fit)
 
 
 def test_the_contract_of_linearmodels_summary(example):
@@ -107,7 +117,9 @@ def test_the_contract_of_linearmodels_summary(example):
     summary.add_extra_txt(["Mine & only mine"])
     summary.tables.append(SimpleTable([["appended", 1]]))
     for text in (summary.as_text(), summary.as_html(), summary.as_latex(), summary.as_csv()):
-        assert "only mine" in text and "appended" in text and "Instruments" not in text
+        assert "only mine" in text
+        assert "appended" in text
+        assert "Instruments" not in text
     summary.extra_txt = None
     assert "mine" not in str(summary)
 

@@ -27,7 +27,8 @@ def test_each_column_holds_its_own_fit(fits):
     assert [cell.rstrip("*") for cell in found["educ"]] == [
         f"{fit.params.educ:.3f}" for fit in every
     ]
-    assert found["exp"][3] == "" and found["Controls"] == ["Yes", "Yes", "Yes", "No"]
+    assert found["exp"][3] == ""
+    assert found["Controls"] == ["Yes", "Yes", "Yes", "No"]
     assert found["Observations"] == ["3,010"] * 3 + ["2,307"]
     assert found["Clusters"] == ["11", "", "", ""]
     assert found["First-stage F"][2] == f"{quartile.first_stage.f_statistic:.1f}"
@@ -42,11 +43,14 @@ def test_two_stage_strength_is_linearmodels(example):
 
 def test_a_fit_with_a_warning_has_a_footnote_in_every_format(fits):
     summary, words = table(fits), "The instruments are weak at this quantile."
-    assert "τ = 0.1[a]" in str(summary) and "0.25[" not in str(summary)
-    assert "<sup>a</sup>" in summary.as_html() and r"\textsuperscript{a}" in summary.as_latex()
+    assert "τ = 0.1[a]" in str(summary)
+    assert "0.25[" not in str(summary)
+    assert "<sup>a</sup>" in summary.as_html()
+    assert r"\textsuperscript{a}" in summary.as_latex()
     for text in (summary.as_csv(), summary.as_html(notes="Mine."), summary.as_latex(notes="Mine.")):
         assert words in text
-    assert "[a]" not in summary.as_text(notes=False) and summary.as_html().count("<p ") == 1
+    assert "[a]" not in summary.as_text(notes=False)
+    assert summary.as_html().count("<p ") == 1
 
 
 def test_keep_drop_and_labels(fits):
@@ -67,7 +71,8 @@ def test_absorbed_effects_get_a_row_each():
     data = simulate_panel()
     formulas = [SIMPLE, f"{SIMPLE} | firm", f"{SIMPLE} | firm + year"]
     found = rows(table([IVQR.from_formula(each, data).fit(method="smoothed") for each in formulas]))
-    assert found["firm effects"] == ["No", "Yes", "Yes"] and found["year effects"] == [
+    assert found["firm effects"] == ["No", "Yes", "Yes"]
+    assert found["year effects"] == [
         "No",
         "No",
         "Yes",
@@ -76,8 +81,10 @@ def test_absorbed_effects_get_a_row_each():
 
 def test_names_over_columns_stay_text(fits):
     summary = table({"<b>=50%</b>": fits["White"], "=A1": fits["All"]})
-    assert "<b>" not in summary.as_html() and r"50\%" in summary.as_latex()
-    assert "'=A1,'=A1" in summary.as_csv() and 'colspan="2"' in summary.as_html()
+    assert "<b>" not in summary.as_html()
+    assert r"50\%" in summary.as_latex()
+    assert "'=A1,'=A1" in summary.as_csv()
+    assert 'colspan="2"' in summary.as_html()
 
 
 @pytest.fixture(scope="module")
@@ -103,6 +110,6 @@ def test_six_columns_fit_the_page(dollars, fits, tmp_path):
     (tmp_path / "a.tex").write_text(rf"{page}\begin{{document}}{body}\end{{document}}", "utf-8")
     command = ["pdflatex", "-halt-on-error", "a.tex"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, stdin=subprocess.DEVNULL)
-    assert (
-        done.returncode == 0 and b"Overfull" not in done.stdout and b"too large" not in done.stdout
-    )
+    assert done.returncode == 0
+    assert b"Overfull" not in done.stdout
+    assert b"too large" not in done.stdout

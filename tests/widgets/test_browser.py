@@ -123,4 +123,5 @@ def test_the_saved_page_works_offline_and_keeps_names_as_text(tmp_path, data):
         expect(page.locator("svg")).to_contain_text(f"{expected:.2f}")
         page.locator(".mark-symbol.role-mark path").first.hover(force=True)
         expect(page.locator("#vg-tooltip-element")).to_contain_text("<img src=x")
-        assert not troubles and not page.locator("img").count()
+        assert not troubles
+        assert not page.locator("img").count()

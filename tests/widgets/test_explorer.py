@@ -56,13 +56,15 @@ def test_the_slider_refits_and_redraws(ui, example):
     change(ui, "Quantile τ", 0.31)
     expected = example.fit(0.31)
     assert ui.tau == 0.31
-    assert ui.results.params.equals(expected.params) and ui.results.cov.equals(expected.cov)
+    assert ui.results.params.equals(expected.params)
+    assert ui.results.cov.equals(expected.cov)
     assert f"{expected.first_stage.params.educ.nearc2:.3f}" in text(ui)
     drawn = marks(ui).query("tau == 0.31")
     np.testing.assert_allclose(drawn[["lower", "upper"]], expected.first_stage.conf_int()[-2:])
     assert (drawn.window == expected.first_stage.bandwidth).all()
     first, ui.tau = ui.results, 0.5
-    assert control(ui, "Quantile τ").value == 0.5 and "at τ = 0.5:" in text(ui)
+    assert control(ui, "Quantile τ").value == 0.5
+    assert "at τ = 0.5:" in text(ui)
     ui.tau = 0.31
     assert ui.results is first
     ui.tau = 0.333  # Between the slider's steps.
@@ -108,7 +110,8 @@ def test_the_headline_says_no_more_than_the_notes_allow(paper):
     widget.wait()
     assert "The first-stage tests are not reliable" in text(widget)
     assert f"). Warning: {widget.results.notes[0].brief}" in text(widget)
-    assert "significant" not in text(widget) and "quantiles cross" in text(widget)
+    assert "significant" not in text(widget)
+    assert "quantiles cross" in text(widget)
     assert set(marks(widget).state) == set(marks(widget, "effect").state) == {"warning"}
     widget.close()
 
@@ -130,9 +133,8 @@ def test_clusters_and_unbounded_sets_are_named():
     widget = explore(SIMPLE, data, taus=[0.5], cov_type="clustered", clusters="firm")
     widget.wait()
     assert "400 observations and clustered standard errors (40 clusters)" in text(widget)
-    assert "weak-IV-robust CI: −∞ to ∞" in text(widget) and json.dumps(
-        widget._chart.picture, allow_nan=False
-    )
+    assert "weak-IV-robust CI: −∞ to ∞" in text(widget)
+    assert json.dumps(widget._chart.picture, allow_nan=False)
     widget.close()
 
 
@@ -144,7 +146,8 @@ def test_a_quantile_without_an_estimate_is_a_gap(data):
     )
     widget = explore(model, taus=[0.05, 0.95], tau=0.05)
     widget.wait()
-    assert "Effect of d at τ = 0.05: no estimate." in text(widget) and not widget._message.value
+    assert "Effect of d at τ = 0.05: no estimate." in text(widget)
+    assert not widget._message.value
     assert marks(widget, "effect").value.isna().tolist() == [True, False]
     widget.close()
 
@@ -153,7 +156,8 @@ def test_a_bad_formula_keeps_the_last_good_view(ui):
     before, results = marks(ui), ui.results
     change(ui, "Formula", "lwage ~ `<i>exp` + [educ ~ nearc4]")
     assert "no column &#x27;&lt;i&gt;exp" in text(ui)
-    assert marks(ui).equals(before) and ui.results is results
+    assert marks(ui).equals(before)
+    assert ui.results is results
     control(ui, "Formula").value = "lwage ~ south + [educ ~ nearc4]"
     assert "south" in ui.results.params
     ui.wait()
@@ -166,7 +170,8 @@ def test_a_failed_fit_keeps_the_last_good_view(ui, monkeypatch):
 
     monkeypatch.setattr(session, "fit_states", fail)
     change(ui, "Quantile τ", 0.4)
-    assert "At tau = 0.4: No luck." in text(ui) and "nearest finished fit" in text(ui)
+    assert "At tau = 0.4: No luck." in text(ui)
+    assert "nearest finished fit" in text(ui)
     change(ui, "Quantile τ", 0.5)
     assert "No luck" not in text(ui)
 
@@ -183,9 +188,11 @@ def test_a_slow_fit_blocks_nothing_and_gives_way_to_the_last_position(ui, monkey
     monkeypatch.setattr(session, "fit_states", slow)
     ui.tau = 0.3
     assert started.wait(60)
-    assert "at τ = 0.25:" in text(ui) and "fit is shown while τ = 0.3 is estimated" in text(ui)
+    assert "at τ = 0.25:" in text(ui)
+    assert "fit is shown while τ = 0.3 is estimated" in text(ui)
     change(ui, "Quantile τ", 0.62)
-    assert "at τ = 0.62:" in text(ui) and "nearest" not in text(ui)
+    assert "at τ = 0.62:" in text(ui)
+    assert "nearest" not in text(ui)
     ui.tau = 0.3
     ui.close()
     ui._worker.wait(60)
@@ -217,7 +224,8 @@ def test_a_script_may_end_while_the_curves_fill():
         capture_output=True,
         timeout=300,
     )
-    assert done.returncode == 0 and b"Traceback" not in done.stderr, done.stderr
+    assert done.returncode == 0, done.stderr
+    assert b"Traceback" not in done.stderr, done.stderr
 
 
 def test_saving(ui, tmp_path):
@@ -242,10 +250,8 @@ def test_saving(ui, tmp_path):
 def test_an_executed_notebook_keeps_a_picture():
     cell = nbformat.v4.new_code_cell(f'{lab.IMPORTS}explore("{EXAMPLE}", load_card(), taus=[0.25])')
     NotebookClient(nbformat.v4.new_notebook(cells=[cell]), timeout=300).execute()
-    assert (
-        "Effect of educ at τ = 0.25: 0.298" in cell.outputs[-1].data["text/html"]
-        and cell.outputs[-1].data["image/png"]
-    )
+    assert "Effect of educ at τ = 0.25: 0.298" in cell.outputs[-1].data["text/html"]
+    assert cell.outputs[-1].data["image/png"]
 
 
 @pytest.mark.parametrize("method", ["inverse", "smoothed"])
@@ -267,5 +273,6 @@ def test_names_stay_text_in_a_model_from_arrays(data):
     widget = explore(model, taus=[0.5])
     widget.wait()
     assert "&lt;b&gt;a&amp;b&lt;/b&gt; is significant" in text(widget)
-    assert "<b>a" not in text(widget) and control(widget, "Formula").disabled
+    assert "<b>a" not in text(widget)
+    assert control(widget, "Formula").disabled
     widget.close()
