@@ -149,8 +149,6 @@ def process_summary(fits: Sequence[FitState]) -> Summary:
         f"{fits[0].cov_type.capitalize()} standard errors. Tests and 95% confidence intervals "
         "are pointwise, not uniform across quantiles."
     ]
-    if model.ncensored:
-        lines.append(OBSERVATIONS_USED)
     lines += robust_set_lines(fit.summary_set for fit in fits) + absorbed_lines(model)
     lines += remark_lines([f"tau = {fit.tau:g}" for fit in fits], [fit.notes for fit in fits])
     title = Name(model.outcome, "Quantile process for {}")
@@ -162,10 +160,6 @@ def process_summary(fits: Sequence[FitState]) -> Summary:
 
 # A larger F statistic is not printed. It means an exact fit, as when an instrument copies d.
 HUGE_F = 1e9
-OBSERVATIONS_USED = (
-    "The outcome is censored, so each quantile uses only the observations whose controls and "
-    "instruments put that quantile clear of the censoring point."
-)
 
 
 def wide_rows(frame: pd.DataFrame, group: object = None) -> list[list[Entry]]:

@@ -27,7 +27,6 @@ from .process import IVQRProcess, process_state
 from .state import FitState, ProcessState, StageState
 from .summaries import (
     HUGE_F,
-    OBSERVATIONS_USED,
     footnotes,
     remark_lines,
     robust_set_lines,
@@ -297,9 +296,7 @@ def _lines(columns: Sequence[Column]) -> list[str]:
             "is the effective number of observations under those weights."
         )
     lines += robust_set_lines(fit.summary_set for _, fit, _ in columns)
-    if any(fit.model.ncensored for _, fit, _ in quantiles):
-        lines.append(OBSERVATIONS_USED)
-        if len(quantiles) < len(columns):
-            lines.append("Least squares ignores the censoring.")
+    if len(quantiles) < len(columns) and any(fit.model.ncensored for _, fit, _ in quantiles):
+        lines.append("Least squares ignores the censoring.")
     titles = [f"{name}, {_heading(fit)}" if name else _heading(fit) for name, fit, _ in quantiles]
     return lines + remark_lines(titles, [_notes(fit, stage) for _, fit, stage in quantiles])
