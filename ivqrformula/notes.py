@@ -218,7 +218,7 @@ _SHORT_PANEL = 20  # Observations in a group. With fewer, simulated intervals mi
 _FEW_GROUPS = 5  # With fewer groups, that bias is small beside the standard errors.
 
 
-def unresolved_words(problem: Problem) -> str:
+def why_unidentified(problem: Problem) -> str:
     if not problem.is_identified:
         return UNIDENTIFIED
     size = problem.group_size
@@ -238,7 +238,7 @@ def unresolved_words(problem: Problem) -> str:
 )
 def unresolved(fit: Fit, labels: Labels) -> str | None:
     problem = fit.problem
-    return unresolved_words(problem) if problem.is_identified else None
+    return why_unidentified(problem) if problem.is_identified else None
 
 
 @check("thin-tail", "Few observations lie beyond this quantile.")
@@ -408,7 +408,7 @@ def weak_threshold(stage: FirstStage) -> float:
 def weak(stage: FirstStage, labels: Labels) -> str | Note | None:
     threshold = weak_threshold(stage)
     in_a_half = _weak_in_a_half(stage, threshold)
-    if in_a_half or not stage.is_resolved or stage.f_statistic >= threshold:
+    if in_a_half or not stage.has_std_errors or stage.f_statistic >= threshold:
         return in_a_half
     advice = "Report the weak-IV-robust confidence interval. In code: weak_iv_conf_int()."
     if np.isnan(stage.f_statistic):
@@ -736,12 +736,12 @@ _FIRST_STAGE_CHECKS = [
 
 def sample_notes(fit: Fit, labels: Labels) -> list[Note]:
     """The notes that bear on both stages. Each is also a Python warning."""
-    return _run(_SAMPLE_CHECKS if fit.is_resolved else [unresolved, unidentified], fit, labels)
+    return _run(_SAMPLE_CHECKS if fit.has_std_errors else [unresolved, unidentified], fit, labels)
 
 
 def fit_notes(fit: Fit, labels: Labels) -> list[Note]:
     """Everything else to know about one fit, in the order that it is printed."""
-    if not fit.is_resolved:
+    if not fit.has_std_errors:
         return _run([combined], fit, labels)
     notes = _run([few_rows_near_quantile, minimum_at_edge, second_minimum, many], fit, labels)
     if stage := first_stage_if_any(fit):
@@ -763,7 +763,7 @@ def exogeneity_test_notes(fit: Fit, labels: Labels) -> list[Note]:
 
 def first_stage_notes(stage: FirstStage, labels: Labels) -> list[Note]:
     """Why a first stage may not be trustworthy, and how to read it."""
-    if not stage.is_resolved:
+    if not stage.has_std_errors:
         cause = unresolved if stage.problem.is_identified else unidentified
-        return [cause.note(unresolved_words(stage.problem))]
+        return [cause.note(why_unidentified(stage.problem))]
     return _run(_FIRST_STAGE_CHECKS, stage, labels)

@@ -27,7 +27,7 @@ _DRAWS_PER_TASK = 5  # Enough to repay sending the data to a worker, yet the pro
 
 def bootstrapped(fits: Sequence[Fit], resampling: Resampling) -> list[Fit]:
     """The fits with their draws. A draw that fails at one quantile is left out at all of them."""
-    identified = [fit for fit in fits if fit.is_resolved]
+    identified = [fit for fit in fits if fit.has_std_errors]
     if not identified:
         return list(fits)
     values = draw(identified, resampling)

@@ -91,7 +91,7 @@ class FirstStage:
     @cached_property
     def covs(self) -> list[np.ndarray]:
         """NaN for a column that is fitted without error, whose sandwich would be zero."""
-        gaps = np.where(self.is_resolved & ~self.fitted_exactly, 0, np.nan)
+        gaps = np.where(self.has_std_errors & ~self.fitted_exactly, 0, np.nan)
         return [self.all_covs[at] + gap for at, gap in enumerate(gaps)]
 
     @property
@@ -108,7 +108,7 @@ class FirstStage:
         problem, k = self.problem, self.problem.nexog
         places = k + np.flatnonzero(self.supported[k:])
         spare = len(places) - problem.nendog + 1
-        if not (self.is_resolved and self.reference.can_test(len(places))):
+        if not (self.has_std_errors and self.reference.can_test(len(places))):
             return np.nan
         if spare < 1:
             return 0.0
@@ -124,7 +124,7 @@ class FirstStage:
         )
 
     @property
-    def is_resolved(self) -> bool:
+    def has_std_errors(self) -> bool:
         """Weights that are given do not rest on the fit."""
         is_given = self.density == "given" and self.problem.is_identified
         return is_given or self.problem.identifies(self.tau)
@@ -183,7 +183,7 @@ def local_stage(
     if not adjust:
         return stage
     reference = fit.sampling.among(stage.weights > 0).reference
-    if not fit.is_resolved:
+    if not fit.has_std_errors:
         return replace(stage, reference=reference, allows_for_effect=True)
     regression, covs = _averaged_over_effects(fit, regressors, stage.regression, weigh)
     if (count := reference.clusters or 0) > 1:  # Then t has G - 1 degrees of freedom.
@@ -203,7 +203,7 @@ def default_stage(fit: Fit) -> FirstStage:
 
 def first_stage_if_any(fit: Fit) -> FirstStage | None:
     """The default first stage, unless the fit has no instruments or too few observations."""
-    if not (fit.problem.nendog and fit.is_resolved):
+    if not (fit.problem.nendog and fit.has_std_errors):
         return None
     try:
         return default_stage(fit)

@@ -66,7 +66,7 @@ class Fit:
         return self.estimate.alpha(self.problem)
 
     @property
-    def is_resolved(self) -> bool:
+    def has_std_errors(self) -> bool:
         """Whether the sample identifies this quantile. If not, there are no standard errors."""
         return self.problem.identifies(self.tau)
 
@@ -205,7 +205,7 @@ def covariance(fit: Fit) -> Covariance:
     2024).
     """
     everything = np.eye(len(fit.estimate.params))
-    if not fit.is_resolved:
+    if not fit.has_std_errors:
         return Normal(np.full_like(everything, np.nan))
     floors = _one_way_sandwiches([fit], everything)
     if fit.draws is None:

@@ -71,7 +71,9 @@ def shown_choice(ninstr: int, nendog: int, level: float = 0.95, column: int = 0)
 def has_robust_set(fit: Fit) -> bool:
     problem = fit.problem
     return (
-        problem.nendog > 0 and fit.is_resolved and fit.sampling.reference.can_test(problem.ninstr)
+        problem.nendog > 0
+        and fit.has_std_errors
+        and fit.sampling.reference.can_test(problem.ninstr)
     )
 
 

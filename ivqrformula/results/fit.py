@@ -26,7 +26,7 @@ from ..inference.robust_sets import (
     overidentification_test,
     robust_test,
 )
-from ..notes import Note, unresolved_words
+from ..notes import Note, why_unidentified
 from ..options import Columns, DensityName, Frame, RobustStatistic, Statistic
 from ..tables.cells import checked_labels
 from ..tables.summary import Summarised, Summary
@@ -379,8 +379,8 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
         statistic = options.choice(statistic, "statistic", get_args(RobustStatistic))
         alpha = read_effects(value, self._spec.endog_names, self._spec.all_names)
         title = self._titled(f"Weak-instrument-robust {statistic.replace('wald', 'Wald')} test")
-        if not self._fit.is_resolved:
-            return InvalidTestStatistic(unresolved_words(self._fit.problem), name=title)
+        if not self._fit.has_std_errors:
+            return InvalidTestStatistic(why_unidentified(self._fit.problem), name=title)
         pairs = zip(self._spec.endog_names, alpha, strict=True)
         null = ", ".join(f"{name} = {each:g}" for name, each in pairs)
         if statistic == "conditional":
@@ -403,8 +403,8 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
             return InvalidTestStatistic(
                 "The test needs more instruments than endogenous regressors.", name=title
             )
-        if not self._fit.is_resolved:
-            return InvalidTestStatistic(unresolved_words(problem), name=title)
+        if not self._fit.has_std_errors:
+            return InvalidTestStatistic(why_unidentified(problem), name=title)
         with working(self._plan, "Over-identification test"):
             test = overidentification_test(self._fit, statistic)
         return wald_test(test, "The over-identifying restrictions hold", title)

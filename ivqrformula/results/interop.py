@@ -18,6 +18,14 @@ from .state import Cache, FitState, StageState
 # --------------------------------------------------------------------------------------------------
 # The attributes through which `maketables.ETable` reads a result, without importing it.
 
+# A table cell names each warning by its code, unless an economist would not follow the code.
+_PLAIN_NAMES = {
+    "rival-value": "second local minimum",
+    "unbounded-set": "unbounded weak-IV interval",
+    "unresolved-quantile": "quantile not identified",
+    "few-rows-near-quantile": "uneven weights",
+}
+
 
 class MaketablesPlugin:
     """Mixed into a fit's result."""
@@ -56,7 +64,10 @@ class MaketablesPlugin:
 
     def __maketables_stat__(self, key: str) -> Any:
         fit = self._state
-        codes = ", ".join(note.code.replace("-", " ") for note in fit.warnings()) or "none"
+        names = (
+            _PLAIN_NAMES.get(note.code, note.code.replace("-", " ")) for note in fit.warnings()
+        )
+        codes = ", ".join(names) or "none"
         stats = {"N": fit.model.nobs, "tau": fit.tau, "se_type": fit.cov_type, "doubts": codes}
         return stats.get(key)
 

@@ -369,7 +369,7 @@ def fit_state(spec: Specification, plan: FitPlan, fit: Fit) -> FitState:
         cov_type=plan.cov_type,
         cache=Cache(data=Data(spec, plan, fit)),
         tuning=draws | fit.estimate.tuning,
-        has_std_errors=fit.is_resolved,
+        has_std_errors=fit.has_std_errors,
         sample_notes=tuple(notes.sample_notes(fit, spec.labels)),
         objective=objective,
     )
@@ -511,9 +511,9 @@ class ProcessState:
 
 def identified_fits(fits: Sequence[Fit]) -> list[Fit]:
     """The fits at the identified quantiles. Uniform bands and tests cover only these."""
-    found = [fit for fit in fits if fit.is_resolved]
+    found = [fit for fit in fits if fit.has_std_errors]
     if not found:
-        raise EstimationError(notes.unresolved_words(fits[0].problem))
+        raise EstimationError(notes.why_unidentified(fits[0].problem))
     return found
 
 
@@ -522,9 +522,9 @@ def stage_path(
 ) -> JointEstimates:
     """The instruments' first-stage coefficients, less their mean over tau if `centred`."""
     found = [state.cache.require_data() for state in states]
-    spec, stages = found[0].spec, [each.fitted for each in found if each.fitted.is_resolved]
+    spec, stages = found[0].spec, [each.fitted for each in found if each.fitted.has_std_errors]
     if not stages:
-        raise EstimationError(notes.unresolved_words(found[0].fitted.problem))
+        raise EstimationError(notes.why_unidentified(found[0].fitted.problem))
     positions, column = spec.instrument_positions(instruments), spec.endog_names.index(endog)
     unknown = [
         stage.tau

@@ -285,7 +285,8 @@ def _lines(columns: Sequence[Column]) -> list[str]:
     ]
     lines = ["; ".join([f"{usual.capitalize()} standard errors in parentheses", *others]) + "."]
     quantiles = [(name, fit, stage) for name, fit, stage in columns if fit.is_quantile]
-    if any(fit.model.endog for _, fit, _ in quantiles):
+    is_sparsity = any(stage and stage.density == "sparsity" for _, _, stage in quantiles)
+    if any(fit.model.endog for _, fit, _ in quantiles) and not is_sparsity:
         lines.append(
             "The first-stage F statistic uses observations whose residuals lie near the tau-th "
             "quantile."

@@ -34,7 +34,7 @@ WATCH = """([ui, inChart, inPage]) => {
 def key_to_paint(page, ui, key, taus, exact=True):
     times = []
     for tau in taus:
-        texts = (f"^τ = {tau:g}$", f"At τ = {tau:g},") if exact else (f"^τ = {tau:g}(,|$)", "")
+        texts = (f"^τ = {tau:g}$", f"at τ = {tau:g}:") if exact else (f"^τ = {tau:g}(,|$)", "")
         page.evaluate(WATCH, [ui.element_handle(), *texts])
         ui.locator(".noUi-handle").first.press(key)
         times.append(page.evaluate("window.painted"))

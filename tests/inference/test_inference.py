@@ -57,10 +57,10 @@ def test_score_set_agrees_with_the_test_on_a_grid(strength):
 @pytest.mark.parametrize(
     ("intervals", "text"),
     [
-        ([(0, 0.5), (0.51, 0.9), (0.95, 1)], "within [0, 1] (the hull of 3 intervals)"),
+        ([(0, 0.5), (0.51, 0.9), (0.95, 1)], "within [0, 1] (a union of 3 intervals)"),
         (
             [(0, 0.2), (0.21, 0.3), (0.8, 1)],
-            "within [0, 1] except (0.3, 0.8) (the hull of 3 intervals)",
+            "within [0, 1] except (0.3, 0.8) (a union of 3 intervals)",
         ),
         ([(-np.inf, -2), (3, np.inf)], "(-inf, inf) except (-2, 3)"),
     ],

@@ -76,14 +76,14 @@ def test_to_frame_has_both_stages_and_the_codes(process):
 def test_a_warning_is_printed_with_the_number(card, process):
     fit = IVQR.from_formula(INTERACTION, card).fit(0.25)
     for frame in (fit.lincom("educ:black").round(3), fit.nlcom("exp(educ)")):
-        assert "rival value" in str(frame)
-        assert "rival value" in frame._repr_html_()
+        assert "second local minimum" in str(frame)
+        assert "second local minimum" in frame._repr_html_()
         assert frame.to_numpy().dtype == float
         assert frame.attrs["notes"]
     for frame in (process.lincom("educ"), process.difference(0.75, 0.1)):
         assert "Warning at tau = 0.1: The instruments are weak" in str(frame)
     assert "Warning" not in str(process.difference(0.75, 0.25))
-    assert "rival value" in maketables.ETable([fit]).make("tex")
+    assert "second local minimum" in maketables.ETable([fit]).make("tex")
 
 
 def test_the_robust_band_has_each_sets_ends(process):

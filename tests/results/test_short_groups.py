@@ -18,7 +18,7 @@ def test_the_lower_quartile_of_four_years_has_no_error():
     assert np.isfinite(fit.params).all()
     assert fit.std_errors.isna().all()
     assert "*" not in str(fit.summary)
-    assert "too few to resolve" in fit.notes[0]
+    assert "too few to identify" in fit.notes[0]
 
 
 @pytest.mark.parametrize("formula", [FIRMS, f"{SIMPLE} + C(firm)"])
@@ -33,10 +33,10 @@ def test_an_unbalanced_panel_goes_by_most_of_its_observations(formula, options, 
     for missing in (fit.std_errors, fit.pvalues, stage.std_errors, fit.lincom("d").lower):
         assert missing.isna().all(axis=None)
     assert fit.predict(level=0.9).lower.isna().all()
-    assert "too few to resolve" in stage.notes[0]
+    assert "too few to identify" in stage.notes[0]
     assert np.isnan([fit.robust_test().pval, fit.j_stat.pval, stage.robust_test().pval]).all()
     for request in (fit.robust_conf_set, lambda: fit.wald_test("d = 0")):
-        with pytest.raises(EstimationError, match="too few to resolve"):
+        with pytest.raises(EstimationError, match="too few to identify"):
             request()
 
 
@@ -51,7 +51,7 @@ def test_a_process_shows_the_other_quantiles_as_usual():
     text = table.summary.as_csv()
     assert "tau = 0.05 [a" in text
     assert "tau = 0.95 [a" in text
-    assert "[a] The groups are too short" in text
+    assert "[a] The groups are too small" in text
     assert fits.plot(uniform=True).lines
     assert fits.plot_first_stage().lines
     assert fits[0.05].plot_profile().lines
@@ -60,7 +60,7 @@ def test_a_process_shows_the_other_quantiles_as_usual():
 def test_the_explorer_says_that_a_quantile_is_not_identified():
     ui = explore(f"{SIMPLE} | firm", simulate_panel(20, 20), taus=[0.05, 0.3], tau=0.05)
     ui.wait()
-    assert "too few to resolve" in ui._details.value
+    assert "too few to identify" in ui._details.value
     assert "CI" not in ui._headline.value
     ui.tau = 0.3
     ui.wait()

@@ -102,7 +102,7 @@ def test_tau_is_a_letter_where_it_can_be_printed(table, monkeypatch):
 def test_footnotes_name_no_code(paper):
     fit = paper.fit(0.5)
     assert "weak_iv_conf_int()" in fit.notes[0]
-    assert "Note: A rival value" in str(fit)
+    assert "Note: The objective has" in str(fit)
     assert "()" not in str(fit)
 
 
