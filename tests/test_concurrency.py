@@ -60,7 +60,7 @@ def test_long_work_shows_progress(data, capsys, monkeypatch):
     assert "Quantiles" in shown and "Bootstrap" in shown
     str(model.fit().first_stage)
     shown = capsys.readouterr().err
-    assert "Fitting: 00:0" in shown and "The first stage: 00:0" in shown
+    assert "Fitting: 00:0" in shown and "The first stage with window weights: 00:0" in shown
 
 
 def test_time_spent_compiling_brings_no_bar(capsys, monkeypatch):

@@ -94,7 +94,7 @@ def panel_with_policy(treated):
 @pytest.mark.parametrize("treated", [1, 2])
 def test_a_policy_in_one_or_two_clusters_is_named(effects, treated):
     model = IVQR.from_formula(f"{SIMPLE} + policy {effects}", panel_with_policy(treated))
-    with pytest.warns(DataWarning, match=rf"numbers of clusters: policy \({treated}\.\d\)\. "):
+    with pytest.warns(DataWarning, match=rf"numbers of clusters are: policy \({treated}\.\d\)\. "):
         fit = model.fit(**BY_FIRM)
     (note,) = fit.notes
     assert note.code == "few-clusters" and note.is_doubt and "policy" in note.brief

@@ -139,7 +139,7 @@ def test_a_hidden_quantile_is_an_error_or_a_gap():
 
     assert process.conf_band().lower.notna().tolist() == [False, True, True]
     assert process.predict(rearrange=True).notna().all().tolist() == [False, True, True]
-    assert "Censoring hides" in str(model.compare([0.3, 0.9]))
+    assert "Censoring hides" in " ".join(str(model.compare([0.3, 0.9])).split())
     assert process.plot().lines
 
     ui = explore(model, taus=[0.3, 0.9], tau=0.3)
@@ -174,7 +174,7 @@ def test_a_category_that_is_all_at_the_bound_has_no_estimate(sample, lost):
         (CENSORED, (np.nan, None), OptionError, "cannot be nan"),
         (CENSORED, ("gaps", None), DataError, "missing or not a number in 1 observation\\."),
         (CENSORED, ("flor", None), DataError, "no column 'flor'"),
-        (f"{CENSORED} | g", (-1.2, None), OptionError, "absorbed effects"),
+        (f"{CENSORED} | g", (-1.2, None), OptionError, "absorbed fixed effects"),
     ],
 )
 def test_bad_bounds(sample, formula, censored, error, message):
@@ -210,7 +210,7 @@ def test_a_mass_point_inside_the_range_is_noticed_only_at_the_fitted_quantile():
         warnings.simplefilter("always")
         fit = flat.fit()
     assert "mass-point" in codes(fit)
-    assert "equal 0" in str(caught[0].message)
+    assert "equals 0" in str(caught[0].message)
     assert "mass-point" not in codes(flat.fit(0.85))
     assert "mass-point" not in codes(sloped.fit())
 

@@ -178,7 +178,7 @@ def test_an_undefined_transform_warns(clean):
 @pytest.mark.parametrize(
     ("floor", "options", "message"),
     [
-        (1, {"tau": 0.25}, r"looks censored: \d+ rows are at its lowest value, 1,"),
+        (1, {"tau": 0.25}, r"looks censored: \d+ observations are at its lowest value, 1,"),
         (None, {"tau": 0.01}, "about 4 observations"),
         (None, {"cov_type": "clustered", "clusters": "g"}, "only 4 clusters"),
     ],

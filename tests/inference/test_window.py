@@ -101,7 +101,7 @@ def test_a_regressor_that_is_constant_in_the_window_has_no_errors():
     fits = IVQR.from_formula(SIMPLE, data).fit_process([0.15, 0.5], grid=[0.0])
     stage = fits[0.15].first_stage
     assert stage.std_errors.isna().all().item() and np.isnan(stage.test("z1").pval)
-    assert "d is constant among the rows near this quantile" in stage.notes[0]
+    assert "d is constant among the observations near this quantile" in stage.notes[0]
     with pytest.raises(EstimationError, match=r"tau = 0\.15"):
         fits.first_stage_band("z1")
 

@@ -184,7 +184,7 @@ def test_what_cannot_be_absorbed_is_refused(panel):
         IVQR.from_formula(f"{SIMPLE} | firm + worker", large)
     with pytest.raises(DataError, match=r"compare\(\)"):
         IVQR.from_formula(PANEL, large).to_2sls()
-    with pytest.warns(DataWarning, match="only 4 rows"):
+    with pytest.warns(DataWarning, match="only 4 observations"):
         IVQR.from_formula(PANEL, large).fit(grid=[1.0])
 
 

@@ -32,8 +32,9 @@ def oversampled(seed):
 
 
 def doubted(fit):
-    """Whether a note casts doubt on the instruments or on the estimate."""
-    return any(word in note for note in fit.notes for word in ("weak", "rival", "disagree", "edge"))
+    """Whether there is a warning about the instruments or about the search."""
+    codes = "weak-instruments unbounded-set instruments-disagree rival-value minimum-at-edge"
+    return any(note.code in codes.split() for note in fit.notes)
 
 
 def intervals(model, truths, **options):
