@@ -366,8 +366,11 @@ def test_notes_on_instruments():
 
 @pytest.mark.parametrize("name", ["small", "earnings", "normal, 50 clusters", "normal, weighted"])
 def test_the_t_ratios_of_simulated_effects_are_standard(name):
-    """Each method gives 180 ratios, whose root mean square has a standard error of about 0.06."""
-    runs = inference.STUDY.runs(name, 60)
+    """With 180 ratios, the root mean square has a standard error of about 0.06.
+
+    Standard errors run a tenth too wide in the small sample, so it needs more draws to tell.
+    """
+    runs = inference.STUDY.runs(name, 240 if name == "small" else 60)
     for method in ("inverse", "smoothed"):
         ratios = runs.filter(like=f"t ratio, {method}").to_numpy()
         assert np.sqrt(np.mean(ratios**2)) == pytest.approx(1, abs=0.15)
