@@ -11,6 +11,7 @@ from __future__ import annotations
 import re
 from collections import Counter
 from collections.abc import Callable, Iterable
+from decimal import Decimal
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -129,8 +130,9 @@ def censored(fit: Fit, labels: Labels) -> str | None:
     lower, upper = advised.get("lowest"), advised.get("highest")
     return (
         f"{labels.outcome!r} looks censored: {'; '.join(found)}. Censoring biases the estimates, "
-        "usually towards zero. State the bound when you build the model, or use a quantile further "
-        f"from the bound. In code: censored=({lower}, {upper})."
+        "usually towards zero, and makes every confidence interval unreliable. State the bound "
+        "when you build the model, or use a quantile further from the bound. "
+        f"In code: censored=({lower}, {upper})."
     )
 
 
@@ -222,8 +224,9 @@ def why_unidentified(problem: Problem) -> str:
     if not problem.is_identified:
         return UNIDENTIFIED
     size = problem.group_size
-    subject = "The sample" if size == problem.nobs else "The typical group"
-    advice = f"Only quantiles strictly between {1 / size:.3g} and {1 - 1 / size:.3g} are supported."
+    subject = "The sample" if size == problem.nobs else "The typical group or category"
+    lowest = Decimal(f"{1 / size:.3g}")  # So that 1 - lowest is not rounded to 1.
+    advice = f"Only quantiles strictly between {lowest} and {1 - lowest} are supported."
     return (
         f"{subject} has only {size} observations, too few to identify this quantile. The fit "
         "passes through the lowest or highest observation, as it would at any more extreme "
@@ -512,7 +515,8 @@ def second_minimum(fit: Fit, labels: Labels) -> str | None:
 
     def place(at: int) -> str:
         pairs = zip(labels.endog, trace.points.alphas[at], strict=True)
-        return " with ".join(f"{name} = {number(value)}" for name, value in pairs)
+        values = ", ".join(f"{name} = {number(value)}" for name, value in pairs)
+        return values if problem.nendog == 1 else f"({values})"
 
     return (
         f"The objective has {minima} at {listing(map(place, others), 3)}, which {fit_well} almost "
@@ -621,7 +625,7 @@ def few_effective_rows(stage: FirstStage, labels: Labels) -> str | None:
     advice = {
         "sparsity": "Lower the cap" if stage.cap else "Cap the weights",
         "given": "Use weights that are more even",
-    }.get(stage.density, "Use a larger bandwidth")
+    }.get(stage.density, "Use a wider window. In code: fit_first_stage(bandwidth=...)")
     return (
         "Do not trust these tests: a few observations carry the weight, so the effective sample "
         f"size is only {effective:,.1f} of {nobs:,}. {advice}."

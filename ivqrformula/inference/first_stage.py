@@ -103,7 +103,8 @@ class FirstStage:
         """The instruments' Wald statistic, divided by p - r + 1. With one instrument it is t².
 
         With r endogenous regressors it refers to their weakest combination, as in Sanderson and
-        Windmeijer (2016). Instruments that do not vary in the window are left out.
+        Windmeijer (2016): the one with the lowest partial R², or any single regressor whose
+        statistic is lower still. Instruments that do not vary in the window are left out.
         """
         problem, k = self.problem, self.problem.nexog
         places = k + np.flatnonzero(self.supported[k:])
@@ -113,15 +114,15 @@ class FirstStage:
         if spare < 1:
             return 0.0
         if self.regression.exact[-1]:  # The instruments explain all of D, or there is nothing to.
-            sizes = np.abs(self.regression.coefs[k:, -1])
-            return (
-                np.inf if sizes.max() > 1e-6 * np.abs(self.regression.coefs[:, -1]).max() else 0.0
-            )
-        cov = self.all_covs[-1][np.ix_(places, places)]
-        wald = wald_statistic(self.regression.params[places, -1], cov)
-        return (
-            TestStatistic(wald, len(places), self.reference).per_restriction * len(places) / spare
+            sizes = np.abs(self.regression.coefs[:, -1])
+            return np.inf if sizes[k:].max() > 1e-6 * sizes.max() else 0.0
+        wald = min(
+            wald_statistic(self.regression.params[places, column], cov[np.ix_(places, places)])
+            for column, cov in reversed(list(enumerate(self.all_covs)))
+            if not self.regression.exact[column]
         )
+        test = TestStatistic(wald, len(places), self.reference)
+        return test.per_restriction * len(places) / spare
 
     @property
     def has_std_errors(self) -> bool:
@@ -189,6 +190,9 @@ def local_stage(
     if (count := reference.clusters or 0) > 1:  # Then t has G - 1 degrees of freedom.
         covs = [cov * count / (count - 1) for cov in covs]
         reference = Reference(count, is_unbiased=True)
+    for one_way in fit.one_way_fits:  # No two-way standard error is below a one-way one.
+        floors = local_stage(one_way, density, bandwidth, adjust, weakest).all_covs
+        covs = [_at_least(cov, floor) for cov, floor in zip(covs, floors, strict=True)]
     return replace(
         stage, regression=regression, all_covs=covs, reference=reference, allows_for_effect=True
     )
@@ -286,6 +290,12 @@ def _scaled_influence(stage: FirstStage, column: int) -> Influence:
     influence = stage.regression.influences[column]
     ratios = np.diag(stage.all_covs[column]) / (np.diag(influence.cov(stage.sampling)) + 1e-300)
     return influence.of(np.diag(np.sqrt(ratios)))
+
+
+def _at_least(cov: np.ndarray, floor: np.ndarray) -> np.ndarray:
+    """The same correlations, with no variance below that of `floor`."""
+    scale = np.sqrt(np.maximum(np.diag(floor) / (np.diag(cov) + 1e-300), 1))
+    return cov * np.outer(scale, scale)
 
 
 def _is_combined(fit: Fit) -> bool:

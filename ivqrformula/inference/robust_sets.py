@@ -133,8 +133,9 @@ def is_unbounded(fit: Fit) -> bool:
     """Whether the 95% set that outputs show is unbounded. Its far ends usually settle that."""
     problem, reference = fit.problem, fit.sampling.reference
     critical = reference.critical_value(0.95, problem.ninstr - problem.nendog + 1)
-    if problem.nendog > 1:  # A direction that is not rejected moves every effect.
-        return any(least_score(fit, 0, end) <= critical for end in far_ends(fit, 0))
+    if problem.nendog > 1:
+        ends = [(column, end) for column in range(problem.nendog) for end in far_ends(fit, column)]
+        return any(least_score(fit, column, end) <= critical for column, end in ends)
     values = fit.score_profile.points.values
     far, choice = values[[0, -1]].min(), shown_choice(problem.ninstr, problem.nendog)
     if choice.statistic == "score":

@@ -67,10 +67,27 @@ class ScoreProfile(Profile):
         known = partial.transpose(0, 2, 1) @ (tau * (1 - tau) * design.cross) @ partial
         if self.sampling.knows_variance(design):
             return moments, known * degrees_of_freedom_factor(self.design, densities)[:, None, None]
-        pairs = zip(scores, densities, strict=True)
-        unbiased = [self.sampling.leave_out_scores(self.design, *each, step=0.5) for each in pairs]
-        variances = self.sampling.score_variance(design, np.array(unbiased), partial, centred=True)
-        return moments, variances + _FLOOR * known
+
+        def variances(sampling: Sampling) -> np.ndarray:
+            pairs = zip(scores, densities, strict=True)
+            unbiased = [sampling.leave_out_scores(self.design, *each, step=0.5) for each in pairs]
+            found = sampling.score_variance(design, np.array(unbiased), partial, centred=True)
+            return found + _FLOOR * known
+
+        if len(self.sampling.ways) < 2:
+            return moments, variances(self.sampling)
+        candidates = [variances(each) for each in (self.sampling, *self.sampling.ways)]
+        return moments, _most_cautious(moments, np.array(candidates))
+
+
+def _most_cautious(moments: np.ndarray, candidates: np.ndarray) -> np.ndarray:
+    """At each trial value, the candidate variance that gives the smallest statistic.
+
+    A two-way clustered variance can be tiny by chance, so the test must also reject under each way
+    alone (MacKinnon, Nielsen and Webb 2024).
+    """
+    statistics = np.einsum("ap,capq,aq->ca", moments, np.linalg.inv(candidates), moments)
+    return candidates[statistics.argmin(axis=0), np.arange(len(moments))]
 
 
 def trace_line(profile: ScoreProfile, search_range: SearchRange, estimate: np.ndarray) -> None:

@@ -267,6 +267,13 @@ class FitState:
 
         return self.cache.find("F", "The first stage", compute)
 
+    @property
+    def warnings_about_f(self) -> list[Note]:
+        """The default first stage's own warnings, for outputs that show its F but not the stage."""
+        if not (self.is_quantile and np.isfinite(self.f_statistic)):
+            return []
+        return [note for note in self.stage().notes if note.is_doubt]
+
     def stage(self, density: str = "window") -> StageState:
         """The first stage with those weights at their default settings."""
         what = f"The first stage with {density} weights"

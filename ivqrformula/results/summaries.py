@@ -38,7 +38,9 @@ def fit_summary(fit: FitState) -> Summary:
     title = f"{'IVQR' if model.endog else 'Quantile Regression'} Estimation Summary"
     rows = wide_rows(fit.estimates.frame().loc[model.controls + model.endog])
     tables = [Table(_facts(fit), title=title), Table(rows, _COLUMNS[:], "Parameter Estimates")]
-    return Summary(tables, lines + [f"Note: {note}" for note in fit.notes])
+    lines += [f"Note: {note}" for note in fit.notes]
+    lines += [f"Note on the first-stage F: {note.brief}" for note in fit.warnings_about_f]
+    return Summary(tables, lines)
 
 
 def _interval_line(found: ConfidenceSet, endog: str) -> str:
@@ -114,6 +116,14 @@ def first_stage_summary(
     errors = "clustered" if model.cluster_counts else "robust"
     lines.append(f"{weights}. Standard errors: {errors}. Observations: {model.nobs:,}.")
     lines += absorbed_lines(model)
+    if stage.density in ("window", "kernel") and not stage.allows_for_effect:
+        cause = (
+            "This result was saved by an earlier release" if saved_tests else "With adjust=False"
+        )
+        lines.append(
+            f"{cause}: the standard errors and F do not fully allow for the estimated effect, and "
+            "overstate the strength of weak instruments."
+        )
     lines += [note for note in stage.notes if not note.is_doubt]
     lines += [f"Note: {note}" for note in (*stage.notes, *stage.weakness) if note.is_doubt]
     title = f"Quantile First Stage at tau = {stage.tau:g}"

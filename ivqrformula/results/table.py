@@ -203,7 +203,8 @@ def _heading(fit: FitState) -> str:
 
 
 def _notes(fit: FitState, stage: StageState | None) -> list[Note]:
-    return [*fit.notes_beside(stage), *(stage.notes if stage and fit.is_quantile else ())]
+    own = stage.notes if stage and fit.is_quantile else fit.warnings_about_f
+    return [*fit.notes_beside(stage), *own]
 
 
 def _panels(

@@ -1,5 +1,7 @@
 """One covariance behind every first-stage number, also with a single instrument."""
 
+from pathlib import Path
+
 import by_hand
 import numpy as np
 import pytest
@@ -7,6 +9,7 @@ from models import SIMPLE, TWO, simulate, simulate_panel
 from studies import first_stage
 
 from ivqrformula import IVQR, explore, load, table
+from ivqrformula.datasets import load_card
 from ivqrformula.inference.first_stage import quasi_posterior
 
 ALONE = "y ~ x + [d ~ z1]"
@@ -182,3 +185,54 @@ def test_outputs_say_that_the_interval_of_a_split_panel_is_not_corrected():
         assert "does not have the split-panel" in " ".join(each.split())
     for ax in (process.plot(robust=True), fit.plot_profile()):
         assert any("not bias-corrected" in text.get_text() for text in ax.get_legend().get_texts())
+
+
+@pytest.fixture(scope="module")
+def interacted():
+    formula = "lwage ~ exp + black + [educ + educ:black ~ nearc4 + nearc4:black]"
+    return IVQR.from_formula(formula, load_card())
+
+
+def test_the_weakest_combination_is_no_stronger_than_any_regressor(interacted):
+    fit = interacted.fit(0.3)
+    weaker = fit.first_stage.test(endog="educ:black")
+    assert weaker.pval > 0.1
+    assert fit.first_stage.f_statistic <= weaker.stat * (1 + 1e-9)
+    assert "weak-instruments" in [note.code for note in fit.notes]
+
+
+def test_an_unbounded_interval_of_the_second_regressor_gets_its_warning(interacted):
+    fit = interacted.fit(0.2)
+    ends = fit.weak_iv_conf_int()
+    assert np.isfinite(ends.loc["educ"]).all()
+    assert np.isinf(ends.loc["educ:black"]).any()
+    assert "unbounded-set" in [note.code for note in fit.notes]
+
+
+@pytest.mark.filterwarnings("ignore::ivqrformula.DataWarning")
+def test_two_way_clusters_are_no_less_cautious_than_either_way():
+    card = load_card()
+    card["region"] = card.filter(like="reg66").to_numpy().argmax(axis=1)
+    model = IVQR.from_formula("lwage ~ exp + black + [educ ~ nearc4]", card)
+    both = model.fit(cov_type="clustered", clusters=["region", "age"])
+    for way in ("region", "age"):
+        alone = model.fit(cov_type="clustered", clusters=way)
+        ratios = both.first_stage.std_errors / alone.first_stage.std_errors
+        assert (ratios > 1 - 1e-9).all(axis=None)
+        for effect in (0.1, 0.18, 0.3, 0.5):
+            assert both.robust_test(effect).pval >= alone.robust_test(effect).pval - 1e-9
+
+
+def test_an_f_that_rests_on_few_observations_is_never_shown_without_a_warning():
+    fit = IVQR.from_formula(ALONE, simulate(120)).fit(0.15)
+    assert "few-effective-rows" in [note.code for note in fit.first_stage.notes]
+    for shown in (fit.summary, table([fit])):
+        assert "first stage rests on few observations" in " ".join(str(shown).split())
+
+
+def test_a_first_stage_says_when_it_does_not_allow_for_the_estimated_effect():
+    fit = IVQR.from_formula(ALONE, simulate(400)).fit()
+    old = load(Path(__file__).parents[1] / "reference" / "fit_version_1.json")
+    assert "adjust=False" in str(fit.fit_first_stage(adjust=False))
+    assert "earlier release" in str(old.first_stage)
+    assert "overstate" not in str(fit.first_stage)
