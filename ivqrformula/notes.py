@@ -224,7 +224,9 @@ def why_unidentified(problem: Problem) -> str:
     if not problem.is_identified:
         return UNIDENTIFIED
     size = problem.group_size
-    subject = "The sample" if size == problem.nobs else "The typical group or category"
+    subject = "The typical group" if problem.has_many_effects else "The typical category"
+    if size == problem.nobs:
+        subject = "The sample"
     lowest = Decimal(f"{1 / size:.3g}")  # So that 1 - lowest is not rounded to 1.
     advice = f"Only quantiles strictly between {lowest} and {1 - lowest} are supported."
     return (
