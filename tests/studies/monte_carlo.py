@@ -1,6 +1,6 @@
 """The paper's Tables 1 and 2, or its Figures 1 and 2.
 
-Usage: python tests/studies/monte_carlo.py tables|table2|figures [draws]
+Usage: python tests/studies/monte_carlo.py tables|table2|widths|figures [draws]
 """
 
 import sys
@@ -43,12 +43,22 @@ def tables(draws=2000):
     print(table.xs(0.05, level="level").groupby("phi").agg(["min", "max"]).stack().T)
 
 
+def on_a_grid(low, high, nobs, draws):
+    """The size of the paper's own test when nothing is identified."""
+    options = {"tests": ["sparsity"], "grid": np.linspace(low, high, 201), "weighting": "iid"}
+    rates = rejection_rates(location_scale(phi=0), nobs, draws=draws, n_jobs=-1, **options)
+    print(low, high, nobs, rates.pivot(index="tau", columns="level", values="rate"), flush=True)
+
+
 def table2(draws=2000):
-    """The paper's own test with nothing identified, on the bounded grid that we assume it used."""
-    options = {"tests": ["sparsity"], "grid": np.linspace(0, 2, 201), "weighting": "iid"}
+    """On the bounded grid that we assume the paper used."""
     for nobs in (500, 1000):
-        rates = rejection_rates(location_scale(phi=0), nobs, draws=draws, n_jobs=-1, **options)
-        print(nobs, rates.pivot(index="tau", columns="level", values="rate"), flush=True)
+        on_a_grid(0, 2, nobs, draws)
+
+
+def widths(draws=1000):
+    for low, high in ((-1, 3), (-4, 6)):
+        on_a_grid(low, high, 500, draws)
 
 
 def figures(draws=250):
@@ -85,5 +95,5 @@ def figures(draws=250):
 
 
 if __name__ == "__main__":
-    runs = {"tables": tables, "table2": table2, "figures": figures}
+    runs = {"tables": tables, "table2": table2, "widths": widths, "figures": figures}
     runs[sys.argv[1]](*map(int, sys.argv[2:]))
