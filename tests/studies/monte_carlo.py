@@ -56,7 +56,7 @@ def table2(draws=2000):
         on_a_grid(0, 2, nobs, draws)
 
 
-def widths(draws=1000):
+def widths(draws=500):
     for low, high in ((-1, 3), (-4, 6)):
         on_a_grid(low, high, 500, draws)
 
