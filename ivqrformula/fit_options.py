@@ -113,6 +113,8 @@ def lists_fit_options(function: Function) -> Function:
 # Check a fit's options against a model, and choose one kind of each thing that varies.
 
 _MAX_GRID_POINTS = 1_000_000
+# Coefficients for each observation. The draws' variance is too small by about this share.
+_MOST_PARTIALLED = 0.1
 _SYNONYMS = {
     **dict.fromkeys(["heteroskedastic", "hccm", "HeteroskedasticCovariance"], "robust"),
     **dict.fromkeys(["one-way", "OneWayClusteredCovariance", "ClusteredCovariance"], "clustered"),
@@ -161,8 +163,21 @@ def plan_fit(spec: Specification, keywords: Mapping[str, Any]) -> FitPlan:
     errors = choice(given["bootstrap_errors"], "bootstrap_errors", get_args(BootstrapErrors))
     resampling = None
     if cov_type == "bootstrap":
+        _check_bootstrap(spec, sampling)
         resampling = Resampling(seed.spawn(reps), errors, n_jobs, progress)
     return FitPlan(estimator, sampling, density(width), resampling, cov_type, n_jobs, progress)
+
+
+def _check_bootstrap(spec: Specification, sampling: Sampling) -> None:
+    """A draw partials out the controls again, which absorbs part of its own weights' variation."""
+    problem = spec.as_written.problem
+    count = problem.nexog + problem.effects.count
+    if spec.is_unconditional and not sampling.ways and count > _MOST_PARTIALLED * problem.nobs:
+        raise OptionError(
+            f"With {count:,} controls and fixed effects for {problem.nobs:,} observations, the "
+            "bootstrap would understate the standard errors of unconditional effects. In a panel, "
+            "draw whole groups with clusters=. Otherwise use cov_type='robust'."
+        )
 
 
 def _inverse(spec: Specification, given: FitOptions, projection: Projection) -> Estimator:
@@ -197,6 +212,11 @@ def _corrected(spec: Specification, given: FitOptions, estimator: Estimator) -> 
             raise OptionError("periods belongs to bias_correction='split-panel'. Add that too.")
         return estimator
     choice(given["bias_correction"], "bias_correction", ["split-panel"])
+    if spec.is_unconditional:
+        raise OptionError(
+            "Unconditional effects have no short-panel bias to correct, because no fixed effect "
+            "enters the quantile function. Leave out bias_correction."
+        )
     return SplitPanel(estimator.projection, estimator, early_rows(spec, given["periods"]))
 
 

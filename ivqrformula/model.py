@@ -16,6 +16,7 @@ from .errors import DataError, DataWarning, EstimationError, OptionError, listin
 from .fit_options import FitOptions, lists_fit_options, plan_fit
 from .formula.sample_options import with_bounds
 from .formula.specification import Specification, from_arrays, from_formula
+from .formula.unconditional import without_controls
 from .notes import UNIDENTIFIED
 from .options import Censored, Columns, Context, DensityName, Frame, Names, PerRow
 from .results.fit import IVQRResults
@@ -41,6 +42,8 @@ class IVQR:
     censored : (lower, upper), optional
         The bounds at which the outcome is cut off. Each is a number, None, or a value for each
         observation.
+    unconditional : bool
+        Estimate effects on the outcome's own quantiles. See `from_formula`.
 
     Notes
     -----
@@ -57,11 +60,15 @@ class IVQR:
         *,
         weights: PerRow | None = None,
         censored: Censored = None,
+        unconditional: bool = False,
     ) -> None:
         inputs = {"dependent": dependent, "exog": exog, "endog": endog, "instruments": instruments}
-        # from_formula hands over a finished specification.
-        spec = dependent if isinstance(dependent, Specification) else from_arrays(inputs, weights)
-        self._spec = with_bounds(spec, censored)
+        unconditional = options.flag(unconditional, "unconditional")
+        if isinstance(dependent, Specification):  # from_formula hands over a finished one.
+            spec = with_bounds(dependent, censored)
+        else:
+            spec = with_bounds(from_arrays(inputs, weights, unconditional), censored)
+        self._spec = without_controls(spec) if unconditional else spec
 
     @classmethod
     @options.known_keywords
@@ -74,6 +81,7 @@ class IVQR:
         context: Context | None = None,
         absorb: bool | Names = True,
         censored: Censored = None,
+        unconditional: bool = False,
     ) -> IVQR:
         """A model from ``"y ~ x + [d ~ z]"``. The intercept is implicit; ``0 +`` removes it.
 
@@ -98,6 +106,10 @@ class IVQR:
             The bounds at which the outcome is cut off: ``(0, None)`` for hours or spending, or
             ``(None, "topcode")`` for a top code that differs by observation. The coefficients are
             then those of the uncensored outcome.
+        unconditional : bool
+            Estimate effects on the outcome's own quantiles, such as its poorest tenth, and not
+            among observations with the same controls (Powell 2020). The controls and fixed effects
+            then serve only to make the instruments as good as random, and have no coefficients.
 
         Examples
         --------
@@ -112,19 +124,25 @@ class IVQR:
         context = users_names() if context is None else context
         bounds = censored if isinstance(censored, tuple | list) else ()
         reserved = [each for each in bounds if isinstance(each, str)]
-        spec = from_formula(formula, data, weights, context, _absorb(absorb), reserved)
-        return cls(spec, censored=censored)
+        unconditional = options.flag(unconditional, "unconditional")
+        absorbed = _absorb(absorb)
+        spec = from_formula(formula, data, weights, context, absorbed, reserved, unconditional)
+        return cls(spec, censored=censored, unconditional=unconditional)
 
     def __repr__(self) -> str:
         spec = self._spec
-        return (
-            f"<IVQR: {self.formula or spec.dependent.columns[0]}, {len(spec.index):,} observations>"
-        )
+        kind = "Unconditional IVQR" if spec.is_unconditional else "IVQR"
+        return f"<{kind}: {self.formula or spec.outcome_name}, {len(spec.index):,} observations>"
 
     @property
     def formula(self) -> str | None:
         """The formula, if the model came from one."""
         return self._spec.source.formula
+
+    @property
+    def unconditional(self) -> bool:
+        """Whether the effects are on the outcome's own quantiles."""
+        return self._spec.is_unconditional
 
     @cached_property
     def dependent(self) -> IVData:
@@ -134,7 +152,7 @@ class IVQR:
     @cached_property
     def exog(self) -> IVData:
         """The controls."""
-        return IVData(self._spec.listed_exog())
+        return IVData(self._spec.as_written.listed_exog())
 
     @cached_property
     def endog(self) -> IVData:
@@ -144,7 +162,7 @@ class IVQR:
     @cached_property
     def instruments(self) -> IVData:
         """The excluded instruments."""
-        return IVData(self._spec.instruments.copy())
+        return IVData(self._spec.as_written.instruments.copy())
 
     @cached_property
     def weights(self) -> IVData:
@@ -299,6 +317,10 @@ class IVQR:
         known = list(self._spec.exog.columns)
         if isinstance(controls, bool | np.bool_):
             shown = known if controls else []
+        elif self.unconditional:
+            raise OptionError(
+                "In an unconditional fit the controls have no coefficients. Leave out controls."
+            )
         else:
             names = controls if isinstance(controls, list | tuple | pd.Index) else [controls]
             shown = [options.choice(name, "controls", self._spec.control_names) for name in names]
@@ -307,7 +329,7 @@ class IVQR:
 
     def to_2sls(self) -> IV2SLS:
         """linearmodels' IV2SLS on the same sample and weights. Fixed effects become dummies."""
-        spec = self._spec
+        spec = self._spec.as_written
         blocks = (spec.dependent, spec.exog_with_dummies(), spec.endog, spec.instruments)
         frames = [block.copy() if block.shape[1] else None for block in blocks]
         try:

@@ -71,6 +71,7 @@ class Labels(NamedTuple):
     exog: list[str]
     endog: list[str]
     instruments: list[str]
+    is_unconditional: bool = False
 
 
 class Check(NamedTuple):
@@ -126,13 +127,17 @@ def censored(fit: Fit, labels: Labels) -> str | None:
         f"for {count:,} of them the fitted quantile is at or beyond that value"
         for end, (value, count) in piles.items()
     ]
+    diagnosis = (
+        f"{labels.outcome!r} looks censored: {'; '.join(found)}. Censoring biases the estimates, "
+        "usually towards zero, and makes every confidence interval unreliable."
+    )
+    if labels.is_unconditional:
+        return f"{diagnosis} Use a quantile further from the bound."
     advised = _stated_bounds(fit) | {end: value for end, (value, _) in piles.items()}
     lower, upper = advised.get("lowest"), advised.get("highest")
     return (
-        f"{labels.outcome!r} looks censored: {'; '.join(found)}. Censoring biases the estimates, "
-        "usually towards zero, and makes every confidence interval unreliable. State the bound "
-        "when you build the model, or use a quantile further from the bound. "
-        f"In code: censored=({lower}, {upper})."
+        f"{diagnosis} State the bound when you build the model, or use a quantile further from the "
+        f"bound. In code: censored=({lower}, {upper})."
     )
 
 
@@ -218,6 +223,10 @@ _MAIN_SHARE = 0.1  # A coefficient rests on each cluster with this share of its 
 _NEARLY_ALL = 0.8  # A term that rests on this share of the clusters has an effect for each.
 _SHORT_PANEL = 20  # Observations in a group. With fewer, simulated intervals miss too often.
 _FEW_GROUPS = 5  # With fewer groups, that bias is small beside the standard errors.
+_NO_LONG_PANEL = (
+    "Unconditional effects need no long panel, but answer another question: they are effects on "
+    "the outcome's own quantiles, and not on quantiles within a group."
+)
 
 
 def why_unidentified(problem: Problem) -> str:
@@ -234,6 +243,7 @@ def why_unidentified(problem: Problem) -> str:
         "passes through the lowest or highest observation, as it would at any more extreme "
         "quantile, so there are no standard errors, tests or confidence bands. "
         + (advice if size > 2 else "No quantile is supported; use larger groups.")
+        + (f" {_NO_LONG_PANEL} In code: unconditional=True." if problem.has_many_effects else "")
     )
 
 
@@ -360,8 +370,9 @@ def short_panel(fit: Fit, labels: Labels) -> str | None:
         "noisy. If the true coefficients vary with tau, this noise biases the estimates of both "
         "stages towards their average over quantiles, and confidence intervals miss too often. The "
         "split-panel jackknife removes most of the bias, if the groups are long enough to halve "
-        "and the instruments are strong in each half. In code: absorb the fixed effects, and pass "
-        "bias_correction='split-panel' with periods=."
+        "and the instruments are strong in each half. "
+        f"{_NO_LONG_PANEL} In code: absorb the fixed effects and pass "
+        "bias_correction='split-panel' with periods=, or build the model with unconditional=True."
     )
 
 

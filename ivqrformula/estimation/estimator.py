@@ -159,6 +159,18 @@ class Influence(NamedTuple):
         step = self.first_step and self.first_step._replace(slopes=rows @ self.first_step.slopes)
         return self._replace(bread=rows @ self.bread, first_step=step)
 
+    def with_first_step(
+        self, problem: Problem, sampling: Sampling, coefs: np.ndarray | None = None
+    ) -> Influence:
+        """With the sampling error of the problem's instruments, if those are estimated."""
+        corrected_for = sampling if self.adjusted else None
+        rows = problem.first_step(self.design, self.scores, corrected_for, coefs)
+        if rows is None:
+            return self
+        steps = [FirstStep(self.bread, rows), *filter(None, [self.first_step])]
+        step = FirstStep(*(np.hstack(parts) for parts in zip(*steps, strict=True)))
+        return self._replace(first_step=step, indicator_tau=None)
+
     def cov(self, sampling: Sampling) -> np.ndarray:
         """The sandwich covariance, bread @ Var(sum of the scores) @ bread', under `sampling`."""
         cov = sampling.over_ways(self._one_way, floored=self.adjusted)

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal, NamedTuple
+from typing import ClassVar, Literal, NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
@@ -44,6 +44,7 @@ class Problem:
     nexog: int
     group_size: int  # How many observations share the median observation's fixed effect or dummy.
     is_identified: bool = True  # False where censoring hides the quantile that is being fitted.
+    is_unconditional: ClassVar[bool] = False
 
     @property
     def nobs(self) -> int:
@@ -111,15 +112,19 @@ class Problem:
         """
         last = self._last_jackknife.get(sampling)
         if last is None:
-            weights, fitted = self.weights, self.design.matrix @ self.mean_first_stage
-            for column, summands in zip(fitted.T, self.endog_variation.T * weights, strict=True):
-                column -= sampling.own_fit(self.design, summands, weights)
-                column += sampling.own_fit(self.controls, summands, weights)
+            fitted = self._leave_out_fit(self.endog_variation, sampling)
             design, transform = self._exog_beside(fitted)
             last = replace(self, design=design, transform=transform)
             self._last_jackknife.clear()
             self._last_jackknife[sampling] = last
         return last
+
+    def _leave_out_fit(self, variation: np.ndarray, sampling: Sampling) -> np.ndarray:
+        weights, fitted = self.weights, self.design.matrix @ self.mean_first_stage
+        for column, summands in zip(fitted.T, variation.T * weights, strict=True):
+            column -= sampling.own_fit(self.design, summands, weights)
+            column += sampling.own_fit(self.controls, summands, weights)
+        return fitted
 
     @cached_property
     def _last_jackknife(self) -> dict[Sampling, Problem]:
@@ -203,6 +208,26 @@ class Problem:
         be something other than the group's lowest or highest observation.
         """
         return self.is_identified and min(tau, 1 - tau) * self.group_size > 1 + 1e-9
+
+    def score_variance(
+        self, sampling: Sampling, scores: np.ndarray, onto: np.ndarray, centred: bool = False
+    ) -> np.ndarray:
+        """The variance of onto' sum(weight_i w_i score_i), for each of a stack of scores."""
+        return sampling.score_variance(self.design, scores, onto, centred)
+
+    def first_step(
+        self,
+        design: Regression,
+        scores: np.ndarray,
+        sampling: Sampling | None,
+        coefs: np.ndarray | None = None,
+    ) -> np.ndarray | None:
+        """What an earlier estimate adds to the moments. Only `unconditional.py` has one."""
+        return None
+
+    def net_of_controls(self, columns: np.ndarray) -> np.ndarray:
+        """The columns less any controls that were partialled out of the instruments."""
+        return columns
 
     def reweighted(self, factors: np.ndarray) -> Problem:
         """The same observations with their weights multiplied by `factors`."""

@@ -57,6 +57,7 @@ class _Source(NamedTuple):
     array_columns: arrays.ArrayColumns | None = None
     weights_name: str | None = None
     censored: tuple[Any, ...] = (None, None)
+    unconditional: bool = False
 
     @property
     def index(self) -> pd.Index:
@@ -83,6 +84,17 @@ class Specification:
     notes: tuple[Note, ...]
     absorbed: Absorbed | None = None
     bounds: Bounds = NO_BOUNDS
+    # For unconditional effects, the model before its controls were partialled out.
+    conditional: Specification | None = None
+
+    @property
+    def is_unconditional(self) -> bool:
+        return self.conditional is not None
+
+    @property
+    def as_written(self) -> Specification:
+        """The model with the user's own controls, instruments and fixed effects."""
+        return self.conditional or self
 
     @property
     def index(self) -> pd.Index:
@@ -107,12 +119,14 @@ class Specification:
     @property
     def labels(self) -> Labels:
         exog = [*[""] * self.nhidden, *self.exog.columns]
-        return Labels(self.outcome_name, exog, self.endog_names, self.instrument_names)
+        names = self.endog_names, self.instrument_names
+        return Labels(self.outcome_name, exog, *names, self.is_unconditional)
 
     @property
     def effect_levels(self) -> dict[str, int]:
         """The number of levels in each set of absorbed fixed effects."""
-        sets = [] if self.absorbed is None else self.absorbed.sets
+        absorbed = self.as_written.absorbed
+        sets = [] if absorbed is None else absorbed.sets
         return {each.label: len(each.levels) for each in sets}
 
     @cached_property
@@ -256,6 +270,7 @@ def from_formula(
     context: Mapping[str, Any],
     absorb: bool | list[str] = True,
     reserved: Sequence[str] = (),
+    unconditional: bool = False,
 ) -> Specification:
     """Build the specification of a formula. A dot does not stand for the `reserved` columns."""
     data = data if isinstance(data, UserFrame) else UserFrame(data)
@@ -263,16 +278,17 @@ def from_formula(
     spare = [name for name in data.names if name not in (taken, *reserved)]
     encoder = Encoder(formula, data, context, spare, absorb)
     row_weights, usable = _sampling_weights(weights, data)
-    source = _Source(data, row_weights, encoder, weights_name=taken)
+    source = _Source(data, row_weights, encoder, weights_name=taken, unconditional=unconditional)
     return _specification(encoder.fit(data, usable), source)
 
 
-def from_arrays(inputs: dict[str, Any], weights: Any) -> Specification:
+def from_arrays(inputs: dict[str, Any], weights: Any, unconditional: bool = False) -> Specification:
     """Build the specification from the arrays or frames given for each role."""
     frames, data = arrays.labelled_frames(inputs)
     row_weights, usable = _sampling_weights(weights, data)
     blocks, array_columns = arrays.fit_blocks(frames, usable)
-    return _specification(blocks, _Source(data, row_weights, array_columns=array_columns))
+    source = _Source(data, row_weights, array_columns=array_columns, unconditional=unconditional)
+    return _specification(blocks, source)
 
 
 def _sampling_weights(weights: Any, data: UserFrame) -> tuple[np.ndarray | None, np.ndarray]:
@@ -328,6 +344,8 @@ def _specification(blocks: Blocks, source: _Source) -> Specification:
     )
     names = [*endog.columns, *dependent.columns]
     own_instruments = _check_variation(problem, names, blocks.precisions, conditioned.errors)
+    if source.unconditional:  # There, [d ~ d] is the way to name an exogenous treatment.
+        own_instruments = []
 
     notes = []
     if missing := int((~kept).sum()) - blocks.singletons:

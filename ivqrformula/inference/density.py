@@ -267,7 +267,7 @@ class WindowDensity:
         """
         if influence.indicator_tau is not None and sampling.knows_variance(design):
             factor = degrees_of_freedom_factor(design, influence.density)
-            return influence._replace(bread=influence.bread * np.sqrt(factor))
+            return influence._replace(bread=influence.bread * np.sqrt(factor), adjusted=True)
         scores = sampling.leave_out_scores(design, influence.scores, influence.density)
         return influence._replace(scores=scores, adjusted=True)
 

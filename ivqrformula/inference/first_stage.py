@@ -255,7 +255,11 @@ def _known_weights(
     regression = weighted_regression(
         regressors or _with(problem, _weakest(problem, weights)), weights
     )
-    covs = [each.cov(selection.sampling(sampling)) for each in regression.influences]
+    own = selection.sampling(sampling)
+    pairs = zip(regression.influences, regression.coefs.T, strict=True)
+    influences = [each.with_first_step(problem, own, coefs) for each, coefs in pairs]
+    regression = regression._replace(influences=influences)
+    covs = [each.cov(own) for each in influences]
     return FirstStage(
         problem, sampling, selection, tau, "given", weights, regression, covs, CHI_SQUARE
     )
@@ -544,10 +548,11 @@ def adjusted_influences(
 ) -> list[Influence]:
     """With leave-out scores (HC2 or CR3), and with the error of the residuals' own quantile."""
     ranks, influences = _rank_influence(problem, resids, tau), []
-    for influence, slope in zip(fit.influences, slopes.T, strict=True):
+    for influence, slope, coefs in zip(fit.influences, slopes.T, fit.coefs.T, strict=True):
         scores = sampling.leave_out_scores(problem.design, influence.scores, influence.density)
         first_step = FirstStep(slope[:, None], ranks)
-        influences.append(influence._replace(scores=scores, first_step=first_step, adjusted=True))
+        adjusted = influence._replace(scores=scores, first_step=first_step, adjusted=True)
+        influences.append(adjusted.with_first_step(problem, sampling, coefs))
     return influences
 
 

@@ -111,7 +111,8 @@ class Fit:
         scores = rank_scores(exact.design, exact.resids[None], self.tau)[0]
         density = self.density.estimate(exact, self.resids)
         influence = self.estimate.influence(self.problem, density, scores)
-        return self.density.adjusted(influence, exact.design, self.sampling)
+        influence = self.density.adjusted(influence, exact.design, self.sampling)
+        return influence.with_first_step(self.problem, self.sampling)
 
     @cached_property
     def one_way_fits(self) -> list[Fit]:

@@ -19,6 +19,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
+from ..errors import OptionError
 from ..estimation.density import quantile_score
 from ..estimation.inverse import Trace
 from ..estimation.problem import Problem
@@ -154,6 +155,7 @@ def overidentification_test(fit: Fit, statistic: str = "score") -> TestStatistic
     sampling.reference.require(problem.ninstr)
     profile: Profile
     if statistic == "wald":
+        _require_conditional(problem)
         profile = search(problem, tau, "robust", sampling)[0]
     elif problem.nendog == 1:
         refine_minimum(profile := fit.score_profile.fork(), fit.search_range)
@@ -180,9 +182,18 @@ def _tested(fit: Fit, statistic: str) -> Problem:
     """
     problem = fit.problem
     if statistic == "wald":
+        _require_conditional(problem)
         problem = fit.estimate.estimator.projection.as_asked().applied(problem)
     fit.sampling.reference.require(problem.ninstr)
     return problem
+
+
+def _require_conditional(problem: Problem) -> None:
+    if problem.is_unconditional:
+        raise OptionError(
+            "With unconditional=True the Wald statistic is not offered, because it ignores that "
+            "the controls were partialled out. Use statistic='score'."
+        )
 
 
 # --------------------------------------------------------------------------------------------------
@@ -400,7 +411,7 @@ class ConditionalTest:
         resids -= design.effects.by_observation(
             design.effects.quantiles(resids, design.weights, tau)
         )
-        return quantile_score(resids, tau).astype(np.float16)
+        return self.profile.problem.net_of_controls(quantile_score(resids, tau)).astype(np.float16)
 
     def _null_draws(self, at: int) -> np.ndarray:
         """QLR of h + rho xi, where h = g - rho g(a) is held fixed and xi is standard normal."""

@@ -65,13 +65,13 @@ class ScoreProfile(Profile):
         scores = rank_scores(self.design, resids, tau)
         moments = summed(scores)
         known = partial.transpose(0, 2, 1) @ (tau * (1 - tau) * design.cross) @ partial
-        if self.sampling.knows_variance(design):
+        if self.sampling.knows_variance(design) and not local.is_unconditional:
             return moments, known * degrees_of_freedom_factor(self.design, densities)[:, None, None]
 
         def variances(sampling: Sampling) -> np.ndarray:
             pairs = zip(scores, densities, strict=True)
             unbiased = [sampling.leave_out_scores(self.design, *each, step=0.5) for each in pairs]
-            found = sampling.score_variance(design, np.array(unbiased), partial, centred=True)
+            found = local.score_variance(sampling, np.array(unbiased), partial, centred=True)
             return found + _FLOOR * known
 
         if len(self.sampling.ways) < 2:
@@ -178,7 +178,7 @@ class RelevanceProfile(ScoreProfile):
         tested = self.problem.transform[self.positions]
         tested = tested / np.linalg.norm(tested, axis=1, keepdims=True) / endog.std()
         bread = inverses @ tested.T
-        cov = self.sampling.score_variance(design, densities * left, bread)
+        cov = local.score_variance(self.sampling, densities * left, bread)
         cov += (_EXACT * endog.std()) ** 2 * tested @ bread
 
         scores, score_variances = super().moments(local, resids, densities, grams)

@@ -82,6 +82,11 @@ class Sampling(ABC):
             return variance(scores, onto)
         return np.array([variance(*each) for each in zip(scores, onto, strict=True)])
 
+    def variance_of_sum(self, summands: np.ndarray, centred: bool) -> np.ndarray:
+        """The `meat`, taken about the clusters' mean if `centred`."""
+        total = centred * summands.sum(axis=0)
+        return self.over_ways(lambda way: way.meat(summands) - _mean(way, total))
+
     def score_traces(self, design: Regression, scores: np.ndarray, onto: np.ndarray) -> np.ndarray:
         """For each two rows of `scores`, the trace of the covariance of their two moment vectors
         onto' sum(weight_i * score_i * w_i)."""
@@ -89,7 +94,7 @@ class Sampling(ABC):
         traces = np.zeros((len(scores), len(scores)))
         for column in (design.matrix @ onto).T * design.weights:
             summands = by_observation * column[:, None]
-            traces += self.meat(summands) - _mean(self, summands.sum(axis=0))
+            traces += self.variance_of_sum(summands, centred=True)
         return traces
 
     def own_fit(self, design: Regression, summands: np.ndarray, weights: np.ndarray) -> np.ndarray:
