@@ -67,6 +67,7 @@ def explore(
     taus: Sequence[float] | None = None,
     weights: PerRow | None = None,
     context: Context | None = None,
+    unconditional: bool = False,
     density: DensityName = "window",
     **fit_options: Unpack[FitOptions],
 ) -> Explorer:
@@ -76,7 +77,7 @@ def explore(
     ----------
     model : IVQR or str
         A model, or a formula to go with `data`.
-    data, weights, context
+    data, weights, context, unconditional
         As in `IVQR.from_formula`.
     tau : float, optional
         Where the slider starts. The default is the middle of its range.
@@ -105,4 +106,4 @@ def explore(
     from .widgets.explorer import Explorer
 
     names = errors.users_names() if context is None else context
-    return Explorer(model, data, tau, taus, weights, names, density, fit_options)
+    return Explorer(model, data, tau, taus, weights, names, density, fit_options, unconditional)

@@ -52,6 +52,7 @@ from .formulaic_adapter import (
     ModelSpec,
     Term,
     encode,
+    last_terms,
     specify,
     stated_base,
     variable_factors,
@@ -222,16 +223,17 @@ class Encoder:
         }
 
     def regressors(
-        self, data: UserFrame, fitted_on: UserFrame
+        self, data: UserFrame, fitted_on: UserFrame, endog_only: bool = False
     ) -> tuple[pd.DataFrame, np.ndarray, list[list[pd.Categorical]]]:
         """Build the controls and endogenous regressors for new data.
 
         Also returns a mask of the complete observations, and the categories that define each set of
         fixed effects.
         """
-        terms = self.parts.exog + self.parts.endog
+        terms = self.parts.endog if endog_only else self.parts.exog + self.parts.endog
         codes = {factor.expr for term in terms for factor in variable_factors(term)}
-        codes |= {code for each in self.effects.values() for code in each}
+        if not endog_only:
+            codes |= {code for each in self.effects.values() for code in each}
         expressions = {code: copy.copy(self.expressions[code]) for code in sorted(codes)}
         for expression in expressions.values():
             expression.state = copy.deepcopy(expression.state)
@@ -240,10 +242,12 @@ class Encoder:
             strangers = [name for name in data.names if name not in fitted_on]
             unknown = listing(map(repr, strangers), 3)
             hint = f" The original data had no column {unknown}." if strangers else ""
+            needs = "every regressor" + " and every variable that defines fixed effects" * (
+                not endog_only
+            )
             raise DataError(
                 f"The new data have no column {listing(map(repr, missing))}. A prediction needs "
-                "every regressor and every variable that defines fixed effects: "
-                f"{listing(needed, 20)}.{hint}"
+                f"{needs}: {listing(needed, 20)}.{hint}"
             )
         if any(each.lags_by_index for each in expressions.values()):
             data = with_panel_index(data, fitted_on)
@@ -268,8 +272,9 @@ class Encoder:
                     f"{label!r} held numbers when the model was fitted, but holds categories in "
                     "the new data. Convert the variable to numbers."
                 )
-        columns, _, _ = self._encode(terms, values, int(kept.sum()), self.spec)
-        return columns, kept, self._categories(found)
+        spec = last_terms(self.spec, len(terms)) if endog_only else self.spec
+        columns, _, _ = self._encode(terms, values, int(kept.sum()), spec)
+        return columns, kept, [] if endog_only else self._categories(found)
 
     def _as_category(self, factor: Factor, data: UserFrame, context: Mapping[str, Any]) -> str:
         """Add an expression that reads the factor as categories, and return its key."""

@@ -122,6 +122,11 @@ def specify(terms: Iterable[Term], labels: Mapping[str, str]) -> ModelSpec:
     )
 
 
+def last_terms(spec: Any, count: int) -> ModelSpec:
+    """Return the part of a fitted specification for its last terms, coded as they were."""
+    return spec.subset(Formula(list(spec.formula)[-count:], _ordering="none"))
+
+
 def encode(
     spec: ModelSpec, factors: Mapping[str, Any], nobs: int
 ) -> tuple[pd.DataFrame, list[list[str]], ModelSpec]:

@@ -109,6 +109,23 @@ class ModelFacts(NamedTuple):
     is_weighted: bool
     cluster_counts: tuple[int, ...]
     ncensored: int  # The number of observations at a censoring point.
+    # For unconditional effects, the controls that were partialled out of the instruments.
+    partialled_out: list[str] | None = None
+
+    @property
+    def is_unconditional(self) -> bool:
+        return self.partialled_out is not None
+
+    @property
+    def effect_kind(self) -> str:
+        return "unconditional" if self.is_unconditional else "conditional"
+
+    @property
+    def method(self) -> str:
+        """The estimator's short name."""
+        if self.is_unconditional:
+            return "Unconditional IVQR"
+        return "IVQR" if self.endog else "QR"
 
     @property
     def slopes(self) -> list[str]:

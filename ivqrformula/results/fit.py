@@ -435,7 +435,7 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
         else:
             found = self._state.robust_curve(self._set_choice(level, statistic, name))
             view = robust_view(fit, found, level)
-        return plot_profile(ax, view, checked_labels(labels))
+        return plot_profile(ax, view, self._facts, checked_labels(labels))
 
     @property
     def summary(self) -> Summary:

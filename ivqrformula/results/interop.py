@@ -56,11 +56,12 @@ class MaketablesPlugin:
 
     @property
     def __maketables_stat_labels__(self) -> dict[str, str]:
-        return {"tau": "Quantile", "doubts": "Warnings"}
+        return {"tau": "Quantile", "kind": "Quantile effects", "doubts": "Warnings"}
 
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:
-        return ["N", "tau", "doubts"] if self._state.warnings() else ["N", "tau"]
+        kind = ["kind"] if self._state.model.is_unconditional else []
+        return ["N", "tau", *kind, *(["doubts"] if self._state.warnings() else [])]
 
     def __maketables_stat__(self, key: str) -> Any:
         fit = self._state
@@ -69,7 +70,7 @@ class MaketablesPlugin:
         )
         codes = ", ".join(names) or "none"
         stats = {"N": fit.model.nobs, "tau": fit.tau, "se_type": fit.cov_type, "doubts": codes}
-        return stats.get(key)
+        return fit.model.effect_kind if key == "kind" else stats.get(key)
 
 
 # --------------------------------------------------------------------------------------------------

@@ -19,6 +19,7 @@ from matplotlib.patches import Patch
 from ..errors import OptionError
 from ..inference.robust_sets import RobustSet
 from ..tables.cells import Style
+from .estimates import ModelFacts
 from .state import NOT_CORRECTED, FitState, StageState
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart. The explorer uses it too.
@@ -67,14 +68,16 @@ class Look(NamedTuple):
 
 
 def plot_effect(
-    ax: Axes | None, curve: pd.DataFrame, name: str, mean: float, instrumented: bool, look: Look
+    ax: Axes | None, curve: pd.DataFrame, name: str, mean: float, model: ModelFacts, look: Look
 ) -> Axes:
     """One structural coefficient across tau."""
     ax = prepare(ax, _TAU, f"Effect of {look.name(name)}")
     number = curves_on(ax)
     (colour,) = look.colours([[INK, *COLOURS][number % (1 + len(COLOURS))]])
-    quantile, least_squares = ("IVQR", "2SLS") if instrumented else ("QR", "OLS")
-    label = quantile if look.label is None else str(look.label)
+    least_squares = "2SLS" if model.endog else "OLS"
+    label = model.method if look.label is None else str(look.label)
+    if model.is_unconditional and "unconditional" not in label.lower():
+        label += " (unconditional)"
     handle, keys = _draw_curve(ax, curve, mean, (label, colour, _marker(number)), look)
     keys.append((least_squares, Line2D([], [], color=GREY, ls="--", lw=1)))
     if "robust" in curve:
@@ -94,10 +97,16 @@ def first_stage_curve(
 
 
 def plot_first_stage(
-    ax: Axes | None, curves: dict[str, pd.DataFrame], endog: str, means: pd.Series, look: Look
+    ax: Axes | None,
+    curves: dict[str, pd.DataFrame],
+    endog: str,
+    means: pd.Series,
+    model: ModelFacts,
+    look: Look,
 ) -> Axes:
     """Each instrument's first-stage coefficient across tau."""
-    ax = prepare(ax, _TAU, f"First stage of {look.name(endog)}")
+    title = "Unconditional first stage" if model.is_unconditional else "First stage"
+    ax = prepare(ax, _TAU, f"{title} of {look.name(endog)}")
     numbers = range(curves_on(ax), curves_on(ax) + len(curves))
     colours = look.colours([COLOURS[number % len(COLOURS)] for number in numbers])
     entries: Entries = []
@@ -114,6 +123,30 @@ def plot_first_stage(
     ax.axhline(0, color=INK, lw=0.8, zorder=1)
     keys.sort(key=lambda key: isinstance(key[1], Patch))
     legend_above(ax, entries, [*keys, ("2SLS", Line2D([], [], color=GREY, ls="--", lw=1))])
+    return ax
+
+
+def plot_distributions(
+    ax: Axes | None, curves: Mapping[float, pd.DataFrame], model: ModelFacts, look: Look
+) -> Axes:
+    """The outcome's distribution function at each value of the regressor, from its quantiles."""
+    ax = prepare(ax, look.name(model.outcome), "Share of the population below")
+    entries: Entries = []
+    colours = look.colours([COLOURS[number % len(COLOURS)] for number in range(len(curves))])
+    keys: Entries = [(f"{100 * look.level:g}% CI", Patch(color=GREY, alpha=0.25, lw=0))]
+    for number, ((value, curve), colour) in enumerate(zip(curves.items(), colours, strict=True)):
+        taus, has_warning = curve.index.to_numpy(), curve["has_warning"].to_numpy(bool)
+        quantiles, marker = curve["estimate"].to_numpy(), _marker(number)
+        label = f"If everyone had {look.name(model.endog[0])} = {value:g}"
+        ax.plot(quantiles, taus, color=colour, lw=1.4, label=literal(label))
+        ax.fill_betweenx(taus, curve["lower"], curve["upper"], color=colour, alpha=0.14, lw=0)
+        ax.plot(quantiles[~has_warning], taus[~has_warning], marker, color=colour, ms=_SIZE)
+        ax.plot(quantiles[has_warning], taus[has_warning], "x", color=colour, ms=1.3 * _SIZE)
+        entries.append((label, Line2D([], [], color=colour, marker=marker, ms=_SIZE)))
+        if has_warning.any():
+            keys.append(("has a warning", Line2D([], [], color=GREY, ls="", marker="x")))
+    ax.set_ylim(0, 1)
+    legend_above(ax, entries, keys)
     return ax
 
 
@@ -245,14 +278,14 @@ def _estimate_and_scale(fit: FitState, endog: str) -> tuple[float, float]:
     return estimate, error if error > 0 else abs(estimate) or 1.0
 
 
-def plot_profile(ax: Axes | None, view: ProfileView, labels: Mapping[str, str]) -> Axes:
+def plot_profile(
+    ax: Axes | None, view: ProfileView, model: ModelFacts, labels: Mapping[str, str]
+) -> Axes:
     """One fit's profile."""
     quantity = "Objective" if view.critical is None else "Test statistic"
-    ax = prepare(
-        ax,
-        f"Hypothesised effect of {Style(labels=labels).label(str(view.curve.index.name))}",
-        quantity,
-    )
+    effect = "unconditional effect" if model.is_unconditional else "effect"
+    name = Style(labels=labels).label(str(view.curve.index.name))
+    ax = prepare(ax, f"Hypothesised {effect} of {name}", quantity)
     ax.set(xlim=view.limits, ylim=(0, _height(view)))
     joined: dict[str, Any] = {"lw": 1.2} if view.is_line else {"ls": "", "marker": ".", "ms": 3}
     ax.plot(view.curve.index, view.curve.to_numpy(), color=INK, **joined)

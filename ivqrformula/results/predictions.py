@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from .. import options
-from ..errors import DataError, DataWarning, listing, warn
+from ..errors import DataError, DataWarning, OptionError, listing, warn
 from ..estimation.censoring import NO_BOUNDS, Bounds
+from ..formula.arrays import ArrayColumns, new_regressors
 from ..formula.data import UserFrame
 from ..formula.effects import Absorbed, effect_set
 from ..formula.encode import Encoder
@@ -85,7 +86,8 @@ def predictions(
     This is the tau-th quantile of the potential outcome at d, given x (Chernozhukov and Hansen
     2005). It is returned as a linear combination of the coefficients, so that one result serves
     every tau. Without new observations, the predictions are for the estimation sample. `latent`
-    predictions ignore the censoring points.
+    predictions ignore the censoring points. An unconditional fit has no x, and predicts the
+    outcome's own quantile if everyone had that d.
     """
     bounds = NO_BOUNDS if options.flag(latent, "latent") else spec.bounds
     encoder, unidentified = spec.source.encoder, None
@@ -93,7 +95,10 @@ def predictions(
         regressors = np.hstack([spec.exog.to_numpy(), spec.endog.to_numpy()])
         kept, labels, absorbed = spec.kept, spec.source.index, spec.absorbed
     else:
-        if encoder is not None and exog is None and endog is None:
+        if spec.is_unconditional:
+            regressors, kept, labels = _new_treatments(spec, exog, endog, data)
+            absorbed = None
+        elif encoder is not None and exog is None and endog is None:
             new = UserFrame(data)
             columns, kept, categories = encoder.regressors(new, spec.source.data)
             regressors, labels = columns[spec.param_names].to_numpy(), new.index
@@ -128,6 +133,27 @@ def predicted(fit: Fit, rows: Predictions, level: float | None) -> pd.DataFrame:
         frame = Estimates(range(len(values)), values, errors, fit.sampling.reference).frame(level)
         columns |= {end: frame[end].to_numpy() for end in ("lower", "upper")}
     return pd.DataFrame({name: rows.bounds.clipped(each) for name, each in columns.items()})
+
+
+def _new_treatments(
+    spec: Specification, exog: Any, endog: Any, data: Any
+) -> tuple[np.ndarray, np.ndarray, pd.Index]:
+    """An intercept and the endogenous regressors, which are all that an unconditional fit needs."""
+    encoder, given = spec.source.encoder, spec.source.array_columns
+    if exog is not None or (data is not None and (encoder is None or endog is not None)):
+        raise OptionError(
+            "An unconditional prediction does not depend on the controls. Pass the values of "
+            f"{listing(spec.endog_names)} alone: as data= for a formula, or as endog= for arrays."
+        )
+    if encoder is not None and data is not None:
+        new = UserFrame(data)
+        columns, kept, _ = encoder.regressors(new, spec.source.data, endog_only=True)
+        values, labels = columns[spec.endog_names].to_numpy(), new.index
+    else:
+        given = given or ArrayColumns({"endog": spec.endog_names}, {})
+        only_endog = given._replace(inputs={"exog": [], "endog": given.inputs["endog"]})
+        values, kept, labels = new_regressors(None, endog, only_endog, spec.endog_names)
+    return np.column_stack([np.ones(len(values)), values]), kept, labels
 
 
 def _new_effects(

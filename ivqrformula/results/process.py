@@ -240,6 +240,9 @@ class IVQRProcess(Summarised):
         joint = self._state.under_null(linear, hypothesis)
         null = _NULLS[hypothesis].format(listing(linear.labels))
         title = f"Kolmogorov-Smirnov test over {len(self._identified_taus)} quantiles"
+        if self._facts.is_unconditional:
+            title += ", for unconditional effects"
+            null = null.replace("plain quantile regression", "the fit that takes it as exogenous")
         if hypothesis == "exogeneity":
             spec, _, fits = self._state.cache.require_data()
             notes = exogeneity_test_notes(identified_fits(fits)[0], spec.labels)
@@ -357,7 +360,7 @@ class IVQRProcess(Summarised):
         look = Look(level, uniform, color, label, checked_labels(labels))
         mean = self._state.least_squares
         value = mean.coefficients.combined(linear).values.item()
-        return plot_effect(ax, curve, linear.labels[0], value, bool(self._facts.endog), look)
+        return plot_effect(ax, curve, linear.labels[0], value, self._facts, look)
 
     @options.known_keywords
     def plot_first_stage(
@@ -390,7 +393,51 @@ class IVQRProcess(Summarised):
                 curves[name] = curve.assign(**ends).drop(columns="significant")
         mean = self._state.least_squares.stage()
         look = Look(level, uniform, color, label, checked_labels(labels))
-        return plot_first_stage(ax, curves, endog, mean.equations[endog].frame()["estimate"], look)
+        means = mean.equations[endog].frame()["estimate"]
+        return plot_first_stage(ax, curves, endog, means, self._facts, look)
+
+    @options.known_keywords
+    def plot_distributions(
+        self,
+        values: Sequence[float] | None = None,
+        ax: Axes | None = None,
+        *,
+        level: float = 0.95,
+        color: Any = None,
+        labels: Mapping[str, str] | None = None,
+    ) -> Axes:
+        """Plot the outcome's distribution if everyone had each of the `values` of the regressor.
+
+        It needs unconditional effects of one regressor. For a binary treatment the default is the
+        distribution without and with it. Otherwise give `values` in the units of the regressor's
+        column, so in logs for ``log(d)``. Quantiles that cross are sorted, as `predict` does with
+        ``rearrange=True``. The other arguments are those of `plot`.
+        """
+        from .plots import Look, plot_distributions
+
+        facts = self._facts
+        if not facts.is_unconditional or len(facts.endog) > 1:
+            raise OptionError(
+                "plot_distributions needs the unconditional effects of one regressor. Build the "
+                "model with unconditional=True. For several regressors, plot the result of predict."
+            )
+        if values is None:
+            data = self._state.cache.data
+            if data is None or not np.isin(data.spec.endog, (0, 1)).all():
+                raise OptionError(
+                    f"Give the values of {facts.endog[0]} to plot, as plot_distributions([a, b]). "
+                    "Only a binary treatment in a fit with its data has a default."
+                )
+            values = (0, 1)
+        curves, has_warning = {}, [bool(fit.warnings()) for fit in self._checked_fits()]
+        for value in options.floats(values, "values").ravel().tolist():
+            quantile = Linear(np.array([[1, value]]), np.zeros(1), [f"{value:g}"])
+            rows = [fit.coefficients.combined(quantile).frame(level) for fit in self._state.fits]
+            curve = pd.concat(rows)[["estimate", "lower", "upper"]]
+            curve = pd.DataFrame(np.sort(curve, axis=0), self._index, curve.columns)
+            curves[value] = curve.assign(has_warning=has_warning)
+        look = Look(level, colour=color, labels=checked_labels(labels))
+        return plot_distributions(ax, curves, facts, look)
 
     @property
     def summary(self) -> Summary:

@@ -171,6 +171,7 @@ def _statistic(value: Any) -> float:
 
 def _model(given: Json) -> ModelFacts:
     nobs, controls = _count(given["nobs"], 1), _texts(given["controls"])
+    partialled_out = given.get("partialled_out")  # Version 1 had only conditional effects.
     return ModelFacts(
         formula=None if given["formula"] is None else _text(given["formula"]),
         outcome=_text(given["outcome"]),
@@ -185,6 +186,7 @@ def _model(given: Json) -> ModelFacts:
         is_weighted=_flag(given["weighted"]),
         cluster_counts=(),  # Each fit has its own.
         ncensored=_count(given["censored_rows"], 0, nobs),
+        partialled_out=None if partialled_out is None else _texts(partialled_out),
     )
 
 

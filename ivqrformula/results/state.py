@@ -367,9 +367,10 @@ def fit_state(spec: Specification, plan: FitPlan, fit: Fit) -> FitState:
         points = searched.trace.points
         objective = Objective(points.alphas, points.values, searched.estimator.grid is not None)
     draws: dict[str, float] = {"Bootstrap Draws": len(fit.draws.values)} if fit.draws else {}
+    model = _model_facts(spec, fit.sampling)
     return FitState(
-        model=_model_facts(spec, fit.sampling),
-        estimator=fit.estimate.title.format(f"{'IVQR' if spec.endog_names else 'QR'}({fit.tau:g})"),
+        model=model,
+        estimator=fit.estimate.title.format(f"{model.method}({fit.tau:g})"),
         tau=fit.tau,
         informative=fit.problem.nobs * fit.problem.is_identified,
         coefficients=_coefficients(spec, named, fit.distribution(named), fit.sampling.reference),
@@ -389,6 +390,7 @@ def least_squares_state(spec: Specification, plan: FitPlan) -> FitState:
     named, groups = least_squares_coefficients(
         spec, spec.endog, problem.weights, problem.outcome, influence.scores, sampling
     )
+    influence = influence.with_first_step(problem, sampling)
     covariance, nothing_lost = Normal(influence.cov(sampling)), np.zeros((len(params), 0))
     distribution = Distribution(params, covariance, groups, nothing_lost)
     known: dict[Hashable, Any] = {"notes": spec.notes, "F": np.nan}
@@ -435,7 +437,14 @@ def _model_facts(spec: Specification, sampling: Sampling) -> ModelFacts:
         is_weighted=spec.weights is not None,
         cluster_counts=tuple(way.count for way in sampling.ways),
         ncensored=spec.ncensored,
+        partialled_out=_partialled_out(spec),
     )
+
+
+def _partialled_out(spec: Specification) -> list[str] | None:
+    if spec.conditional is None:
+        return None
+    return [name for name in spec.conditional.exog if name != spec.conditional.constant_name]
 
 
 # --------------------------------------------------------------------------------------------------

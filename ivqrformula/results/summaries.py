@@ -29,7 +29,7 @@ def fit_summary(fit: FitState) -> Summary:
     model = fit.model
     roles = [("Endogenous", model.endog), ("Instruments", model.instruments)]
     lines = [f"{role}: {listing(names, _MOST_NAMES)}." for role, names in roles if names]
-    lines += absorbed_lines(model)
+    lines += kind_lines([model]) * model.is_unconditional + absorbed_lines(model)
     if fit.summary_set is not None:
         lines.insert(0, _interval_line(fit.summary_set, model.endog[0]))
     if model.cluster_counts:
@@ -55,6 +55,7 @@ def _facts(fit: FitState) -> list[list[Entry]]:
         ["Dep. Variable", Name(model.outcome)],
         ["Estimator", fit.estimator],
         ["Quantile (tau)", f"{fit.tau:g}"],
+        ["Quantile Effects", model.effect_kind],
         ["No. Observations", f"{model.nobs:,}"],
         ["Cov. Estimator", fit.cov_type],
     ]
@@ -126,7 +127,9 @@ def first_stage_summary(
         )
     lines += [note for note in stage.notes if not note.is_doubt]
     lines += [f"Note: {note}" for note in (*stage.notes, *stage.weakness) if note.is_doubt]
-    title = f"Quantile First Stage at tau = {stage.tau:g}"
+    title = (
+        f"{'Unconditional ' * model.is_unconditional}Quantile First Stage at tau = {stage.tau:g}"
+    )
     return Summary(
         [Table(facts, ["", *map(Name, model.endog)], title), Table(rows, _COLUMNS[:5])], lines
     )
@@ -159,7 +162,8 @@ def process_summary(fits: Sequence[FitState]) -> Summary:
         f"{fits[0].cov_type.capitalize()} standard errors. Tests and 95% confidence intervals "
         "are pointwise, not uniform across quantiles."
     ]
-    lines += robust_set_lines(fit.summary_set for fit in fits) + absorbed_lines(model)
+    lines += robust_set_lines(fit.summary_set for fit in fits)
+    lines += kind_lines([model]) + absorbed_lines(model)
     lines += remark_lines([f"tau = {fit.tau:g}" for fit in fits], [fit.notes for fit in fits])
     title = Name(model.outcome, "Quantile process for {}")
     return Summary([Table(rows, header, title)], lines, warnings, starred=True)
@@ -206,9 +210,24 @@ def robust_set_lines(sets: Iterable[ConfidenceSet | None]) -> list[str]:
     ]
 
 
+def kind_lines(models: Iterable[ModelFacts]) -> list[str]:
+    """What each kind of effect means, for the kinds among these models."""
+    meanings = {
+        "conditional": "quantiles among observations with the same controls",
+        "unconditional": "the outcome's own quantiles (Powell 2020)",
+    }
+    kinds = sorted({model.effect_kind for model in models})
+    return [f"{kind.capitalize()} effects are on {meanings[kind]}." for kind in kinds]
+
+
 def absorbed_lines(model: ModelFacts) -> list[str]:
+    """What the model allows for without showing a coefficient."""
     sets = [f"{label} ({levels:,})" for label, levels in model.absorbed.items()]
-    return [f"Absorbed fixed effects (number of levels): {listing(sets)}."] if sets else []
+    lines = [f"Absorbed fixed effects (number of levels): {listing(sets)}."] if sets else []
+    if model.partialled_out:
+        names = listing(model.partialled_out, _MOST_NAMES)
+        lines.append(f"Controls, partialled out of the instruments: {names}.")
+    return lines
 
 
 def footnotes(warnings: Sequence[Iterable[Note]]) -> tuple[list[str], list[str]]:

@@ -28,6 +28,7 @@ from .state import FitState, ProcessState, StageState
 from .summaries import (
     HUGE_F,
     footnotes,
+    kind_lines,
     remark_lines,
     robust_set_lines,
     set_ends,
@@ -258,8 +259,12 @@ def _fact_rows(columns: Sequence[Column]) -> list[list[Entry]]:
     }
     if len({model.outcome for model in models}) > 1:
         facts["Outcome"] = [Name(model.outcome) for model in models]
-    if any(model.slopes for model in models):
-        facts["Controls"] = ["Yes" if model.slopes else "No" for model in models]
+    if any(model.is_unconditional for model in models):
+        kinds = [fit.model.effect_kind * fit.is_quantile for _, fit, _ in columns]
+        facts["Quantile effects"] = kinds
+    has_controls = [bool(model.slopes or model.partialled_out) for model in models]
+    if any(has_controls):
+        facts["Controls"] = ["Yes" if each else "No" for each in has_controls]
     for label in dict.fromkeys(label for model in models for label in model.absorbed):
         facts[Name(label, "{} effects")] = ["Yes" if label in m.absorbed else "No" for m in models]
     facts["Observations"] = [f"{model.nobs:,}" for model in models]
@@ -286,6 +291,7 @@ def _lines(columns: Sequence[Column]) -> list[str]:
     ]
     lines = ["; ".join([f"{usual.capitalize()} standard errors in parentheses", *others]) + "."]
     quantiles = [(name, fit, stage) for name, fit, stage in columns if fit.is_quantile]
+    lines += kind_lines(fit.model for _, fit, _ in quantiles)
     is_sparsity = any(stage and stage.density == "sparsity" for _, _, stage in quantiles)
     if any(fit.model.endog for _, fit, _ in quantiles) and not is_sparsity:
         lines.append(

@@ -124,6 +124,7 @@ def _model(model: ModelFacts) -> Json:
         "df_model": int(model.df_model),
         "weighted": model.is_weighted,
         "censored_rows": model.ncensored,
+        "partialled_out": model.partialled_out,
     }
 
 

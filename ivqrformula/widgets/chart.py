@@ -284,7 +284,7 @@ def _effect_plot(view: View, ink: str) -> Spec:
     ]
     if view.session.spec.ncensored:
         key[1] += " ⊘ no estimate."
-    return _titled(f"Effect of {view.endog}", key, layers + panel.curves())
+    return _titled(view.effect_title, key, layers + panel.curves())
 
 
 class _Panel(NamedTuple):

@@ -57,6 +57,7 @@ class Explorer(widgets.VBox):
         context: Mapping[str, Any],
         density: str,
         fit_options: Mapping[str, Any],
+        unconditional: bool = False,
     ) -> None:
         self._lock = threading.RLock()
         self._closed = False
@@ -67,7 +68,9 @@ class Explorer(widgets.VBox):
         self._taus = [round(each, 12) for each in given]
         options.refuse_unknown(fit_options, [*DEFAULTS, "density"])
         self._fit_options = dict(fit_options)
-        self._build = _builder(model, data, weights, context)
+        self._build = _builder(
+            model, data, weights, context, options.flag(unconditional, "unconditional")
+        )
         self._to_load: IVQR | str | None = model
         self._load_error = ""
         self._drawn: object = None  # What the chart's marks were made from.
@@ -291,13 +294,17 @@ class Explorer(widgets.VBox):
 
 
 def _builder(
-    model: IVQR | str, data: Any, weights: Any, context: Mapping[str, Any]
+    model: IVQR | str, data: Any, weights: Any, context: Mapping[str, Any], unconditional: bool
 ) -> partial[IVQR]:
     """What makes a model of an edited formula, from the same data, weights and names."""
     context = dict(context)
     structure: dict[str, Any] = {}
     if isinstance(model, IVQR) and data is None and weights is None:
-        source = specification_of(model).source
+        if unconditional and not model.unconditional:
+            raise OptionError(
+                "This model is for conditional effects. Pass unconditional=True where you build it."
+            )
+        source, unconditional = specification_of(model).source, model.unconditional
         data, weights = source.data, source.weights
         if weights is not None:
             weights = pd.Series(weights, source.index, name=source.weights_name)
@@ -308,6 +315,7 @@ def _builder(
         data = UserFrame(data)
     else:
         raise OptionError("Call explore(formula, data), or explore(model) with no data or weights.")
+    structure["unconditional"] = unconditional
     return partial(IVQR.from_formula, data=data, weights=weights, context=context, **structure)
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 from ..errors import listing, percent
-from ..results.summaries import HUGE_F
+from ..results.summaries import HUGE_F, kind_lines
 from ..tables.cells import Entry, Name, Number
 from ..tables.html import escaped
 from ..tables.summary import Table, without_code
@@ -52,6 +52,7 @@ def remarks(view: View, point: Point) -> list[str]:
             f"on the {found.statistic} test."
         )
         lines += [claim, found.assumption]
+    lines += kind_lines([point.fit.model])
     lines += map(without_code, point.remarks)
     if len(formula := view.session.model.formula or "") > _LONG_FORMULA:
         lines.append(f"Model: {formula}")
@@ -59,7 +60,7 @@ def remarks(view: View, point: Point) -> list[str]:
 
 
 def _effect(view: View, point: Point) -> str:
-    effect, subject = point.effect, f"Effect of {view.endog} at τ = {point.tau:g}"
+    effect, subject = point.effect, f"{view.effect_title} at τ = {point.tau:g}"
     if math.isnan(effect.value):
         return f"{subject}: no estimate."
     margin = point.fit.estimates.critical_value(view.level) * effect.error

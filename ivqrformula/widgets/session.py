@@ -149,6 +149,11 @@ class View(NamedTuple):
         return self.session.spec.endog_names[self.choices.column]
 
     @property
+    def effect_title(self) -> str:
+        is_unconditional = self.session.spec.is_unconditional
+        return f"{'Unconditional effect' if is_unconditional else 'Effect'} of {self.endog}"
+
+    @property
     def mean(self) -> Point:
         """2SLS."""
         return self.session.least_squares[self.choices.column]

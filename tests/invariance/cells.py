@@ -15,7 +15,7 @@ OPTIONS = {
     "sampling": ["independent", "one-way", "two-way"],
     "endog": ["d", "d + d2"],
     "instruments": [3, 12],
-    "correction": ["uncorrected", "split-panel", "censored"],
+    "correction": ["uncorrected", "split-panel", "censored", "unconditional"],
     "tau": [0.2, 0.85],  # With 20 rows a group, each group's quantile is an interval.
 }
 CLUSTERS = {"independent": None, "one-way": "firm", "two-way": ["firm", "year"]}
@@ -65,7 +65,8 @@ class Cell(NamedTuple):
         formula = f"y ~ x + [{self.endog} ~ {instruments}] {effects[self.effects]}"
         weights = "w" if self.weights == "weighted" else None
         bounds = [end if (data.y == end).sum() > 10 else None for end in data.y.agg(["min", "max"])]
-        return IVQR.from_formula(formula, data, weights=weights, absorb=False, censored=bounds)
+        structure = {"censored": bounds, "unconditional": self.correction == "unconditional"}
+        return IVQR.from_formula(formula, data, weights=weights, absorb=False, **structure)
 
     def options(self):
         clusters = CLUSTERS[self.sampling]

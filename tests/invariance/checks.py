@@ -25,7 +25,7 @@ class Reading:
         self.model = cell.model(data, contrasts)
         self.process = self.model.fit_process([tau, 0.5], **cell.options() | options)
         self.fit = self.process[tau]
-        self.slopes = ["x", *self.model.endog.cols]
+        self.slopes = ["x"] * (not self.model.unconditional) + self.model.endog.cols
 
     def estimates(self):
         """A frame of the estimate and the error of each slope of both stages."""
@@ -49,7 +49,7 @@ class Reading:
             ).stat,
             "band": ((band.upper - band.lower) / process.std_errors.d).mean() / 2,
         }
-        if len(self.slopes) == 2:  # With two effects it is a slow search.
+        if len(self.model.endog.cols) == 1:  # With two effects it is a slow search.
             ends = self.fit.robust_conf_set(statistic="conditional").hull
             found["conditional set"] = np.ptp(ends) / self.fit.std_errors.d / 2
             found["robust first stage"] = np.sqrt(self.fit.first_stage.robust_test("z3").stat)
@@ -187,10 +187,11 @@ def repeated_within_clusters(cell):
 def higher_level(cell):
     """Every interval, band and set at 99% holds the one at 90%, with room to spare."""
     process, fit = original(cell).process, original(cell).fit
+    other = "Intercept" if cell.correction == "unconditional" else "x"
     intervals = {
         "conf_int": fit.conf_int,
-        "lincom": lambda level: fit.lincom("d - x", level),
-        "nlcom": lambda level: fit.nlcom("d / x", level),
+        "lincom": lambda level: fit.lincom(f"d - {other}", level),
+        "nlcom": lambda level: fit.nlcom(f"d / {other}", level),
         "frame": fit.to_frame,
         "predict": lambda level: fit.predict(level=level, latent=True),
         "first stage": lambda level: fit.first_stage.conf_int(level, endog="d"),

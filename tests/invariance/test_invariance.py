@@ -27,6 +27,7 @@ def test_the_same_problem_gives_the_same_numbers(cell):
         Cell("inverse", "unweighted", "pooled", "one-way", "d", 3, "uncorrected", 0.2),
         Cell("smoothed", "weighted", "pooled", "two-way", "d", 3, "uncorrected", 0.2),
         Cell("smoothed", "unweighted", "pooled", "one-way", "d", 3, "censored", 0.2),
+        Cell("smoothed", "weighted", "absorbed", "one-way", "d", 3, "unconditional", 0.2),
     ],
     ids=str,
 )
