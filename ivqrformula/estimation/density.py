@@ -11,7 +11,8 @@ from scipy.special import ndtri
 from ..solver.regression import Regression
 
 _KERNEL_CUTOFF = 7  # In bandwidths. Beyond it the kernel, 2e-11 of its peak, is set to zero.
-# In observations. It keeps the rank scores defined where too few residuals are exactly zero.
+# A share of the exactly fitted observations. It keeps the rank scores defined where those are
+# collinear.
 _RIDGE = 1e-12
 
 
@@ -111,7 +112,8 @@ def rank_scores(design: Regression, resids: np.ndarray, tau: float) -> np.ndarra
     if design.ncols:
         gaps = (design.transposed @ (scores * design.weights).T).T
         interpolated = interpolated.within(interpolated.weights)
-        grams = interpolated.gram(weights) + _RIDGE / design.nobs * design.cross
+        ridges = _RIDGE * np.maximum(weights.sum(axis=1), 1)[:, None, None]
+        grams = interpolated.gram(weights) + ridges * design.cross / design.nobs
         steps = np.linalg.solve(grams, gaps[..., None])[..., 0]
         scores[:, rows] -= is_zero * (interpolated.matrix @ steps.T).T
     scores[:, rows] = scores[:, rows].clip(tau - 1, tau)
