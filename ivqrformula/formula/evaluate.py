@@ -38,7 +38,7 @@ from .formulaic_adapter import (
     split_columns,
     unwrapped,
 )
-from .panel import lag
+from .panel import lag, lead
 
 # Distinct values of a text factor. With more, the code may have done arithmetic on text by mistake.
 _MANY_LEVELS = 20
@@ -296,7 +296,9 @@ class _Evaluation:
 
     def _execute(self, step: Step, given: dict[str, Any]) -> Any:
         state = self.expression.state
-        names = {**TRANSFORMS, "C": Categories, "lag": partial(lag, state.setdefault("lag", {}))}
+        calendar = state.setdefault("lag", {})
+        names = {**TRANSFORMS, "C": Categories}
+        names |= {"lag": partial(lag, calendar), "lead": partial(lead, calendar)}
         names |= {AS_TRUTH: _as_truth, AS_NUMBER: _as_number}
         # The user's code may write to its inputs, so it gets copies.
         copies = {

@@ -26,7 +26,8 @@ from .data import UserFrame
 from .formulaic_adapter import TRANSFORMS, Term, is_name, is_stateful, variable_factors
 from .parse import Parts
 
-_SHIFTS = {"lag", "shift", "diff", "pct_change"}
+_LAGS = {"lag", "lead"}
+_SHIFTS = {*_LAGS, "shift", "diff", "pct_change"}
 _FILLS = {"fillna", "nan_to_num", "ffill", "bfill", "isna", "isnull", "notna", "notnull", "isnan"}
 _COMPARISONS = {"gt", "ge", "lt", "le", "eq", "ne", "between", "isin"}
 _LOGIC = (ast.BitAnd, ast.BitOr, ast.BitXor, ast.Invert)
@@ -82,7 +83,7 @@ def read_expression(
         found.inputs[factor.expr] = parts.aliases.get(factor.expr, factor.expr)
         return found
     root = ast.parse(factor.expr.strip(), mode="eval").body
-    lags = [n for n in ast.walk(root) if isinstance(n, ast.Call) and _called(n) == "lag"]
+    lags = [n for n in ast.walk(root) if isinstance(n, ast.Call) and _called(n) in _LAGS]
     for keyword in (keyword for call in lags for keyword in call.keywords):
         name = getattr(keyword.value, "value", None)
         if keyword.arg in ("unit", "period") and isinstance(name, str):
@@ -92,11 +93,13 @@ def read_expression(
     found.compared = [pair for node in nodes for pair in _equalities(node, found)]
     calls = [node for node in nodes if isinstance(node, ast.Call)]
     found.fills = any(_called(call) in _FILLS for call in calls)
-    found.lags_by_index = "lag" not in found.outside and any(
-        all(each.arg != "period" for each in call.keywords) for call in lags
+    found.lags_by_index = any(
+        all(each.arg != "period" for each in call.keywords)
+        for call in lags
+        if _called(call) not in found.outside
     )
     found.crosses_units = (data.index.nlevels > 1 or bool(parts.effects)) and any(
-        _called(call) in _SHIFTS - {"lag"} and "groupby" not in ast.unparse(call) for call in calls
+        _called(call) in _SHIFTS - _LAGS and "groupby" not in ast.unparse(call) for call in calls
     )
     for node in nodes:
         is_caret = isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor)
@@ -229,7 +232,7 @@ class _Splitter(ast.NodeTransformer):
     def _call(self, node: ast.Call) -> Any:
         name, owner = _called(node), node.func
         if isinstance(owner, ast.Name):
-            if node.args and (name in ("lag", "C") or self._learns(node)):
+            if node.args and (name in (*_LAGS, "C") or self._learns(node)):
                 node.args[0] = self._apart(node.args[0])
         elif name in _SHIFTS and isinstance(owner, ast.Attribute):
             if _called(owner.value) == "groupby":

@@ -23,6 +23,7 @@ __all__ = ["Factor", "ModelSpec", "Term"]
 TRANSFORMS: dict[str, Any] = {
     **transforms.TRANSFORMS,
     "sqrt": np.sqrt,
+    "lead": transforms.TRANSFORMS["lag"],  # Both only reserve a name for those in panel.py.
     "exp10": partial(np.power, 10.0),  # formulaic's raises x to the tenth power.
 }
 _PARSERS = [DefaultFormulaParser(include_intercept=on, feature_flags=set()) for on in (False, True)]

@@ -1,4 +1,4 @@
-"""Compute lags in a panel or a time series.
+"""Compute lags and leads in a panel or a time series.
 
 `lag` looks up the same unit's value in an earlier period, after `_ticks` has put the periods on an
 evenly spaced scale. A lag(x) that names no period relies on the index or on the order of the data,
@@ -7,6 +7,7 @@ so `check_lag_layout` checks that such a lag cannot take a value from another un
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 import re
 from typing import Any
@@ -68,6 +69,47 @@ def lag(
     before = np.full(len(index), -1)
     before[known] = np.where(found >= 0, known[found], -1)
     return data.iloc[before].set_axis(index).where(before >= 0)
+
+
+def lead(state: dict[str, Any], data: pd.Series, offset: int = 1, **layout: Any) -> pd.Series:
+    """Return the same unit's value `offset` periods later, under the rules of `lag`."""
+    return lag(state, data, -offset, **layout)
+
+
+def period_numbers(times: pd.Index) -> np.ndarray:
+    """Count the periods from the first, with one period as the step that `lag` would take."""
+    try:
+        ticks = _ticks(times, {})
+    except DataError:
+        raise DataError(
+            f"The spacing of periods such as {times[0]} is not clear. Convert the periods to "
+            "integers, dates, pandas periods or an ordered categorical."
+        ) from None
+    ticks = ticks - ticks.min()
+    return ticks // (np.gcd.reduce(ticks) or 1)
+
+
+def has_time_index(index: pd.Index) -> bool:
+    """Whether the index, or the last level of a (unit, time) index, is surely time."""
+    last = _evidence_of_time(index.get_level_values(-1))
+    if index.nlevels == 1:
+        return last > 1
+    return last > _evidence_of_time(index.get_level_values(0))
+
+
+def previous_observations(index: pd.Index) -> np.ndarray | None:
+    """The position of the same unit's observation one period earlier, or -1.
+
+    It is None unless the index tells each observation's time.
+    """
+    if not (has_time_index(index) and index.is_unique):
+        return None
+    positions = pd.Series(np.arange(len(index)), index)
+    try:
+        earlier = lag({}, positions, period=None if index.nlevels > 1 else index.to_series())
+    except DataError:
+        return None
+    return earlier.fillna(-1).to_numpy(int)
 
 
 def is_dated(values: pd.Index) -> bool:
@@ -179,6 +221,11 @@ def check_lag_layout(data: UserFrame, has_effects: bool) -> list[str]:
         if not _evidence_of_time(last) and last.nunique() > first.nunique():
             return [f"lag() treats the last index level, {last.name!r}, as time. {_NAME_THEM}"]
         return []
+    if has_time_index(index) and index.is_unique and not index.is_monotonic_increasing:
+        raise DataError(
+            "lag() and lead() would follow the order of the rows, but the time index does not "
+            "rise. Sort the data with sort_index()."
+        )
     if is_dated(index) and index.is_unique:
         return []
     problem = "lag() would take the previous observation, which may belong to another unit"
@@ -193,6 +240,21 @@ def check_lag_layout(data: UserFrame, has_effects: bool) -> list[str]:
     if _is_calendar(*keys) or _is_calendar(*keys[::-1]):
         return [message]
     raise DataError(message)
+
+
+def looks_like_panel(data: UserFrame) -> bool:
+    """Whether two columns identify the observations, other than as a year and its season."""
+    keys = _panel_keys(data)
+    return keys is not None and not (_is_calendar(*keys) or _is_calendar(*keys[::-1]))
+
+
+def has_unsorted_dates(data: UserFrame) -> bool:
+    for name in data.names:
+        with contextlib.suppress(DataError):  # A repeated name.
+            column = pd.Index(data.column(name).dropna())
+            if is_dated(column) and not column.is_monotonic_increasing:
+                return True
+    return False
 
 
 def with_panel_index(new: UserFrame, fitted_on: UserFrame) -> UserFrame:
