@@ -7,7 +7,6 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import (
     Annotated,
     Any,
-    Literal,
     NamedTuple,
     TypedDict,
     TypeVar,
@@ -28,6 +27,7 @@ from .estimation.smoothed import SmoothedEstimator
 from .estimation.split_panel import SplitPanel
 from .formula.sample_options import early_rows, read_sampling
 from .formula.specification import Specification
+from .formula.time_order import read_hac
 from .inference.density import DensityRule, KernelDensity, WindowDensity
 from .inference.distribution import Resampling
 from .options import (
@@ -51,7 +51,7 @@ from .options import (
     seed_sequence,
     workers,
 )
-from .sampling.schemes import Sampling
+from .sampling.schemes import Independent, Sampling
 
 # --------------------------------------------------------------------------------------------------
 # The options of a fit. Each is declared here, once, with its type and its default.
@@ -75,8 +75,10 @@ class SharedOptions(TypedDict, total=False):
     cov_bandwidth: Annotated[float | None, None]
     bootstrap_errors: Annotated[BootstrapErrors, "iqr"]
     clusters: Annotated[PerRow | None, None]
+    kernel: Annotated[str, "bartlett"]
+    lags: Annotated[int | None, None]
     reps: Annotated[int, 200]
-    debiased: Annotated[Literal[False], False]
+    debiased: Annotated[bool, False]
 
 
 class FitOptions(SharedOptions, total=False):
@@ -115,19 +117,12 @@ def lists_fit_options(function: Function) -> Function:
 _MAX_GRID_POINTS = 1_000_000
 # Coefficients for each observation. The draws' variance is too small by about this share.
 _MOST_PARTIALLED = 0.1
-_SYNONYMS = {
-    **dict.fromkeys(["heteroskedastic", "hccm", "HeteroskedasticCovariance"], "robust"),
-    **dict.fromkeys(["one-way", "OneWayClusteredCovariance", "ClusteredCovariance"], "clustered"),
-}
-_NOT_OFFERED = {
-    **dict.fromkeys(
-        ["unadjusted", "homoskedastic", "homo"],
-        "the error density varies with an endogenous regressor, so use 'robust'.",
-    ),
-    "kernel": (
-        "there are no HAC standard errors. Cluster by period. For a kernel density, see "
-        "cov_density."
-    ),
+_COV_TYPES = {  # Each with linearmodels' other names for it, in lower case.
+    "robust": ["heteroskedastic", "hccm", "heteroskedasticcovariance"],
+    "clustered": ["one-way", "onewayclusteredcovariance", "clusteredcovariance"],
+    "kernel": ["hac", "kernelcovariance", "driscoll-kraay"],
+    "unadjusted": ["homoskedastic", "homo", "homoskedasticcovariance"],
+    "bootstrap": [],
 }
 
 
@@ -139,33 +134,58 @@ class FitPlan(NamedTuple):
     cov_type: str
     n_jobs: int | None
     progress: bool
+    debiased: bool
 
 
 def plan_fit(spec: Specification, keywords: Mapping[str, Any]) -> FitPlan:
     given = with_defaults(keywords)
-    if flag(given["debiased"], "debiased"):
-        raise OptionError("IVQR standard errors have no debiased form. Leave out debiased.")
+    debiased = flag(given["debiased"], "debiased")
     if given["refit_controls"] is not None:
         flag(given["refit_controls"], "refit_controls")
     n_jobs, progress = workers(given["n_jobs"]), flag(given["progress"], "progress")
-    cov_type = _cov_type(given["cov_type"])
-    sampling = read_sampling(spec, given["clusters"])
+    cov_type = given["cov_type"] = _cov_type(given["cov_type"])
+    sampling = _sampling(spec, given)
     method = _ESTIMATORS[choice(given["method"], "method", list(_ESTIMATORS))]
     estimator = _corrected(spec, given, method(spec, given, _projection(spec, given, sampling)))
     density = _DENSITIES[choice(given["cov_density"], "cov_density", list(_DENSITIES))]
     width = positive(given["cov_bandwidth"], "cov_bandwidth")
 
-    if cov_type == "clustered" and sampling.name != cov_type:
-        raise OptionError("cov_type='clustered' needs clusters=, a column name or an array.")
-    if cov_type == "robust" and sampling.name != cov_type:
-        raise OptionError("clusters= needs cov_type='clustered' or cov_type='bootstrap'.")
     seed, reps = seed_sequence(given["seed"]), count(given["reps"], "reps", 2)
     errors = choice(given["bootstrap_errors"], "bootstrap_errors", get_args(BootstrapErrors))
     resampling = None
     if cov_type == "bootstrap":
         _check_bootstrap(spec, sampling)
         resampling = Resampling(seed.spawn(reps), errors, n_jobs, progress)
-    return FitPlan(estimator, sampling, density(width), resampling, cov_type, n_jobs, progress)
+    rule = density(width, is_constant=cov_type == "unadjusted")
+    return FitPlan(estimator, sampling, rule, resampling, cov_type, n_jobs, progress, debiased)
+
+
+def _sampling(spec: Specification, given: FitOptions) -> Sampling:
+    cov_type, has_clusters = given["cov_type"], given["clusters"] is not None
+    if has_clusters and cov_type not in ("clustered", "bootstrap"):
+        raise OptionError("clusters= needs cov_type='clustered' or cov_type='bootstrap'.")
+    if cov_type == "kernel":
+        bandwidth, is_smoothed = given["bandwidth"], _is(given["method"], "smoothed")
+        may_be_lags = isinstance(bandwidth, int | np.integer) and given["lags"] is None
+        if may_be_lags or (bandwidth is not None and not is_smoothed):
+            raise OptionError(
+                "Give the HAC bandwidth as lags=. Here bandwidth= belongs to method='smoothed'."
+            )
+        return read_hac(spec, given["periods"], given["kernel"], given["lags"])
+    if given["lags"] is not None or given["kernel"] != DEFAULTS["kernel"]:
+        more = " There is no bootstrap for serially correlated data." * (cov_type == "bootstrap")
+        raise OptionError(f"lags= and kernel= need cov_type='kernel'.{more}")
+    if cov_type == "clustered" and not has_clusters:
+        raise OptionError("cov_type='clustered' needs clusters=, a column name or an array.")
+    if cov_type == "unadjusted" and spec.is_unconditional:
+        raise OptionError(
+            "The errors of an unconditional fit depend on the controls, so cov_type cannot be "
+            "'unadjusted'. Use 'robust'."
+        )
+    if given["debiased"] and not has_clusters:
+        problem = spec.as_written.problem
+        return Independent(problem.nobs - problem.design.rank + problem.ninstr - problem.nendog)
+    return read_sampling(spec, given["clusters"])
 
 
 def _check_bootstrap(spec: Specification, sampling: Sampling) -> None:
@@ -208,8 +228,10 @@ _DENSITIES: dict[str, type[DensityRule]] = {"window": WindowDensity, "kernel": K
 
 def _corrected(spec: Specification, given: FitOptions, estimator: Estimator) -> Estimator:
     if given["bias_correction"] is None:
-        if given["periods"] is not None:
-            raise OptionError("periods belongs to bias_correction='split-panel'. Add that too.")
+        if given["periods"] is not None and given["cov_type"] != "kernel":
+            raise OptionError(
+                "periods belongs to bias_correction='split-panel' or cov_type='kernel'. Add one."
+            )
         return estimator
     choice(given["bias_correction"], "bias_correction", ["split-panel"])
     if spec.is_unconditional:
@@ -233,11 +255,11 @@ def _projection(spec: Specification, given: FitOptions, sampling: Sampling) -> P
     return Projection("least squares" if projects else "none")
 
 
-def _cov_type(name: Any) -> str:
+def _cov_type(name: Any) -> Any:
     """The kind of covariance, under any of linearmodels' names."""
-    if str(name) in _NOT_OFFERED:
-        raise OptionError(f"cov_type cannot be {name!r}: {_NOT_OFFERED[name]}")
-    return choice(_SYNONYMS.get(str(name), name), "cov_type", ["robust", "clustered", "bootstrap"])
+    name = name.lower() if isinstance(name, str) else name
+    main = next((each for each, others in _COV_TYPES.items() if str(name) in others), name)
+    return choice(main, "cov_type", list(_COV_TYPES))
 
 
 def _is(value: object, name: str) -> bool:

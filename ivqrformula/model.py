@@ -224,8 +224,15 @@ class IVQR:
             With absorbed effects, take out the bias of a short panel from both stages, by Dhaene
             and Jochmans' jackknife. It fits the early and the late half of each group's periods.
         periods : str or array_like, optional
-            For that split: a column, an index level, or a value for each observation.
-        cov_type : {"robust", "clustered", "bootstrap"}
+            For that split, or for HAC standard errors: a column, an index level, or a value for
+            each observation.
+        cov_type : {"robust", "clustered", "kernel", "unadjusted", "bootstrap"}
+            "kernel" or "hac" allows for serial correlation: Newey and West's standard errors, or
+            Driscoll and Kraay's if periods repeat. "unadjusted" takes the errors to be independent
+            of the controls and instruments.
+        kernel, lags
+            For "kernel": "bartlett", "parzen" or "qs", and what linearmodels calls the bandwidth.
+            The default number of lags is linearmodels'.
         cov_density : {"window", "kernel"}
             The estimate of the error density behind the sandwich.
         cov_bandwidth : float, optional
@@ -243,8 +250,9 @@ class IVQR:
             joblib workers for the bootstrap. The numbers do not depend on it.
         progress : bool
             Show a progress bar on long work.
-        debiased : False
-            Accepted, as linearmodels' users pass it.
+        debiased : bool
+            Use t and F distributions with n - k degrees of freedom. The standard errors already
+            allow for small samples, and with clusters or HAC so do the tests.
 
         Notes
         -----

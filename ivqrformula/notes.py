@@ -65,13 +65,14 @@ class Note(str):
 
 
 class Labels(NamedTuple):
-    """The names that notes use. A column that stands for absorbed effects has an empty one."""
+    """What notes know of the model. A column that stands for absorbed effects has an empty name."""
 
     outcome: str
     exog: list[str]
     endog: list[str]
     instruments: list[str]
     is_unconditional: bool = False
+    previous: np.ndarray | None = None  # Each observation's predecessor in time, if known, or -1.
 
 
 class Check(NamedTuple):
@@ -223,6 +224,7 @@ _MAIN_SHARE = 0.1  # A coefficient rests on each cluster with this share of its 
 _NEARLY_ALL = 0.8  # A term that rests on this share of the clusters has an effect for each.
 _SHORT_PANEL = 20  # Observations in a group. With fewer, simulated intervals miss too often.
 _FEW_GROUPS = 5  # With fewer groups, that bias is small beside the standard errors.
+_CLEARLY_CORRELATED = 3  # A t ratio. Chance seldom gives it at any of a process's many quantiles.
 _NO_LONG_PANEL = (
     "Unconditional effects need no long panel, but answer another question: they are effects on "
     "the outcome's own quantiles, and not on quantiles within a group."
@@ -376,10 +378,27 @@ def short_panel(fit: Fit, labels: Labels) -> str | None:
     )
 
 
+@check("serial-correlation", "The scores are autocorrelated, so standard errors are too small.")
+def serial_correlation(fit: Fit, labels: Labels) -> str | None:
+    """A t test that the products of the effects' scores in successive periods have mean zero."""
+    if labels.previous is None or fit.sampling.name != "robust":
+        return None
+    influence = fit.influence.of(np.eye(len(fit.estimate.params))[-max(len(labels.endog), 1) :])
+    scores, has_previous = fit.selection.padded(influence.contributions()), labels.previous >= 0
+    products = scores[has_previous] * scores[labels.previous[has_previous]]
+    if not (products.sum(axis=0) > _CLEARLY_CORRELATED * np.linalg.norm(products, axis=0)).any():
+        return None
+    return (
+        "The estimator's scores are correlated from one period to the next, so standard errors "
+        "that assume independent observations are too small. Use HAC standard errors for a time "
+        "series, or cluster a panel by its units. In code: cov_type='kernel' or 'clustered'."
+    )
+
+
 @check("cautious-exogeneity-test", is_doubt=False)
 def cautious_exogeneity_test(fit: Fit, labels: Labels) -> str | None:
     """Printed with that test only."""
-    if (fit.sampling.reference.clusters or MANY_CLUSTERS) >= MANY_CLUSTERS:
+    if all(way.count >= MANY_CLUSTERS for way in fit.sampling.ways):
         return None
     return (
         "With few clusters this test rejects too seldom: with 50 clusters, it rejects about 1% of "
@@ -760,7 +779,8 @@ def fit_notes(fit: Fit, labels: Labels) -> list[Note]:
     """Everything else to know about one fit, in the order that it is printed."""
     if not fit.has_std_errors:
         return _run([combined], fit, labels)
-    notes = _run([few_rows_near_quantile, minimum_at_edge, second_minimum, many], fit, labels)
+    notes = _run([few_rows_near_quantile, serial_correlation], fit, labels)
+    notes += _run([minimum_at_edge, second_minimum, many], fit, labels)
     if stage := first_stage_if_any(fit):
         notes += weakness_notes(stage, labels)
     notes += _run([unbounded, disagree, smoothed_off_quantile], fit, labels)

@@ -37,7 +37,19 @@ Context: TypeAlias = Mapping[str, Any]
 
 Method = Literal["inverse", "smoothed"]
 WeightingName = Literal["robust", "iid", "identity"]
-CovType = Literal["robust", "clustered", "bootstrap", "heteroskedastic", "hccm", "one-way"]
+CovType = Literal[
+    "robust",
+    "clustered",
+    "kernel",
+    "unadjusted",
+    "bootstrap",
+    "hac",
+    "homoskedastic",
+    "homo",
+    "heteroskedastic",
+    "hccm",
+    "one-way",
+]
 CovDensity = Literal["window", "kernel"]
 BootstrapErrors = Literal["iqr", "sd"]
 ProjectInstruments: TypeAlias = bool | Literal["jackknife", "row-jackknife"] | None

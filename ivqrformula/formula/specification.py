@@ -44,6 +44,7 @@ from .data import (
 from .effects import Absorbed
 from .encode import Blocks, Encoder
 from .lint import Caution
+from .panel import has_time_index, previous_observations
 
 _FIRST_LOOK = 100  # Observations. So few already show that most columns are not constant.
 
@@ -120,7 +121,7 @@ class Specification:
     def labels(self) -> Labels:
         exog = [*[""] * self.nhidden, *self.exog.columns]
         names = self.endog_names, self.instrument_names
-        return Labels(self.outcome_name, exog, *names, self.is_unconditional)
+        return Labels(self.outcome_name, exog, *names, self.is_unconditional, self.previous)
 
     @property
     def effect_levels(self) -> dict[str, int]:
@@ -128,6 +129,15 @@ class Specification:
         absorbed = self.as_written.absorbed
         sets = [] if absorbed is None else absorbed.sets
         return {each.label: len(each.levels) for each in sets}
+
+    @cached_property
+    def previous(self) -> np.ndarray | None:
+        """The position of each observation's predecessor in time, if that is known."""
+        encoder, index = self.source.encoder, self.index
+        has_lags = encoder and any(each.lags_by_index for each in encoder.expressions.values())
+        if has_lags and index.nlevels == 1 and not has_time_index(index):
+            index = pd.Index(np.flatnonzero(self.kept), name="period")
+        return previous_observations(index)
 
     @cached_property
     def constant_name(self) -> str | None:

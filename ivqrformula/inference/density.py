@@ -232,14 +232,14 @@ def copies_fitted_exactly(design: Regression, resids: np.ndarray, sampling: Samp
     Repeats arise where a variable of a family or a school is merged onto its members.
     """
     rows = np.flatnonzero(np.abs(resids) <= rounding(resids))
-    if not sampling.ways or len(rows) <= design.rank:
+    if not sampling.groupings or len(rows) <= design.rank:
         return 1.0
     fingerprints = design.matrix[rows] @ np.random.default_rng(0).normal(size=design.ncols)
     groups = np.broadcast_to(
         design.effects.by_observation(np.arange(design.effects.count)), design.nobs
     )
     keys = np.column_stack(
-        [*(way.codes[rows] for way in sampling.ways), groups[rows], fingerprints]
+        [*(way.codes[rows] for way in sampling.groupings), groups[rows], fingerprints]
     )
     return len(rows) / max(len(np.unique(keys, axis=0)), design.rank)
 
@@ -249,6 +249,7 @@ class WindowDensity:
     """The default density, f_i = mean density * relative density, from the `Window`."""
 
     width: float | None = None
+    is_constant: bool = False  # Whether the errors are taken to be independent of X and Z.
 
     def estimate(self, exact: ExactFit, resids: np.ndarray) -> ErrorDensity:
         window = self._window(exact)
@@ -281,6 +282,7 @@ class KernelDensity:
     """Powell's (1991) f_i = phi(u_i / c) / c, with the textbook sandwich."""
 
     width: float | None = None
+    is_constant: bool = False  # Whether the errors are taken to be independent of X and Z.
 
     def estimate(self, exact: ExactFit, resids: np.ndarray) -> ErrorDensity:
         width = self.width or kernel_bandwidth(resids[None], exact.design.weights, exact.tau).item()
@@ -293,6 +295,17 @@ class KernelDensity:
 
 
 DensityRule = WindowDensity | KernelDensity
+
+
+def with_constant_density(influence: Influence) -> Influence:
+    """With errors independent of W, f W'W takes the place of W'FW (Koenker and Bassett 1978).
+
+    The first stage in the bread keeps its weights, because an endogenous regressor is never
+    independent of the errors.
+    """
+    design, weights = influence.design, influence.design.weights * influence.density
+    ratio = np.linalg.solve(weights.mean() * design.cross, design.gram(weights))
+    return influence._replace(bread=influence.bread @ ratio.T)
 
 
 # --------------------------------------------------------------------------------------------------

@@ -27,7 +27,13 @@ from ..estimation.problem import Problem
 from ..estimation.search import SearchRange, search_range_for
 from ..sampling.schemes import Sampling
 from ..solver.quantile import quantile_fit
-from .density import DensityRule, ExactFit, WindowDensity, copies_fitted_exactly
+from .density import (
+    DensityRule,
+    ExactFit,
+    WindowDensity,
+    copies_fitted_exactly,
+    with_constant_density,
+)
 from .distribution import (
     NO_GROUPS,
     Combination,
@@ -111,6 +117,8 @@ class Fit:
         scores = rank_scores(exact.design, exact.resids[None], self.tau)[0]
         density = self.density.estimate(exact, self.resids)
         influence = self.estimate.influence(self.problem, density, scores)
+        if self.density.is_constant:
+            influence = with_constant_density(influence)
         influence = self.density.adjusted(influence, exact.design, self.sampling)
         return influence.with_first_step(self.problem, self.sampling)
 

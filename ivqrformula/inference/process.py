@@ -129,7 +129,7 @@ def _cov_and_noise(
         return joint.cov(change), None
     cov = with_remainders(joint.cov(np.eye(change.shape[1])), fits, rows)
     # With few clusters the reference distribution already allows for noisy standard errors.
-    has_few = any(way.count <= MANY_CLUSTERS for way in first.whole_sampling.ways)
+    has_few = (first.whole_sampling.reference.clusters or np.inf) <= MANY_CLUSTERS
     return change @ cov @ change.T, None if has_few else process_noise(fits, rows, cov, change)
 
 

@@ -111,6 +111,7 @@ class ModelFacts(NamedTuple):
     ncensored: int  # The number of observations at a censoring point.
     # For unconditional effects, the controls that were partialled out of the instruments.
     partialled_out: list[str] | None = None
+    covariance: str = ""  # A description, where `cov_type` does not say enough.
 
     @property
     def is_unconditional(self) -> bool:

@@ -218,7 +218,9 @@ def _fit(given: Json, model: ModelFacts) -> FitState:
     )
     clusters = tuple(_count(each, 1, model.nobs) for each in _list(given["clusters"]))
     return FitState(
-        model=model._replace(cluster_counts=clusters),
+        model=model._replace(
+            cluster_counts=clusters, covariance=_text(given.get("covariance", ""))
+        ),
         estimator=_text(given["estimator"]),
         tau=_number(given["tau"], 0, 1, allow=_NAN),
         informative=_count(given["informative_rows"], 0, model.nobs),

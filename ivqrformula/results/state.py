@@ -10,7 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Generic, TypeVar, get_args
 
 import numpy as np
@@ -19,6 +19,7 @@ from typing_extensions import NamedTuple
 from .. import notes, options
 from ..errors import EstimationError, OptionError, listing
 from ..estimation.censoring import fit_within_bounds
+from ..estimation.estimator import Influence
 from ..estimation.inverse import SearchedEstimate
 from ..estimation.smoothed import two_stage_least_squares
 from ..fit_options import FitPlan
@@ -225,6 +226,11 @@ class FitState:
         return not np.isnan(self.tau)
 
     @property
+    def cov_name(self) -> str:
+        """What outputs call the standard errors."""
+        return self.model.covariance or self.cov_type
+
+    @property
     def is_bias_corrected(self) -> bool:
         return self.estimator.endswith("split-panel")
 
@@ -384,28 +390,52 @@ def fit_state(spec: Specification, plan: FitPlan, fit: Fit) -> FitState:
 
 
 def least_squares_state(spec: Specification, plan: FitPlan) -> FitState:
-    """2SLS, with linearmodels' standard errors and normal p-values."""
+    """2SLS, with linearmodels' standard errors and p-values."""
     problem, sampling = spec.problem, plan.sampling
     params, influence = two_stage_least_squares(problem)
     named, groups = least_squares_coefficients(
         spec, spec.endog, problem.weights, problem.outcome, influence.scores, sampling
     )
+    if plan.cov_type == "unadjusted":  # These scores make the meat s² X'X.
+        variance = problem.weights @ influence.scores**2 / problem.nobs
+        influence = influence._replace(scores=np.sqrt(variance / problem.weights))
     influence = influence.with_first_step(problem, sampling)
-    covariance, nothing_lost = Normal(influence.cov(sampling)), np.zeros((len(params), 0))
-    distribution = Distribution(params, covariance, groups, nothing_lost)
+    written = spec.as_written.problem
+    df_resid = problem.nobs - written.design.rank + problem.ninstr - problem.nendog
+    cov, reference = _least_squares_cov(influence, plan, df_resid)
+    distribution = Distribution(params, Normal(cov), groups, np.zeros((len(params), 0)))
     known: dict[Hashable, Any] = {"notes": spec.notes, "F": np.nan}
     if problem.nendog:
-        stage = stage_state(spec, plan, first_stage.mean_stage(problem, sampling))
+        mean = first_stage.mean_stage(problem, sampling)
+        df_resid = problem.nobs - written.design.rank
+        found = [_least_squares_cov(each, plan, df_resid) for each in mean.regression.influences]
+        mean = replace(mean, all_covs=[cov for cov, _ in found], reference=found[0][1])
+        stage = stage_state(spec, plan, mean)
         known |= {("stage", "window"): stage, "F": stage.f_statistic}
     return FitState(
         model=_model_facts(spec, sampling),
         estimator="2SLS" if problem.nendog else "OLS",
         tau=np.nan,
         informative=problem.nobs,
-        coefficients=_coefficients(spec, named, distribution, CHI_SQUARE),
-        cov_type=sampling.name,
+        coefficients=_coefficients(spec, named, distribution, reference),
+        cov_type=sampling.name if plan.cov_type == "bootstrap" else plan.cov_type,
         cache=Cache(known),
     )
+
+
+def _least_squares_cov(
+    influence: Influence, plan: FitPlan, df_resid: int
+) -> tuple[np.ndarray, Reference]:
+    """The sandwich, with linearmodels' small-sample factors if it is to be debiased."""
+    if not plan.debiased:
+        return influence.cov(plan.sampling), CHI_SQUARE
+    nobs = influence.design.nobs
+
+    def scaled(way: Sampling) -> np.ndarray:
+        count = way.ways[0].count if way.ways else nobs
+        return influence.cov(way) * count / (count - 1) * (nobs - 1) / df_resid
+
+    return plan.sampling.over_ways(scaled), Reference(df_resid + 1, is_unbiased=True)
 
 
 def _named_places(named: Combination) -> np.ndarray:
@@ -438,6 +468,7 @@ def _model_facts(spec: Specification, sampling: Sampling) -> ModelFacts:
         cluster_counts=tuple(way.count for way in sampling.ways),
         ncensored=spec.ncensored,
         partialled_out=_partialled_out(spec),
+        covariance=sampling.description,
     )
 
 

@@ -32,9 +32,10 @@ def fit_summary(fit: FitState) -> Summary:
     lines += kind_lines([model]) * model.is_unconditional + absorbed_lines(model)
     if fit.summary_set is not None:
         lines.insert(0, _interval_line(fit.summary_set, model.endog[0]))
-    if model.cluster_counts:
-        df = min(model.cluster_counts) - 1
-        lines.append(f"P-values and confidence intervals use the t({df}) distribution.")
+    if count := fit.coefficients.reference.clusters:
+        lines.append(f"P-values and confidence intervals use the t({count - 1}) distribution.")
+        if not fit.coefficients.reference.is_unbiased:
+            lines[-1] += f" Its critical values are multiplied by the root of {count}/{count - 1}."
     title = f"{'IVQR' if model.endog else 'Quantile Regression'} Estimation Summary"
     rows = wide_rows(fit.estimates.frame().loc[model.controls + model.endog])
     tables = [Table(_facts(fit), title=title), Table(rows, _COLUMNS[:], "Parameter Estimates")]
@@ -57,7 +58,7 @@ def _facts(fit: FitState) -> list[list[Entry]]:
         ["Quantile (tau)", f"{fit.tau:g}"],
         ["Quantile Effects", model.effect_kind],
         ["No. Observations", f"{model.nobs:,}"],
-        ["Cov. Estimator", fit.cov_type],
+        ["Cov. Estimator", fit.cov_name],
     ]
     if model.ncensored:
         facts.insert(-1, ["No. Observations Used at tau", f"{fit.informative:,}"])
@@ -114,7 +115,7 @@ def first_stage_summary(
     weights = f"Weights: {stage.density}"
     weights += f", bandwidth {stage.bandwidth:.4g}" if stage.bandwidth else ""
     weights += f", capped at {stage.cap:g} times the median" if stage.cap else ""
-    errors = "clustered" if model.cluster_counts else "robust"
+    errors = model.covariance or ("clustered" if model.cluster_counts else "robust")
     lines.append(f"{weights}. Standard errors: {errors}. Observations: {model.nobs:,}.")
     lines += absorbed_lines(model)
     if stage.density in ("window", "kernel") and not stage.allows_for_effect:
@@ -159,7 +160,7 @@ def process_summary(fits: Sequence[FitState]) -> Summary:
         rows.append(row)
 
     lines = [
-        f"{fits[0].cov_type.capitalize()} standard errors. Tests and 95% confidence intervals "
+        f"{capitalised(fits[0].cov_name)} standard errors. Tests and 95% confidence intervals "
         "are pointwise, not uniform across quantiles."
     ]
     lines += robust_set_lines(fit.summary_set for fit in fits)
@@ -208,6 +209,10 @@ def robust_set_lines(sets: Iterable[ConfidenceSet | None]) -> list[str]:
         "The weak-IV limits give 95% confidence intervals that are valid under weak instruments "
         f"(Chernozhukov and Hansen 2008), based on the {tests} test."
     ]
+
+
+def capitalised(text: str) -> str:
+    return text[:1].upper() + text[1:]
 
 
 def kind_lines(models: Iterable[ModelFacts]) -> list[str]:

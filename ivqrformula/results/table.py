@@ -27,6 +27,7 @@ from .process import IVQRProcess, process_state
 from .state import FitState, ProcessState, StageState
 from .summaries import (
     HUGE_F,
+    capitalised,
     footnotes,
     kind_lines,
     remark_lines,
@@ -284,13 +285,15 @@ def _lines(columns: Sequence[Column]) -> list[str]:
     """The sentences under the table."""
     kinds: dict[str, list[str]] = {}
     for name, fit, _ in columns:
-        kinds.setdefault(fit.cov_type, []).append(name or _heading(fit))
+        kinds.setdefault(fit.cov_name, []).append(name or _heading(fit))
     usual = max(kinds, key=lambda kind: len(kinds[kind]))
     others = [
         f"{kind} for {', '.join(dict.fromkeys(kinds[kind]))}" for kind in kinds if kind != usual
     ]
-    lines = ["; ".join([f"{usual.capitalize()} standard errors in parentheses", *others]) + "."]
+    lines = ["; ".join([f"{capitalised(usual)} standard errors in parentheses", *others]) + "."]
     quantiles = [(name, fit, stage) for name, fit, stage in columns if fit.is_quantile]
+    if any(fit.cov_type == "unadjusted" and fit.model.endog for _, fit, _ in quantiles):
+        lines.append("First stages and weak-IV-robust intervals allow for heteroskedasticity.")
     lines += kind_lines(fit.model for _, fit, _ in quantiles)
     is_sparsity = any(stage and stage.density == "sparsity" for _, _, stage in quantiles)
     if any(fit.model.endog for _, fit, _ in quantiles) and not is_sparsity:

@@ -155,6 +155,7 @@ def _estimates(fit: FitState) -> Json:
         "informative_rows": fit.informative,
         "clusters": list(fit.model.cluster_counts),
         "cov_type": fit.cov_type,
+        "covariance": fit.model.covariance,
         "tuning": {name: _written(value) for name, value in fit.tuning.items()},
         "resolved": bool(fit.has_std_errors),
         "first_stage_f": _written(fit.f_statistic),

@@ -28,6 +28,7 @@ _ENTRIES_AT_ONCE = 10**6  # Of a dense block of the design. That is 8 MB, so it 
 
 class Sampling(ABC):
     name: str  # Of its sandwich, as linearmodels spells it.
+    description = ""  # What outputs call it, where the name does not say enough.
 
     @abstractmethod
     def neighbour_sums(self, scores: np.ndarray) -> np.ndarray:
@@ -41,6 +42,11 @@ class Sampling(ABC):
     def ways(self) -> tuple[Clustered, ...]:
         """Each way of clustering, if there are any."""
         return ()
+
+    @property
+    def groupings(self) -> tuple[Clustered, ...]:
+        """Each division into groups within which any correlation is allowed."""
+        return self.ways
 
     @property
     def reference(self) -> Reference:
@@ -136,6 +142,13 @@ def _mean(way: Sampling, total: np.ndarray) -> np.ndarray | float:
 
 class Independent(Sampling):
     name = "robust"
+
+    def __init__(self, df_resid: int | None = None) -> None:
+        self.df_resid = df_resid  # If given, tests use t and F in place of the normal.
+
+    @property
+    def reference(self) -> Reference:
+        return Reference(self.df_resid + 1, is_unbiased=True) if self.df_resid else Reference()
 
     def neighbour_sums(self, scores: np.ndarray) -> np.ndarray:
         return scores

@@ -26,7 +26,7 @@ def answer(view: View, point: Point) -> str:
 def basis(view: View, point: Point) -> str:
     """The weak-IV-robust confidence interval, the sample size and the kind of standard errors."""
     model = point.fit.model
-    errors = f"{point.fit.cov_type} standard errors"
+    errors = f"{point.fit.cov_name} standard errors"
     if model.cluster_counts:
         errors += f" ({model.clusters} clusters)"
     sample = f"{model.nobs:,} {'weighted ' * model.is_weighted}observations"

@@ -12,7 +12,7 @@ OPTIONS = {
     "method": ["inverse", "smoothed"],
     "weights": ["unweighted", "weighted"],
     "effects": ["pooled", "absorbed", "dummies"],
-    "sampling": ["independent", "one-way", "two-way"],
+    "sampling": ["independent", "one-way", "two-way", "driscoll-kraay"],
     "endog": ["d", "d + d2"],
     "instruments": [3, 12],
     "correction": ["uncorrected", "split-panel", "censored", "unconditional"],
@@ -69,9 +69,11 @@ class Cell(NamedTuple):
         return IVQR.from_formula(formula, data, weights=weights, absorb=False, **structure)
 
     def options(self):
-        clusters = CLUSTERS[self.sampling]
+        clusters = CLUSTERS.get(self.sampling)
         cov_type = "robust" if clusters is None else "clustered"
         options = {"method": self.method, "cov_type": cov_type, "clusters": clusters}
+        if self.sampling == "driscoll-kraay":
+            options |= {"cov_type": "kernel", "periods": "year", "lags": 1}
         if self.correction == "split-panel":
             options |= {"bias_correction": "split-panel", "periods": "year"}
         return options | {"progress": False}
@@ -80,6 +82,10 @@ class Cell(NamedTuple):
 NEEDS = {"split-panel": "absorbed", "censored": "pooled"}  # The effects that each goes with.
 EVERY_CELL = [Cell(*values) for values in itertools.product(*OPTIONS.values())]
 EVERY_CELL = [each for each in EVERY_CELL if NEEDS.get(each.correction) in (None, each.effects)]
+# Twenty years are too few to test twelve instruments.
+EVERY_CELL = [
+    each for each in EVERY_CELL if (each.sampling, each.instruments) != ("driscoll-kraay", 12)
+]
 
 
 def pairs(cell):

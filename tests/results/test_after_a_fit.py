@@ -6,7 +6,7 @@ import pytest
 from models import SIMPLE, TWO, simulate
 from scipy.stats import norm, t
 
-from ivqrformula import IVQR, OptionError
+from ivqrformula import IVQR
 
 
 @pytest.fixture(scope="module")
@@ -112,6 +112,3 @@ def test_habits_from_linearmodels(data, process):
     ]:
         with pytest.raises(AttributeError, match=ours):
             getattr(fit, name)
-    for options in ({"debiased": True}, {"cov_type": "unadjusted"}):
-        with pytest.raises(OptionError, match=r"Leave out|use 'robust'"):
-            model.fit(**options)
