@@ -60,7 +60,7 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
         if draws := fit.tuning.get("Bootstrap Draws"):
             config["reps"] = int(draws)
         if (data := fit.cache.data) is not None:
-            config |= cluster_config(data.plan.sampling)
+            config |= {"debiased": data.plan.debiased, **cluster_config(data.plan.sampling)}
         fields = result_fields(
             pd.Series(fit.estimates.values, fit.coefficients.names, name="parameter", copy=True),
             fit.coefficients.cov(),
@@ -70,6 +70,10 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
             pd.RangeIndex(0) if data is None else data.spec.source.index,
         )
         super().__init__(fields, model, fit.coefficients.reference)
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        register_with_stargazer(IVQRResults)  # This process may never have fitted anything.
+        self.__dict__.update(state)
 
     @property
     def tau(self) -> float:
@@ -131,8 +135,8 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
 
     @cached_property
     def wresids(self) -> pd.Series:
-        """The residuals times the sampling weights, which is how the check loss weights them."""
-        return (self.resids * self._spec.problem.weights).rename("weighted residual")
+        """The residuals times the root of the sampling weights, as in linearmodels."""
+        return (self.resids * np.sqrt(self._spec.problem.weights)).rename("weighted residual")
 
     @cached_property
     def fitted_values(self) -> pd.DataFrame:  # type: ignore[override]

@@ -112,8 +112,11 @@ class WaldResults(OLSResults):
         return rows @ self.params.to_numpy(), rows @ self.cov.to_numpy() @ rows.T
 
     def _tidy(self, level: float) -> pd.DataFrame:
+        return self._estimates().frame(level)
+
+    def _estimates(self) -> Estimates:
         values, errors = self.params.to_numpy(), self.std_errors.to_numpy()
-        return Estimates(self.params.index, values, errors, self._reference).frame(level)
+        return Estimates(self.params.index, values, errors, self._reference)
 
 
 def _is_text(restriction: object) -> bool:

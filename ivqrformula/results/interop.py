@@ -27,6 +27,17 @@ _PLAIN_NAMES = {
 }
 
 
+def coefficient_table(estimates: Estimates) -> pd.DataFrame:
+    """The estimates under maketables' column names."""
+    frame = estimates.frame()
+    values, errors = frame["estimate"], frame["std_error"]
+    table = {"b": values, "se": errors, "t": values / errors, "p": frame["pvalue"]}
+    for level in (95, 90):
+        bounds = estimates.frame(level / 100)
+        table |= {f"ci{level}l": bounds["lower"], f"ci{level}u": bounds["upper"]}
+    return pd.DataFrame(table).rename_axis("Coefficient")
+
+
 class MaketablesPlugin:
     """Mixed into a fit's result."""
 
@@ -34,13 +45,7 @@ class MaketablesPlugin:
 
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
-        frame = self._state.estimates.frame()
-        values, errors = frame["estimate"], frame["std_error"]
-        table = {"b": values, "se": errors, "t": values / errors, "p": frame["pvalue"]}
-        for level in (95, 90):
-            bounds = self._state.estimates.frame(level / 100)
-            table |= {f"ci{level}l": bounds["lower"], f"ci{level}u": bounds["upper"]}
-        return pd.DataFrame(table).rename_axis("Coefficient")
+        return coefficient_table(self._state.estimates)
 
     @property
     def __maketables_depvar__(self) -> str:

@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 from linearmodels.iv import IV2SLS
 from linearmodels.iv.results import OLSResults
-from linearmodels.shared.hypotheses import WaldTestStatistic
+from linearmodels.shared.hypotheses import InvalidTestStatistic, WaldTestStatistic
 
-from ..sampling.reference import CHI_SQUARE, Reference
+from ..sampling.reference import CHI_SQUARE, Reference, TestStatistic
 from ..sampling.schemes import Sampling
 from ..solver.matrices import wald_statistic
-from .hypotheses import WaldResults
+from .hypotheses import WaldResults, wald_test
+from .interop import coefficient_table
 
 # The regressors span a constant if they fit a column of ones this closely. It allows for rounding.
 _CONSTANT_TOLERANCE = 1e-8
@@ -35,7 +36,7 @@ def result_fields(
         "vars": params.index.tolist(),
         "cov_type": cov_type,
         "cov_config": config,
-        "debiased": False,
+        "debiased": config["debiased"],
         "method": method,
         "original_index": index,
         **dict.fromkeys(["eps", "weps", "fitted", "fstat", "cov_estimator"]),
@@ -46,6 +47,8 @@ def result_fields(
 def cluster_config(sampling: Sampling) -> dict[str, Any]:
     """The clusters, as linearmodels keeps them in `cov_config`."""
     codes = [way.codes for way in sampling.ways]
+    if sampling.description:
+        return {"kernel": sampling.description}
     return {"clusters": np.column_stack(codes).squeeze()} if codes else {}
 
 
@@ -60,12 +63,26 @@ def regression_results(
 ) -> OLSResults:
     """A weighted regression that is already computed, as linearmodels' own result."""
     model = _CheckedOLS(outcome, regressors, None, None, weights=weights)
+    model.reference = reference
     fields = model.fields(params[:, None], cov, {"debiased": False, **config})
-    return (
-        OLSResults(fields, model)
-        if reference == CHI_SQUARE
-        else WaldResults(fields, model, reference)
-    )
+    if reference == CHI_SQUARE:
+        return OLSResults(fields, model)
+    return _SmallSampleOLS(fields, model, reference)
+
+
+class _SmallSampleOLS(WaldResults):
+    """maketables knows linearmodels' results by their module, so this one describes itself."""
+
+    @property
+    def __maketables_coef_table__(self) -> pd.DataFrame:
+        return coefficient_table(self._estimates())
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return str(self.model.dependent.cols[0])
+
+    def __maketables_stat__(self, key: str) -> Any:
+        return {"N": self.nobs, "r2": self.rsquared, "se_type": self.cov_type}.get(key)
 
 
 class _CheckedOLS(IV2SLS):
@@ -73,6 +90,8 @@ class _CheckedOLS(IV2SLS):
 
     Its own rank check and normal equations fail on columns of very different scales.
     """
+
+    reference: Reference
 
     def _validate_inputs(self) -> None:
         scale = np.abs(self._x).max(axis=0)
@@ -87,12 +106,17 @@ class _CheckedOLS(IV2SLS):
         slopes = np.flatnonzero(np.ptp(self._x, axis=0) > 0)
         stat = wald_statistic(params[slopes, 0], cov[np.ix_(slopes, slopes)])
         null = "All parameters ex. constant are zero"
-        return WaldTestStatistic(stat, null, len(slopes), name="Model F-statistic")
+        if not self.reference.can_test(len(slopes)):
+            return InvalidTestStatistic("There are too few clusters.", name="Model F-statistic")
+        test = TestStatistic(stat, len(slopes), self.reference)
+        return wald_test(test, null, "Model F-statistic")
 
     def fields(self, params: np.ndarray, cov: np.ndarray, config: dict[str, Any]) -> dict[str, Any]:
         s2 = np.mean(self.wresids(params) ** 2)
         estimator: Any = SimpleNamespace(cov=cov, debiased=False, s2=s2, config=config)
-        cov_type = "clustered" if "clusters" in config else "robust"
+        cov_type = (
+            "clustered" if "clusters" in config else "kernel" if "kernel" in config else "robust"
+        )
         with np.errstate(divide="ignore", invalid="ignore"):  # R² of a d that is constant here.
             values = self._post_estimation(params, estimator, cov_type)
         return {**values, "method": "OLS"}
