@@ -90,7 +90,8 @@ def test_notes_say_when_not_to_trust_the_test(example):
 def test_a_note_advises_only_what_its_density_accepts(example, density, bandwidth):
     fit = example.fit()
     (note,) = fit.fit_first_stage(density, bandwidth=bandwidth).notes
-    assert "larger bandwidth" in note and "cap" not in note.lower()
+    assert "fit_first_stage(bandwidth=" in note
+    assert "cap" not in note.lower()
     assert not fit.fit_first_stage(density, bandwidth=4 * bandwidth).notes  # Under 5% of the rows.
 
 

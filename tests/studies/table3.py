@@ -73,9 +73,8 @@ if __name__ == "__main__":
                 f"{b:#.{3 + (abs(b) > 1)}g} ({se:#.{3 + (se > 1)}g})" for b, se in pairs
             )
             print(f"| {'|' if prefix else stage + ' | ' + term} | {label} | {cells} |")
-    print(
-        "\n| τ | estimator and weights | educ | nearc2 | nearc4 | effective sample size | zero weight |"
-    )
+    columns = "τ | estimator and weights | educ | nearc2 | nearc4 | effective sample size"
+    print(f"\n| {columns} | zero weight |")
     print("|---" * 7 + "|")
     for tau, published in stages.items():
         papers, default = model.fit(tau, grid=PAPER_GRID, weighting="iid"), model.fit(tau)
