@@ -36,7 +36,7 @@ def result_fields(
         "vars": params.index.tolist(),
         "cov_type": cov_type,
         "cov_config": config,
-        "debiased": config["debiased"],
+        "debiased": config.get("debiased", False),
         "method": method,
         "original_index": index,
         **dict.fromkeys(["eps", "weps", "fitted", "fstat", "cov_estimator"]),

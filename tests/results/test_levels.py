@@ -7,12 +7,19 @@ from models import simulate
 
 from ivqrformula import IVQR, IVQRWarning
 
-ARGUMENTS = {"lincom": ["d"], "nlcom": ["exp(d)"], "difference": [0.6, 0.4]}
+ARGUMENTS = {
+    "lincom": ["d"],
+    "nlcom": ["exp(d)"],
+    "difference": [0.6, 0.4],
+    "plot_distributions": [[0, 1]],
+}
 
 
 @pytest.fixture(scope="module")
 def process():
-    return IVQR.from_formula("y ~ x + [d ~ z1]", simulate(300)).fit_process([0.4, 0.6])
+    """Unconditional effects have every method that conditional ones have, and one more."""
+    model = IVQR.from_formula("y ~ x + [d ~ z1]", simulate(300), unconditional=True)
+    return model.fit_process([0.4, 0.6])
 
 
 def methods_with_a_level(result):
