@@ -184,7 +184,7 @@ def _sampling(spec: Specification, given: FitOptions) -> Sampling:
         )
     if given["debiased"] and not has_clusters:
         problem = spec.as_written.problem
-        return Independent(problem.nobs - problem.design.rank + problem.ninstr - problem.nendog)
+        return Independent(problem.nobs - problem.df_model)
     return read_sampling(spec, given["clusters"])
 
 

@@ -59,6 +59,11 @@ class Problem:
         return self.design.ncols - self.nexog
 
     @property
+    def df_model(self) -> int:
+        """The number of structural coefficients, absorbed effects included."""
+        return self.design.rank - self.ninstr + self.nendog
+
+    @property
     def weights(self) -> np.ndarray:
         return self.design.weights
 

@@ -401,7 +401,7 @@ def least_squares_state(spec: Specification, plan: FitPlan) -> FitState:
         influence = influence._replace(scores=np.sqrt(variance / problem.weights))
     influence = influence.with_first_step(problem, sampling)
     written = spec.as_written.problem
-    df_resid = problem.nobs - written.design.rank + problem.ninstr - problem.nendog
+    df_resid = problem.nobs - written.df_model
     cov, reference = _least_squares_cov(influence, plan, df_resid)
     distribution = Distribution(params, Normal(cov), groups, np.zeros((len(params), 0)))
     known: dict[Hashable, Any] = {"notes": spec.notes, "F": np.nan}
@@ -463,7 +463,7 @@ def _model_facts(spec: Specification, sampling: Sampling) -> ModelFacts:
         terms=spec.instrument_terms,
         absorbed=spec.effect_levels,
         nobs=problem.nobs,
-        df_model=problem.design.rank - problem.ninstr + problem.nendog,
+        df_model=problem.df_model,
         is_weighted=spec.weights is not None,
         cluster_counts=tuple(way.count for way in sampling.ways),
         ncensored=spec.ncensored,
