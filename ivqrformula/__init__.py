@@ -26,6 +26,7 @@ from .errors import (
 from .fit_options import FitOptions
 from .model import IVQR
 from .options import Context, DensityName, Frame, PerRow
+from .results.coefficients import LeastSquaresResults
 from .results.estimates import ConfidenceSet
 from .results.first_stage import QuantileFirstStage
 from .results.fit import IVQRResults
@@ -51,6 +52,7 @@ __all__ = [
     "IVQRProcess",
     "IVQRResults",
     "IVQRWarning",
+    "LeastSquaresResults",
     "OptionError",
     "QuantileFirstStage",
     "explore",

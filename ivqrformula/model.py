@@ -12,7 +12,7 @@ from linearmodels.iv.data import IVData
 from typing_extensions import Unpack
 
 from . import options
-from .errors import DataError, DataWarning, EstimationError, OptionError, listing, users_names, warn
+from .errors import DataWarning, EstimationError, OptionError, listing, users_names, warn
 from .fit_options import FitOptions, lists_fit_options, plan_fit
 from .formula.sample_options import with_bounds
 from .formula.specification import Specification, from_arrays, from_formula
@@ -20,6 +20,7 @@ from .formula.unconditional import without_controls
 from .notes import UNIDENTIFIED
 from .options import Censored, Columns, Context, DensityName, Frame, Names, PerRow
 from .results.fit import IVQRResults
+from .results.other_packages import Matching2SLS
 from .results.process import IVQRProcess
 from .results.state import FitState, ProcessState, fit_states
 from .results.table import IVQRComparison
@@ -336,17 +337,12 @@ class IVQR:
         return IVQRComparison(self, ProcessState.of(fits), shown, density)
 
     def to_2sls(self) -> IV2SLS:
-        """linearmodels' IV2SLS on the same sample and weights. Fixed effects become dummies."""
-        spec = self._spec.as_written
-        blocks = (spec.dependent, spec.exog_with_dummies(), spec.endog, spec.instruments)
-        frames = [block.copy() if block.shape[1] else None for block in blocks]
-        try:
-            return IV2SLS(*frames, weights=spec.weights)  # type: ignore[arg-type]
-        except ValueError as error:
-            raise DataError(
-                f"linearmodels refuses these columns ({error}), as it does when their scales are "
-                "far apart. Rescale them, or read 2SLS from compare(), which needs no rescaling."
-            ) from None
+        """linearmodels' IV2SLS on the same sample and weights. Fixed effects become dummies.
+
+        Its `fit` has linearmodels' options, and `clusters` may also name columns. For a table,
+        `IVQRResults.least_squares` is simpler: it takes the standard errors from the quantile fit.
+        """
+        return Matching2SLS(self._spec.as_written)
 
     def _fit(self, taus: list[float], given: FitOptions) -> list[FitState]:
         fits = fit_states(self._spec, taus, plan_fit(self._spec, given))

@@ -117,8 +117,8 @@ class Absorbed:
         if count > _MAX_2SLS_DUMMIES or count * len(exog) > _MAX_2SLS_CELLS:
             raise DataError(
                 f"linearmodels' IV2SLS cannot absorb fixed effects, and {count:,} dummies on "
-                f"{counted(len(exog))} are too many to include as controls. Use compare() for the "
-                "matching 2SLS estimates."
+                f"{counted(len(exog))} are too many to include as controls. For the matching 2SLS "
+                "estimates, use fit().least_squares() or compare()."
             )
         others = np.array(
             [f"{each.label}[T.{level}]" for each in self.others for level in each.levels[1:]]

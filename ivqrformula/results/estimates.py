@@ -112,6 +112,13 @@ class ModelFacts(NamedTuple):
     # For unconditional effects, the controls that were partialled out of the instruments.
     partialled_out: list[str] | None = None
     covariance: str = ""  # A description, where `cov_type` does not say enough.
+    weights_name: str = ""  # The column of sampling weights, if it has a name.
+    is_instrumented: bool = True  # False for OLS on a model that has endogenous regressors.
+
+    @property
+    def instrumented(self) -> list[str]:
+        """The regressors that have a first stage."""
+        return self.endog if self.is_instrumented else []
 
     @property
     def is_unconditional(self) -> bool:

@@ -26,26 +26,25 @@ from ..inference.robust_sets import (
     overidentification_test,
     robust_test,
 )
-from ..notes import Note, why_unidentified
+from ..notes import why_unidentified
 from ..options import Columns, DensityName, Frame, RobustStatistic, Statistic
 from ..tables.cells import checked_labels
-from ..tables.summary import Summarised, Summary
+from .coefficients import CoefficientResults, LeastSquaresResults
 from .estimates import ConfidenceSet, Objective
 from .first_stage import QuantileFirstStage
-from .hypotheses import SimulatedTestStatistic, WaldResults, wald_test
-from .interop import MaketablesPlugin, PointsToCounterparts, register_with_stargazer
-from .linearmodels_adapter import cluster_config, result_fields
+from .hypotheses import SimulatedTestStatistic, wald_test
+from .interop import PointsToCounterparts
 from .predictions import named_effects, predicted, predictions
-from .restrictions import Combinations, read_combinations, read_effects
-from .state import NOT_CORRECTED, FitState, stage_state, working
-from .summaries import fit_summary, interval_frame, tidy_frame, transformed, with_warnings
+from .restrictions import read_effects
+from .state import NOT_CORRECTED, stage_state, working
+from .summaries import interval_frame
 from .writing import save
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResults):
+class IVQRResults(PointsToCounterparts, CoefficientResults):
     """An IVQR fit at one quantile.
 
     It has the members of a linearmodels result: `params`, `std_errors`, `tstats`, `pvalues`,
@@ -53,37 +52,10 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
     Least-squares statistics such as `rsquared` are NaN.
     """
 
-    def __init__(self, model: object, fit: FitState) -> None:
-        register_with_stargazer(IVQRResults)
-        self._state, self._facts, self._coefficients = fit, fit.model, fit.coefficients
-        config: dict[str, object] = {"debiased": False}
-        if draws := fit.tuning.get("Bootstrap Draws"):
-            config["reps"] = int(draws)
-        if (data := fit.cache.data) is not None:
-            config |= {"debiased": data.plan.debiased, **cluster_config(data.plan.sampling)}
-        fields = result_fields(
-            pd.Series(fit.estimates.values, fit.coefficients.names, name="parameter", copy=True),
-            fit.coefficients.cov(),
-            fit.cov_type,
-            config,
-            fit.estimator,
-            pd.RangeIndex(0) if data is None else data.spec.source.index,
-        )
-        super().__init__(fields, model, fit.coefficients.reference)
-
-    def __setstate__(self, state: dict[str, object]) -> None:
-        register_with_stargazer(IVQRResults)  # This process may never have fitted anything.
-        self.__dict__.update(state)
-
     @property
     def tau(self) -> float:
         """The quantile."""
         return self._state.tau
-
-    @property
-    def notes(self) -> list[Note]:
-        """Notes on this fit. Each is a str with a `code`, and `is_doubt` is true for a warning."""
-        return list(self._state.notes)
 
     @property
     def bandwidth(self) -> float | None:
@@ -91,36 +63,11 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
         return self._state.tuning.get("Bandwidth")
 
     @property
-    def nobs(self) -> int:
-        """The number of observations in the estimation sample."""
-        return self._facts.nobs
-
-    @property
     def informative(self) -> pd.Series:
         """Whether this quantile uses each observation. Only censoring leaves any unused."""
         problem = self._fit.problem
         used = self._fit.selection.padded(np.full(problem.nobs, problem.is_identified))
         return pd.Series(used, self._spec.index, name="informative")
-
-    @property
-    def df_model(self) -> int:
-        """The number of coefficients, absorbed effects included."""
-        return self._facts.df_model
-
-    @property
-    def df_resid(self) -> int:
-        """The number of observations less `df_model`."""
-        return self.nobs - self.df_model
-
-    @property
-    def f_statistic(self) -> WaldTestStatistic:
-        """Not defined for a quantile model. Use `wald_test`."""
-        return InvalidTestStatistic("A quantile model has no F statistic. Use wald_test.")
-
-    @property
-    def rsquared_adj(self) -> float:
-        """NaN, because a quantile model has none."""
-        return np.nan
 
     @cached_property
     def resids(self) -> pd.Series:
@@ -212,44 +159,14 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
         return rows.framed(values, missing)
 
     @options.known_keywords
-    def lincom(self, combination: Combinations, level: float = 0.95) -> pd.DataFrame:
-        """Linear combinations of the coefficients: estimate, std_error, pvalue, lower and upper.
+    def least_squares(self, *, instrumented: bool = True) -> LeastSquaresResults:
+        """2SLS with this fit's sample, weights, fixed effects and kind of standard errors.
 
-        Any warnings about the fit are printed under the frame, and kept in ``attrs["notes"]``.
-
-        Examples
-        --------
-        >>> from ivqrformula import IVQR
-        >>> from ivqrformula.datasets import load_card
-        >>> formula = "lwage ~ exp + black + [educ + educ:black ~ nearc4 + nearc4:black]"
-        >>> res = IVQR.from_formula(formula, load_card()).fit(0.5, method="smoothed")
-        >>> list(res.lincom(["educ", "educ + educ:black"]).index)
-        ['educ', 'educ + educ:black']
+        It is OLS if nothing is endogenous, or with ``instrumented=False``. After a bootstrap, its
+        standard errors are the robust or the clustered ones.
         """
-        linear = read_combinations(combination, self._coefficients.names)
-        return with_warnings(self._coefficients.combined(linear).frame(level), [self._state])
-
-    @options.known_keywords
-    def nlcom(self, expression: Combinations, level: float = 0.95) -> pd.DataFrame:
-        """Functions of the coefficients, such as ``"exp(educ) - 1"``, in the frame of `lincom`.
-
-        An expression may use arithmetic, ``exp``, ``log`` and ``sqrt``.
-
-        Notes
-        -----
-        Standard errors are by the delta method: the variance of ``g(b)`` is ``G V G'``, where
-        ``G`` is the gradient of ``g`` at the estimates and ``V`` is their covariance (Wooldridge
-        2010, chapter 3). After a bootstrap, they come from ``g`` at each draw instead.
-        """
-        return with_warnings(transformed(self._state, expression, level), [self._state])
-
-    @options.known_keywords
-    def to_frame(self, level: float = 0.95) -> pd.DataFrame:
-        """Both stages, with a row for each (stage, term).
-
-        The columns are those of `lincom`, and `notes`: the space-separated codes of any warnings.
-        """
-        return tidy_frame(self._state, level)
+        state = self._state.least_squares(options.flag(instrumented, "instrumented"))
+        return LeastSquaresResults(self.model, state)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the results as JSON, without the data. `ivqrformula.load` reads them back."""
@@ -441,11 +358,6 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
             view = robust_view(fit, found, level)
         return plot_profile(ax, view, self._facts, checked_labels(labels))
 
-    @property
-    def summary(self) -> Summary:
-        """The estimates, with `as_text`, `as_html`, `as_latex` and `as_csv`."""
-        return fit_summary(self._state)
-
     def _titled(self, test: str) -> str:
         return f"{test}\nNote: {NOT_CORRECTED}" if self._state.is_bias_corrected else test
 
@@ -485,14 +397,3 @@ class IVQRResults(Summarised, MaketablesPlugin, PointsToCounterparts, WaldResult
         if (objective := self._state.objective) is None:
             raise OptionError("Only method='inverse' with an endogenous regressor has a profile.")
         return objective
-
-    def _combined(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        if not self._state.has_std_errors:
-            raise EstimationError(self._state.why_unidentified)
-        combination = self._coefficients.combination.combined(rows)
-        distribution = self._coefficients.distribution
-        return distribution.values(combination), distribution.cov(combination)
-
-
-def state_of(result: IVQRResults) -> FitState:
-    return result._state  # noqa: SLF001

@@ -6,14 +6,10 @@ import contextlib
 import functools
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
-from ..formula.specification import constant_column
-from ..inference.distribution import NO_GROUPS, Combination, Distribution, Normal
-from ..sampling.reference import CHI_SQUARE, Reference
-from .estimates import Coefficients, Estimates, ModelFacts, StageEquation
-from .state import Cache, FitState, StageState
+from .estimates import Estimates
+from .state import FitState
 
 # --------------------------------------------------------------------------------------------------
 # The attributes through which `maketables.ETable` reads a result, without importing it.
@@ -65,6 +61,8 @@ class MaketablesPlugin:
 
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:
+        if not self._state.is_quantile:
+            return ["N"]
         kind = ["kind"] if self._state.model.is_unconditional else []
         return ["N", "tau", *kind, *(["doubts"] if self._state.warnings() else [])]
 
@@ -74,8 +72,10 @@ class MaketablesPlugin:
             _PLAIN_NAMES.get(note.code, note.code.replace("-", " ")) for note in fit.warnings()
         )
         codes = ", ".join(names) or "none"
-        stats = {"N": fit.model.nobs, "tau": fit.tau, "se_type": fit.cov_type, "doubts": codes}
-        return fit.model.effect_kind if key == "kind" else stats.get(key)
+        stats = {"N": fit.model.nobs, "se_type": fit.cov_type, "doubts": codes}
+        if fit.is_quantile:
+            stats |= {"tau": fit.tau, "kind": fit.model.effect_kind}
+        return stats.get(key)
 
 
 # --------------------------------------------------------------------------------------------------
@@ -84,14 +84,20 @@ class MaketablesPlugin:
 _NOT_DEFINED = ["r2", "r2_adj", "pseudo_r2", "resid_std_err", "f_statistic", "f_p_value"]
 
 
-@functools.cache
 def register_with_stargazer(result_class: type) -> None:
     """Or it would take the result for a least-squares one, and print an F statistic of NaN."""
+    if (translators := _stargazer_translators()) is not None:
+        translators.register_class(result_class, _model_data)
+
+
+@functools.cache
+def _stargazer_translators() -> Any:
     with contextlib.suppress(ImportError):
         import stargazer.stargazer
         import stargazer.translators
 
-        stargazer.translators.register_class(result_class, _model_data)
+        return stargazer.translators
+    return None
 
 
 def _model_data(result: Any) -> dict[str, Any]:
@@ -138,68 +144,3 @@ class PointsToCounterparts:
             if name in _COUNTERPARTS:
                 message += f", which is for least squares. Here {_COUNTERPARTS[name]}."
             raise AttributeError(message)
-
-
-# --------------------------------------------------------------------------------------------------
-# One of linearmodels' results as a state, so that a table shows it with its own numbers.
-
-
-def linearmodels_state(result: Any) -> FitState:
-    model = result.model
-    endog, instruments = list(map(str, model.endog.cols)), list(map(str, model.instruments.cols))
-    labels = np.reshape(result.cov_config.get("clusters", []), (result.nobs, -1))
-    constant = constant_column(model.exog.pandas)
-    facts = ModelFacts(
-        formula=model.formula,
-        outcome=str(model.dependent.cols[0]),
-        controls=list(map(str, model.exog.cols)),
-        constant=None if constant is None else str(constant),
-        endog=endog,
-        instruments=instruments,
-        terms={},
-        absorbed={},
-        nobs=result.nobs,
-        df_model=result.df_model,
-        is_weighted=False,
-        cluster_counts=tuple(len(np.unique(each)) for each in labels.T),
-        ncensored=0,
-    )
-    found = _estimates(result)
-    nothing_lost = np.zeros((len(found.values), 0))
-    distribution = Distribution(
-        found.values, Normal(result.cov.to_numpy()), NO_GROUPS, nothing_lost
-    )
-    each = Combination.of_slopes(np.eye(len(found.values)))
-    known: dict[object, object] = {"notes": (), "F": np.nan}
-    if endog:
-        stage = _linearmodels_stage(result.first_stage, facts)
-        known |= {("stage", "window"): stage, "F": stage.f_statistic}
-    return FitState(
-        model=facts,
-        estimator=str(result.method).removeprefix("IV-"),
-        tau=np.nan,
-        informative=result.nobs,
-        coefficients=Coefficients(list(map(str, found.names)), each, distribution, found.reference),
-        cov_type=result.cov_type,
-        cache=Cache(known),
-    )
-
-
-def _linearmodels_stage(stage: Any, facts: ModelFacts) -> StageState:
-    count, strength = len(facts.instruments), np.nan
-    equations = {
-        str(name): StageEquation(_estimates(each), each.cov.to_numpy()[-count:, -count:])
-        for name, each in stage.individual.items()
-    }
-    if len(facts.endog) == 1:
-        # linearmodels divides by the number of instruments only if it calls its statistic an F.
-        stat, distribution = stage.diagnostics.iloc[0][["f.stat", "f.dist"]]
-        strength = float(stat if distribution.startswith("F") else stat / count)
-    return StageState(facts, np.nan, "given", equations, strength, Cache())
-
-
-def _estimates(result: Any) -> Estimates:
-    """Debiased results use t(n - k), which is Hotelling's distribution for n - k + 1 sums."""
-    reference = Reference(result.df_resid + 1, is_unbiased=True) if result.debiased else CHI_SQUARE
-    values, errors = result.params.to_numpy(), result.std_errors.to_numpy()
-    return Estimates(list(map(str, result.params.index)), values, errors, reference)

@@ -30,8 +30,9 @@ from ..options import (
 )
 from ..tables.cells import checked_labels
 from ..tables.summary import Summarised, Summary
+from .coefficients import LeastSquaresResults, state_of
 from .estimates import ConfidenceSet, Estimates
-from .fit import IVQRResults, state_of
+from .fit import IVQRResults
 from .hypotheses import SimulatedTestStatistic, band, sup_test
 from .predictions import predicted, predictions
 from .restrictions import Linear, read_combinations
@@ -136,6 +137,11 @@ class IVQRProcess(Summarised):
         """Both stages, with a row for each (tau, stage, term). See `IVQRResults.to_frame`."""
         frames = self._state.each(lambda fit: tidy_frame(fit, level), "First stages")
         return pd.concat(dict(zip(self.taus, frames, strict=True)), names=["tau"])
+
+    @options.known_keywords
+    def least_squares(self, *, instrumented: bool = True) -> LeastSquaresResults:
+        """The matching 2SLS or OLS fit. See `IVQRResults.least_squares`."""
+        return self._fits[0].least_squares(instrumented=instrumented)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the results as JSON, without the data. `ivqrformula.load` reads them back."""

@@ -113,14 +113,15 @@ def _document(given: Json) -> FitState | ProcessState:
     fits = [_quantile_fit(each, model) for each in _list(given["fits"])]
     taus = [fit.tau for fit in fits]
     _require(taus and taus == sorted(set(taus)), "the quantiles are missing or out of order")
-    if _choice(given["kind"], "fit", "process") == "fit":
+    is_process = _choice(given["kind"], "fit", "process") == "process"
+    if is_process or "least_squares" in given:  # Version 1 has none for a single fit.
+        mean = _least_squares(given["least_squares"], model)
+        for fit in fits:
+            fit.cache["Least squares"] = mean
+    if not is_process:
         _require(len(fits) == 1, "a single fit has several quantiles")
         return fits[0]
-    mean = _fit(given["least_squares"], model)
-    _require(np.isnan(mean.tau), "least squares has a quantile")
-    if model.endog:
-        mean.cache["stage", "window"] = _stage(given["least_squares"]["first_stage"], mean)
-    process, names = ProcessState(fits, Cache({"2SLS": mean})), mean.coefficients.names
+    process, names = ProcessState(fits, Cache()), fits[0].coefficients.names
     count = sum(fit.has_std_errors for fit in fits)
     if given["joint_spread"] is not None:
         size = count * len(fits[0].coefficients.distribution.params)
@@ -132,6 +133,14 @@ def _document(given: Json) -> FitState | ProcessState:
         key = "first-stage band", _text(each["endog"]), _text(each["name"]), "window"
         process.cache[key] = _path(each, count)
     return process
+
+
+def _least_squares(given: Json, model: ModelFacts) -> FitState:
+    mean = _fit(given, model)
+    _require(np.isnan(mean.tau), "least squares has a quantile")
+    if model.endog:
+        mean.cache["stage", "window"] = _stage(given["first_stage"], mean)
+    return mean
 
 
 def _text(value: Any) -> str:
@@ -187,6 +196,7 @@ def _model(given: Json) -> ModelFacts:
         cluster_counts=(),  # Each fit has its own.
         ncensored=_count(given["censored_rows"], 0, nobs),
         partialled_out=None if partialled_out is None else _texts(partialled_out),
+        weights_name=_text(given.get("weights_name", "")),
     )
 
 

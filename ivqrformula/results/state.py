@@ -148,7 +148,7 @@ def stage_state(spec: Specification, plan: FitPlan, stage: FirstStage) -> StageS
         instrument_cov = symmetric(stage.covs[at][k:, k:])
         equations[name] = StageEquation(_stage_estimates(spec, stage, at), instrument_cov)
     return StageState(
-        model=_model_facts(spec, stage.sampling),
+        model=model_facts(spec, stage.sampling),
         tau=stage.tau,
         density=stage.density,
         bandwidth=stage.bandwidth,
@@ -307,6 +307,12 @@ class FitState:
                 stage = first_stage.local_stage(fit, density, bandwidth, adjust)
         return stage_state(spec, plan, stage)
 
+    def least_squares(self, instrumented: bool = True) -> FitState:
+        """2SLS on the same sample and with the same options, or else OLS."""
+        is_ols = bool(self.model.endog) and not instrumented
+        name = "OLS" if is_ols else "Least squares"
+        return self.cache.find(name, name, lambda data: least_squares_state(*data[:2], is_ols))
+
     @property
     def has_robust_set(self) -> bool:
         count = len(self.model.instruments)
@@ -373,7 +379,7 @@ def fit_state(spec: Specification, plan: FitPlan, fit: Fit) -> FitState:
         points = searched.trace.points
         objective = Objective(points.alphas, points.values, searched.estimator.grid is not None)
     draws: dict[str, float] = {"Bootstrap Draws": len(fit.draws.values)} if fit.draws else {}
-    model = _model_facts(spec, fit.sampling)
+    model = model_facts(spec, fit.sampling)
     return FitState(
         model=model,
         estimator=fit.estimate.title.format(f"{model.method}({fit.tau:g})"),
@@ -389,9 +395,9 @@ def fit_state(spec: Specification, plan: FitPlan, fit: Fit) -> FitState:
     )
 
 
-def least_squares_state(spec: Specification, plan: FitPlan) -> FitState:
-    """2SLS, with linearmodels' standard errors and p-values."""
-    problem, sampling = spec.problem, plan.sampling
+def least_squares_state(spec: Specification, plan: FitPlan, is_ols: bool = False) -> FitState:
+    """2SLS or OLS, with linearmodels' standard errors and p-values."""
+    problem, sampling = spec.problem.exogenous if is_ols else spec.problem, plan.sampling
     params, influence = two_stage_least_squares(problem)
     named, groups = least_squares_coefficients(
         spec, spec.endog, problem.weights, problem.outcome, influence.scores, sampling
@@ -405,7 +411,10 @@ def least_squares_state(spec: Specification, plan: FitPlan) -> FitState:
     cov, reference = _least_squares_cov(influence, plan, df_resid)
     distribution = Distribution(params, Normal(cov), groups, np.zeros((len(params), 0)))
     known: dict[Hashable, Any] = {"notes": spec.notes, "F": np.nan}
-    if problem.nendog:
+    model = model_facts(spec, sampling)
+    if is_ols:
+        model = model._replace(is_instrumented=False)
+    elif problem.nendog:
         mean = first_stage.mean_stage(problem, sampling)
         df_resid = problem.nobs - written.design.rank
         found = [_least_squares_cov(each, plan, df_resid) for each in mean.regression.influences]
@@ -413,8 +422,8 @@ def least_squares_state(spec: Specification, plan: FitPlan) -> FitState:
         stage = stage_state(spec, plan, mean)
         known |= {("stage", "window"): stage, "F": stage.f_statistic}
     return FitState(
-        model=_model_facts(spec, sampling),
-        estimator="2SLS" if problem.nendog else "OLS",
+        model=model,
+        estimator="2SLS" if model.instrumented else "OLS",
         tau=np.nan,
         informative=problem.nobs,
         coefficients=_coefficients(spec, named, distribution, reference),
@@ -451,7 +460,7 @@ def _coefficients(
     return Coefficients(spec.all_names, named, distribution.take(places), reference)
 
 
-def _model_facts(spec: Specification, sampling: Sampling) -> ModelFacts:
+def model_facts(spec: Specification, sampling: Sampling) -> ModelFacts:
     problem = spec.problem
     return ModelFacts(
         formula=spec.source.formula,
@@ -469,6 +478,7 @@ def _model_facts(spec: Specification, sampling: Sampling) -> ModelFacts:
         ncensored=spec.ncensored,
         partialled_out=_partialled_out(spec),
         covariance=sampling.description,
+        weights_name="" if spec.source.weights_name is None else str(spec.source.weights_name),
     )
 
 
@@ -503,7 +513,7 @@ class ProcessState:
 
     @property
     def least_squares(self) -> FitState:
-        return self.cache.find("2SLS", "2SLS", lambda data: least_squares_state(*data[:2]))
+        return self.fits[0].least_squares()
 
     @property
     def joint_covariance(self) -> Covariance:

@@ -27,19 +27,25 @@ _COLUMNS: list[Entry] = ["", "Parameter", "Std. Err.", "T-stat", "P-value", "Low
 
 def fit_summary(fit: FitState) -> Summary:
     model = fit.model
-    roles = [("Endogenous", model.endog), ("Instruments", model.instruments)]
-    lines = [f"{role}: {listing(names, _MOST_NAMES)}." for role, names in roles if names]
-    lines += kind_lines([model]) * model.is_unconditional + absorbed_lines(model)
+    lines = []
+    if model.instrumented:
+        roles = [("Endogenous", model.endog), ("Instruments", model.instruments)]
+        lines = [f"{role}: {listing(names, _MOST_NAMES)}." for role, names in roles]
+    if model.is_unconditional and fit.is_quantile:
+        lines += kind_lines([model])
+    lines += absorbed_lines(model)
     if fit.summary_set is not None:
         lines.insert(0, _interval_line(fit.summary_set, model.endog[0]))
-    if count := fit.coefficients.reference.clusters:
+    if fit.is_quantile and (count := fit.coefficients.reference.clusters):
         lines.append(f"P-values and confidence intervals use the t({count - 1}) distribution.")
         if not fit.coefficients.reference.is_unbiased:
             lines[-1] += f" Its critical values are multiplied by the root of {count}/{count - 1}."
-    title = f"{'IVQR' if model.endog else 'Quantile Regression'} Estimation Summary"
+    method = "IVQR" if model.endog else "Quantile Regression"
+    title = f"{method if fit.is_quantile else fit.estimator} Estimation Summary"
     rows = wide_rows(fit.estimates.frame().loc[model.controls + model.endog])
     tables = [Table(_facts(fit), title=title), Table(rows, _COLUMNS[:], "Parameter Estimates")]
     lines += [f"Note: {note}" for note in fit.notes]
+    lines += [IGNORES_CENSORING] if model.ncensored and not fit.is_quantile else []
     lines += [f"Note on the first-stage F: {note.brief}" for note in fit.warnings_about_f]
     return Summary(tables, lines)
 
@@ -55,13 +61,13 @@ def _facts(fit: FitState) -> list[list[Entry]]:
     facts: list[list[Entry]] = [
         ["Dep. Variable", Name(model.outcome)],
         ["Estimator", fit.estimator],
-        ["Quantile (tau)", f"{fit.tau:g}"],
-        ["Quantile Effects", model.effect_kind],
-        ["No. Observations", f"{model.nobs:,}"],
-        ["Cov. Estimator", fit.cov_name],
     ]
-    if model.ncensored:
-        facts.insert(-1, ["No. Observations Used at tau", f"{fit.informative:,}"])
+    if fit.is_quantile:
+        facts += [["Quantile (tau)", f"{fit.tau:g}"], ["Quantile Effects", model.effect_kind]]
+    facts.append(["No. Observations", f"{model.nobs:,}"])
+    if model.ncensored and fit.is_quantile:
+        facts.append(["No. Observations Used at tau", f"{fit.informative:,}"])
+    facts.append(["Cov. Estimator", fit.cov_name])
     if model.cluster_counts:
         facts.append(["No. Clusters", model.clusters])
     facts += [[name, number(value)] for name, value in fit.tuning.items()]
@@ -175,6 +181,7 @@ def process_summary(fits: Sequence[FitState]) -> Summary:
 
 # A larger F statistic is not printed. It means an exact fit, as when an instrument copies d.
 HUGE_F = 1e9
+IGNORES_CENSORING = "Least squares ignores the censoring."
 
 
 def wide_rows(frame: pd.DataFrame, group: object = None) -> list[list[Entry]]:
@@ -324,10 +331,10 @@ def transformed(fit: FitState, expressions: Combinations, level: float) -> pd.Da
 def tidy_frame(fit: FitState, level: float) -> pd.DataFrame:
     """A row for each stage and term, with the codes of the warnings about that stage."""
     stages = {}
-    for endog in fit.model.endog:
+    for endog in fit.model.instrumented:
         frame, warnings = fit.stage().equations[endog].frame(level), fit.stage_warnings(fit.stage())
         stages[f"First stage: {endog}"] = frame.assign(notes=_codes(warnings))
-    title = "Second stage" if fit.model.endog else "Estimates"
+    title = "Second stage" if fit.model.instrumented else "Estimates"
     stages[title] = fit.estimates.frame(level).assign(notes=_codes(fit.warnings()))
     return pd.concat(stages, names=["stage", "term"])
 

@@ -21,8 +21,9 @@ from ..notes import Note
 from ..options import Names
 from ..tables.cells import Entry, Marked, Name, Number, checked_labels
 from ..tables.summary import Summarised, Summary, Table
-from .fit import IVQRResults, state_of
-from .interop import linearmodels_state
+from .coefficients import CoefficientResults, state_of
+from .fit import IVQRResults
+from .other_packages import other_state
 from .process import IVQRProcess, process_state
 from .state import FitState, ProcessState, StageState
 from .summaries import (
@@ -140,7 +141,7 @@ class IVQRComparison(Summarised):
 
 
 def _column(name: str, fit: FitState, density: str | None) -> Column:
-    return name, fit, fit.stage(density) if density and fit.model.endog else None
+    return name, fit, fit.stage(density) if density and fit.model.instrumented else None
 
 
 def _columns(name: str, result: object, first_stage: bool) -> list[Column]:
@@ -149,10 +150,10 @@ def _columns(name: str, result: object, first_stage: bool) -> list[Column]:
         state = process_state(result)
         state.each(lambda fit: (fit.notes, fit.summary_set), "Weak-IV-robust intervals")
         return [_column(name, fit, density) for fit in state.fits]
-    if isinstance(result, IVQRResults):
+    if isinstance(result, CoefficientResults):
         return [_column(name, state_of(result), density)]
-    if isinstance(result, OLSResults):
-        return [_column(name, linearmodels_state(result), density)]
+    if (found := other_state(result)) is not None:
+        return [_column(name, found, density)]
     hint = " Call its fit() first." if hasattr(result, "fit") else ""
     raise OptionError(
         "A table takes fits, processes and linearmodels' IV results, not "

@@ -35,7 +35,9 @@ _IF_AVAILABLE = functools.partial(contextlib.suppress, EstimationError, OptionEr
 def save(state: FitState | ProcessState, path: str | os.PathLike[str]) -> None:
     """Write the file whole or not at all."""
     if isinstance(state, FitState):
-        body = {"kind": "fit", "model": _model(state.model), "fits": [_fit(state)]}
+        body: Json = {"kind": "fit", "model": _model(state.model), "fits": [_fit(state)]}
+        with _IF_AVAILABLE():
+            body["least_squares"] = _least_squares(state.least_squares())
     else:
         body = _process(state)
     document = {"format": FORMAT, "version": VERSION, **body}
@@ -98,16 +100,19 @@ def _process(process: ProcessState) -> Json:
         with _IF_AVAILABLE():
             path = process.stage_path(name, endog, "window")
             stage_bands.append({"endog": endog, "name": name} | _path(path))
-    stage = _stage(mean.stage()) if model.endog else None
     return {
         "kind": "process",
         "model": _model(model),
         "fits": fits,
-        "least_squares": _estimates(mean) | {"first_stage": stage},
+        "least_squares": _least_squares(mean),
         "joint_spread": joint,
         "bands": bands,
         "first_stage_bands": stage_bands,
     }
+
+
+def _least_squares(mean: FitState) -> Json:
+    return _estimates(mean) | {"first_stage": _stage(mean.stage()) if mean.model.endog else None}
 
 
 def _model(model: ModelFacts) -> Json:
@@ -123,6 +128,7 @@ def _model(model: ModelFacts) -> Json:
         "nobs": model.nobs,
         "df_model": int(model.df_model),
         "weighted": model.is_weighted,
+        "weights_name": model.weights_name,
         "censored_rows": model.ncensored,
         "partialled_out": model.partialled_out,
     }

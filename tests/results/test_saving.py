@@ -99,7 +99,9 @@ def test_the_dummies_of_a_large_factor_keep_their_names(tmp_path):
     loaded, gap = load(tmp_path / "fit.json"), "C(firm)[T.7] - C(firm)[T.9]"
     assert loaded.cov.equals(fit.cov)
     assert loaded.lincom(gap).equals(fit.lincom(gap))
-    assert (tmp_path / "fit.json").stat().st_size < 100_000
+    assert (
+        tmp_path / "fit.json"
+    ).stat().st_size < 200_000  # The fit and its 2SLS, with no matrix of dummies.
 
 
 def test_a_file_is_small_and_holds_no_observations(savings, tmp_path):
