@@ -17,6 +17,7 @@ import numpy as np
 from scipy import sparse
 
 from ..errors import DataError
+from ..files import checked_path
 from ..inference.distribution import (
     NO_GROUPS,
     Combination,
@@ -42,7 +43,7 @@ from .estimates import (
 from .fit import IVQRResults
 from .process import IVQRProcess
 from .state import Cache, FitState, ProcessState, StageState, needs_data
-from .writing import FORMAT, VERSION, checked_path
+from .writing import FORMAT, VERSION
 
 Json = dict[str, Any]
 _NAN, _INFINITE = ("nan",), ("inf", "-inf")

@@ -7,13 +7,11 @@ import functools
 import itertools
 import json
 import os
-import secrets
-import shutil
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from .. import files
 from ..errors import EstimationError, OptionError
 from ..inference.distribution import Covariance, Drawn, Normal
 from ..inference.process import JointEstimates
@@ -42,47 +40,7 @@ def save(state: FitState | ProcessState, path: str | os.PathLike[str]) -> None:
         body = _process(state)
     document = {"format": FORMAT, "version": VERSION, **body}
     text = json.dumps(document, allow_nan=False, separators=(",", ":"))
-    file = checked_path(path).resolve()  # Through a link, to the file itself.
-    if not file.parent.is_dir():
-        raise FileNotFoundError(f"The folder {str(file.parent)!r} does not exist. Create it first.")
-    if file.exists() and not file.is_file():
-        raise OSError(f"{str(path)!r} is not a file. Give the name of one, such as 'fit.json'.")
-    # Renaming a draft needs only the folder's permission, and os.access lets root write anything.
-    if file.exists() and not (os.access(file, os.W_OK) and file.stat().st_mode & 0o222):
-        raise PermissionError(
-            f"{str(path)!r} is write-protected. Make the file writable, or save under another name."
-        )
-    try:
-        _replace(file, text + "\n")
-    except OSError as error:
-        if error.filename is None:
-            raise
-        raise OSError(error.errno, error.strerror, str(path)) from None  # It named the draft.
-
-
-def _replace(file: Path, text: str) -> None:
-    draft = file.with_name(f".{secrets.token_hex(8)}.tmp")
-    # The file may be private, so its draft is too. A new file gets the usual permissions.
-    opener = functools.partial(os.open, mode=0o600 if file.exists() else 0o666)
-    try:
-        with open(draft, "x", encoding="ascii", opener=opener) as out:
-            out.write(text)
-            out.flush()
-            os.fsync(out.fileno())
-        if file.exists():
-            shutil.copymode(file, draft)
-        draft.replace(file)
-    finally:
-        draft.unlink(missing_ok=True)
-
-
-def checked_path(path: str | os.PathLike[str]) -> Path:
-    if not isinstance(path, str | os.PathLike):
-        raise OptionError(f"path must name a file, such as 'fit.json', not {type(path).__name__}.")
-    try:
-        return Path(path).expanduser()
-    except RuntimeError:  # A name such as "~fit.json" is nobody's home folder.
-        return Path(path)
+    files.write(path, f"{text}\n".encode("ascii"))
 
 
 def _process(process: ProcessState) -> Json:

@@ -15,7 +15,7 @@ import pandas as pd
 import traitlets
 from IPython.display import DisplayHandle, display
 
-from .. import options
+from .. import files, options
 from ..errors import OptionError
 from ..fit_options import DEFAULTS
 from ..formula.data import UserFrame
@@ -124,9 +124,9 @@ class Explorer(widgets.VBox):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the view as .html, one offline page with a slider, or as .svg, .png or .pdf."""
-        file = export.checked_path(path)
+        file = files.checked_path(path, export.SUFFIXES)
         self.wait()
-        file.write_bytes(export.contents(self._loaded_view(), file.suffix.lower()))
+        files.write(file, export.contents(self._loaded_view(), file.suffix.lower()))
 
     def wait(self, timeout: float | None = None) -> None:
         """Block until the curves and the current fit are complete."""

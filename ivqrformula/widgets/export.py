@@ -6,15 +6,12 @@ import base64
 import html
 import json
 import math
-import os
 import textwrap
 from collections.abc import Iterator
-from pathlib import Path
 from typing import NamedTuple
 
 import vl_convert
 
-from ..errors import OptionError
 from ..results.plots import GREY, INK
 from ..tables.summary import Table
 from ..tables.text import with_tau
@@ -39,15 +36,7 @@ input {{width: 60%; vertical-align: middle}}
 </html>
 """
 _GLOBALS = "window.vegaEmbed = vegaEmbed;"
-_SUFFIXES = (".html", ".svg", ".png", ".pdf")
-
-
-def checked_path(path: str | os.PathLike[str]) -> Path:
-    if Path(path).suffix.lower() not in _SUFFIXES:
-        raise OptionError(
-            f"End the file's name with one of {', '.join(_SUFFIXES)}, not {str(path)!r}."
-        )
-    return Path(path).expanduser()
+SUFFIXES = (".html", ".svg", ".png", ".pdf")
 
 
 def contents(view: View, suffix: str) -> bytes:
