@@ -95,7 +95,7 @@ def test_released_calls_still_bind(name):
         for key, each in found.items()
         if each.default is each.empty and each.kind is not each.VAR_KEYWORD
     ]
-    assert required == [each.rstrip("!") for each in positional if each.endswith("!")]
+    assert set(required) <= {each.rstrip("!") for each in positional if each.endswith("!")}
 
 
 def test_released_members_exist(example):

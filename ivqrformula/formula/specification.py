@@ -363,11 +363,9 @@ def _specification(blocks: Blocks, source: _Source) -> Specification:
         text = f"Dropped {missing:,} of {len(kept):,} observations because of {cause}."
         notes.append(Note(text, "dropped-rows"))
     if blocks.singletons:
-        text = (
-            f"Dropped {counted(blocks.singletons, 'singleton observation')}. A singleton is the "
-            "only observation in its fixed-effect group."
-        )
-        notes.append(Note(text, "dropped-singletons"))
+        brief = f"Dropped {counted(blocks.singletons, 'singleton observation')}."
+        text = f"{brief} A singleton is the only observation in its fixed-effect group."
+        notes.append(Note(text, "dropped-singletons", brief=brief))
     for category, code, message in _cautions(blocks, redundant, own_instruments):
         warn(message, category)
         notes.append(Note(message, code))

@@ -28,7 +28,7 @@ from ..inference.robust_sets import (
 )
 from ..notes import why_unidentified
 from ..options import Columns, DensityName, Frame, RobustStatistic, Statistic
-from ..tables.cells import checked_labels
+from ..tables.names import checked_labels
 from .coefficients import CoefficientResults, LeastSquaresResults
 from .estimates import ConfidenceSet, Objective
 from .first_stage import QuantileFirstStage

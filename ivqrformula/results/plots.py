@@ -18,7 +18,7 @@ from matplotlib.patches import Patch
 
 from ..errors import OptionError
 from ..inference.robust_sets import RobustSet
-from ..tables.cells import Style
+from ..tables import names
 from .estimates import ModelFacts
 from .state import NOT_CORRECTED, FitState, StageState
 
@@ -51,7 +51,7 @@ class Look(NamedTuple):
     labels: Mapping[str, str] = {}
 
     def name(self, name: str) -> str:
-        return Style(labels=self.labels).label(name)
+        return names.label(name, self.labels)
 
     def colours(self, defaults: Sequence[str]) -> list[Any]:
         """One for each curve."""
@@ -284,7 +284,7 @@ def plot_profile(
     """One fit's profile."""
     quantity = "Objective" if view.critical is None else "Test statistic"
     effect = "unconditional effect" if model.is_unconditional else "effect"
-    name = Style(labels=labels).label(str(view.curve.index.name))
+    name = names.label(str(view.curve.index.name), labels)
     ax = prepare(ax, f"Hypothesised {effect} of {name}", quantity)
     ax.set(xlim=view.limits, ylim=(0, _height(view)))
     joined: dict[str, Any] = {"lw": 1.2} if view.is_line else {"ls": "", "marker": ".", "ms": 3}

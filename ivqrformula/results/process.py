@@ -28,7 +28,7 @@ from ..options import (
     RobustStatistic,
     Seed,
 )
-from ..tables.cells import checked_labels
+from ..tables.names import checked_labels
 from ..tables.summary import Summarised, Summary
 from .coefficients import LeastSquaresResults, state_of
 from .estimates import ConfidenceSet, Estimates
@@ -447,8 +447,8 @@ class IVQRProcess(Summarised):
 
     @property
     def summary(self) -> Summary:
-        """The effects of interest by quantile, with `as_text`, `as_html`, `as_latex`, `as_csv`."""
-        self._state.each(lambda fit: (fit.notes, fit.summary_set), "Weak-IV-robust intervals")
+        """The effects of interest by quantile, as a table that prints in any format."""
+        self._state.prepare_summary()
         return process_summary(self._state.fits)
 
     def _checked_fits(self) -> Sequence[FitState]:

@@ -511,6 +511,10 @@ class ProcessState:
         with working(self.cache.data.plan, label, len(self.fits)) as bar:
             return in_threads(function, self.fits, bar.advance)
 
+    def prepare_summary(self) -> None:
+        """Compute what summaries and tables show, for several quantiles at a time."""
+        self.each(lambda fit: (fit.notes, fit.summary_set), "Weak-IV-robust intervals")
+
     @property
     def least_squares(self) -> FitState:
         return self.fits[0].least_squares()

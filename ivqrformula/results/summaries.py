@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 import string
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -171,7 +171,7 @@ def process_summary(fits: Sequence[FitState]) -> Summary:
     ]
     lines += robust_set_lines(fit.summary_set for fit in fits)
     lines += kind_lines([model]) + absorbed_lines(model)
-    lines += remark_lines([f"tau = {fit.tau:g}" for fit in fits], [fit.notes for fit in fits])
+    lines += remark_lines({(f"tau = {fit.tau:g}",): fit.notes for fit in fits})
     title = Name(model.outcome, "Quantile process for {}")
     return Summary([Table(rows, header, title)], lines, warnings, starred=True)
 
@@ -254,16 +254,50 @@ def footnotes(warnings: Sequence[Iterable[Note]]) -> tuple[list[str], list[str]]
     return marks, [f"[{letter}] {without_code(brief)}" for brief, letter in letters.items()]
 
 
-def remark_lines(names: Sequence[str], notes: Sequence[Iterable[Note]]) -> list[str]:
+Place = tuple[str, ...]  # Where a fit stands in a table: its panel, its group and its heading.
+
+
+def remark_lines(notes: Mapping[Place, Iterable[Note]]) -> list[str]:
     """Each note that is not a warning, once, naming its fits unless it applies to all of them."""
-    places: dict[str, list[str]] = {}
-    for name, found in zip(names, notes, strict=True):
+    places: dict[str, list[Place]] = {}
+    for place, found in notes.items():
         for brief in dict.fromkeys(note.brief for note in found if not note.is_doubt):
-            places.setdefault(without_code(brief), []).append(name)
-    return [
-        brief if len(where) == len(names) else f"{listing(dict.fromkeys(where), 20)}: {brief}"
-        for brief, where in places.items()
-    ]
+            places.setdefault(without_code(brief), []).append(place)
+    where = {brief: named_places(chosen, list(notes)) for brief, chosen in places.items()}
+    return [f"For {names}: {brief}" if names else brief for brief, names in where.items()]
+
+
+def named_places(chosen: Sequence[Place], places: Sequence[Place]) -> str:
+    """The shortest description, such as "Boys and Girls (tau = 0.25 and 0.5)". It is "" for all."""
+    if set(chosen) == set(places):
+        return ""
+
+    def under(name: str, among: Sequence[Place]) -> list[Place]:
+        return [each[1:] for each in among if each[0] == name]
+
+    names = list(dict.fromkeys(each[0] for each in chosen))
+    inner = [named_places(under(name, chosen), under(name, places)) for name in names]
+    if len(set(inner)) == 1 and set(names) == {each[0] for each in places}:
+        return inner[0]
+    phrases = []
+    for name, part in zip(names, inner, strict=True):
+        if name:
+            phrases.append(f"{name} ({part})" if part else name)
+        else:  # Columns without a name go by their headings.
+            phrases.append(part or _joined([each[-1] for each in under(name, chosen)]))
+    return _joined(phrases)
+
+
+def _joined(phrases: Sequence[str]) -> str:
+    """A list in words. "tau = " and "column" are not repeated."""
+    words = list(phrases)
+    for prefix, several in (("tau = ", "tau = "), ("column ", "columns ")):
+        places = [at for at, each in enumerate(words) if each.startswith(prefix)]
+        if len(places) > 1:
+            values = [words[at].removeprefix(prefix) for at in places]
+            words = [each for at, each in enumerate(words) if at not in places]
+            words += [several + values[0], *values[1:]]
+    return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
 
 
 # --------------------------------------------------------------------------------------------------

@@ -1,52 +1,41 @@
 """Fits side by side, as a table for a paper.
 
-`table` and `IVQRComparison` turn results into columns, and `paper_table` lays those out: the
-stages' coefficients, the weak-IV-robust intervals, the facts about each fit, and the notes.
-The `tables` package then prints that layout as text, HTML, LaTeX or CSV.
+`table` and `IVQRComparison` turn results into columns, and `layout.py` arranges those. The `tables`
+package then prints that layout in each format.
 """
 
 from __future__ import annotations
 
+import numbers
 import re
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
-from linearmodels.iv.results import OLSResults
 
 from .. import options
-from ..errors import OptionError, percent, suggestion
-from ..notes import Note
+from ..errors import OptionError, listing, suggestion
 from ..options import Names
-from ..tables.cells import Entry, Marked, Name, Number, checked_labels
-from ..tables.summary import Summarised, Summary, Table
+from ..tables.cells import Entry, Name, Number
+from ..tables.names import checked_labels, meaning
+from ..tables.summary import Summarised, Summary
 from .coefficients import CoefficientResults, state_of
-from .fit import IVQRResults
+from .layout import Column, Panel, paper_table, stage_frames
 from .other_packages import other_state
 from .process import IVQRProcess, process_state
-from .state import FitState, ProcessState, StageState
-from .summaries import (
-    HUGE_F,
-    capitalised,
-    footnotes,
-    kind_lines,
-    remark_lines,
-    robust_set_lines,
-    set_ends,
-    with_warnings,
-)
+from .state import FitState, ProcessState
+from .summaries import with_warnings
 
-Result = IVQRResults | IVQRProcess | OLSResults
-Column = tuple[str, FitState, StageState | None]  # The user's name, a fit, and its stage if shown.
-_STATISTICS = ["estimate", "std_error", "pvalue"]
-_SECOND_STAGE = Name("", "Second stage")
+Results: TypeAlias = Any  # A result, or a list or a dict of results.
 
 
 @options.known_keywords
 def table(
-    results: Mapping[Any, Result] | Sequence[Result] | Result,
+    results: Results = None,
     *,
+    panels: Mapping[Any, Results] | None = None,
+    rows: Mapping[Any, Any] | None = None,
     keep: Names | None = None,
     drop: Names | None = None,
     labels: Mapping[str, str] | None = None,
@@ -57,44 +46,41 @@ def table(
     Parameters
     ----------
     results : dict or list
-        Fits, processes and linearmodels' IV results. A dict's keys head the columns.
+        Fits, processes, comparisons and `least_squares` results; linearmodels' IV results; and
+        statsmodels' OLS and WLS results. A dict's keys head the columns.
+    panels : dict, optional
+        In place of `results`: the results of each stacked panel, by its title. The panels share
+        their columns, so they need the same quantiles in the same order.
+    rows : dict, optional
+        Rows of your own, such as ``{"Mean of outcome": [6.3, 6.1]}``. Give a value for each
+        column, or one value for all. With panels, a dict may give those for each panel.
     keep, drop : str or sequence of str, optional
         Which coefficients to show, in that order, and which to leave out. Each is a name, or else a
         regular expression that is searched for in the names.
     labels : mapping, optional
-        What to print for each name.
+        What to print for each name. Variables of different models with one label share a row.
     first_stage : bool
         Show the first stages' coefficients too.
 
     Returns
     -------
     Summary
-        With `as_text`, `as_html`, `as_latex` and `as_csv`.
+        With `save`, `as_text`, `as_html`, `as_latex`, `as_markdown` and `as_csv`.
     """
-    if isinstance(results, IVQRProcess | OLSResults):
-        results = [results]
-    if not (isinstance(results, Mapping | list | tuple) and results):
+    if panels is not None and (
+        results is not None or not isinstance(panels, Mapping) or not panels
+    ):
         raise OptionError(
-            "Give the results as a list or a dict, such as {'2SLS': iv, 'IVQR': res}."
+            "Give panels alone, as a dict such as panels={'Reading': columns, 'Maths': others}."
         )
-    named = results.items() if isinstance(results, Mapping) else [("", each) for each in results]
     with_stage = options.flag(first_stage, "first_stage")
-    columns = [each for name, result in named for each in _columns(str(name), result, with_stage)]
-
-    fits = [fit for _, fit, _ in columns]
-    endog = [name for fit in fits for name in fit.model.endog]
-    controls = [name for fit in fits for name in fit.model.slopes]
-    constants = [fit.model.constant for fit in fits if fit.model.constant]
-    shown = list(dict.fromkeys(endog + controls + constants))
-    known = list(
-        dict.fromkeys([*shown, *(name for fit in fits for name in fit.coefficients.names)])
-    )
-    if keep is not None:
-        shown = _matching(keep, known, "keep")
-    if drop is not None:
-        dropped = set(_matching(drop, known, "drop"))
-        shown = [name for name in shown if name not in dropped]
-    return paper_table(columns, shown, checked_labels(labels))
+    given = {"": results} if panels is None else panels
+    columns = {title: _columns("", each, with_stage) for title, each in given.items()}
+    _check_shared(columns)
+    own, everything = _own_rows(rows, columns), [c for each in columns.values() for c in each]
+    shown = _shown_terms(everything, keep, drop)
+    stacked = [Panel(str(title), columns[title], own[title]) for title in columns]
+    return paper_table(stacked, shown, checked_labels(labels))
 
 
 class IVQRComparison(Summarised):
@@ -118,197 +104,166 @@ class IVQRComparison(Summarised):
     def to_frame(self) -> pd.DataFrame:
         """The table's numbers: rows (stage, term), columns (model, statistic)."""
         columns = self._columns()
-        keys = [_heading(fit).replace(" ", "") for _, fit, _ in columns]
-        panels = {
+        keys = [column.heading.replace(" ", "") for column in columns]
+        stages = {
             title.phrase.format(title.name): pd.concat(frames, axis=1, keys=keys)
-            for title, frames in _panels(columns, self._shown)
+            for title, frames in stage_frames(columns, self._shown)
         }
-        frame = pd.concat(panels, names=["stage", "term"]).rename_axis(
+        frame = pd.concat(stages, names=["stage", "term"]).rename_axis(
             columns=["model", "statistic"]
         )
         self._state.each(lambda fit: fit.notes, "Checks")
-        return with_warnings(frame, self._state.fits, [stage for _, _, stage in columns[1:]])
+        return with_warnings(frame, self._state.fits, [column.stage for column in columns[1:]])
 
     @property
     def summary(self) -> Summary:
-        """The table, with `as_text`, `as_html`, `as_latex` and `as_csv`."""
-        self._state.each(lambda fit: (fit.notes, fit.summary_set), "Weak-IV-robust intervals")
-        return paper_table(self._columns(), self._shown)
+        """The table, which prints in any format."""
+        self._state.prepare_summary()
+        return paper_table([Panel("", self._columns())], self._shown)
 
-    def _columns(self) -> list[Column]:
-        quantiles = [_column("", fit, self._density) for fit in self._state.fits]
-        return [_column("", self._state.least_squares, "window"), *quantiles]
-
-
-def _column(name: str, fit: FitState, density: str | None) -> Column:
-    return name, fit, fit.stage(density) if density and fit.model.instrumented else None
+    def _columns(self, name: str = "", with_stage: bool = True) -> list[Column]:
+        columns = [_column(name, self._state.least_squares, with_stage)]
+        columns += [_column(name, fit, with_stage, self._density) for fit in self._state.fits]
+        return [column._replace(terms=self._shown) for column in columns]
 
 
-def _columns(name: str, result: object, first_stage: bool) -> list[Column]:
-    density = "window" if first_stage else None
+def _column(name: str, fit: FitState, with_stage: bool, density: str = "window") -> Column:
+    model = fit.model
+    stage = fit.stage(density) if with_stage and model.instrumented else None
+    return Column(name, fit, stage, model.endog + model.controls)
+
+
+def _columns(name: str, result: Results, with_stage: bool) -> list[Column]:
+    if isinstance(result, Mapping) and result:
+        named = [(f"{name}, {key}" if name else str(key), each) for key, each in result.items()]
+        return [column for key, each in named for column in _columns(key, each, with_stage)]
+    if isinstance(result, list | tuple) and result:
+        return [column for each in result for column in _columns(name, each, with_stage)]
+    if isinstance(result, IVQRComparison):
+        process_state(result.process).prepare_summary()
+        return result._columns(name, with_stage)  # noqa: SLF001
     if isinstance(result, IVQRProcess):
         state = process_state(result)
-        state.each(lambda fit: (fit.notes, fit.summary_set), "Weak-IV-robust intervals")
-        return [_column(name, fit, density) for fit in state.fits]
-    if isinstance(result, CoefficientResults):
-        return [_column(name, state_of(result), density)]
-    if (found := other_state(result)) is not None:
-        return [_column(name, found, density)]
+        state.prepare_summary()
+        return [_column(name, fit, with_stage) for fit in state.fits]
+    fit = state_of(result) if isinstance(result, CoefficientResults) else other_state(result)
+    if fit is not None:
+        return [_column(name, fit, with_stage)]
+    if result is None or isinstance(result, Mapping | list | tuple):
+        raise OptionError(
+            "Give the results as a list or a dict, such as {'2SLS': iv, 'IVQR': res}."
+        )
     hint = " Call its fit() first." if hasattr(result, "fit") else ""
+    hint = " Pass the result itself, not its summary." if isinstance(result, Summary) else hint
     raise OptionError(
-        "A table takes fits, processes and linearmodels' IV results, not "
-        f"{type(result).__name__}.{hint}"
+        "A table takes fits, processes, comparisons, linearmodels' IV results and statsmodels' "
+        f"OLS results, not {type(result).__name__}.{hint}"
     )
 
 
+def _check_shared(panels: Mapping[Any, list[Column]]) -> None:
+    """Panels may differ in their estimators, but not in their quantiles or their columns' names."""
+
+    def keys(columns: list[Column]) -> list[tuple[str, str]]:
+        return [(each.group, each.heading * each.fit.is_quantile) for each in columns]
+
+    def described(title: Any) -> str:
+        names = (", ".join(filter(None, [each.group, each.heading])) for each in panels[title])
+        return f"{title!r} has {'; '.join(names)}."
+
+    first, *others = panels
+    for title in others:
+        if keys(panels[title]) != keys(panels[first]):
+            raise OptionError(
+                "Panels share their columns, so each needs the same quantiles, in the same order "
+                f"and under the same names. {described(first)} {described(title)}"
+            )
+
+
+def _shown_terms(columns: Sequence[Column], keep: Names | None, drop: Names | None) -> list[str]:
+    """By default the endogenous regressors come first, and the intercept last."""
+    models = [column.fit.model for column in columns]
+    endog = {name for model in models for name in model.endog}
+    constants = {model.constant for model in models}
+    shown = list(dict.fromkeys(name for column in columns for name in column.terms))
+    shown.sort(key=lambda name: (name not in endog, name in constants))
+    others = (name for column in columns for name in column.fit.coefficients.names)
+    known = list(dict.fromkeys([*shown, *others]))
+    if keep is not None:
+        shown = _matching(keep, known, "keep")
+    dropped = set() if drop is None else set(_matching(drop, known, "drop"))
+    return [name for name in shown if name not in dropped]
+
+
 def _matching(patterns: Any, known: list[str], what: str) -> list[str]:
+    """The names that the patterns select, each with its other spellings."""
+    spellings: dict[object, list[str]] = {}
+    for name in known:
+        spellings.setdefault(meaning(name), []).append(name)
     found: list[str] = []
-    for pattern in patterns if isinstance(patterns, list | tuple) else [patterns]:
+    for pattern in (
+        [patterns] if isinstance(patterns, str) or not np.iterable(patterns) else patterns
+    ):
+        matches = spellings.get(meaning(str(pattern)))
         try:
-            matches = [name for name in known if re.search(pattern, name)]
+            matches = matches or [name for name in known if re.search(pattern, name)]
         except (re.error, TypeError):
             matches = []
-        if pattern not in known and not matches:
+        if not matches:
             raise OptionError(
                 f"{what} has {pattern!r}, which matches no coefficient. "
                 f"{suggestion(pattern, known)}"
             )
-        found += [pattern] if pattern in known else matches
+        found += [each for name in matches for each in spellings[meaning(name)]]
     return list(dict.fromkeys(found))
 
 
-def paper_table(
-    columns: Sequence[Column], shown: list[str], labels: Mapping[str, str] | None = None
-) -> Summary:
-    """The layout. `shown` lists the coefficients, in order."""
-    rows: list[list[Entry]] = []
-    panels = list(_panels(columns, shown))
-    for title, frames in panels:
-        rows += [[title]] * (len(panels) > 1)
-        for name in frames[0].index:
-            rows += _stacked(name, (title, name), frames)
-    rows += [[""], *_interval_rows(columns), *_fact_rows(columns)]
-
-    notes = [_notes(fit, stage) for _, fit, stage in columns]
-    marks, warnings = footnotes([[note for note in each if note.is_doubt] for each in notes])
-    headings = [_heading(fit) for _, fit, _ in columns]
-    layout = Table(rows, ["", *map(Marked, headings, marks)], is_centred=True)
-    outcomes = {fit.model.outcome for _, fit, _ in columns}
-    layout.title = Name(outcomes.pop(), "Estimates for {}") if len(outcomes) == 1 else "Estimates"
-    # A name that only repeats its column's heading is left out.
-    names = [name * (name != _heading(fit)) for name, fit, _ in columns]
-    layout.groups = [Name(name) for name in ["", *names]] if any(names) else None
-    return Summary([layout], _lines(columns), warnings, starred=True, labels=labels)
+# --------------------------------------------------------------------------------------------------
+# Rows of the user's own.
 
 
-def _heading(fit: FitState) -> str:
-    return f"tau = {fit.tau:g}" if fit.is_quantile else fit.estimator
+def _own_rows(
+    rows: Mapping[Any, Any] | None, panels: Mapping[Any, list[Column]]
+) -> dict[Any, dict[str, list[Entry]]]:
+    """For each panel, the entries of each row."""
+    if not isinstance(rows, Mapping | None):
+        raise OptionError("rows must be a dict, such as {'Mean of outcome': [6.3, 6.1]}.")
+    found: dict[Any, dict[str, list[Entry]]] = {title: {} for title in panels}
+    for name, given in (rows or {}).items():
+        by_panel = given if isinstance(given, Mapping) else dict.fromkeys(panels, given)
+        if not set(by_panel) <= set(panels):
+            titles = listing(map(repr, panels)) if any(panels) else "this table has none"
+            raise OptionError(
+                f"The row {name!r} is a dict, so its keys must be the panels' titles: {titles}. "
+                "Or give a list with a value for each column."
+            )
+        for title, columns in panels.items():
+            values = _for_each_column(by_panel.get(title), columns, name)
+            found[title][str(name)] = [_entry(value, name) for value in values]
+    return found
 
 
-def _notes(fit: FitState, stage: StageState | None) -> list[Note]:
-    own = stage.notes if stage and fit.is_quantile else fit.warnings_about_f
-    return [*fit.notes_beside(stage), *own]
-
-
-def _panels(
-    columns: Sequence[Column], shown: list[str]
-) -> Iterator[tuple[Name, list[pd.DataFrame]]]:
-    """Each stage's title, and a frame of its terms for each column."""
-    endogenous = {name for _, fit, _ in columns for name in fit.model.endog}
-    controls = [name for name in shown if name not in endogenous]
-    stages = [stage for _, _, stage in columns]
-    for endog in dict.fromkeys(name for stage in stages if stage for name in stage.equations):
-        users = [stage if stage and endog in stage.equations else None for stage in stages]
-        instruments = [name for stage in users if stage for name in stage.model.instruments]
-        terms = list(dict.fromkeys(instruments + controls))
-        nothing = pd.DataFrame(columns=_STATISTICS, dtype=float)
-        frames = [stage.equations[endog].frame() if stage else nothing for stage in users]
-        yield Name(endog, "First stage: {}"), [each.reindex(terms)[_STATISTICS] for each in frames]
-    frames = [fit.estimates.frame().reindex(shown)[_STATISTICS] for _, fit, _ in columns]
-    yield _SECOND_STAGE if endogenous else Name("", "Estimates"), frames
-
-
-def _stacked(name: str, term: object, frames: Sequence[pd.DataFrame]) -> list[list[Entry]]:
-    """One term's estimates across the columns, over their standard errors in parentheses."""
-    cells = [frame.loc[name] for frame in frames]
-    estimates = [Number(each["estimate"], term, each["pvalue"]) for each in cells]
-    errors = [Number(each["std_error"], term, role="error", in_parentheses=True) for each in cells]
-    return [[Name(name), *estimates], ["", *errors]]
-
-
-def _interval_rows(columns: Sequence[Column]) -> list[list[Entry]]:
-    fits = [fit for _, fit, _ in columns]
-    if not any(fit.summary_set for fit in fits):
-        return []
-    ends = [set_ends(fit.summary_set, (_SECOND_STAGE, *fit.model.endog)) for fit in fits]
-    lower, upper = zip(*ends, strict=True)
-    return [["Weak-IV 95% CI, lower", *lower], ["Weak-IV 95% CI, upper", *upper]]
-
-
-def _fact_rows(columns: Sequence[Column]) -> list[list[Entry]]:
-    """A row is left out where no column has anything to say in it."""
-    models, stages = [fit.model for _, fit, _ in columns], [stage for _, _, stage in columns]
-    facts: dict[Entry, Sequence[Entry]] = {
-        "First-stage F": [_f_cell((stage or fit).f_statistic) for _, fit, stage in columns],
-        "First-stage eff. obs.": [
-            f"{stage.effective_nobs:,.0f}" if stage and stage.effective_nobs >= 0 else ""
-            for stage in stages
-        ],
-        "Crossing share": [
-            percent(stage.crossing_share) if stage and stage.density == "sparsity" else ""
-            for stage in stages
-        ],
-    }
-    if len({model.outcome for model in models}) > 1:
-        facts["Outcome"] = [Name(model.outcome) for model in models]
-    if any(model.is_unconditional for model in models):
-        kinds = [fit.model.effect_kind * fit.is_quantile for _, fit, _ in columns]
-        facts["Quantile effects"] = kinds
-    has_controls = [bool(model.slopes or model.partialled_out) for model in models]
-    if any(has_controls):
-        facts["Controls"] = ["Yes" if each else "No" for each in has_controls]
-    for label in dict.fromkeys(label for model in models for label in model.absorbed):
-        facts[Name(label, "{} effects")] = ["Yes" if label in m.absorbed else "No" for m in models]
-    facts["Observations"] = [f"{model.nobs:,}" for model in models]
-    if any(model.ncensored for model in models):
-        facts["Observations used"] = [f"{fit.informative:,}" for _, fit, _ in columns]
-    facts["Clusters"] = [model.clusters for model in models]
-    return [[title, *cells] for title, cells in facts.items() if any(cells)]
-
-
-def _f_cell(strength: float) -> str:
-    if np.isnan(strength) or strength > HUGE_F:
-        return ""
-    return f"{strength:,.1f}" if strength < 100 else f"{strength:,.0f}"
-
-
-def _lines(columns: Sequence[Column]) -> list[str]:
-    """The sentences under the table."""
-    kinds: dict[str, list[str]] = {}
-    for name, fit, _ in columns:
-        kinds.setdefault(fit.cov_name, []).append(name or _heading(fit))
-    usual = max(kinds, key=lambda kind: len(kinds[kind]))
-    others = [
-        f"{kind} for {', '.join(dict.fromkeys(kinds[kind]))}" for kind in kinds if kind != usual
-    ]
-    lines = ["; ".join([f"{capitalised(usual)} standard errors in parentheses", *others]) + "."]
-    quantiles = [(name, fit, stage) for name, fit, stage in columns if fit.is_quantile]
-    if any(fit.cov_type == "unadjusted" and fit.model.endog for _, fit, _ in quantiles):
-        lines.append("First stages and weak-IV-robust intervals allow for heteroskedasticity.")
-    lines += kind_lines(fit.model for _, fit, _ in quantiles)
-    is_sparsity = any(stage and stage.density == "sparsity" for _, _, stage in quantiles)
-    if any(fit.model.endog for _, fit, _ in quantiles) and not is_sparsity:
-        lines.append(
-            "The first-stage F statistic uses observations whose residuals lie near the tau-th "
-            "quantile."
+def _for_each_column(given: Any, columns: Sequence[Column], name: object) -> list[Any]:
+    if isinstance(given, str) or not np.iterable(given):
+        return [given] * len(columns)
+    if len(values := list(given)) != len(columns):
+        raise OptionError(
+            f"The row {name!r} has length {len(values)}, but the table has {len(columns)} columns: "
+            f"{listing(each.heading for each in columns)}. Give a value for each column, with None "
+            "for a blank, or a single value for all."
         )
-    if densities := {stage.density for _, _, stage in quantiles if stage}:
-        lines.append(
-            f"The quantile first stages use {' or '.join(sorted(densities))} weights; eff. obs. "
-            "is the effective number of observations under those weights."
+    return values
+
+
+def _entry(value: Any, name: object) -> Entry:
+    if isinstance(value, bool | np.bool_):
+        return "Yes" if value else "No"
+    if isinstance(value, numbers.Integral):
+        return f"{int(value):,}"
+    if isinstance(value, numbers.Real):
+        return Number(float(value), ("own row", name))
+    if np.iterable(value) and not isinstance(value, str):
+        raise OptionError(
+            f"Each value of the row {name!r} must be a number or text, not {value!r}."
         )
-    lines += robust_set_lines(fit.summary_set for _, fit, _ in columns)
-    if len(quantiles) < len(columns) and any(fit.model.ncensored for _, fit, _ in quantiles):
-        lines.append("Least squares ignores the censoring.")
-    titles = [f"{name}, {_heading(fit)}" if name else _heading(fit) for name, fit, _ in quantiles]
-    return lines + remark_lines(titles, [_notes(fit, stage) for _, fit, stage in quantiles])
+    return "" if pd.isna(value) else Name(str(value))

@@ -5,7 +5,6 @@ from __future__ import annotations
 import html
 
 from .cells import Cell, Grid
-from .text import with_tau
 
 _RULE = "1px solid #999"
 _HANGING = "display:inline-block;width:0;text-align:left"  # It takes no room, so numbers line up.
@@ -16,10 +15,18 @@ def escaped(text: str) -> str:
     return html.escape(text).replace("$", "<span>$</span>")
 
 
+def page(body: str) -> str:
+    """A whole file, which names its encoding."""
+    style = "table{border-collapse:collapse;border-block:1px solid} thead{border-bottom:1px solid}"
+    head = f'<meta charset="utf-8"><title>Table</title><style>{style}</style>'
+    return f"<!DOCTYPE html>\n{head}\n{body}"
+
+
 def as_html(grid: Grid) -> str:
     def line(row: list[Cell], tag: str) -> str:
         if len(row) == 1:
-            style = f"text-align:left;font-weight:normal;font-style:italic;border-top:{_RULE}"
+            font = "bold" if row[0].is_panel_title else "normal;font-style:italic"
+            style = f"text-align:left;font-weight:{font};border-top:{_RULE}"
             return f'<tr><th colspan="{grid.ncols}" style="{style}">{_content(row[0])}</th></tr>'
         side = (
             "center;padding:0.15em 1.5em"
@@ -35,12 +42,12 @@ def as_html(grid: Grid) -> str:
 
     groups = "".join(
         f'<th colspan="{span}" style="text-align:center">{_content(cell)}</th>'
-        for cell, span in grid.groups
+        for cell, span in grid.spans
     )
     head = (groups and f"<tr>{groups}</tr>") + (line(grid.header, "th") if grid.header else "")
     parts = [
         '<table class="simpletable" style="margin:0 0 0.8em 0;font-variant-numeric:tabular-nums">',
-        grid.title and f"<caption>{escaped(grid.title)}</caption>",
+        grid.title.data and f"<caption>{escaped(grid.title.text())}</caption>",
         head and f"<thead>{head}</thead>",
         "<tbody>",
         *(line(row, "td") for row in grid.rows),
@@ -55,6 +62,6 @@ def _content(cell: Cell) -> str:
         body = body.replace("inf", "∞")
     if body.startswith("(") and cell.is_number:  # Both parentheses hang, or neither.
         body, tail = body + tail, ""
-    body = escaped(with_tau(body) if cell.is_ours else body)
+    body = escaped(body)
     tail = f"<sup>{cell.marks}</sup>" if cell.marks else tail
     return f'{body}<span style="{_HANGING}">{tail}</span>' if tail else body

@@ -1,24 +1,28 @@
-"""Tables and their notes, with the contract of linearmodels' Summary."""
+"""Tables and their notes, with the contract of linearmodels' Summary.
+
+A `Table` holds entries, which a `Style` spells as one `Grid` of cells. Every format prints that.
+"""
 
 from __future__ import annotations
 
-import itertools
+import os
 import re
 import textwrap
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any, TypeAlias
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, TypedDict
 
 from linearmodels.compat.statsmodels import Summary as LinearmodelsSummary
+from typing_extensions import Unpack
 
-from .. import options
+from .. import files, options
 from ..errors import OptionError
-from . import html, latex, text
-from .cells import STARS, Cell, Entry, Grid, Name, Style, checked_labels, spelled
+from . import html, latex, office, text
+from .cells import STARS, Cell, Entry, Grid, Name, Style, merged, spelled, with_tau
+from .names import checked_labels
 
-Stars: TypeAlias = bool | Sequence[float] | None
-Notes: TypeAlias = bool | str | Sequence[str]
 _CODE_HINT = re.compile(r" In code: .*$")  # For the reader of res.notes, not of a table.
+_SUFFIXES = (".tex", ".docx", ".xlsx", ".md", ".html", ".csv", ".txt")
 
 
 @dataclass
@@ -32,19 +36,25 @@ class Table:
     groups: list[Name] | None = None  # A name over each column. Equal neighbours are merged.
     is_centred: bool = False
 
-    def cells(self, style: Style | None = None) -> list[list[Cell]]:
-        return spelled([self.header, *self.rows] if self.header else self.rows, style or self.style)
+    def grid(self, style: Style | None = None) -> Grid:
+        style = style or self.style
+        rows = spelled(merged(self.rows, style), style)
+        (title,), header, groups = (
+            spelled([each], style)[0] if each else []
+            for each in ([self.title], self.header, self.groups)
+        )
+        return Grid(title, groups, header, rows, self.is_centred)
 
-    def heading(self, style: Style | None = None, tau: str = "τ") -> str:
-        ((cell,),) = spelled([[self.title]], style or self.style)
-        return text.with_tau(cell.data, tau) if cell.is_ours else cell.data
+    def cells(self) -> list[list[Cell]]:
+        grid = self.grid()
+        return [grid.header, *grid.rows] if grid.header else grid.rows
 
     @property
     def data(self) -> list[list[str]]:
         return [[cell.data for cell in row] for row in self.cells()]
 
     def __len__(self) -> int:
-        return len(self.rows) + bool(self.header)
+        return len(self.cells())
 
     def __getitem__(self, at: Any) -> Any:
         return self.cells()[at]
@@ -59,30 +69,46 @@ class Table:
         return self.as_html()
 
     def as_text(self, width: int = 0) -> str:
-        return text.as_text(self._grid(self.heading(tau=text.printable_tau())), width)
+        return text.as_text(self.grid(), width)
 
     def as_html(self) -> str:
-        return html.as_html(self._grid(self.heading()))
+        return html.as_html(self.grid())
 
     def as_latex_tabular(self) -> str:
-        return latex.as_tabular(
-            self._grid(latex.escaped(self.heading(), isinstance(self.title, str)))
-        )
+        return latex.as_tabular(self.grid())
 
     def as_csv(self) -> str:
-        title = [[Cell(self.heading(tau="tau"))]] if self.title else []
-        groups = spelled([self.groups], self.style) if self.groups else []
-        return text.as_csv(title + groups + self.cells())
+        return text.as_csv(_csv_rows(self.grid()))
 
-    def _grid(self, title: str) -> Grid:
-        cells, (names,) = self.cells(), spelled([self.groups or []], self.style)
-        groups = [(name, len(list(run))) for name, run in itertools.groupby(names)]
-        header, rows = (cells[0], cells[1:]) if self.header else ([], cells)
-        return Grid(title, groups, header, rows, self.is_centred)
+
+class PrintOptions(TypedDict, total=False):
+    """The options of every format. `Summary` describes them."""
+
+    digits: int | None
+    labels: Mapping[str, str] | None
+    stars: bool | Sequence[float] | None
+    caption: str | None
+    label: str | None
+    notes: bool | str | Sequence[str]
+    max_columns: int | None
+
+
+class _Printed(NamedTuple):
+    """A summary under the user's options, ready for any format."""
+
+    grids: list[Grid]
+    notes: list[str]
+    is_one_paragraph: bool  # As under a table for a paper.
+    label: str | None
+    max_columns: int | None
+
+    def paragraphs(self, tau: str = "τ") -> list[str]:
+        notes = [with_tau(note, tau) for note in self.notes]
+        return [" ".join(notes)] if notes and self.is_one_paragraph else notes
 
 
 class Summary(LinearmodelsSummary):
-    """Tables and the notes under them. `as_text`, `as_html` and `as_latex` take these options.
+    """Tables and the notes under them. `save` and every `as_` method take these options.
 
     Parameters
     ----------
@@ -90,7 +116,7 @@ class Summary(LinearmodelsSummary):
         Decimals, though amounts from 1,000 up get none. By default each row gets about three
         significant digits.
     labels : mapping, optional
-        What to print for each name.
+        What to print for each name. Variables of different models with one label share a row.
     stars : bool or sequence of float, optional
         Whether to star estimates, or the levels of one, two and three stars.
     caption : str, optional
@@ -100,6 +126,9 @@ class Summary(LinearmodelsSummary):
     notes : bool, str or sequence of str
         Text to print in place of the default notes. Footnotes that give warnings are kept.
         False removes all the text under the table.
+    max_columns : int, optional
+        For LaTeX and Word, the most columns of numbers side by side. Further columns go into a
+        continued table. The default is as many as fit an upright page in readable type.
     """
 
     def __init__(
@@ -128,128 +157,117 @@ class Summary(LinearmodelsSummary):
     def _repr_latex_(self) -> None:
         """Notebooks show the HTML; MathJax cannot typeset a tabular."""
 
-    @options.known_keywords
-    def as_text(
-        self,
-        *,
-        digits: int | None = None,
-        labels: Mapping[str, str] | None = None,
-        stars: Stars = None,
-        caption: str | None = None,
-        label: str | None = None,
-        notes: Notes = True,
-    ) -> str:
+    def as_text(self, **print_options: Unpack[PrintOptions]) -> str:
         """The summary as plain text."""
-        style = self._style(digits, labels, stars, notes)
-        tables, tau = self._styled(style, caption), text.printable_tau()
-        width = max((len(table.as_text().splitlines()[-1]) for table in tables), default=0)
-        body = [
-            each.as_text(width) if isinstance(each, Table) else each.as_text() for each in tables
+        printed = self._printed(print_options)
+        width = max((len(text.as_text(grid).splitlines()[-1]) for grid in printed.grids), default=0)
+        notes = [
+            textwrap.fill(each, max(width, 78), break_on_hyphens=False)
+            for each in printed.paragraphs(text.printable_tau())
         ]
-        lines = [text.with_tau(note, tau) for note in self._paragraphs(style, notes)]
-        lines = [textwrap.fill(line, max(width, 78), break_on_hyphens=False) for line in lines]
-        return "\n".join(["\n\n".join(body), *lines])
+        return "\n".join(["\n\n".join(text.as_text(grid, width) for grid in printed.grids), *notes])
 
-    @options.known_keywords
-    def as_html(
-        self,
-        *,
-        digits: int | None = None,
-        labels: Mapping[str, str] | None = None,
-        stars: Stars = None,
-        caption: str | None = None,
-        label: str | None = None,
-        notes: Notes = True,
-    ) -> str:
+    def as_html(self, **print_options: Unpack[PrintOptions]) -> str:
         """The summary as HTML."""
-        style = self._style(digits, labels, stars, notes)
-        look = "max-width:46em;margin:0.2em 0;font-size:90%"
-        parts = [table.as_html() for table in self._styled(style, caption)]
-        parts += [
-            f'<p style="{look}">{html.escaped(text.with_tau(note))}</p>'
-            for note in self._paragraphs(style, notes)
-        ]
-        name = "" if label is None else f' id="{_checked_label(label)}"'
+        printed, look = self._printed(print_options), "max-width:46em;margin:0.2em 0;font-size:90%"
+        parts = list(map(html.as_html, printed.grids))
+        parts += [f'<p style="{look}">{html.escaped(each)}</p>' for each in printed.paragraphs()]
+        name = "" if printed.label is None else f' id="{printed.label}"'
         return "\n".join([f'<div class="tex2jax_ignore mathjax_ignore"{name}>', *parts, "</div>"])
 
-    @options.known_keywords
-    def as_latex(
-        self,
-        *,
-        digits: int | None = None,
-        labels: Mapping[str, str] | None = None,
-        stars: Stars = None,
-        caption: str | None = None,
-        label: str | None = None,
-        notes: Notes = True,
-    ) -> str:
+    def as_latex(self, **print_options: Unpack[PrintOptions]) -> str:
         """The summary as LaTeX. It looks best with booktabs, and needs no package."""
-        style = self._style(digits, labels, stars, notes)
-        floats = caption is not None or label is not None
-        tables = self._styled(style, "" if floats else None)
-        kind = "table" if floats else "center"
-        lines = [
-            r"\begin{table}[htbp]" if floats else r"\begin{center}",
-            latex.FALLBACK,
-            r"\centering",
-        ]
-        if floats:
-            title = self._styled(style, None)[0].heading() if caption is None else str(caption)
-            lines.append(rf"\caption{{{latex.escaped(title)}}}")
-            lines.append(
-                r"\medskip" if label is None else rf"\label{{{_checked_label(label)}}}\medskip"
-            )
-        tabulars = [latex.fitted(table.as_latex_tabular()) for table in tables]
-        lines.append("\n\n\\medskip\n".join(tabulars))
-        if found := self._lines(style, notes):
-            paragraph = "\n".join(latex.escaped(note, is_ours=True) for note in found)
-            lines += ["", r"\smallskip\begin{minipage}{\linewidth}\footnotesize\sloppy"]
-            lines += [paragraph, r"\end{minipage}"]
-        return "\n".join([*lines, rf"\end{{{kind}}}"])
+        grids, notes, _, label, max_columns = self._printed(print_options)
+        floats = print_options.get("caption") is not None or label is not None
+        return latex.as_latex(grids, notes, floats, label, max_columns)
 
-    def as_csv(self) -> str:
+    def as_markdown(self, **print_options: Unpack[PrintOptions]) -> str:
+        """The summary as Markdown, for GitHub, Quarto and Pandoc."""
+        printed = self._printed(print_options)
+        notes = map(text.markdown_paragraph, printed.paragraphs())
+        return "\n\n".join([*map(text.as_markdown, printed.grids), *notes])
+
+    def as_csv(self, **print_options: Unpack[PrintOptions]) -> str:
         """The summary as CSV. Text that a spreadsheet would run starts with an apostrophe."""
-        notes = [[Cell(note)] for note in self._lines(self._defaults, True)]
-        return "\n".join([*(table.as_csv() for table in self.tables), text.as_csv(notes)])
+        printed = self._printed(print_options)
+        parts = [*map(_csv_rows, printed.grids), [[Cell(note)] for note in printed.notes]]
+        return "\n".join(map(text.as_csv, parts))
 
-    def _style(
-        self, digits: int | None, labels: Mapping[str, str] | None, stars: Stars, notes: Notes
-    ) -> Style:
-        levels = self._defaults.stars
+    def save(self, path: str | os.PathLike[str], **print_options: Unpack[PrintOptions]) -> None:
+        """Write the summary to a .tex, .docx, .xlsx, .md, .html, .csv or .txt file.
+
+        Word needs the package python-docx, and Excel needs openpyxl.
+        """
+        suffix = files.checked_path(path, _SUFFIXES).suffix.lower()
+        files.write(path, self._file_content(suffix, print_options))
+
+    def _file_content(self, suffix: str, given: PrintOptions) -> bytes:
+        if suffix in (".docx", ".xlsx"):
+            printed = self._printed(given)
+            if suffix == ".docx":
+                return office.as_word(printed.grids, printed.paragraphs(), printed.max_columns)
+            return office.as_excel(printed.grids, list(map(with_tau, printed.notes)))
+        if suffix == ".csv":
+            content = self.as_csv(**given)
+            return content.encode("ascii" if content.isascii() else "utf-8-sig")  # For Excel.
+        if suffix == ".html":
+            return f"{html.page(self.as_html(**given))}\n".encode()
+        printers = {".tex": self.as_latex, ".md": self.as_markdown, ".txt": self.as_text}
+        return f"{printers[suffix](**given)}\n".encode()
+
+    def _printed(self, given: PrintOptions) -> _Printed:
+        options.refuse_unknown(given, list(PrintOptions.__annotations__))
+        style, caption = self._style(given), given.get("caption")
+        grids = [_grid_of(table, style) for table in self.tables]
+        if caption is not None and grids:
+            grids[0] = grids[0]._replace(title=Cell(str(caption)))
+        if (label := given.get("label")) is not None and not re.fullmatch(
+            r"[A-Za-z0-9:_./+-]+", str(label)
+        ):
+            raise OptionError(f"label may hold letters, digits and : _ . / + -, not {label!r}.")
+        if (max_columns := given.get("max_columns")) is not None:
+            max_columns = options.count(max_columns, "max_columns", 1)
+        notes = self._notes(style, given.get("notes", True))
+        return _Printed(grids, notes, bool(self._defaults.stars), label, max_columns)
+
+    def _style(self, given: PrintOptions) -> Style:
+        levels, stars, digits = self._defaults.stars, given.get("stars"), given.get("digits")
         if isinstance(stars, list | tuple):
             levels = sorted((options.fraction(each, "stars") for each in stars), reverse=True)
         elif stars is not None:
             levels = STARS if options.flag(stars, "stars") else ()
+        notes = given.get("notes", True)
         return Style(
             None if digits is None else options.count(digits, "digits", 0),
-            {**self._defaults.labels, **checked_labels(labels)},
+            {**self._defaults.labels, **checked_labels(given.get("labels"))},
             levels,
-            has_marks=bool(notes),
+            has_marks=isinstance(notes, Sequence) or bool(notes),
         )
 
-    def _styled(self, style: Style, caption: str | None) -> list[Any]:
-        """The tables in that style. Those that a user appended stay as they are."""
-        tables = [
-            replace(each, style=style) if isinstance(each, Table) else each for each in self.tables
-        ]
-        if caption is not None and tables and isinstance(tables[0], Table):
-            tables[0].title = Name(str(caption))
-        return tables
-
-    def _lines(self, style: Style, notes: Notes) -> list[str]:
-        if not notes:
+    def _notes(self, style: Style, notes: bool | str | Sequence[str]) -> list[str]:
+        if not style.has_marks:
             return []
-        if isinstance(notes, bool):
-            lines = self.notes
-        else:
+        if isinstance(notes, Sequence):
             lines = [notes] if isinstance(notes, str) else list(map(str, notes))
-        legend = [style.legend()] if style.stars and lines else []
-        return [*lines, *legend, *self._footnotes]
+        else:
+            lines = self.notes
+        legend = [style.legend()] if style.stars else []
+        return [*filter(None, lines), *legend, *self._footnotes]
 
-    def _paragraphs(self, style: Style, notes: Notes) -> list[str]:
-        """The notes: one paragraph under a table for a paper, and otherwise one for each note."""
-        lines = self._lines(style, notes)
-        return [" ".join(lines)] if lines and self._defaults.stars else lines
+
+def _grid_of(table: Any, style: Style) -> Grid:
+    """One of our tables, or a SimpleTable of statsmodels that the user appended."""
+    if isinstance(table, Table):
+        return table.grid(style)
+    rows = [[Cell(cell.format(0, "txt").strip(" |")) for cell in row] for row in table]
+    width = max(2, *map(len, rows))
+    rows = [row + [Cell("")] * (width - len(row)) for row in rows]
+    return Grid(Cell(table.title or ""), [], [], rows, is_centred=False)
+
+
+def _csv_rows(grid: Grid) -> list[list[Cell]]:
+    title = [grid.title] if grid.title.data else []
+    return [row for row in (title, grid.groups, grid.header, *grid.rows) if row]
 
 
 class Summarised:
@@ -268,9 +286,3 @@ class Summarised:
 
 def without_code(note: str) -> str:
     return _CODE_HINT.sub("", note)
-
-
-def _checked_label(label: str) -> str:
-    if not re.fullmatch(r"[A-Za-z0-9:_./+-]+", str(label)):
-        raise OptionError(f"label may hold letters, digits and : _ . / + -, not {label!r}.")
-    return label

@@ -1,4 +1,4 @@
-"""A table as plain text, or as CSV."""
+"""A table as plain text, as CSV or as Markdown. A name stays text."""
 
 from __future__ import annotations
 
@@ -12,13 +12,8 @@ import unicodedata
 
 from .cells import Cell, Grid
 
-_TAU = re.compile(r"\btau\b(?= ?[=±)]|-th\b|$)")
 _NUMBER = re.compile(r"\(?-?(\d[\d,]*\.?\d*(e[+-]\d+)?|inf)\)?\**")
 _GAP = "   "
-
-
-def with_tau(text: str, symbol: str = "τ") -> str:
-    return _TAU.sub(lambda _: symbol, text)
 
 
 def printable_tau() -> str:
@@ -44,15 +39,16 @@ def as_text(grid: Grid, width: int = 0) -> str:
     widths = [
         max(map(_width, each)) for each in zip(*(row for row in texts if len(row) > 1), strict=True)
     ]
-    places = list(itertools.accumulate((span for _, span in grid.groups), initial=0))
-    for (cell, span), first in zip(grid.groups, places, strict=False):
+    title = grid.title.text(tau)
+    places = list(itertools.accumulate((span for _, span in grid.spans), initial=0))
+    for (cell, span), first in zip(grid.spans, places, strict=False):
         widths[first] += max(_width(cell.data) - _spanned(widths[first : first + span]), 0)
-    width = max(width, _spanned(widths), _width(grid.title), *(_width(row[0]) for row in texts))
+    width = max(width, _spanned(widths), _width(title), *(_width(row[0]) for row in texts))
     widths[0] += width - _spanned(widths)
 
-    lines = [grid.title.center(width).rstrip(), "=" * width] if grid.title else ["=" * width]
+    lines = [title.center(width).rstrip(), "=" * width] if title else ["=" * width]
     if grid.groups:
-        pairs = zip(grid.groups, places, strict=False)
+        pairs = zip(grid.spans, places, strict=False)
         names = [cell.data.center(_spanned(widths[at : at + span])) for (cell, span), at in pairs]
         lines.append(_GAP.join(names).rstrip())
     for at, row in enumerate(texts):
@@ -60,8 +56,8 @@ def as_text(grid: Grid, width: int = 0) -> str:
             pads = [" " * (size - _width(text)) for text, size in zip(row, widths, strict=True)]
             cells = [pad + text for pad, text in zip(pads[1:], row[1:], strict=True)]
             lines.append(_GAP.join([row[0] + pads[0], *cells]).rstrip())
-        elif lines[-1].strip("-="):
-            lines.append("-" * width)
+        elif lines[-1].strip("-=") and len(texts[at - 1]) > 1:
+            lines.append(("=" if rows[at][0].is_panel_title else "-") * width)
         if len(row) == 1 and row[0]:
             lines.append(row[0])
         if grid.header and at == 0:
@@ -70,8 +66,8 @@ def as_text(grid: Grid, width: int = 0) -> str:
 
 
 def _parts(cell: Cell, tau: str) -> tuple[str, str]:
-    body, tail = cell.split()
-    return with_tau(body, tau) if cell.is_ours else body, f"[{cell.marks}]" if cell.marks else tail
+    body, tail = cell.split(tau)
+    return body, f"[{cell.marks}]" if cell.marks else tail
 
 
 def _spanned(widths: list[int]) -> int:
@@ -91,6 +87,44 @@ def as_csv(rows: list[list[Cell]]) -> str:
     out = io.StringIO()
     csv.writer(out, lineterminator="\n").writerows([map(guarded, row) for row in rows])
     return out.getvalue()
+
+
+def as_markdown(grid: Grid) -> str:
+    """A pipe table. It has one row of headings, so each holds its group's name too."""
+
+    def content(cell: Cell) -> str:
+        marks = f" [{cell.marks}]" if cell.marks else ""
+        return markdown_text(cell.text() + marks)
+
+    def line(texts: list[str]) -> str:
+        return f"| {' | '.join(texts + [''] * (grid.ncols - len(texts)))} |"
+
+    header = list(map(content, grid.header))
+    for at, group in enumerate(grid.groups):
+        header[at] = ", ".join(filter(None, [content(group), header[at]]))
+    lines = [f"**{content(grid.title)}**", ""] if grid.title.data.strip() else []
+    lines += [
+        line(header),
+        line([":--", *[":-:" if grid.is_centred else "--:"] * (grid.ncols - 1)]),
+    ]
+    for row in grid.rows:
+        if len(row) > 1:
+            lines.append(line(list(map(content, row))))
+        elif heading := content(row[0]):
+            emphasis = "**" if row[0].is_panel_title else "*"
+            lines.append(line([emphasis + heading + emphasis]))
+    return "\n".join(lines)
+
+
+def markdown_text(text: str) -> str:
+    """Escape what Markdown, GitHub or Pandoc would read as formatting."""
+    return re.sub(r"[][\\`*_{}<>|$&~^#@]|(?<=-)-", r"\\\g<0>", " ".join(text.split()))
+
+
+def markdown_paragraph(text: str) -> str:
+    """The start of a paragraph can also make a list, or in Pandoc a table's caption."""
+    start = r"^(\(?\d+|\(?[A-Za-z](?=[.)] )|Table(?=:)|)([-+.):=])"
+    return re.sub(start, r"\1\\\2", markdown_text(text))
 
 
 def _width(text: str) -> int:

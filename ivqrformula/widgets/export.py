@@ -13,8 +13,8 @@ from typing import NamedTuple
 import vl_convert
 
 from ..results.plots import GREY, INK
+from ..tables.cells import with_tau
 from ..tables.summary import Table
-from ..tables.text import with_tau
 from .chart import NEAREST, WIDTH, Spec, description, limits, marks, only, plots, top_level
 from .page import answer, basis, estimates_table, means_table, remarks, warning_lines
 from .session import Point, View

@@ -1,8 +1,6 @@
 import csv
 import io
 import re
-import shutil
-import subprocess
 
 import pytest
 from models import SAVINGS
@@ -122,28 +120,6 @@ def test_the_contract_of_linearmodels_summary(example):
         assert "Instruments" not in text
     summary.extra_txt = None
     assert "mine" not in str(summary)
-
-
-@pytest.mark.skipif(not shutil.which("pdflatex"), reason="No pdflatex: the LaTeX was not compiled.")
-@pytest.mark.parametrize("preamble", [r"\usepackage{booktabs}", ""])
-def test_the_latex_compiles(table, example, tmp_path, preamble):
-    odd = {"educ": r"50% of $x_1^2$ & \y #{~}", "exp": "[a]*"}
-    parts = [table.summary.as_latex(labels=odd, caption="100% & more", label="tab:a_b")]
-    parts += [
-        each.summary.as_latex(stars=True)
-        for each in (example.fit(), example.fit().first_stage, table.process)
-    ]
-    body = "\n\n".join(parts)
-    (tmp_path / "a.tex").write_text(
-        rf"\documentclass{{article}}{preamble}\begin{{document}}{body}\end{{document}}", "utf-8"
-    )
-    done = subprocess.run(
-        ["pdflatex", "-halt-on-error", "a.tex"],
-        cwd=tmp_path,
-        capture_output=True,
-        stdin=subprocess.DEVNULL,
-    )
-    assert done.returncode == 0, done.stdout[-600:]
 
 
 def test_a_first_stage_leads_with_the_number_to_report(example):

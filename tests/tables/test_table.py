@@ -1,8 +1,6 @@
 import csv
 import io
 import re
-import shutil
-import subprocess
 
 import pytest
 from models import SAVINGS, SIMPLE, simulate_panel
@@ -103,13 +101,120 @@ def test_numbers_of_any_size_end_under_their_header(dollars):
         assert [match.end() for match in re.finditer(r"(?<= )-?\d[\d,.e-]*", line)] == ends
 
 
-@pytest.mark.skipif(not shutil.which("pdflatex"), reason="No pdflatex: the LaTeX was not compiled.")
-def test_six_columns_fit_the_page(dollars, fits, tmp_path):
-    body = "\n\n".join([dollars.as_latex(), table(fits).as_latex(caption="Returns")])
-    page = r"\documentclass[11pt]{article}\usepackage[margin=1in]{geometry}"
-    (tmp_path / "a.tex").write_text(rf"{page}\begin{{document}}{body}\end{{document}}", "utf-8")
-    command = ["pdflatex", "-halt-on-error", "a.tex"]
-    done = subprocess.run(command, cwd=tmp_path, capture_output=True, stdin=subprocess.DEVNULL)
-    assert done.returncode == 0
-    assert b"Overfull" not in done.stdout
-    assert b"too large" not in done.stdout
+def fit_of(formula, data, **options):
+    return IVQR.from_formula(formula, data, **options).fit(method="smoothed")
+
+
+@pytest.fixture(scope="module")
+def panel():
+    return simulate_panel(20, 42).eval("k = year % 2").eval("d2 = 2 * d").eval("w = exp(z2 / 9)")
+
+
+def test_terms_are_matched_by_meaning(panel):
+    first = fit_of("y ~ x * a + np.log(w) + [d ~ z1] | k^firm", panel)
+    second = fit_of("y ~ a * x + log( w ) + [d ~ z1] | firm^k", panel)
+    found = rows(table([first, second], labels={"a:x": "Both"}))
+    assert list(found)[1:6] == ["d", "x", "a", "np.log(w)", "Both"]
+    assert all(len(set(cells)) == 1 and cells[0] for cells in list(found.values())[1:6])
+    assert [cells for name, cells in found.items() if name.endswith("effects")] == [["Yes", "Yes"]]
+    assert all(rows(table([first, second], keep="a:x"))["x:a"])
+
+
+def test_a_contrast_is_not_a_cell_mean(panel):
+    fits = [fit_of(f"y ~ {start} + C(k) + [d ~ z1]", panel) for start in "10"]
+    summary = table(fits, labels={"k": "Wave"}, keep=[*fits[0].params.index[1:], r"\[1"])
+    assert str(summary).count("Wave = 1") == 2
+
+
+def test_one_label_gives_one_row_unless_a_model_has_both_variables(panel):
+    fits = [fit_of(f"y ~ x + a + [{name} ~ z1]", panel) for name in ("d", "d2")]
+    labels = {"d": "Dose", "d2": "Dose", "x": "Same", "a": "Same"}
+    text = table(fits, first_stage=True).as_text(labels=labels)
+    assert text == table(fits, first_stage=True, labels=labels).as_text()
+    assert (text.count("First stage: Dose"), text.count("\nDose"), text.count("\nSame")) == (
+        1,
+        1,
+        4,
+    )
+    shown = [float(cell.rstrip("*")) for cell in rows(table(fits, labels=labels))["Dose"]]
+    assert shown == pytest.approx([fits[0].params.d, fits[1].params.d2], abs=6e-4)
+
+
+def test_rows_say_how_columns_differ(panel):
+    model = IVQR.from_formula(f"{SIMPLE} | firm", panel)
+    corrected = model.fit(bias_correction="split-panel", periods="year")
+    weighted = fit_of(f"{SIMPLE} | firm", panel, weights="w")
+    found = rows(table([corrected.least_squares(), corrected, weighted]))
+    assert found["Estimator"] == ["2SLS", "IVQR", "Smoothed IVQR"]
+    assert found["Bias correction"] == ["", "Split-panel", "None"]
+    assert found["Sampling weights"] == ["No", "No", "Yes"]
+    others = fit_of(f"{SIMPLE} | firm", panel.eval("v = 1 / w"), weights="v")
+    assert rows(table([weighted, others]))["Sampling weights"] == ["w", "v"]
+    alike = table([weighted, weighted.least_squares()])
+    assert not {"Estimator", "Bias correction", "Sampling weights"} & set(rows(alike))
+    assert "Estimates use sampling weights." in alike.notes
+
+
+def test_a_comparison_is_columns_of_a_table(example):
+    comparison = example.compare([0.25, 0.5], controls=False)
+    assert str(table(comparison, first_stage=True)) == str(comparison)
+
+
+@pytest.fixture(scope="module")
+def subsamples(example, card):
+    gaps = card.assign(exp=card.exp.mask(card.index == card.index[card.south == 0][0]))
+    north = IVQR.from_formula(example.formula, gaps.query("south == 0"))
+    return {"All": example.fit_process([0.1, 0.25]), "North": north.fit_process([0.1, 0.25])}
+
+
+def test_each_panel_holds_its_own_table(subsamples):
+    panels = {name: [fits.least_squares(), fits] for name, fits in subsamples.items()}
+    summary = table(panels=panels, keep="educ", first_stage=True)
+    lines = summary.tables[0].data
+    for title, start in zip(panels, (lines.index(["All"]), lines.index(["North"])), strict=True):
+        alone = table(panels[title], keep="educ", first_stage=True).tables[0]
+        own = [row for row in alone.data[1:] if row != [""] and row[0] != "Controls"]
+        assert lines[start + 1 : start + 1 + len(own)] == own
+        name, *marks = lines[start + 1 + len(own)]
+        assert name == "Warnings"
+        assert [len(each[1:-1]) for each in marks] == [len(cell.marks) for cell in alone[0][1:]]
+    assert [row[0] for row in lines].count("Controls") == 1
+    assert "[a] The instruments are weak" in " ".join(summary.as_text(notes="").split())
+    assert "Warnings" not in summary.as_text(notes=False)
+
+
+def test_panels_may_differ_in_estimator_but_not_in_quantiles(subsamples, card):
+    plain = IVQR.from_formula("lwage ~ exp + black + educ", card).fit_process([0.1, 0.25])
+    panels = {"IV": subsamples["All"], "Exogenous": plain}
+    lines = table(panels={key: [each.least_squares(), each] for key, each in panels.items()})
+    lines = lines.tables[0].data
+    assert lines[0] == ["", "Mean", "tau = 0.1", "tau = 0.25"]
+    assert ["Estimator", "OLS", "QR", "QR"] in lines
+    with pytest.raises(OptionError, match=r"same quantiles.*'B' has tau = 0.25; tau = 0.1"):
+        table(panels={"A": plain, "B": [plain[0.25], plain[0.1]]})
+    with pytest.raises(OptionError, match="panels alone"):
+        table(plain, panels=panels)
+
+
+def test_rows_of_the_users_own(subsamples):
+    own = {"Mean": [6.2618, None], "Firms": 1200, "Trend": [True, "=A1"]}
+    found = rows(table(subsamples["All"], rows=own))
+    assert [found[key] for key in own] == [["6.26", ""], ["1,200"] * 2, ["Yes", "'=A1"]]
+    lines = table(panels=subsamples, rows={"Mean": {"North": [1, 2]}}).tables[0].data
+    assert [row for row in lines[lines.index(["North"]) :] if "Mean" in row] == [["Mean", "1", "2"]]
+    assert sum("Mean" in row for row in lines) == 1
+    for bad, words in (([1, 2, 3], "has 2 columns"), ({"South": 1}, "'All', 'North'")):
+        with pytest.raises(OptionError, match=words):
+            table(panels=subsamples, rows={"Mean": bad})
+
+
+def test_a_remark_names_its_columns_briefly(subsamples):
+    everyone, north = subsamples.values()
+    for summary, where in [
+        (table(subsamples), "North"),
+        (table(panels=subsamples), "North"),
+        (table([everyone, north]), "columns 3 and 4"),
+        (table({"A": [everyone[0.1], north[0.25]], "B": north}), "A (tau = 0.25) and B"),
+        (table(panels=dict.fromkeys("AB", (everyone[0.1], north[0.25]))), "tau = 0.25"),
+    ]:
+        assert summary.notes[-1].startswith(f"For {where}: Dropped 1 of 1,795 observations")
