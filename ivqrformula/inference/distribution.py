@@ -59,11 +59,11 @@ class Combination(NamedTuple):
             return np.zeros(len(self.slopes))
         return self.groups.power(2) @ fits.errors**2
 
-    def group_cov(self, one: GroupFits, other: GroupFits) -> np.ndarray:
-        """What the groups add to the covariance of two fits, if perfectly correlated."""
+    def group_cov(self, fits: GroupFits) -> np.ndarray:
+        """What the groups add to the covariance."""
         if not self.groups.nnz:
             return np.zeros((len(self.slopes), len(self.slopes)))
-        return (self.groups.multiply(one.errors * other.errors) @ self.groups.T).toarray()
+        return (self.groups.multiply(fits.errors**2) @ self.groups.T).toarray()
 
 
 NO_GROUPS = GroupFits(np.empty(0), np.empty(0))
@@ -151,11 +151,11 @@ class Normal:
     def variances(self, rows: np.ndarray) -> np.ndarray:
         return _largest_variances(rows, [self.matrix, *self.floors])
 
-    def nonlinear_variances(
+    def matching(
         self, function: Callable[[np.ndarray], np.ndarray], gradients: np.ndarray
     ) -> np.ndarray:
-        """Of a function of the estimates, by the delta method: g' V g for its gradient g."""
-        return self.variances(gradients)
+        """The combinations that have a function's variance: by the delta method, its gradients."""
+        return gradients
 
     def take(self, places: np.ndarray) -> Normal:
         matrix, *floors = _blocks([self.matrix, *self.floors], places)
@@ -187,10 +187,12 @@ class Drawn:
             draws, self.errors, _blocks(self.rescale, places), _blocks(self.floors, places)
         )
 
-    def nonlinear_variances(
+    def matching(
         self, function: Callable[[np.ndarray], np.ndarray], gradients: np.ndarray
     ) -> np.ndarray:
-        return (drawn_std_errors(function(self.draws), self.errors) * self._scale(gradients)) ** 2
+        exact = drawn_std_errors(function(self.draws), self.errors)
+        linear = drawn_std_errors(self.draws @ gradients.T, self.errors)
+        return gradients * (exact / (linear + 1e-300))[:, None]
 
     def _scale(self, rows: np.ndarray) -> np.ndarray | float:
         if not self.rescale:
@@ -262,9 +264,7 @@ class Distribution(NamedTuple):
         return slopes @ self.params + groups @ self.groups.values + self.gaps(combination)
 
     def cov(self, combination: Combination) -> np.ndarray:
-        cov = self.covariance.cov(combination.slopes) + combination.group_cov(
-            self.groups, self.groups
-        )
+        cov = self.covariance.cov(combination.slopes) + combination.group_cov(self.groups)
         gaps = self.gaps(combination)
         return cov + gaps + gaps[:, None]
 
@@ -280,21 +280,24 @@ class Distribution(NamedTuple):
         leans = np.abs(slopes @ self.lost) > _ROUNDING * (np.abs(slopes) @ np.abs(self.lost))
         return np.where(leans.any(axis=1), np.nan, 0.0)
 
-    def nonlinear(
+    def tangent(
         self, function: Callable[[np.ndarray], np.ndarray], inputs: Combination
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """A function's values and standard errors. It takes a row of `inputs` for each point."""
-        if np.isnan(self.gaps(inputs)).any():
-            return np.array([np.nan]), np.array([np.nan])
+    ) -> tuple[np.ndarray, Combination]:
+        """A function's values, and the linear combination that has the same sampling error.
+
+        The function takes a row of `inputs` for each point. The combination is its gradient, which
+        after a bootstrap is scaled to give the variance of the function over the draws.
+        """
         fixed = inputs.groups @ self.groups.values
         point = inputs.slopes @ self.params + fixed
         # A complex step gives a derivative with no loss of digits.
         stepped = function(point + 1j * _IMAGINARY_STEP * np.eye(len(point)))
-        tangent = inputs.combined(stepped.imag.T / _IMAGINARY_STEP)
-        variances = self.covariance.nonlinear_variances(
-            lambda params: function(params @ inputs.slopes.T + fixed), tangent.slopes
+        slopes, groups = inputs.combined(stepped.imag.T / _IMAGINARY_STEP)
+        slopes = self.covariance.matching(
+            lambda params: function(params @ inputs.slopes.T + fixed), slopes
         )
-        return function(point[None])[0], np.sqrt(variances + tangent.group_variances(self.groups))
+        gap = self.gaps(inputs).sum()
+        return function(point[None])[0] + gap, Combination(slopes + gap, groups)
 
 
 class JointDistribution(NamedTuple):
@@ -310,22 +313,26 @@ class JointDistribution(NamedTuple):
         cov = self.covariance.cov(rows)
         if combination.groups.nnz:
             change = sparse.kron(weights, sparse.eye_array(len(combination.slopes)), format="csr")
-            cov += change @ group_cov(self.taus, self.fits, combination) @ change.T
+            cov += (
+                change @ group_cov(self.taus, self.fits, [combination] * len(self.fits)) @ change.T
+            )
         is_lost = np.isnan([each.gaps(combination) for each in self.fits])
         gaps = np.where((weights != 0) @ is_lost, np.nan, 0).ravel()
         return cov + gaps + gaps[:, None]
 
 
 def group_cov(
-    taus: Sequence[float], fits: Sequence[Distribution], combination: Combination
+    taus: Sequence[float], fits: Sequence[Distribution], combinations: Sequence[Combination]
 ) -> np.ndarray:
     """What absorbed effects add. Each is a sample quantile, correlated over tau as those are."""
-    size = len(combination.slopes)
+    size = len(combinations[0].slopes)
     cov = np.zeros((len(taus), size, len(taus), size))
-    if combination.groups.nnz:
+    if any(each.groups.nnz for each in combinations):
+        scaled = [
+            c.groups.multiply(fit.groups.errors) for c, fit in zip(combinations, fits, strict=True)
+        ]
         bridge = brownian_bridge(np.array(taus))
         correlation = bridge / np.sqrt(np.outer(np.diag(bridge), np.diag(bridge)))
         for one, other in np.ndindex(bridge.shape):
-            pair = fits[one].groups, fits[other].groups
-            cov[one, :, other] = correlation[one, other] * combination.group_cov(*pair)
+            cov[one, :, other] = correlation[one, other] * (scaled[one] @ scaled[other].T).toarray()
     return cov.reshape(len(taus) * size, -1)

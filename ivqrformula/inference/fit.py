@@ -216,34 +216,39 @@ def covariance(fit: Fit) -> Covariance:
     everything = np.eye(len(fit.estimate.params))
     if not fit.has_std_errors:
         return Normal(np.full_like(everything, np.nan))
-    floors = _one_way_sandwiches([fit], everything)
+    floors = _one_way_sandwiches([fit], [everything])
     if fit.draws is None:
         return Normal(fit.influence.cov(fit.sampling), floors)
     rescale = _two_way_rescaling(fit.sampling, fit.influence.cov)
     return Drawn(fit.draws.values, fit.draws.resampling.errors, rescale, floors)
 
 
-def joint_covariance(fits: Sequence[Fit], rows: np.ndarray) -> Covariance:
-    """The covariance of the linear combinations `rows` of each fit's (beta, alpha) in turn."""
+def joint_covariance(fits: Sequence[Fit], rows: Sequence[np.ndarray]) -> Covariance:
+    """The covariance of linear combinations of each fit's (beta, alpha), with `rows` for each."""
     sampling, floors = fits[0].whole_sampling, _one_way_sandwiches(fits, rows)
     sandwich = partial(_joint_sandwich, fits, rows)
     drawn = [fit.draws for fit in fits if fit.draws is not None]
     if not drawn:
         return Normal(sandwich(sampling), floors)
-    values = np.hstack([each.values @ rows.T for each in drawn])
+    values = np.hstack([each.values @ own.T for each, own in zip(drawn, rows, strict=True)])
     return Drawn(values, drawn[0].resampling.errors, _two_way_rescaling(sampling, sandwich), floors)
 
 
-def _joint_sandwich(fits: Sequence[Fit], rows: np.ndarray, sampling: Sampling) -> np.ndarray:
+def _joint_sandwich(
+    fits: Sequence[Fit], rows: Sequence[np.ndarray], sampling: Sampling
+) -> np.ndarray:
     """The covariance of the combinations `rows` of each fit in turn."""
-    influences = [fit.influence.of(rows) for fit in fits]
+    pairs = list(zip(fits, rows, strict=True))
+    influences = [fit.influence.of(own) for fit, own in pairs]
     joint = _stacked_sandwich(influences, [fit.selection for fit in fits], sampling)
-    blocks = (rows @ fit.influence.cov(fit.selection.sampling(sampling)) @ rows.T for fit in fits)
+    blocks = (
+        own @ fit.influence.cov(fit.selection.sampling(sampling)) @ own.T for fit, own in pairs
+    )
     # Making a two-way matrix positive definite differs from doing so to each of its blocks.
     return _with_blocks(joint, blocks) if len(sampling.ways) == 2 else joint
 
 
-def _one_way_sandwiches(fits: Sequence[Fit], rows: np.ndarray) -> tuple[np.ndarray, ...]:
+def _one_way_sandwiches(fits: Sequence[Fit], rows: Sequence[np.ndarray]) -> tuple[np.ndarray, ...]:
     """With two-way clusters, what `_joint_sandwich` is under each way alone."""
     by_way = zip(*(fit.one_way_fits for fit in fits), strict=True)
     return tuple(_joint_sandwich(each, rows, each[0].whole_sampling) for each in by_way)

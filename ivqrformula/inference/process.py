@@ -11,7 +11,7 @@ a term with several coefficients, the root of their Wald statistic stands in for
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -86,10 +86,14 @@ def _root(cov: np.ndarray) -> np.ndarray:
 
 
 def under_null(
-    fits: Sequence[Fit], combination: Combination, constants: np.ndarray, hypothesis: str
+    fits: Sequence[Fit], tangent: Callable[[Fit], tuple[np.ndarray, Combination]], hypothesis: str
 ) -> JointEstimates:
-    """The values that a hypothesis says are zero, or for "dominance" not positive."""
-    size = len(combination.slopes)
+    """The values that a hypothesis says are zero, or for "dominance" not positive.
+
+    `tangent` gives a fit's values of interest, and the linear combination of its coefficients that
+    has their sampling error.
+    """
+    size = len(tangent(fits[0])[0])
     change = np.eye(len(fits) * size)
     if hypothesis == "constant":
         change = _about_the_mean(len(fits), size)
@@ -98,10 +102,11 @@ def under_null(
     elif hypothesis == "exogeneity":
         fits = [*fits, *_plain_quantile_regressions(fits)]
         change = np.hstack([change, -change])
-    distributions = [fit.distribution(combination) for fit in fits]
-    values = np.concatenate([each.values(combination) + constants for each in distributions])
-    cov, noise = _cov_and_noise(fits, combination.slopes, change)
-    cov += change @ group_cov([fit.tau for fit in fits], distributions, combination) @ change.T
+    found, combinations = zip(*map(tangent, fits), strict=True)
+    values = np.concatenate(found)
+    distributions = [fit.distribution(each) for fit, each in zip(fits, combinations, strict=True)]
+    cov, noise = _cov_and_noise(fits, [each.slopes for each in combinations], change)
+    cov += change @ group_cov([fit.tau for fit in fits], distributions, combinations) @ change.T
     reference = most_cautious([fit.sampling.reference for fit in fits])
     return JointEstimates(change @ values, symmetric(cov), reference, noise=noise)
 
@@ -117,7 +122,7 @@ def _plain_quantile_regressions(fits: Sequence[Fit]) -> list[Fit]:
 
 
 def _cov_and_noise(
-    fits: Sequence[Fit], rows: np.ndarray, change: np.ndarray
+    fits: Sequence[Fit], rows: Sequence[np.ndarray], change: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """The covariance of `change @` the fits' combinations, and that of its log standard errors.
 
@@ -169,16 +174,14 @@ def _about_the_mean(count: int, size: int) -> np.ndarray:
 # estimate has its own, so it stands out in a difference between close ones.
 
 
-def with_remainders(cov: np.ndarray, fits: Sequence[Fit], rows: np.ndarray) -> np.ndarray:
+def with_remainders(cov: np.ndarray, fits: Sequence[Fit], rows: Sequence[np.ndarray]) -> np.ndarray:
     """The joint `cov` of each fit's combinations, with the remainders' share made each fit's own.
 
     No variance changes: a sample quantile's is right to that order, remainder included.
     """
     variances = np.diag(cov).reshape(len(fits), -1)
-    shares = np.concatenate(
-        [remainder_share(fit, rows, each) for fit, each in zip(fits, variances, strict=True)]
-    )
-    same_fit = np.kron(np.eye(len(fits)), np.ones((len(rows), len(rows))))
+    shares = np.concatenate(list(map(remainder_share, fits, rows, variances)))
+    same_fit = np.kron(np.eye(len(fits)), np.ones((len(rows[0]), len(rows[0]))))
     common, own = np.sqrt(1 - shares), np.sqrt(shares)
     return cov * (np.outer(common, common) + same_fit * np.outer(own, own))
 
@@ -206,10 +209,13 @@ _MOST_NOISE = 0.5  # The standard deviation of a log standard error.
 
 
 def process_noise(
-    fits: Sequence[Fit], rows: np.ndarray, cov: np.ndarray, change: np.ndarray
+    fits: Sequence[Fit], rows: Sequence[np.ndarray], cov: np.ndarray, change: np.ndarray
 ) -> np.ndarray:
     """The covariance of the log standard errors of `change @` each fit's combinations."""
-    noises = [fit.selection.padded(error_noise(fit.uncorrected, rows)) for fit in fits]
+    noises = [
+        fit.selection.padded(error_noise(fit.uncorrected, own))
+        for fit, own in zip(fits, rows, strict=True)
+    ]
     return noise_cov(fits[0].whole_sampling.meat(np.hstack(noises)), cov, change)
 
 

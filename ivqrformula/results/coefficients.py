@@ -15,9 +15,9 @@ from ..tables.summary import Summarised, Summary
 from .hypotheses import WaldResults
 from .interop import MaketablesPlugin, register_with_stargazer
 from .linearmodels_adapter import cluster_config, result_fields
-from .restrictions import Combinations, read_combinations
+from .restrictions import Combinations, read_combinations, read_functions
 from .state import FitState
-from .summaries import fit_summary, tidy_frame, transformed, with_warnings
+from .summaries import fit_summary, quantity_frame, tidy_frame, with_warnings
 
 
 class CoefficientResults(Summarised, MaketablesPlugin, WaldResults):
@@ -91,7 +91,7 @@ class CoefficientResults(Summarised, MaketablesPlugin, WaldResults):
         ['educ', 'educ + educ:black']
         """
         linear = read_combinations(combination, self._coefficients.names)
-        return with_warnings(self._coefficients.combined(linear).frame(level), [self._state])
+        return with_warnings(self._coefficients.of(linear).frame(level), [self._state])
 
     @options.known_keywords
     def nlcom(self, expression: Combinations, level: float = 0.95) -> pd.DataFrame:
@@ -105,7 +105,9 @@ class CoefficientResults(Summarised, MaketablesPlugin, WaldResults):
         ``G`` is the gradient of ``g`` at the estimates and ``V`` is their covariance (Wooldridge
         2010, chapter 3). After a bootstrap, they come from ``g`` at each draw instead.
         """
-        return with_warnings(transformed(self._state, expression, level), [self._state])
+        functions = read_functions(expression, self._coefficients.names)
+        frames = [quantity_frame(self._state, each, level) for each in functions]
+        return with_warnings(pd.concat(frames), [self._state])
 
     @options.known_keywords
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:

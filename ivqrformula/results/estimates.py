@@ -18,7 +18,7 @@ from ..formula.specification import named_instruments
 from ..inference.distribution import Combination, Distribution
 from ..sampling.reference import Reference, TestStatistic
 from ..solver.matrices import wald_statistic
-from .restrictions import Linear, Nonlinear
+from .restrictions import Linear, Quantity
 
 # A gap in a confidence set is printed if it exceeds this share of the distance between the set's
 # outermost finite ends. Smaller gaps mostly come from the jaggedness of the test statistic.
@@ -195,33 +195,34 @@ class Coefficients:
 
     @cached_property
     def estimates(self) -> Estimates:
-        return self._estimates(self.names, self.combination)
+        values = self.distribution.values(self.combination)
+        errors = self.distribution.errors(self.combination)
+        return Estimates(self.names, values, errors, self.reference)
 
     def cov(self) -> np.ndarray:
         return self.distribution.cov(self.combination)
 
-    def combined(self, linear: Linear) -> Estimates:
-        """The linear combinations ``R b + c``, whose covariance is ``R V R'``."""
-        found = self._estimates(linear.labels, self.combination.combined(linear.rows))
-        return found._replace(values=found.values + linear.constants)
+    def of(self, quantity: Quantity) -> Estimates:
+        """Linear combinations ``R b + c``, with covariance ``R V R'``, or a function ``g(b)``.
 
-    def transformed(self, functions: Sequence[Nonlinear]) -> Estimates:
-        """The functions ``g(b)``, with the delta method's variance ``G V G'`` for ``G = dg/db``.
-
-        After a bootstrap, the standard error comes from ``g`` at each draw instead.
+        For a function, R is the gradient (the delta method). After a bootstrap, its standard error
+        comes from ``g`` at each draw instead.
         """
-        found = []
-        for function in functions:
-            picker = 1.0 * np.equal.outer(function.places, np.arange(len(self.names)))
-            found.append(
-                self.distribution.nonlinear(function.values, self.combination.combined(picker))
-            )
-        values, errors = np.hstack(found)
-        return Estimates([each.label for each in functions], values, errors, self.reference)
+        with np.errstate(all="ignore"):  # The caller reports a function that is not defined.
+            values, combination = tangent(quantity, self.combination, self.distribution)
+            errors = self.distribution.errors(combination)
+        return Estimates(quantity.labels, values, errors, self.reference)
 
-    def _estimates(self, names: Sequence[object], combination: Combination) -> Estimates:
-        values = self.distribution.values(combination)
-        return Estimates(names, values, self.distribution.errors(combination), self.reference)
+
+def tangent(
+    quantity: Quantity, named: Combination, distribution: Distribution
+) -> tuple[np.ndarray, Combination]:
+    """A quantity's values, and the linear combination that has their sampling error."""
+    if isinstance(quantity, Linear):
+        combination = named.combined(quantity.rows)
+        return distribution.values(combination) + quantity.constants, combination
+    picker = 1.0 * np.equal.outer(quantity.places, np.arange(len(named.slopes)))
+    return distribution.tangent(quantity.values, named.combined(picker))
 
 
 class StageEquation(NamedTuple):

@@ -164,7 +164,7 @@ class QuantileFirstStage(Summarised, PointsToCounterparts):
                 outcome.name
             )
         each, groups = stage_coefficients(spec, stage, column)
-        cov = each.slopes @ stage.covs[column] @ each.slopes.T + each.group_cov(groups, groups)
+        cov = each.slopes @ stage.covs[column] @ each.slopes.T + each.group_cov(groups)
         used, shown = weights > 0, self.params.index.isin(params.index)
         return regression_results(
             outcome[used],

@@ -39,6 +39,18 @@ _SIZE = 4.5  # Of a marker, in points. It stays legible in a journal's column.
 # In median widths of the Wald intervals. The axes do not stretch to a weak-IV-robust confidence
 # limit that is further than this from the estimates, because that would flatten the curve.
 _REACH = 3
+_MEAN_LINES: dict[str, dict[str, Any]] = {
+    "2SLS": {"ls": "--", "lw": 1},
+    "OLS": {"ls": ":", "lw": 1.3},
+}
+
+
+class _Series(NamedTuple):
+    label: str
+    colour: Any
+    marker: str
+    mean: float  # The least-squares estimate.
+    least_squares: str  # "2SLS" or "OLS".
 
 
 class Look(NamedTuple):
@@ -71,15 +83,17 @@ def plot_effect(
     ax: Axes | None, curve: pd.DataFrame, name: str, mean: float, model: ModelFacts, look: Look
 ) -> Axes:
     """One structural coefficient across tau."""
-    ax = prepare(ax, _TAU, f"Effect of {look.name(name)}")
+    is_expression = name not in model.controls + model.endog and not name.endswith("]")
+    ax = prepare(ax, _TAU, look.name(name) if is_expression else f"Effect of {look.name(name)}")
     number = curves_on(ax)
     (colour,) = look.colours([[INK, *COLOURS][number % (1 + len(COLOURS))]])
     least_squares = "2SLS" if model.endog else "OLS"
     label = model.method if look.label is None else str(look.label)
     if model.is_unconditional and "unconditional" not in label.lower():
         label += " (unconditional)"
-    handle, keys = _draw_curve(ax, curve, mean, (label, colour, _marker(number)), look)
-    keys.append((least_squares, Line2D([], [], color=GREY, ls="--", lw=1)))
+    series = _Series(label, colour, _marker(number), mean, least_squares)
+    handle, keys = _draw_curve(ax, curve, series, look)
+    keys.append(_mean_key(least_squares))
     if "robust" in curve:
         keys += _draw_robust_sets(ax, curve, colour, look.level)
     legend_above(ax, [(label, handle)], keys)
@@ -115,14 +129,13 @@ def plot_first_stage(
         label = look.name(name)
         if look.label is not None:
             label = f"{look.label}: {label}" if len(curves) > 1 else str(look.label)
-        handle, used = _draw_curve(
-            ax, curves[name], means[name], (label, colour, _marker(number)), look
-        )
+        series = _Series(label, colour, _marker(number), means[name], "2SLS")
+        handle, used = _draw_curve(ax, curves[name], series, look)
         entries.append((label, handle))
         keys += used
     ax.axhline(0, color=INK, lw=0.8, zorder=1)
     keys.sort(key=lambda key: isinstance(key[1], Patch))
-    legend_above(ax, entries, [*keys, ("2SLS", Line2D([], [], color=GREY, ls="--", lw=1))])
+    legend_above(ax, entries, [*keys, _mean_key("2SLS")])
     return ax
 
 
@@ -155,21 +168,25 @@ def _marker(number: int) -> str:
 
 
 def _draw_curve(
-    ax: Axes, curve: pd.DataFrame, mean: float, series: tuple[str, Any, str], look: Look
+    ax: Axes, curve: pd.DataFrame, series: _Series, look: Look
 ) -> tuple[Line2D, Entries]:
-    """A curve with its band, and least squares as a dashed line. Returns its handle and keys."""
-    label, colour, marker = series
+    """A curve with its band, and least squares as a line. Returns its handle and keys."""
+    label, colour, marker, mean, least_squares = series
     taus, lower, upper = curve.index.to_numpy(), curve["lower"], curve["upper"]
     ax.plot(taus, curve["estimate"], color=colour, lw=1.4, label=literal(label))
     ax.fill_between(taus, lower, upper, color=colour, alpha=0.14, lw=0)
     is_alone = (lower.notna() & lower.shift(1).isna() & lower.shift(-1).isna()).to_numpy()
     if is_alone.any():  # A band needs two quantiles.
         ax.vlines(taus[is_alone], lower[is_alone], upper[is_alone], color=colour, alpha=0.3, lw=4)
-    ax.axhline(mean, color=colour, ls="--", lw=1)
+    ax.axhline(mean, color=colour, **_MEAN_LINES[least_squares])
     keys = _draw_points(ax, curve, colour, marker, look.level)
     band = f"{100 * look.level:g}% {'uniform band' if look.uniform else 'CI'}"
     keys.append((band, Patch(color=GREY, alpha=0.25, lw=0)))
     return Line2D([], [], color=colour, marker=marker, ms=_SIZE), keys
+
+
+def _mean_key(least_squares: str) -> tuple[str, Artist]:
+    return least_squares, Line2D([], [], color=GREY, **_MEAN_LINES[least_squares])
 
 
 def _draw_points(ax: Axes, curve: pd.DataFrame, colour: Any, marker: str, level: float) -> Entries:

@@ -35,9 +35,9 @@ from .estimates import ConfidenceSet, Estimates
 from .fit import IVQRResults
 from .hypotheses import SimulatedTestStatistic, band, sup_test
 from .predictions import predicted, predictions
-from .restrictions import Linear, read_combinations
+from .restrictions import Linear, Quantity, read_combinations, read_quantity
 from .state import FitState, ProcessState, identified_fits, stage_path
-from .summaries import interval_frame, process_summary, tidy_frame, transformed, with_warnings
+from .summaries import interval_frame, process_summary, quantity_frame, tidy_frame, with_warnings
 from .writing import save
 
 if TYPE_CHECKING:
@@ -101,15 +101,16 @@ class IVQRProcess(Summarised):
         With `uniform`, `lower` and `upper` hold at all the quantiles at once. `plot`, `test` and
         `conf_band` take a combination too.
         """
+        read_combinations(combination, self._names)  # It refuses a nonlinear expression.
         return self._with_warnings(self._curve(combination, level, uniform))
 
     @options.known_keywords
-    def nlcom(self, expression: str, level: float = 0.95) -> pd.DataFrame:
-        """A function of the coefficients, such as ``"exp(educ) - 1"``, with a row for each tau."""
-        frame = pd.concat([transformed(fit, expression, level) for fit in self._state.fits])
-        if len(frame) > len(self):
-            raise OptionError(f"Give one expression at a time, not {expression!r}.")
-        return self._with_warnings(frame.set_axis(self._index))
+    def nlcom(self, expression: str, level: float = 0.95, *, uniform: bool = False) -> pd.DataFrame:
+        """A function of the coefficients, such as ``"exp(educ) - 1"``, with a row for each tau.
+
+        `uniform` is as in `lincom`. `plot`, `test` and `conf_band` take such a function too.
+        """
+        return self._with_warnings(self._curve(expression, level, uniform))
 
     @options.known_keywords
     def difference(self, tau: float, other: float, level: float = 0.95) -> pd.DataFrame:
@@ -202,7 +203,7 @@ class IVQRProcess(Summarised):
 
         `param` defaults to the endogenous regressor. `reps` and `seed` are for the multipliers.
         """
-        joint = self._state.effect_path(self._linear(param))
+        joint = self._state.effect_path(self._quantity(param))
         return band(joint, level, reps, seed, self._identified_taus).reindex(self._index)
 
     @options.known_keywords
@@ -235,16 +236,19 @@ class IVQRProcess(Summarised):
         ----------
         hypothesis : {"no_effect", "constant", "dominance", "exogeneity"}
         param : str, optional
-            The coefficient under test. The default is all endogenous ones, jointly.
+            The coefficient under test, or an expression as in `lincom` or `nlcom`. The default
+            is all the endogenous coefficients, jointly.
         reps, seed
             The number of multiplier draws, and their seed.
         """
         hypothesis = options.choice(hypothesis, "hypothesis", get_args(ProcessHypothesis))
         self._check_enough_quantiles(hypothesis)
         endog, names = self._facts.endog, self._names
-        linear = read_combinations(endog, names) if param is None and endog else self._linear(param)
-        joint = self._state.under_null(linear, hypothesis)
-        null = _NULLS[hypothesis].format(listing(linear.labels))
+        quantity = (
+            read_combinations(endog, names) if param is None and endog else self._quantity(param)
+        )
+        joint = self._state.under_null(quantity, hypothesis)
+        null = _NULLS[hypothesis].format(listing(quantity.labels))
         title = f"Kolmogorov-Smirnov test over {len(self._identified_taus)} quantiles"
         if self._facts.is_unconditional:
             title += ", for unconditional effects"
@@ -334,11 +338,12 @@ class IVQRProcess(Summarised):
         label: str | None = None,
         labels: Mapping[str, str] | None = None,
     ) -> Axes:
-        """Plot a coefficient or a combination across tau against 2SLS, with its intervals.
+        """Plot a coefficient or an expression across tau against 2SLS, with its intervals.
 
         Parameters
         ----------
         param : str, optional
+            A coefficient, or an expression as in `lincom` or `nlcom`.
         ax : Axes, optional
             Plots that share axes share a legend, and each takes the next colour.
         level, uniform
@@ -354,19 +359,19 @@ class IVQRProcess(Summarised):
 
         if ax is None and hasattr(param, "plot"):
             param, ax = None, param  # type: ignore[assignment]
-        linear = self._linear(param)
+        quantity = self._quantity(param)
         curve = self._curve(param, level, uniform).drop(columns="pvalue")
         curve["has_warning"] = [bool(fit.warnings()) for fit in self._checked_fits()]
         if options.flag(robust, "robust"):
-            if linear.labels[0] not in self._facts.endog:
+            if quantity.labels[0] not in self._facts.endog:
                 raise OptionError(
                     "Only an endogenous regressor has a weak-IV-robust confidence interval to plot."
                 )
-            curve["robust"] = self._robust_sets(level, None, linear.labels[0])
+            curve["robust"] = self._robust_sets(level, None, quantity.labels[0])
         look = Look(level, uniform, color, label, checked_labels(labels))
         mean = self._state.least_squares
-        value = mean.coefficients.combined(linear).values.item()
-        return plot_effect(ax, curve, linear.labels[0], value, self._facts, look)
+        value = mean.coefficients.of(quantity).values.item()
+        return plot_effect(ax, curve, quantity.labels[0], value, self._facts, look)
 
     @options.known_keywords
     def plot_first_stage(
@@ -438,7 +443,7 @@ class IVQRProcess(Summarised):
         curves, has_warning = {}, [bool(fit.warnings()) for fit in self._checked_fits()]
         for value in options.floats(values, "values").ravel().tolist():
             quantile = Linear(np.array([[1, value]]), np.zeros(1), [f"{value:g}"])
-            rows = [fit.coefficients.combined(quantile).frame(level) for fit in self._state.fits]
+            rows = [fit.coefficients.of(quantile).frame(level) for fit in self._state.fits]
             curve = pd.concat(rows)[["estimate", "lower", "upper"]]
             curve = pd.DataFrame(np.sort(curve, axis=0), self._index, curve.columns)
             curves[value] = curve.assign(has_warning=has_warning)
@@ -460,8 +465,8 @@ class IVQRProcess(Summarised):
         return with_warnings(frame, self._checked_fits())
 
     def _curve(self, param: str | None, level: float, uniform: bool) -> pd.DataFrame:
-        linear = self._linear(param)
-        rows = [fit.coefficients.combined(linear).frame(level) for fit in self._state.fits]
+        quantity = self._quantity(param)
+        rows = [quantity_frame(fit, quantity, level) for fit in self._state.fits]
         frame = pd.concat(rows).set_axis(self._index)
         return frame.assign(**self.conf_band(level, param=param)) if uniform else frame
 
@@ -499,15 +504,12 @@ class IVQRProcess(Summarised):
                 "The test of a constant effect compares several quantiles. Fit at least two."
             )
 
-    def _linear(self, param: str | None) -> Linear:
-        """A coefficient or a combination; by default, the one of interest."""
+    def _quantity(self, param: str | None) -> Quantity:
+        """A coefficient or an expression; by default, the coefficient of interest."""
         if param is None:
             slopes = [each for each in self._facts.controls if each != "Intercept"]
             param = options.one_of(None, self._facts.endog or slopes or ["Intercept"], "param")
-        linear = read_combinations(param, self._names)
-        if len(linear.rows) > 1:
-            raise OptionError(f"Give one coefficient or combination at a time, not {param!r}.")
-        return linear
+        return read_quantity(param, self._names)
 
 
 def process_state(process: IVQRProcess) -> ProcessState:

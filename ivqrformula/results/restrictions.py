@@ -338,6 +338,10 @@ class Nonlinear(NamedTuple):
     def label(self) -> str:
         return self.piece.label
 
+    @property
+    def labels(self) -> list[str]:
+        return [self.label]
+
     def values(self, points: np.ndarray) -> np.ndarray:
         columns = dict(zip(self.names, points.T, strict=True))
 
@@ -363,6 +367,21 @@ def read_functions(given: Combinations, names: Sequence[str]) -> list[Nonlinear]
             raise _unreadable(piece.label) from None
         found.append(function)
     return found
+
+
+Quantity = Linear | Nonlinear
+
+
+def read_quantity(given: str, names: Sequence[str]) -> Quantity:
+    """One coefficient, one linear combination, or else one function of the coefficients."""
+    found: Sequence[Quantity]
+    try:
+        found = [read_combinations(given, names)]
+    except OptionError:
+        found = read_functions(given, names)
+    if len(found) > 1 or len(found[0].labels) > 1:
+        raise OptionError(f"Give one coefficient or expression at a time, not {given!r}.")
+    return found[0]
 
 
 def _unreadable(label: str) -> OptionError:

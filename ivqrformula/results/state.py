@@ -52,9 +52,10 @@ from .estimates import (
     Objective,
     StageDetails,
     StageEquation,
+    tangent,
 )
 from .predictions import coefficients, least_squares_coefficients
-from .restrictions import Linear
+from .restrictions import Linear, Quantity
 
 Found = TypeVar("Found")
 Fitted = TypeVar("Fitted")
@@ -526,7 +527,7 @@ class ProcessState:
         def compute(data: Data[list[Fit]]) -> Covariance:
             fits, named = identified_fits(data.fitted), coefficients(data.spec)
             rows = np.eye(named.slopes.shape[1])[_named_places(named)]
-            return joint_covariance(fits, rows).take(np.arange(len(fits) * len(rows)))
+            return joint_covariance(fits, [rows] * len(fits)).take(np.arange(len(fits) * len(rows)))
 
         return self.cache.find("joint", "The joint covariance of so many estimates", compute)
 
@@ -545,22 +546,30 @@ class ProcessState:
                 self.fits[at].cache["sparsity", None] = weights
         return self.each(lambda fit: fit.stage(density), "First stages")
 
-    def effect_path(self, linear: Linear) -> JointEstimates:
-        """One coefficient or combination across the quantiles, for a uniform band."""
-        key = ("band", *linear.rows.ravel(), *linear.constants)
-        what = f"A uniform band for {linear.labels[0]}"
-        return self.cache.find(key, what, lambda _: self.under_null(linear, "no_effect"))
+    def effect_path(self, quantity: Quantity) -> JointEstimates:
+        """One coefficient or expression across the quantiles, for a uniform band."""
+        key: tuple[object, ...] = ("band", quantity.labels[0])
+        if isinstance(quantity, Linear):
+            key = ("band", *quantity.rows.ravel(), *quantity.constants)
+        what = f"A uniform band for {quantity.labels[0]}"
+        return self.cache.find(key, what, lambda _: self.under_null(quantity, "no_effect"))
 
-    def under_null(self, linear: Linear, hypothesis: str) -> JointEstimates:
+    def under_null(self, quantity: Quantity, hypothesis: str) -> JointEstimates:
         spec, _, fits = self.cache.require_data()
-        fits, combination = identified_fits(fits), coefficients(spec).combined(linear.rows)
-        gaps = {fit.tau: fit.distribution(combination).gaps(combination) for fit in fits}
-        if unknown := [tau for tau, gap in gaps.items() if np.isnan(gap).any()]:
+        named = coefficients(spec)
+
+        def checked_tangent(fit: Fit) -> tuple[np.ndarray, Combination]:
+            with np.errstate(all="ignore"):
+                values, combination = tangent(quantity, named, fit.distribution(named))
+            if np.isfinite(values).all() and np.isfinite(combination.slopes).all():
+                return values, combination
+            cause = "Censoring" if spec.bounds.exist else "A division by zero, or a log or a root,"
             raise EstimationError(
-                f"Censoring leaves {listing(linear.labels)} without an estimate at tau = "
-                f"{listing(unknown)}. Leave those quantiles out."
+                f"{cause} leaves {listing(quantity.labels)} without an estimate at tau = "
+                f"{fit.tau:g}. Leave that quantile out."
             )
-        return under_null(fits, combination, linear.constants, hypothesis)
+
+        return under_null(identified_fits(fits), checked_tangent, hypothesis)
 
     def stage_path(self, instrument: str, endog: str, density: str) -> JointEstimates:
         """One instrument's first-stage coefficient across the quantiles, for a uniform band."""

@@ -18,7 +18,7 @@ from ..tables.cells import Entry, Marked, Name, Number
 from ..tables.html import escaped
 from ..tables.summary import Summary, Table, without_code
 from .estimates import ConfidenceSet, ModelFacts
-from .restrictions import Combinations, read_functions
+from .restrictions import Nonlinear, Quantity
 from .state import FitState, StageState
 
 _MOST_NAMES = 30  # Variables named under a summary. A longer list would bury the notes.
@@ -346,20 +346,19 @@ def interval_frame(sets: Sequence[ConfidenceSet | None], index: pd.Index) -> pd.
     return with_notes(pd.DataFrame(ends, index, ["lower", "upper"]), list(assumed))
 
 
-def transformed(fit: FitState, expressions: Combinations, level: float) -> pd.DataFrame:
-    """The frame of `lincom`, for functions of the coefficients."""
-    functions = read_functions(expressions, fit.coefficients.names)
-    with np.errstate(all="ignore"):
-        frame = fit.coefficients.transformed(functions).frame(level)
-    for function, (value, error) in zip(functions, frame.to_numpy()[:, :2], strict=True):
-        has_inputs = np.isfinite(fit.estimates.errors[function.places]).all()
-        if has_inputs and not np.isfinite(value + error):
-            place = "some bootstrap draws" if np.isfinite(value) else "the estimates"
+def quantity_frame(fit: FitState, quantity: Quantity, level: float) -> pd.DataFrame:
+    """The frame of `lincom`, for a combination or a function of the coefficients."""
+    found = fit.coefficients.of(quantity)
+    if isinstance(quantity, Nonlinear):
+        has_inputs = np.isfinite(fit.estimates.errors[quantity.places]).all()
+        if has_inputs and not np.isfinite(found.values + found.errors).all():
+            place = "some bootstrap draws" if np.isfinite(found.values).all() else "the estimates"
+            where = f"tau = {fit.tau:g}" if fit.is_quantile else fit.estimator
             raise EstimationError(
-                f"{function.label!r} is not defined at {place}, for tau = {fit.tau:g}. Check for "
-                "a division by zero, or the log or root of a negative number."
+                f"{quantity.label!r} is not defined at {place}, for {where}. Check for a division "
+                "by zero, or the log or root of a negative number."
             )
-    return frame
+    return found.frame(level)
 
 
 def tidy_frame(fit: FitState, level: float) -> pd.DataFrame:

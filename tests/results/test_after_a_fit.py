@@ -6,7 +6,7 @@ import pytest
 from models import SIMPLE, TWO, simulate
 from scipy.stats import norm, t
 
-from ivqrformula import IVQR
+from ivqrformula import IVQR, EstimationError
 
 
 @pytest.fixture(scope="module")
@@ -112,3 +112,55 @@ def test_habits_from_linearmodels(data, process):
     ]:
         with pytest.raises(AttributeError, match=ours):
             getattr(fit, name)
+
+
+@pytest.mark.parametrize("options", [{}, {"cov_type": "bootstrap", "reps": 40, "progress": False}])
+def test_a_function_has_bands_tests_and_a_plot(data, options):
+    model = IVQR.from_formula(SIMPLE, data)
+    process, text = model.fit_process([0.2, 0.7], method="smoothed", **options), "d / (2 - x)"
+    frame, band = process.nlcom(text), process.nlcom(text, uniform=True)
+    assert process.test("no_effect", param=text).stat == pytest.approx(
+        (frame.estimate / frame.std_error).max()
+    )
+    critical = (band.upper - band.estimate) / frame.std_error
+    assert 2.05 < critical[0.2] == pytest.approx(critical[0.7])
+    ax, mean = process.plot(text, labels={text: "Long run"}), model.to_2sls().fit().params
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), frame.estimate)
+    (line,) = (each for each in ax.lines if each.get_linestyle() == "--")
+    np.testing.assert_allclose(line.get_ydata(), mean.d / (2 - mean.x))
+    assert ax.get_ylabel() == "Long run"
+    with pytest.raises(EstimationError, match=r"tau = 0\.2"):
+        process.test("constant", param="log(x - 5)")
+
+
+def test_a_constant_function_is_tested_with_each_quantiles_own_gradient():
+    data = simulate(1500, fan=0.3).eval("d = d + 4").eval("y = y + d * (y - y.mean()) / 20")
+    process = IVQR.from_formula(SIMPLE, data).fit_process([0.2, 0.8], cov_density="kernel")
+    (d0, x0), (d1, x1) = process.params[["d", "x"]].to_numpy()
+    gradient = np.array([0, d0**3, 3 * d0**2 * x0, 0, -(d1**3), -3 * d1**2 * x1])
+    expected = abs(d0**3 * x0 - d1**3 * x1) / np.sqrt(gradient @ process.cov @ gradient)
+    assert process.test("constant", param="d**3 * x").stat == pytest.approx(expected)
+
+
+def test_ols_and_2sls_have_different_keys(data):
+    ax = IVQR.from_formula(SIMPLE, data).fit_process([0.3, 0.6]).plot()
+    IVQR.from_formula("y ~ x + d", data).fit_process([0.3, 0.6]).plot("d", ax)
+    legend = ax.get_legend()
+    keys = {t.get_text(): key for t, key in zip(legend.texts, legend.legend_handles, strict=True)}
+    assert [keys[name].get_linestyle() for name in ("2SLS", "OLS")] == ["--", ":"]
+    assert {"--", ":"} <= {line.get_linestyle() for line in ax.lines}
+
+
+def test_the_interacted_model_compares_subsamples_that_share_clusters():
+    """The second subsample nearly copies the first, so their difference is far more precise."""
+    first = simulate(900, clusters=60)
+    noise = np.random.default_rng(1).normal(0, 0.1, 900)
+    second = first.assign(y=first.y + 0.2 * first.d + noise)
+    options = {"method": "smoothed", "cov_type": "clustered", "clusters": "g"}
+    one, two = (
+        IVQR.from_formula("y ~ x + [d ~ z1]", each).fit(**options) for each in (first, second)
+    )
+    data = pd.concat([first.assign(s=0), second.assign(s=1)], ignore_index=True)
+    pooled = IVQR.from_formula("y ~ s * x + [d + d:s ~ z1 + z1:s]", data).fit(**options)
+    assert pooled.params["d:s"] == pytest.approx(two.params.d - one.params.d, abs=0.01)
+    assert pooled.std_errors["d:s"] < np.hypot(one.std_errors.d, two.std_errors.d) / 3
