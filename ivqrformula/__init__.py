@@ -6,7 +6,7 @@ is private.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 from typing_extensions import Unpack
@@ -71,6 +71,7 @@ def explore(
     context: Context | None = None,
     unconditional: bool = False,
     density: DensityName = "window",
+    labels: Mapping[str, str] | None = None,
     **fit_options: Unpack[FitOptions],
 ) -> Explorer:
     """A notebook widget that re-estimates the model as its tau slider is dragged.
@@ -88,6 +89,8 @@ def explore(
         The default is 0.05, 0.10, ..., 0.95.
     density : {"window", "kernel", "sparsity"}
         The first stage's weights to start with.
+    labels : mapping, optional
+        What to show for each name.
     **fit_options
         Passed to `IVQR.fit`.
 
@@ -95,6 +98,7 @@ def explore(
     -------
     Explorer
         An ipywidgets box. Its `tau` is the slider's quantile, and `results` is the fit there.
+        `pin` keeps the curves beside the next `formula`, and `code` reproduces the view.
 
     Examples
     --------
@@ -106,6 +110,8 @@ def explore(
     >>> ui.close()
     """
     from .widgets.explorer import Explorer
+    from .widgets.inputs import Inputs
 
     names = errors.users_names() if context is None else context
-    return Explorer(model, data, tau, taus, weights, names, density, fit_options, unconditional)
+    inputs = Inputs(model, data, weights, names, unconditional, fit_options)
+    return Explorer(inputs, tau, taus, density, labels)

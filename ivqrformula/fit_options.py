@@ -143,7 +143,7 @@ def plan_fit(spec: Specification, keywords: Mapping[str, Any]) -> FitPlan:
     if given["refit_controls"] is not None:
         flag(given["refit_controls"], "refit_controls")
     n_jobs, progress = workers(given["n_jobs"]), flag(given["progress"], "progress")
-    cov_type = given["cov_type"] = _cov_type(given["cov_type"])
+    cov_type = given["cov_type"] = cov_type_name(given["cov_type"])
     sampling = _sampling(spec, given)
     method = _ESTIMATORS[choice(given["method"], "method", list(_ESTIMATORS))]
     estimator = _corrected(spec, given, method(spec, given, _projection(spec, given, sampling)))
@@ -255,7 +255,7 @@ def _projection(spec: Specification, given: FitOptions, sampling: Sampling) -> P
     return Projection("least squares" if projects else "none")
 
 
-def _cov_type(name: Any) -> Any:
+def cov_type_name(name: Any) -> Any:
     """The kind of covariance, under any of linearmodels' names."""
     name = name.lower() if isinstance(name, str) else name
     main = next((each for each, others in _COV_TYPES.items() if str(name) in others), name)

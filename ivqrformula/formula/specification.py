@@ -7,7 +7,7 @@ and writes the notes about the estimation sample.
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -87,6 +87,7 @@ class Specification:
     bounds: Bounds = NO_BOUNDS
     # For unconditional effects, the model before its controls were partialled out.
     conditional: Specification | None = None
+    name_in_notes: Callable[[str], str] = str  # The explorer puts the user's labels there.
 
     @property
     def is_unconditional(self) -> bool:
@@ -119,9 +120,12 @@ class Specification:
 
     @property
     def labels(self) -> Labels:
-        exog = [*[""] * self.nhidden, *self.exog.columns]
-        names = self.endog_names, self.instrument_names
-        return Labels(self.outcome_name, exog, *names, self.is_unconditional, self.previous)
+        roles = self.dependent, self.exog, self.endog, self.instruments
+        (outcome,), exog, endog, instruments = (
+            list(map(self.name_in_notes, each)) for each in roles
+        )
+        exog = [""] * self.nhidden + exog
+        return Labels(outcome, exog, endog, instruments, self.is_unconditional, self.previous)
 
     @property
     def effect_levels(self) -> dict[str, int]:

@@ -12,7 +12,7 @@ import pandas as pd
 
 from ..errors import percent
 from ..notes import Note
-from ..tables.cells import ABSENT, Entry, Marked, Name, Number, PanelTitle
+from ..tables.cells import ABSENT, Entry, Marked, Name, Number, Text
 from ..tables.summary import Summary, Table
 from .state import FitState, StageState
 from .summaries import (
@@ -76,7 +76,7 @@ def paper_table(
     for number, panel in enumerate(panels):
         own = slice(1 + number * count, 1 + (number + 1) * count)
         if panel.title or len(panels) > 1:
-            rows.append([PanelTitle(panel.title)])
+            rows.append([Text(panel.title, is_panel_title=True)])
         rows += _coefficient_rows(panel, shown)
         lower = _interval_rows(panel)
         lower += [[row[0], *row[own]] for row in strength if any(row[own])]

@@ -42,7 +42,7 @@ from .estimates import (
 )
 from .fit import IVQRResults
 from .process import IVQRProcess
-from .state import Cache, FitState, ProcessState, StageState, needs_data
+from .state import Cache, FitState, ProcessState, StageState, missing_stage, needs_data
 from .writing import FORMAT, VERSION
 
 Json = dict[str, Any]
@@ -213,7 +213,8 @@ def _quantile_fit(given: Json, model: ModelFacts) -> FitState:
         fit.cache["stage", "window"] = stage = _stage(given["first_stage"], fit)
         stage.cache.update(_stage_details(given["first_stage"], fit.model))
     elif model.endog and not fit.informative:
-        fit.cache["stage", "window"] = _hidden_stage(fit)
+        # Version 1 may have no first stage for a quantile that censoring hides.
+        fit.cache["stage", "window"] = missing_stage(fit, "window")
     fit.cache.update(_robust_set(each, model) for each in _list(given["robust_sets"]))
     return fit
 
@@ -320,31 +321,8 @@ def _stage_details(given: Json, model: ModelFacts) -> dict[Any, Any]:
     return known
 
 
-def _hidden_stage(fit: FitState) -> StageState:
-    """Version 1 may have no first stage for a quantile that censoring hides. It is all a gap."""
-    model, names, count = fit.model, _stage_names(fit), len(fit.model.instruments)
-    gaps, no_test = np.full(len(names), np.nan), TestStatistic(np.nan, count)
-    estimates = Estimates(names, gaps, gaps, CHI_SQUARE)
-    equations = dict.fromkeys(
-        model.endog, StageEquation(estimates, np.full((count, count), np.nan))
-    )
-    known: dict[Any, Any] = {
-        ("robust test", endog, *model.instruments): no_test for endog in model.endog
-    }
-    known["details"] = StageDetails(
-        np.full((3, len(model.endog)), np.nan),
-        np.full((len(model.endog + model.controls), 2), np.nan),
-    )
-    stage = StageState(model, fit.tau, "window", equations, np.nan, Cache(known))
-    return replace(stage, effective_nobs=0.0, notes=fit.sample_notes)
-
-
-def _stage_names(fit: FitState) -> list[str]:
-    return fit.coefficients.names[: -len(fit.model.endog)] + fit.model.instruments
-
-
 def _stage(given: Json, fit: FitState) -> StageState:
-    model, names = fit.model, _stage_names(fit)
+    model, names = fit.model, fit.stage_names
     equations = {}
     for endog in model.endog:
         found = given["equations"][endog]

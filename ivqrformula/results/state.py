@@ -165,6 +165,24 @@ def stage_state(spec: Specification, plan: FitPlan, stage: FirstStage) -> StageS
     )
 
 
+def missing_stage(fit: FitState, density: str) -> StageState:
+    """A first stage that does not exist. Every number in it is NaN."""
+    model, names, count = fit.model, fit.stage_names, len(fit.model.instruments)
+    gaps, no_test = np.full(len(names), np.nan), TestStatistic(np.nan, count)
+    estimates = Estimates(names, gaps, gaps, CHI_SQUARE)
+    equation = StageEquation(estimates, np.full((count, count), np.nan))
+    known: dict[Any, Any] = {
+        ("robust test", endog, *model.instruments): no_test for endog in model.endog
+    }
+    known["details"] = StageDetails(
+        np.full((3, len(model.endog)), np.nan),
+        np.full((len(model.endog + model.controls), 2), np.nan),
+    )
+    equations = dict.fromkeys(model.endog, equation)
+    stage = StageState(model, fit.tau, density, equations, np.nan, Cache(known))
+    return replace(stage, effective_nobs=0.0, notes=fit.sample_notes)
+
+
 def stage_coefficients(
     spec: Specification, stage: FirstStage, column: int
 ) -> tuple[Combination, GroupFits]:
@@ -225,6 +243,11 @@ class FitState:
     @property
     def is_quantile(self) -> bool:
         return not np.isnan(self.tau)
+
+    @property
+    def stage_names(self) -> list[str]:
+        """The coefficients of a first stage: the controls, and then the instruments."""
+        return self.coefficients.names[: -len(self.model.endog)] + self.model.instruments
 
     @property
     def cov_name(self) -> str:

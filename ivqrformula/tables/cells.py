@@ -26,10 +26,11 @@ class Name(NamedTuple):
     phrase: str = "{}"
 
 
-class PanelTitle(NamedTuple):
-    """The user's heading over one of several stacked panels."""
+class Text(NamedTuple):
+    """The user's text, as written. No label replaces it."""
 
     text: str
+    is_panel_title: bool = False
 
 
 class Marked(NamedTuple):
@@ -49,7 +50,7 @@ class Number(NamedTuple):
     in_parentheses: bool = False
 
 
-Entry = str | Name | PanelTitle | Marked | Number
+Entry = str | Name | Text | Marked | Number
 
 
 class Cell(NamedTuple):
@@ -133,8 +134,8 @@ def spelled(rows: Sequence[Sequence[Entry]], style: Style) -> list[list[Cell]]:
     def cell(entry: Entry) -> Cell:
         if isinstance(entry, Name):
             return Cell(entry.phrase.format(names.label(entry.name, style.labels)))
-        if isinstance(entry, PanelTitle):
-            return Cell(entry.text, is_panel_title=True)
+        if isinstance(entry, Text):
+            return Cell(entry.text, is_panel_title=entry.is_panel_title)
         if isinstance(entry, Marked) and not entry.text:
             return Cell(f"[{entry.marks}]" if entry.marks else "")
         if isinstance(entry, Marked):
@@ -202,7 +203,7 @@ def merged(rows: Sequence[Sequence[Entry]], style: Style) -> list[list[Entry]]:
         first = block[0][0]
         key = _meaning(first, style) if isinstance(first, Name) else at
         if len(block[0]) == 1:
-            panel += isinstance(first, PanelTitle)
+            panel += isinstance(first, Text)
             section = (panel, key)
             sections.setdefault(section, [block])
             continue

@@ -31,7 +31,8 @@ class LiveChart(alt.JupyterChart):  # type: ignore[misc]
 
 @functools.cache
 def _offline_script() -> str:
-    ours = resources.files(__package__).joinpath("follow.js").read_text(encoding="utf-8")
+    folder = resources.files(__package__)
+    ours = "".join(folder.joinpath(name).read_text("utf-8") for name in ("page.js", "follow.js"))
     theirs = re.sub(r"(?m)^import .*$", "", load_js_src())
     return vl_convert.javascript_bundle(
         ours + theirs.replace(EMBED_CALL, "await embedAndFollow(model, ")

@@ -13,7 +13,8 @@ import numpy as np
 from ..errors import fixed, percent
 from ..results.plots import COLOURS, GREY
 from .page import answer
-from .session import Point, TermResult, View
+from .session import Point
+from .view import Pin, View
 
 # --------------------------------------------------------------------------------------------------
 # The rows that the chart is drawn from: one for each quantile and curve, and nothing of the data.
@@ -21,6 +22,7 @@ from .session import Point, TermResult, View
 # Users' names appear only as values, never as field names or in expressions.
 
 Mark = dict[str, Any]
+PIN_COLOURS = ["#BB4488", "#998822", "#8877DD"]  # Unlike those of instruments, in either theme.
 UNBOUNDED = 1e300  # Stands for infinity, which JSON lacks.
 _AXIS_MARGIN = 0.08  # As a share of an axis's range, so that no marker touches the edge.
 _LEGEND_WIDTH = 44  # Characters. A longer name is wrapped to stay under its plot.
@@ -32,78 +34,78 @@ def legend_name(name: str) -> str:
 
 
 def marks(view: View) -> list[Mark]:
-    rows: list[Mark] = []
-    for point in view.points():
-        rows += _marks_at(view, point)
+    rows = [mark for point in view.points() for mark in _marks_at(view, point)]
+    rows += [_gap(view, tau) for tau in view.taus if view.failure(tau)]
+    sparsity = view._replace(band="Wald")
     for point in view.points(view.sparsity) if view.sparsity else ():
-        rows += [
-            _first_stage_mark(view, point, term) | {"panel": "sparsity"} for term in point.terms
-        ]
+        rows += [_mark(sparsity, point, term) | {"panel": "sparsity"} for term in point.terms]
+    for pin in view.pins:
+        own = view.of(pin)
+        for mark in (each for point in own.points() for each in _marks_at(own, point)):
+            series = pin_series(view, pin, mark["term"])
+            rows.append(mark | {"panel": f"pinned {mark['panel']}", "series": series})
     return rows
+
+
+def pin_series(view: View, pin: Pin, term: str | None) -> str:
+    """The legend's name for a pinned instrument's curve, or else for the pinned effect's."""
+    own = view.of(pin)
+    if term is None and own.endog == view.endog:
+        return legend_name(pin.name)
+    return legend_name(f"{pin.name}: {own.session.label(term or own.endog)}")
 
 
 def _marks_at(view: View, point: Point) -> list[Mark]:
     """They are kept, since spelling a whole curve anew would take longer than fitting a point."""
     arrived = bool(view.uniform_critical_values), view.robust_set(point.tau) is not None
-    key, kept = (point.tau, view.choices, view.level, view.band, arrived), view.session.marks
-    if key not in kept:
-        first = [_first_stage_mark(view, point, term) for term in point.terms]
-        kept[key] = [*first, _effect_mark(view, point)]
+    key = (point.tau, view.choices, view.level, view.band, view.shows_tests, arrived)
+    if key not in (kept := view.session.marks):
+        kept[key] = [_mark(view, point, term) for term in (*point.terms, None)]
     return kept[key]
 
 
-def _effect_mark(view: View, point: Point) -> Mark:
-    effect, mean, found = point.effect, view.mean.effect, view.robust_set(point.tau)
-    margin = effect.error * (
-        view.uniform_critical_values.get(None) or point.fit.estimates.critical_value(view.level)
-    )
-    lower, upper = effect.value - margin, effect.value + margin
-    weak_iv_ends = (math.nan, math.nan) if found is None else found.hull
-    numbers = {"value": effect.value, "lower": lower, "upper": upper, "mean": mean.value}
-    numbers |= {"set_lower": weak_iv_ends[0], "set_upper": weak_iv_ends[1]}
-    shaded = weak_iv_ends if view.band == "robust" else (lower, upper)
-    texts = effect.spell(mean, effect.value, *shaded)
-    mark = _mark(view, point, effect, numbers, shaded, texts)
-    mark |= {"panel": "effect", "series": legend_name(view.endog)}
-    return mark | {"state": "warning"} if point.effect_warnings else mark
-
-
-def _first_stage_mark(view: View, point: Point, term: str) -> Mark:
-    reading, mean = point.terms[term], view.mean.terms[term]
-    if view.session.shows_tests:
-        value, ends = reading.statistic(), (math.nan, math.nan)
-        numbers = {"mean": mean.statistic(), "critical": reading.statistic(view.level)}
-        texts = [fixed(value, 2), "", ""]
-    else:
-        critical = view.uniform_critical_values.get(term) or point.stage_estimates.critical_value(
-            view.level
-        )
-        value, margin = reading.value, critical * reading.error
-        ends, numbers = (value - margin, value + margin), {"mean": mean.value}
-        texts = reading.spell(mean, value, *ends)
-    numbers |= {"value": value, "lower": ends[0], "upper": ends[1]}
-    mark = _mark(view, point, reading, numbers, ends, texts)
-    mark |= {"panel": "first", "series": legend_name(term)}
-    return mark | {"state": "warning"} if point.stage_warnings else mark
-
-
-def _mark(
-    view: View,
-    point: Point,
-    reading: TermResult,
-    numbers: dict[str, float],
-    shaded: tuple[float, float],
-    texts: list[str],
-) -> Mark:
-    """`texts` spell the value and the two ends that are `shaded`."""
-    window = point.stage.bandwidth if point.stage.density == "window" else None
-    numbers = numbers | {"band_lower": shaded[0], "band_upper": shaded[1], "window": window or 0.0}
-    state = "significant" if reading.pvalue < 1 - view.level else "not significant"
+def _gap(view: View, tau: float, term: str | None = None) -> Mark:
+    """A quantile with nothing to show. It breaks the curve."""
     return {
+        **dict.fromkeys(["value", "lower", "upper", "band_lower", "band_upper", "mean"]),
+        "panel": "effect" if term is None else "first",
+        "term": term,
+        "series": legend_name(view.session.label(term or view.endog)),
+        "tau": tau,
+        "on_curve": tau in view.taus,
+        "window": 0.0,
+        "state": "no estimate",
+    }
+
+
+def _mark(view: View, point: Point, term: str | None) -> Mark:
+    """An instrument's first stage at one quantile, or else the effect there."""
+    if not point.fit.has_std_errors or (term is not None and point.failure):
+        return _gap(view, point.tau, term)
+    reading, mean = (
+        each.effect if term is None else each.terms[term] for each in (point, view.mean)
+    )
+    interval, found = view.interval(point, term), view.robust_set(point.tau)
+    if term is not None and view.shows_tests:
+        numbers = {"value": reading.statistic(), "mean": mean.statistic()}
+        numbers["critical"] = reading.statistic(interval.critical)
+        texts = [fixed(numbers["value"], 2), "", ""]
+    else:
+        numbers = {"value": reading.value, "mean": mean.value}
+        numbers |= {"lower": interval.lower, "upper": interval.upper}
+        if term is not None or view.band != "robust" or found is not None:
+            numbers |= {"band_lower": interval.lower, "band_upper": interval.upper}
+        texts = reading.spell(mean, reading.value, interval.lower, interval.upper)
+    if term is None and found is not None:
+        numbers["set_lower"], numbers["set_upper"] = found.hull
+    if point.stage.density == "window":
+        numbers["window"] = point.stage.bandwidth or 0.0
+    warnings = point.effect_warnings if term is None else point.stage_warnings
+    state = "significant" if interval.is_significant else "not significant"
+    return {
+        **_gap(view, point.tau, term),
         **{key: _for_json(each) for key, each in numbers.items()},
-        "tau": point.tau,
-        "on_curve": point.tau in view.taus,
-        "state": "warning" if math.isnan(reading.pvalue) else state,
+        "state": "warning" if warnings or math.isnan(reading.pvalue) else state,
         "shown": texts[0],
         "interval": texts[1] and f"{texts[1]} to {texts[2]}",
         "p": "<0.001" if reading.pvalue < 0.001 else fixed(reading.pvalue, 3),
@@ -120,7 +122,8 @@ def _for_json(value: float) -> float | None:
 def limits(rows: list[Mark]) -> dict[str, float]:
     """Axis ranges that show every estimate without a warning, but not extremely wide intervals."""
     found: dict[str, float] = {}
-    for panel, members in (("first", ("first", "sparsity")), ("effect", ("effect",))):
+    for panel in ("first", "effect"):
+        members = [panel, f"pinned {panel}", *["sparsity"] * (panel == "first")]
         shown = [row for row in rows if row["panel"] in members and row["value"] is not None]
         curve = [row for row in shown if row["on_curve"]] or shown
         values = [*_in_view(curve), *(row["value"] for row in shown if row["state"] != "warning")]
@@ -133,17 +136,23 @@ def limits(rows: list[Mark]) -> dict[str, float]:
 
 
 def _in_view(rows: list[Mark]) -> Iterator[float]:
-    keys = ["value", "band_lower", "band_upper", "lower", "upper", "mean"]
     for name in {row["series"] for row in rows}:
-        own = [[row[key] for key in keys] for row in rows if row["series"] == name]
-        table = np.array(own, dtype=float)
+        own = [row for row in rows if row["series"] == name]
+        table = np.array([[row[key] for key in ("value", "lower", "upper")] for row in own], float)
         table[np.abs(table) >= UNBOUNDED] = np.nan
-        widths = np.nan_to_num(table[:, 4] - table[:, 3])
-        usual = np.quantile(table[:, 0], [0.15, 0.85], method="nearest")
-        reach = _REACH * np.median(widths) / 2
-        ends = np.clip(table[:, :5], usual[0] - reach, usual[1] + reach) if reach else table[:, :1]
-        modest = table[widths <= np.nanmax(ends) - np.nanmin(ends), 3:5]
-        yield from filter(np.isfinite, [*ends.ravel(), *modest.ravel(), table[0, 5]])
+        widths = table[:, 2] - table[:, 1]
+        if np.isnan(widths).all():
+            yield from table[:, 0]
+        else:
+            usual = np.quantile(table[:, 0], [0.15, 0.85], method="nearest")
+            reach = _REACH * np.nanmedian(widths) / 2
+            ends = np.clip(table, usual[0] - reach, usual[1] + reach)
+            modest = table[widths <= np.nanmax(ends) - np.nanmin(ends)]
+            is_pinned = own[0]["panel"].startswith("pinned")  # Its intervals are not drawn.
+            drawn = ends[:, :1] if is_pinned else np.vstack([ends, modest])
+            yield from filter(np.isfinite, drawn.ravel())
+        if own[0]["panel"] in ("first", "effect") and own[0]["mean"] is not None:
+            yield own[0]["mean"]
 
 
 # --------------------------------------------------------------------------------------------------
@@ -153,12 +162,14 @@ Spec = dict[str, Any]
 WIDTH, _HEIGHT = 380, 220  # Pixels of one plot. In a notebook the width follows the pane's.
 _TITLE_WIDTH = 36  # Characters. A longer title is wrapped, or it would widen its plot.
 _ROBUST = "#009E73"
+_PIN_SHAPES = ["square", "diamond", "triangle-up", "triangle-down", "triangle-left", "cross"]
 _CROSS = "M-1,-1L1,1M-1,1L1,-1"
 NEAREST: list[Spec] = [
     {"calculate": "abs(datum.tau - tau) + 1e-9 * datum.tau", "as": "distance"},
     {"joinaggregate": [{"op": "min", "field": "distance", "as": "least"}]},
     {"filter": "datum.distance == datum.least"},
 ]
+_TERM: Spec = {"field": "term", "type": "nominal"}  # Two instruments may share a label.
 _ON_CURVE: Spec = {"filter": "datum.on_curve"}
 _THUMB_LABEL = (
     "'τ = ' + format(tau, '~g') + "
@@ -171,7 +182,7 @@ _TOOLTIP = [
         ("tau", "Quantile"),
         ("shown", "Value"),
         ("interval", "Confidence interval"),
-        ("p", "P-value"),
+        ("p", "P-value at this τ"),
         ("state", "Status"),
     ]
 ]
@@ -186,7 +197,7 @@ def live_spec(view: View) -> Spec:
 def description(view: View) -> str:
     """Alternative text."""
     point = view.nearest()
-    chart = f"The first stage and the effect of {view.endog} across quantiles, beside 2SLS."
+    chart = f"The first stage and the effect of {view.endog_label} across quantiles, beside 2SLS."
     return chart if point is None else f"{chart} {answer(view, point)}"
 
 
@@ -217,73 +228,59 @@ def only(panel: str) -> Spec:
 
 def plots(view: View, ink: str) -> Spec:
     both = [_first_stage_plot(view), _effect_plot(view, ink)]
-    # Independent colour scales keep the legend beside its own plot.
-    own_colours = {"color": "independent", "fill": "independent"}
-    return {"hconcat": both, "spacing": 24, "resolve": {"scale": own_colours}}
+    # Independent scales keep each legend beside its own plot.
+    own = dict.fromkeys(["color", "fill", "shape"], "independent")
+    return {"hconcat": both, "spacing": 24, "resolve": {"scale": own}}
 
 
 def _first_stage_plot(view: View) -> Spec:
-    names = [legend_name(name) for name in view.session.terms]
-    legend = {
-        "labelExpr": r"split(datum.label, '\n')",
-        "symbolType": "stroke",
-        "symbolOpacity": 1,
-        "symbolStrokeWidth": 3,
-        "columns": max(1, 70 // (8 + max(map(len, names)))),
-    }
-    scale = {"domain": names, "range": COLOURS}
-    colour = {"field": "series", "type": "nominal", "scale": scale, "legend": legend}
-    panel = _Panel("first", view.taus, colour)
+    names = [legend_name(view.session.label(name)) for name in view.session.terms]
+    series = {name: (colour, "circle") for name, colour in zip(names, COLOURS, strict=False)}
+    for pin in view.pins:
+        for term, shape in zip(pin.session.terms, _PIN_SHAPES, strict=False):
+            series[pin_series(view, pin, term)] = PIN_COLOURS[pin.slot], shape
+    panel = _Panel("first", view.taus, series, has_legend=True, has_pins=bool(view.pins))
 
     ends = [_calculated("from", "tau - datum.window"), _calculated("to", "tau + datum.window")]
     window = {"color": GREY, "opacity": 0.13}
-    sparsity = {"strokeDash": [1, 3], "strokeWidth": 2.5}
     layers = [
         _layer([*_thumb(), *ends], "rect", window, x=panel.x("from"), x2={"field": "to"}),
         _layer([*_thumb(), _calculated("zero", "0")], "rule", {"color": GREY}, y=panel.y("zero")),
-        _layer([only("sparsity")], "line", sparsity, tooltip=_TOOLTIP, **panel.place("value")),
     ]
-    key = ["Grey: observations used."] * (view.choices.density == "window")
-    key += ["Dotted: sparsity weights."] * bool(view.sparsity)
-    title = f"First stage of {view.endog}"
-    if view.session.shows_tests:
+    density = view.choices.density
+    key = ["Grey: observations used." if density == "window" else f"With {density} weights."]
+    if view.sparsity:
+        dotted = {"strokeDash": [1, 3], "strokeWidth": 2.5}
+        place = panel.place("value")
+        layers.append(_layer([only("sparsity")], "line", dotted, tooltip=_TOOLTIP, **place))
+        key.append("Dotted: sparsity weights.")
+    title = f"First stage of {view.endog_label}"
+    if view.shows_tests:
         title, thin = f"{title}: joint test", {"strokeWidth": 1, "strokeDash": [2, 2]}
         layers.append(_layer([only("first"), _ON_CURVE], "line", thin, **panel.place("critical")))
         key.append("Short dashes: critical value.")
-    markers = f"● significant at {percent(1 - view.level)}, ○ not significant, × has a warning."
+    markers = f"● significant at {percent(1 - view.level)}, ○ not, × has a warning, ⊘ no estimate."
     return _titled(title, [markers, " ".join(key) or " "], layers + panel.curves())
 
 
 def _effect_plot(view: View, ink: str) -> Spec:
-    panel, is_robust = _Panel("effect", view.taus, {"value": ink}), view.band == "robust"
+    series = {legend_name(view.endog_label): (ink, "circle")}
+    series |= {pin_series(view, pin, None): (PIN_COLOURS[pin.slot], "square") for pin in view.pins}
+    has_pins, is_robust = bool(view.pins), view.band == "robust"
+    panel = _Panel("effect", view.taus, series, has_pins, has_pins)
     now = [only("effect"), *NEAREST, {"filter": "isValid(datum.set_lower)"}]
     bar = {"color": _ROBUST, "strokeWidth": 7, "opacity": 0.55}
     heights, between = panel.between("set_lower", "set_upper")
     layers = [_layer([*now, *heights], "rule", bar, x=panel.x("tau"), **between)]
-
     shown = [only("effect")] if is_robust else now
-    for end, height, shape in (("set_lower", _HEIGHT - 4, "down"), ("set_upper", 4, "up")):
-        arrow = {"shape": f"triangle-{shape}", "color": _ROBUST, "filled": True, "size": 110}
-        is_open = {"filter": f"abs(datum.{end}) >= {UNBOUNDED}"}
-        look = arrow | {"y": height, "opacity": 1}
-        layers.append(_layer([*shown, is_open], "point", look, x=panel.x("tau")))
-    gap = {"y": _HEIGHT - 10, "text": "⊘", "fontSize": 14}
-    missing = [only("effect"), {"filter": "!isValid(datum.value)"}]
-    layers.append(_layer(missing, "text", gap, x=panel.x("tau")))
+    layers.append(panel.arrows(shown, "set_lower", "set_upper", {"value": _ROBUST}, 150))
 
-    band = (
-        "weak-IV-robust CI"
-        if is_robust
-        else "uniform band"
-        if view.uniform_critical_values
-        else "CI"
-    )
+    band = "uniform band" if view.uniform_critical_values else "CI"
+    band = "weak-IV-robust CI" if is_robust else band
     key = [
         f"Shaded: {percent(view.level)} {band}. Dashed: 2SLS.",
-        "Green: weak-IV-robust CI; ▲▼ if unbounded.",
+        "Green: weak-IV-robust CI. ▲▼ if an interval is cut off.",
     ]
-    if view.session.spec.ncensored:
-        key[1] += " ⊘ no estimate."
     return _titled(view.effect_title, key, layers + panel.curves())
 
 
@@ -292,7 +289,25 @@ class _Panel(NamedTuple):
 
     name: str
     taus: list[float]
-    colour: Spec
+    series: dict[str, tuple[str, str]]  # The colour and the shape of each.
+    has_legend: bool
+    has_pins: bool
+
+    def by_series(self, at: int) -> Spec:
+        """The encoding of the colour (0) or the shape (1). They share one legend."""
+        scale = {"domain": list(self.series), "range": [each[at] for each in self.series.values()]}
+        legend = {
+            "labelExpr": r"split(datum.label, '\n')",
+            "symbolOpacity": 1,
+            "symbolSize": 50,
+            "columns": max(1, 60 // (6 + max(map(len, self.series)))),
+        }
+        shown = legend if self.has_legend else None
+        return {"field": "series", "type": "nominal", "scale": scale, "legend": shown}
+
+    @property
+    def colour(self) -> Spec:
+        return self.by_series(0)
 
     def x(self, field: str) -> Spec:
         span = {"domain": [self.taus[0] - 0.03, self.taus[-1] + 0.03], "nice": False, "zero": False}
@@ -304,7 +319,7 @@ class _Panel(NamedTuple):
         return {"field": field, "type": "quantitative", "scale": scale, "title": None}
 
     def place(self, field: str) -> Spec:
-        return {"x": self.x("tau"), "y": self.y(field), "color": self.colour}
+        return {"x": self.x("tau"), "y": self.y(field), "color": self.colour, "detail": _TERM}
 
     def between(self, lower: str, upper: str) -> tuple[list[Spec], Spec]:
         """The transforms and the encoding of a range, which stops at the edge of the plot."""
@@ -315,26 +330,55 @@ class _Panel(NamedTuple):
         ]
         return transforms, {"y": self.y("bottom"), "y2": {"field": "top"}}
 
+    def arrows(self, rows: list[Spec], lower: str, upper: str, colour: Spec, size: int) -> Spec:
+        """An arrow at the edge of the plot, for each end of an interval that lies beyond it."""
+        is_low = f"datum.key == '{lower}'"
+        is_cut = f"{is_low} ? datum.end < {self.name}_low : datum.end > {self.name}_high"
+        transforms: list[Spec] = [{"fold": [lower, upper], "as": ["key", "end"]}]
+        transforms.append({"filter": f"isValid(datum.end) && ({is_cut})"})
+        look = {
+            "shape": {"expr": f"{is_low} ? 'triangle-down' : 'triangle-up'"},
+            "y": {"expr": f"{is_low} ? {_HEIGHT - 5} : 5"},
+            "size": size,
+            "opacity": 1,
+        }
+        return _layer(
+            [*rows, *transforms], "point", look, x=self.x("tau"), color=colour, fill=colour
+        )
+
     def curves(self) -> list[Spec]:
         own, colour = only(self.name), self.colour
         curve, now, place = [own, _ON_CURVE], [own, *NEAREST], self.place("value")
         band, shaded = self.between("band_lower", "band_upper")
         interval, barred = self.between("lower", "upper")
-        means = {"aggregate": [{"op": "max", "field": "mean", "as": "mean"}], "groupby": ["series"]}
+        means = {
+            "aggregate": [{"op": "max", "field": "mean", "as": "mean"}],
+            "groupby": ["series", "term"],
+        }
         symbol = place | {
-            "shape": _by_state("warning", _CROSS, "circle"),
+            "shape": self.by_series(1)
+            | {"condition": _by_state("warning", _CROSS, 0)["condition"]},
             "fill": colour,
             "fillOpacity": _by_state("significant", 1, 0),
             "tooltip": _TOOLTIP,
         }
         label = {"y": -6, "align": {"expr": "tau > 0.7 ? 'right' : tau < 0.3 ? 'left' : 'center'"}}
+        pinned = [only(f"pinned {self.name}"), _ON_CURVE]
+        behind = [
+            _layer(pinned, "line", {"strokeWidth": 1.2, "opacity": 0.8}, **place),
+            _layer(pinned, "point", {"size": 22, "opacity": 0.9, "strokeWidth": 1}, **symbol),
+        ]
+        gap = {"y": _HEIGHT - 10, "text": "⊘", "fontSize": 14}
         return [
+            _layer([own, {"filter": "!isValid(datum.value)"}], "text", gap, x=self.x("tau")),
+            *(behind if self.has_pins else []),
             _layer([*curve, *band], "area", {"opacity": 0.15}, **place | shaded),
             _layer([own, means], "rule", {"strokeDash": [6, 4]}, y=self.y("mean"), color=colour),
             _layer(curve, "line", {"strokeWidth": 1.5}, **place),
             _layer(_thumb(), "rule", {"color": GREY}, x=self.x("thumb")),
             _layer(curve, "point", {"size": 36, "opacity": 1, "strokeWidth": 1.5}, **symbol),
             _layer([*now, *interval], "rule", {"strokeWidth": 2}, **place | barred),
+            self.arrows(now, "lower", "upper", colour, 50),
             _layer(now, "point", {"size": 130, "opacity": 1}, **symbol),
             _layer(
                 [*_thumb(), _calculated("label", _THUMB_LABEL)],

@@ -1,7 +1,8 @@
-"""The explorer: its controls, and the widget that holds them."""
+"""The explorer: the widget that joins the controls, the background fits and the drawing."""
 
 from __future__ import annotations
 
+import itertools
 import os
 import threading
 import time
@@ -11,22 +12,23 @@ from typing import Any, get_args
 
 import altair as alt
 import ipywidgets as widgets
-import pandas as pd
 import traitlets
 from IPython.display import DisplayHandle, display
 
 from .. import files, options
-from ..errors import OptionError
-from ..fit_options import DEFAULTS
-from ..formula.data import UserFrame
-from ..model import IVQR, specification_of
+from ..errors import OptionError, listing
 from ..options import DensityName
 from ..results.fit import IVQRResults
+from ..tables.names import checked_labels
 from . import chart, export, page
 from .altair_adapter import LiveChart
-from .chart import limits, marks
+from .chart import PIN_COLOURS, limits, marks
+from .controls import Controls
 from .export import still_spec
-from .session import Band, Choices, Job, Session, View
+from .inputs import Inputs, Setup
+from .script import script
+from .session import Choices, Session
+from .view import Job, Pin, View
 from .worker import Worker, current_execution, pause_replaced
 
 _FRAME = 0.15  # Seconds between redraws while the curves fill in.
@@ -49,48 +51,41 @@ class Explorer(widgets.VBox):
 
     def __init__(
         self,
-        model: IVQR | str,
-        data: Any,
+        inputs: Inputs,
         tau: float | None,
         taus: Sequence[float] | None,
-        weights: Any,
-        context: Mapping[str, Any],
         density: str,
-        fit_options: Mapping[str, Any],
-        unconditional: bool = False,
+        labels: Mapping[str, str] | None,
     ) -> None:
         self._lock = threading.RLock()
         self._closed = False
         self._drawn_at = 0.0
         self._session: Session | None = None
-        self._failures: dict[tuple[Any, ...], str] = {}
+        self._pins: tuple[Pin, ...] = ()
         given = options.quantiles([n / 20 for n in range(1, 20)] if taus is None else taus)
         self._taus = [round(each, 12) for each in given]
-        options.refuse_unknown(fit_options, [*DEFAULTS, "density"])
-        self._fit_options = dict(fit_options)
-        self._build = _builder(
-            model, data, weights, context, options.flag(unconditional, "unconditional")
-        )
-        self._to_load: IVQR | str | None = model
-        self._load_error = ""
+        self._inputs, self._labels = inputs, dict(checked_labels(labels))
+        self._to_load: Setup | None = inputs.first
+        self._load_error = self._pin_error = ""
         self._drawn: object = None  # What the chart's marks were made from.
-        self._still: tuple[DisplayHandle, object] | None = None  # And what it shows.
+        self._still: DisplayHandle | None = None  # The output that a saved notebook keeps.
+        self._in_still: View | None = None
+        self._still_is_picture = False
         middle = round((self._taus[0] + self._taus[-1]) / 2, 2 if len(self._taus) > 1 else 12)
         start = self._checked_tau(middle if tau is None else tau)
         density = options.choice(density, "density", get_args(DensityName))
 
-        self._controls = controls = Controls(
-            model if isinstance(model, str) else model.formula, start, self._taus, density
-        )
+        self._controls = controls = Controls(inputs, start, self._taus, density)
         self._chart = LiveChart(controls.positions, controls.slider.index)
         self._chart.add_class("ivqr-chart")
         self._message, self._details = widgets.HTML(), widgets.HTML()
         self._headline = widgets.HTML(layout={"min_height": "62px"})
         self._css_class = f"ivqr-still-{self._chart.model_id}"
         css = f"{page.STYLE}<style>.{self._css_class} {{display: none !important}}</style>"
-        style = widgets.HTML(css, layout={"display": "none"})
+        style = widgets.HTML(css + page.DEAD, layout={"margin": "0"})
         top = [style, controls.formula, controls.slider_row, self._message, self._headline]
-        super().__init__([*top, self._chart, controls.settings_row, self._details])
+        settings = [controls.first_row, controls.more]
+        super().__init__([*top, self._chart, *settings, self._details, controls.code_fold])
         self.add_class("ivqr-explorer")
         self.tau = start
         self._link = widgets.jsdlink((controls.slider, "index"), (self._chart, "position"))
@@ -98,7 +93,10 @@ class Explorer(widgets.VBox):
         self.observe(self._follow_tau, "tau")
         for control in controls.settings:
             control.observe(self._changed, "value")
-        controls.formula.observe(self._formula_changed, "value")
+        for control in controls.setup_controls:
+            control.observe(self._setup_changed, "value")
+        controls.pin.on_click(self._pin_clicked)
+        self._chart.on_msg(self._point_clicked)
 
         self._worker = Worker(self._next_job, self._job_done)
         pause_replaced(self._worker)
@@ -110,9 +108,52 @@ class Explorer(widgets.VBox):
     @property
     def results(self) -> IVQRResults:
         """The ordinary result at the current tau."""
-        while self._to_load is not None and not self._closed:
-            self.wait(0.01)
         return self._loaded_view().session.results(self.tau)
+
+    @property
+    def formula(self) -> str | None:
+        """The formula in the box. Setting it is like typing it and pressing Enter."""
+        return self._controls.setup.formula
+
+    @formula.setter
+    def formula(self, formula: str) -> None:
+        if self.formula is None:
+            raise OptionError("This model was built from arrays. Call explore(formula, data).")
+        if not isinstance(formula, str):
+            raise OptionError(f"formula must be text, not {type(formula).__name__}.")
+        self._controls.formula.value = formula
+
+    @property
+    def code(self) -> str:
+        """Python that gives this view: `mod`, `res` and `proc`, from a frame named `data`."""
+        self.wait()
+        return script(self._loaded_view(), self._inputs)
+
+    @property
+    def pins(self) -> list[str]:
+        """The names of the pinned curves."""
+        return [pin.name for pin in self._pins]
+
+    def pin(self, name: str | None = None) -> None:
+        """Keep these curves behind the next ones. A name that is in use is replaced."""
+        view, name = self._loaded_view(), "" if name is None else str(name).strip()
+        others = [pin for pin in self._pins if pin.name != name]
+        free = sorted(set(range(len(PIN_COLOURS))) - {pin.slot for pin in others})
+        if not free:
+            raise OptionError(
+                f"Up to {len(PIN_COLOURS)} curves can be pinned. Unpin one of {listing(self.pins)}."
+            )
+        numbered = (f"Pin {number}" for number in itertools.count(1))
+        name = name or next(each for each in numbered if each not in self.pins)
+        self._set_pins([*others, Pin(name, free[0], view.session, view.choices)])
+
+    def unpin(self, name: str | None = None) -> None:
+        """Remove the pinned curves of that name, or else all of them."""
+        if name is not None and name not in self.pins:
+            raise OptionError(
+                f"Nothing is pinned as {name!r}. Pinned: {listing(self.pins) or 'none'}."
+            )
+        self._set_pins([pin for pin in self._pins if name not in (None, pin.name)])
 
     @property
     def chart(self) -> alt.VConcatChart:
@@ -139,11 +180,7 @@ class Explorer(widgets.VBox):
         if hasattr(self, "_worker"):
             self._worker.pause()
             self._worker.wait(5)
-            for child in (
-                *self.children,
-                *(each for row in self.children for each in getattr(row, "children", ())),
-                self._link,
-            ):
+            for child in (*_descendants(self), self._link):
                 child.close()
         super().close()
 
@@ -157,7 +194,8 @@ class Explorer(widgets.VBox):
         if (execution := current_execution()) is None:
             return
         if execution.is_watched:
-            self._still = display({"text/html": ""}, raw=True, display_id=True), None
+            words = export.still_words(self.formula, None, self._css_class)
+            self._still, self._in_still = display(words, raw=True, display_id=True), None
             self._worker.wake()
         else:
             self.wait()
@@ -193,9 +231,12 @@ class Explorer(widgets.VBox):
             level,
             controls.band.value,
             controls.sparsity.value,
+            self._pins,
         )
 
     def _loaded_view(self) -> View:
+        while self._to_load is not None and not self._closed:
+            self.wait(0.01)
         if (view := self._view()) is None:
             raise OptionError(f"The explorer has no model yet. {self._load_error}")
         return view
@@ -217,45 +258,69 @@ class Explorer(widgets.VBox):
         self._worker.wake()
         self._draw()
 
-    def _formula_changed(self, change: Any) -> None:
-        self._to_load = change["new"]
+    def _setup_changed(self, _: object) -> None:
+        self._to_load = self._controls.setup
         self._worker.wake()
 
+    def _point_clicked(self, _: object, message: Mapping[str, Any], __: object) -> None:
+        self.tau = message["tau"]
+
+    def _pin_clicked(self, _: object) -> None:
+        try:
+            self.pin(self._controls.pin_name.value)
+            self._controls.pin_name.value = ""
+        except OptionError as error:
+            self._pin_error = str(error)
+            self._draw()
+
+    def _set_pins(self, pins: Sequence[Pin]) -> None:
+        self._pins, self._pin_error = tuple(pins), ""
+        self._controls.show_pins(pins, self.unpin)
+        self._changed(None)
+
     def _jobs(self) -> Iterator[Job]:
-        if (model := self._to_load) is not None:
-            yield Job(("load", model), partial(self._load, model), is_urgent=True)
-        if view := self._view():
-            yield from (job for job in view.jobs() if job.key not in self._failures)
-            if self._still and self._still[1] != view:
-                yield Job(("still", view), partial(self._renew_still, view), delay=_SETTLED)
+        if (setup := self._to_load) is not None:
+            yield Job(("load", setup), partial(self._load, setup), is_urgent=True)
+        if (view := self._view()) is None:
+            return
+        shown = self._in_still
+        is_other_model = self._still and (shown is None or shown.session is not view.session)
+        for job in view.jobs():
+            if is_other_model and not job.is_urgent:  # The picture may be minutes away.
+                yield Job(("still", view), partial(self._renew_still, view, False))
+            yield job
+        if self._still and (shown != view or not self._still_is_picture):
+            yield Job(("still", view), partial(self._renew_still, view, True), delay=_SETTLED)
 
     def _next_job(self) -> Job | None:
         return None if self._closed else next(self._jobs(), None)
 
-    def _load(self, model: IVQR | str) -> None:
-        """Switch to another model, once it is known to fit."""
-        session = Session(
-            self._build(model) if isinstance(model, str) else model, self._fit_options
-        )
+    def _load(self, setup: Setup) -> None:
+        """Switch to another model or other options, once they are known to fit."""
+        fit_options = self._inputs.fit_options_for(setup)
+        session = Session(self._inputs.model(setup), fit_options, self._labels)
         if self._session is not None and (view := self._view(session)):
             session.add_point(view.tau, view.choices)
-        self._session, self._failures = session, {}
-        self._controls.offer(session.spec.endog_names)
+        self._session = session
+        self._controls.offer([(session.label(name), name) for name in session.spec.endog_names])
 
-    def _renew_still(self, view: View) -> None:
-        assert self._still is not None
-        if self._view() != view:
+    def _renew_still(self, view: View, is_picture: bool) -> None:
+        if self._still is None or self._view() != view:
             return
-        self._still = (handle := self._still[0]), view
-        handle.update(export.still(view, self._css_class), raw=True)
+        self._in_still, self._still_is_picture = view, is_picture
+        if is_picture:
+            bundle = export.still(view, self._css_class)
+        else:
+            bundle = export.still_words(view.session.model.formula, view, self._css_class)
+        self._still.update(bundle, raw=True)
+        # A page that was reloaded no longer follows that update, so page.js writes it there.
+        self._chart.send({"still": bundle, "marker": self._css_class})
 
     def _job_done(self, job: Job, error: Exception | None) -> None:
         if job.key[0] == "load":
             self._load_error = str(error or "")
             if self._to_load is job.key[1]:
                 self._to_load = None
-        elif error is not None and job.key[0] != "still":
-            self._failures[job.key] = str(error)
         following = self._next_job()
         is_filling = following is not None and following.is_fit and not job.is_urgent
         if not is_filling or time.monotonic() - self._drawn_at > _FRAME:
@@ -263,26 +328,21 @@ class Explorer(widgets.VBox):
 
     def _draw(self) -> None:
         with self._lock:
-            view, problems = self._view(), [self._load_error]
+            view = self._view()
             if self._closed:
                 return
-            lacking = list(view.jobs()) if view else []
-            for job in lacking:
-                if job.key in self._failures and job.is_urgent:
-                    problems.append(f"At tau = {self.tau:g}: {self._failures[job.key]}")
-                elif job.key in self._failures and not job.is_fit:
-                    problems.append(self._failures[job.key])
+            problems = [self._load_error, self._pin_error, *(view.problems() if view else ())]
             self._message.value = "".join(page.problem(text) for text in problems if text)
             self._message.layout.display = None if self._message.value else "none"
-            to_fit = {job.key for job in lacking if job.is_fit} - set(self._failures)
+            to_fit = {job.key for job in view.jobs() if job.is_fit} if view else set()
             self._controls.progress.value = len(self._taus) - len(to_fit)
             self._controls.progress.layout.visibility = None if to_fit else "hidden"
             if view and (point := view.nearest()):
                 self._controls.window.disabled = view.choices.density != "window"
                 self._headline.value = page.headline(view, point)
                 # Moving tau over fitted quantiles changes no mark, and the browser redraws less.
-                session = view.session
-                sizes = len(session.points), len(session.bands), len(session.sets)
+                sessions = [view.session, *(pin.session for pin in view.pins)]
+                sizes = [each.count for each in sessions]
                 drawn = (view._replace(tau=0.0), sizes)
                 if drawn != self._drawn:
                     self._drawn, rows = drawn, marks(view)
@@ -290,116 +350,11 @@ class Explorer(widgets.VBox):
                     self._chart.spec = chart.live_spec(view)
                 self._details.value = page.details(view, point)
                 self._chart.description = chart.description(view)
+                self._controls.code.value = page.code(script(view, self._inputs))
             self._drawn_at = time.monotonic()
 
 
-def _builder(
-    model: IVQR | str, data: Any, weights: Any, context: Mapping[str, Any], unconditional: bool
-) -> partial[IVQR]:
-    """What makes a model of an edited formula, from the same data, weights and names."""
-    context = dict(context)
-    structure: dict[str, Any] = {}
-    if isinstance(model, IVQR) and data is None and weights is None:
-        if unconditional and not model.unconditional:
-            raise OptionError(
-                "This model is for conditional effects. Pass unconditional=True where you build it."
-            )
-        source, unconditional = specification_of(model).source, model.unconditional
-        data, weights = source.data, source.weights
-        if weights is not None:
-            weights = pd.Series(weights, source.index, name=source.weights_name)
-        if source.encoder:
-            context |= source.encoder.outside_names()
-            structure = {"absorb": source.encoder.absorb, "censored": source.censored}
-    elif isinstance(model, str) and data is not None:
-        data = UserFrame(data)
-    else:
-        raise OptionError("Call explore(formula, data), or explore(model) with no data or weights.")
-    structure["unconditional"] = unconditional
-    return partial(IVQR.from_formula, data=data, weights=weights, context=context, **structure)
-
-
-# --------------------------------------------------------------------------------------------------
-# The explorer's stock ipywidgets, and their layout.
-
-_WINDOWS = [  # Half-widths in units of tau. The last is so wide that all weights are equal.
-    ("default", 0.0),
-    ("±0.2", 0.2),
-    ("±0.3", 0.3),
-    ("±0.5", 0.5),
-    ("±1", 1.0),
-    ("2SLS", 1e4),
-]
-_SIZES = [("10%", 0.1), ("5%", 0.05), ("1%", 0.01)]
-_BANDS: list[tuple[str, Band]] = [
-    ("Wald", "Wald"),
-    ("uniform", "uniform"),
-    ("weak-IV-robust", "robust"),
-]
-
-
-def _sized(width: str, **layout: str) -> dict[str, Any]:
-    return {
-        "layout": {"width": width, "margin": "0 12px 0 0", **layout},
-        "style": {"description_width": "initial"},
-    }
-
-
-def _labelled(taus: set[float]) -> list[tuple[str, float]]:
-    return [(f"{tau:g}", tau) for tau in sorted(taus)]
-
-
-class Controls:
-    def __init__(self, formula: str | None, tau: float, taus: list[float], density: str) -> None:
-        self.formula = widgets.Text(
-            formula or "",
-            description="Formula",
-            placeholder="This model was built from arrays.",
-            disabled=formula is None,
-            continuous_update=False,  # Half-typed code must not run.
-            **_sized("auto"),
-        )
-        hundredths = [n / 100 for n in range(1, 100) if taus[0] <= n / 100 <= taus[-1]]
-        # A FloatSlider answers its first drawing with a rounded value, which undoes later code.
-        self.slider = widgets.SelectionSlider(
-            options=_labelled({*hundredths, *taus, tau}),
-            value=tau,
-            description="Quantile τ",
-            **_sized("auto", flex="1 1 260px"),
-        )
-        self.progress = widgets.IntProgress(
-            max=len(taus), tooltip="Fitting the remaining quantiles", **_sized("60px")
-        )
-        self.window = widgets.SelectionSlider(
-            options=_WINDOWS, description="Window", **_sized("220px")
-        )
-        self.density = widgets.Dropdown(
-            options=get_args(DensityName), value=density, description="Weights", **_sized("150px")
-        )
-        self.size = widgets.Dropdown(
-            options=_SIZES, value=0.05, description="Significance", **_sized("145px")
-        )
-        self.endog = widgets.Dropdown(description="Endogenous", **_sized("200px", display="none"))
-        self.sparsity = widgets.Checkbox(
-            description="Sparsity curve", indent=False, **_sized("auto")
-        )
-        self.band = widgets.Dropdown(options=_BANDS, description="Band", **_sized("175px"))
-        self.settings = [self.endog, self.band, self.size, self.density, self.window, self.sparsity]
-        self.slider_row = widgets.HBox([self.slider, self.progress])
-        self.settings_row = widgets.HBox(
-            self.settings, layout={"flex_flow": "row wrap", "margin": "4px 0 10px 0"}
-        )
-
-    @property
-    def positions(self) -> list[float]:
-        return [tau for _, tau in self.slider.options]
-
-    def add_position(self, tau: float) -> None:
-        """It sends the slider to its start."""
-        self.slider.options = _labelled({*self.positions, tau})
-
-    def offer(self, endogenous: list[str]) -> None:
-        if list(self.endog.options) != endogenous:
-            self.endog.options = endogenous
-            self.endog.value = endogenous[0]
-        self.endog.layout.display = None if len(endogenous) > 1 else "none"
+def _descendants(widget: widgets.Widget) -> Iterator[widgets.Widget]:
+    for child in getattr(widget, "children", ()):
+        yield from _descendants(child)
+        yield child

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import base64
 import html
+import itertools
 import json
 import math
 import textwrap
@@ -13,11 +14,12 @@ from typing import NamedTuple
 import vl_convert
 
 from ..results.plots import GREY, INK
-from ..tables.cells import with_tau
+from ..tables.html import escaped
 from ..tables.summary import Table
 from .chart import NEAREST, WIDTH, Spec, description, limits, marks, only, plots, top_level
-from .page import answer, basis, estimates_table, means_table, remarks, warning_lines
-from .session import Point, View
+from .page import answer, basis, estimates_table, means_table, pin_lines, remarks, warning_lines
+from .session import Point
+from .view import View
 
 _PAGE = """<!DOCTYPE html>
 <html lang="en">
@@ -55,24 +57,41 @@ def contents(view: View, suffix: str) -> bytes:
 
 
 def still(view: View, css_class: str) -> dict[str, str]:
-    """A display bundle. Its HTML has a class, so that a live explorer can hide it."""
+    """A display bundle with a picture of the view, for the saved notebook."""
     png = base64.b64encode(contents(view, ".png")).decode()
     attributes = f'class="{css_class}" alt="{html.escape(description(view))}" width="860"'
-    # In a reopened notebook the widget above it has no kernel, and would show only an error.
-    dead_widget = f".jp-OutputArea-child:has(+ * .{css_class}):not(:has(.ivqr-explorer))"
+    image = f'<img {attributes} src="data:image/png;base64,{png}">'
     return {
-        "text/html": f"<style>{dead_widget} {{display: none}}</style>"
-        f'<img {attributes} src="data:image/png;base64,{png}">',
+        "text/html": _hiding_error(css_class) + image,
         "image/png": png,
         "text/plain": description(view),
     }
+
+
+def still_words(formula: str | None, view: View | None, css_class: str) -> dict[str, str]:
+    """What a notebook keeps if it is saved before the picture is ready."""
+    words = f"The explorer{f' of {formula}' if formula else ''} was saved before its curves were "
+    words += "complete. Run the cell to see them."
+    if view is not None and (point := view.nearest()) is not None:
+        words += f" {answer(view, point)}"
+    paragraph = f'<p class="{css_class}">{escaped(words)}</p>'
+    return {"text/html": _hiding_error(css_class) + paragraph, "text/plain": words}
+
+
+def _hiding_error(css_class: str) -> str:
+    """In a reopened notebook the widget has no kernel, and would show only an error.
+
+    A live explorer instead hides whatever has the `css_class`.
+    """
+    dead_widget = f".jp-OutputArea-child:has(+ * .{css_class}):not(:has(.ivqr-explorer))"
+    return f"<style>{dead_widget} {{display: none}}</style>"
 
 
 # --------------------------------------------------------------------------------------------------
 # The whole view as one Vega-Lite specification, with its words and tables, for exports.
 
 _LINE_WIDTH, _BOLD_WIDTH = 135, 105  # Characters that fit across the two plots.
-_LINE_HEIGHT, _CHARACTER, _COLUMN = 17, 7, 80  # Pixels, for 12-pixel type.
+_LINE_HEIGHT, _CHARACTER, _GAP = 17, 7, 12  # Pixels, for 12-pixel type.
 
 
 class _Text(NamedTuple):
@@ -91,6 +110,9 @@ def still_spec(view: View, with_slider: bool = False) -> Spec:
     points = view.points() if with_slider or nearest is None else [nearest]
     for job in view.extras([point.tau for point in points]):
         job.run()
+    for own, point in itertools.product(map(view.of, view.pins), points):
+        if own.point(point.tau) is None:
+            own.fitting(point.tau).run()
     above = {point.tau: list(_headline(view, point)) for point in points}
     below = {point.tau: list(_details(view, point)) for point in points}
     header = _block("above", above)
@@ -108,17 +130,19 @@ def still_spec(view: View, with_slider: bool = False) -> Spec:
 def _headline(view: View, point: Point) -> Iterator[Line]:
     for text in textwrap.wrap(answer(view, point), _BOLD_WIDTH):
         yield [_Text(text, is_bold=True)]
-    yield from _wrapped(basis(view, point))
+    for paragraph in (basis(view, point), *view.problems()):
+        yield from _wrapped(paragraph)
 
 
 def _details(view: View, point: Point) -> Iterator[Line]:
-    for warning in warning_lines(point):
+    for warning in warning_lines(view, point):
         yield from _wrapped(f"Warning: {warning}")
         yield []
     for table in (estimates_table(view, point), means_table(view, point)):
         yield from _tabulated(table)
         yield []
-    yield from _wrapped(" ".join(remarks(view, point)))
+    for paragraph in (*pin_lines(view, point.tau), " ".join(remarks(view, point))):
+        yield from _wrapped(paragraph)
 
 
 def _wrapped(paragraph: str) -> list[Line]:
@@ -126,10 +150,10 @@ def _wrapped(paragraph: str) -> list[Line]:
 
 
 def _tabulated(table: Table) -> Iterator[Line]:
-    header, *rows = table.data
-    start = _CHARACTER * max(len(row[0]) for row in [header, *rows])
-    for at, (name, *cells) in enumerate([list(map(with_tau, header)), *rows]):
-        ends = range(start + _COLUMN, start + _COLUMN * (len(cells) + 1), _COLUMN)
+    rows = [[cell.text() for cell in row] for row in table]
+    widths = (_CHARACTER * max(map(len, column)) + _GAP for column in zip(*rows, strict=True))
+    _, *ends = itertools.accumulate(widths)
+    for at, (name, *cells) in enumerate(rows):
         line = [_Text(cell, end, "right") for cell, end in zip(cells, ends, strict=True)]
         yield [each._replace(is_bold=at == 0) for each in [_Text(name), *line]]
 

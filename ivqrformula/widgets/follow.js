@@ -1,9 +1,12 @@
 // Runs inside Altair's JupyterChart. It feeds the view from the widget's model in the browser, so
 // the marker follows the slider even while the kernel is busy.
 async function embedAndFollow(model, el, spec, options) {
-  const api = await vegaEmbed(el, spec, options);
+  const api = await vegaEmbed(el, spec, { ...options, patch: withColumnsSignal });
   const view = api.view;
-  const AXES = 130, NARROWEST = 180, WIDEST = 600; // Pixels.
+  const AXIS = 65, STACK_BELOW = 720, NARROWEST = 180, WIDEST = 600; // Pixels.
+  view.addEventListener("click", (_, item) => {
+    if (item?.mark.marktype === "symbol" && item.datum.tau) model.send({ tau: item.datum.tau });
+  });
   const updates = {
     tau: () => view.signal("tau", model.get("positions")[model.get("position")]),
     picture: () => {
@@ -12,7 +15,10 @@ async function embedAndFollow(model, el, spec, options) {
       for (const [name, value] of Object.entries(limits)) view.signal(name, value);
     },
     width: () => {
-      const width = Math.min(WIDEST, Math.max(NARROWEST, (el.clientWidth - AXES) / 2));
+      tendPage(model, el); // By now the chart is on the page.
+      const columns = el.clientWidth < STACK_BELOW ? 1 : 2;
+      const width = Math.min(WIDEST, Math.max(NARROWEST, el.clientWidth / columns - AXIS));
+      view.signal("columns", columns);
       view.signal("childWidth", width); // Vega-Lite's name for the width that the panels share.
     },
   };
@@ -54,4 +60,11 @@ async function embedAndFollow(model, el, spec, options) {
     api.finalize();
   }
   return { ...api, finalize };
+}
+
+// Vega-Lite fixes the plots side by side, but Vega can stack them when a signal says so.
+function withColumnsSignal(spec) {
+  spec.signals.push({ name: "columns", value: 2 });
+  spec.layout.columns = { signal: "columns" };
+  return spec;
 }

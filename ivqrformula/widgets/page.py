@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import math
 
-from ..errors import listing, percent
-from ..results.summaries import HUGE_F, kind_lines
-from ..tables.cells import Entry, Name, Number
+from ..errors import fixed, listing, percent
+from ..results.summaries import HUGE_F, absorbed_lines, kind_lines
+from ..tables.cells import Entry, Name, Number, Style, Text
 from ..tables.html import escaped
 from ..tables.summary import Table, without_code
-from .session import Point, View
+from .session import Point, TermResult
+from .view import Band, Interval, View
 
 _LONG_FORMULA = 80  # Characters. More may not fit the box, so it is repeated in full.
 
@@ -24,70 +25,125 @@ def answer(view: View, point: Point) -> str:
 
 
 def basis(view: View, point: Point) -> str:
-    """The weak-IV-robust confidence interval, the sample size and the kind of standard errors."""
+    """The interval that the headline lacks, the sample size and the kind of standard errors."""
+    return f"{_other_interval(view, point)}The fit uses {_sample(point)}."
+
+
+def _sample(point: Point) -> str:
     model = point.fit.model
     errors = f"{point.fit.cov_name} standard errors"
     if model.cluster_counts:
         errors += f" ({model.clusters} clusters)"
-    sample = f"{model.nobs:,} {'weighted ' * model.is_weighted}observations"
-    return f"{_robust_set(view, point)}The fit uses {sample} and {errors}."
+    return f"{model.nobs:,} {'weighted ' * model.is_weighted}observations and {errors}"
 
 
-def warning_lines(point: Point) -> list[str]:
-    return [without_code(note) for note in point.warnings]
+def warning_lines(view: View, point: Point) -> list[str]:
+    lines = [without_code(note) for note in point.warnings]
+    if point.failure:
+        advice = f" {point.failure}" if point.fit.has_std_errors else ""  # Or no weights can help.
+        lines.append(f"The first stage with {point.stage.density} weights failed here.{advice}")
+    for pin in view.pins:
+        if (own := view.of(pin).point(point.tau)) is not None and own.warnings:
+            briefs = dict.fromkeys(without_code(note.brief) for note in own.warnings)
+            lines.append(f"{pin.name}: {' '.join(briefs)}")
+    return lines
 
 
 def remarks(view: View, point: Point) -> list[str]:
-    lines = [
-        "The first stage weights each observation by the density of the error term at this "
-        f"quantile. Its effective sample size is {point.stage.effective_nobs:,.0f} observations."
-    ]
-    if point.stage.f_statistic < HUGE_F:
-        lines.append(f"The first-stage F statistic is {point.stage.f_statistic:,.1f}.")
-    if view.session.shows_tests:
+    model, label, lines = point.fit.model, view.session.label, []
+    if _has_stage(point):
+        lines.append(
+            f"The first stage uses {_weights(view, point)}. Its effective sample size is "
+            f"{point.stage.effective_nobs:,.0f} observations."
+        )
+    if view.shows_tests:
         lines.append("Joint tests are shown as F statistics (Wald statistic / restrictions).")
+    if view.uniform_critical_values:
+        lines.append("The table's p-values are for this quantile alone, unlike the uniform band.")
     if (found := view.robust_set(point.tau)) is not None:
         claim = (
             "The weak-IV-robust confidence interval is valid under weak instruments, and is based "
             f"on the {found.statistic} test."
         )
         lines += [claim, found.assumption]
-    lines += kind_lines([point.fit.model])
+    absorbed = {label(name): levels for name, levels in model.absorbed.items()}
+    controls = model.partialled_out and list(map(label, model.partialled_out))
+    lines += kind_lines([model])
+    lines += absorbed_lines(model._replace(absorbed=absorbed, partialled_out=controls))
     lines += map(without_code, point.remarks)
     if len(formula := view.session.model.formula or "") > _LONG_FORMULA:
-        lines.append(f"Model: {formula}")
+        lines.append(f"Model: {formula}.")
     return list(filter(None, lines))
+
+
+def pin_lines(view: View, tau: float) -> list[str]:
+    """What each pin is."""
+    lines = []
+    for pin in view.pins:
+        own = view.of(pin)
+        if (point := own.point(tau) or own.nearest()) is not None:
+            model = point.fit.model
+            weights = "a widened window" if pin.choices.width else f"{pin.choices.density} weights"
+            lines.append(
+                f"{pin.name}: {model.effect_kind} effects in {model.formula or 'your model'}, with "
+                f"{_sample(point)}. Its first stage uses {weights}."
+            )
+    return lines
+
+
+def _has_stage(point: Point) -> bool:
+    return point.fit.has_std_errors and not point.failure
+
+
+def _weights(view: View, point: Point) -> str:
+    density, width = point.stage.density, point.stage.bandwidth or 0
+    if density == "sparsity":
+        return f"sparsity weights, from the fits at τ ± {width:.2g}"
+    if density == "kernel":
+        return f"kernel weights on the residuals, with a bandwidth of {width:.3g}"
+    if width > 1:
+        return "a window so wide that all observations have the same weight, as in 2SLS"
+    widened = "a widened" if view.choices.width else "the default"
+    return f"{widened} window, which weights the residuals whose ranks are within {width:.2g} of τ"
 
 
 def _effect(view: View, point: Point) -> str:
     effect, subject = point.effect, f"{view.effect_title} at τ = {point.tau:g}"
     if math.isnan(effect.value):
         return f"{subject}: no estimate."
-    margin = point.fit.estimates.critical_value(view.level) * effect.error
-    ends = effect.value - margin, effect.value + margin
-    value, lower, upper = effect.spell(view.mean.effect, effect.value, *ends)
-    if math.isnan(margin):
-        return f"{subject}: {value} (no standard error)."
-    return f"{subject}: {value} ({percent(view.level)} CI {lower} to {upper})."
+    if not point.fit.has_std_errors:
+        return f"{subject}: not identified."
+    (value,), found = effect.spell(view.mean.effect, effect.value), view.interval(point)
+    return f"{subject}: {value} ({percent(view.level)} {found.name} {_ends(view, point, found)})."
+
+
+def _ends(view: View, point: Point, found: Interval) -> str:
+    lower, upper = point.effect.spell(view.mean.effect, found.lower, found.upper)
+    return f"{lower} to {upper}" if lower else "empty"
 
 
 def _first_stage(view: View, point: Point) -> str:
-    size = 1 - view.level
-    pvalues = {name: each.pvalue for name, each in point.terms.items()}
-    if point.stage_warnings or any(map(math.isnan, pvalues.values())):
+    if not _has_stage(point):
+        return "There is no first-stage test at this quantile."
+    if point.stage_warnings or any(math.isnan(each.pvalue) for each in point.terms.values()):
         return "The first-stage tests are not reliable at this quantile."
-    strong = [name for name, pvalue in pvalues.items() if pvalue < size]
-    weak = [name for name in pvalues if name not in strong]
-    claim = f"significant at {percent(size)}"
+    strong = [name for name in point.terms if view.interval(point, name).is_significant]
+    weak = [name for name in point.terms if name not in strong]
+    claim = f"significant at {percent(1 - view.level)}"
 
     def subject(names: list[str]) -> str:
-        if len(names) > 1:
-            return f"{listing(names[:-1])} and {names[-1]} are"
+        *firsts, last = map(view.session.label, names)
+        if firsts:
+            return f"{listing(firsts)} and {last} are"
         is_term = names[0] in view.session.spec.instrument_terms
-        return f"{names[0]} is" if is_term else "the instruments are jointly"
+        return f"{last} is" if is_term else "the instruments are jointly"
 
+    if view.uniform_critical_values:
+        claim += " under the uniform band"
     if view.choices.density == "sparsity":
         claim += " with sparsity weights, which mix all quantiles"
+    elif view.choices.density == "kernel":
+        claim += " with kernel weights"
     elif view.choices.width:
         claim += " in a widened window"
     if not strong:
@@ -98,35 +154,68 @@ def _first_stage(view: View, point: Point) -> str:
     return f"In the first stage, {subject(strong)} {claim}{exception}."
 
 
-def _robust_set(view: View, point: Point) -> str:
+def _other_interval(view: View, point: Point) -> str:
     if not point.fit.has_robust_set:
         return ""
-    found, title = view.robust_set(point.tau), f"{percent(view.level)} weak-IV-robust CI"
-    if found is None or found.is_empty:
-        return f"{title}: {'being computed.' if found is None else 'empty.'} "
-    lower, upper = point.effect.spell(view.mean.effect, *found.hull)
-    caveat = ", not bias-corrected" * point.fit.is_bias_corrected
-    return f"{title}: {lower} to {upper}{caveat}. "
+    title = f"{percent(view.level)} weak-IV-robust CI"
+    if view.robust_set(point.tau) is None:
+        return f"{title}: {'being computed' if view.is_being_computed(point.tau) else 'failed'}. "
+    caveat = " The weak-IV-robust CI is not bias-corrected." * point.fit.is_bias_corrected
+    other: Band = "Wald" if view.band == "robust" else "robust"
+    title = f"Usual {percent(view.level)} CI" if other == "Wald" else title
+    return f"{title}: {_ends(view, point, view._replace(band=other).interval(point))}.{caveat} "
 
 
 # --------------------------------------------------------------------------------------------------
 # The explorer's two tables for one quantile.
 
 _MOST_MEANS = 6  # Variables in the table of means. More would push the notes off the screen.
+_EFFECT = "Effect of {}"
 
 
 def estimates_table(view: View, point: Point) -> Table:
-    """Both stages, beside 2SLS."""
-    readings = [(Name(view.endog, "Effect of {}"), point.effect, view.mean.effect)]
+    """Both stages, beside 2SLS and a column for each pin."""
+    own, mean = _readings(view, point), _readings(view, view.mean)
+    pinned = [view.of(pin).point(point.tau) for pin in view.pins]
+    others = [_readings(view.of(pin), each) for pin, each in zip(view.pins, pinned, strict=True)]
+    names = dict.fromkeys(name for each in (mean, *others) for name in each)
+    rows: list[list[Entry]] = []
+    for name in sorted(names, key=lambda name: name.phrase != _EFFECT):
+        row: list[Entry] = [name]
+        for readings in (own, mean):
+            row += readings[name].numbers(name) if name in readings else ["", "", ""]
+        rows.append(row + [_pin_cell(each.get(name), mean.get(name)) for each in others])
+    strength, of_mean, *of_pins = map(_strength, (point, view.mean, *pinned))
+    rows.append(["First-stage F", strength, "", "", of_mean, "", "", *of_pins])
+    statistics: list[Entry] = ["Std. Err.", "P-value"]
+    header: list[Entry] = ["", f"tau = {point.tau:g}", *statistics, "2SLS", *statistics]
+    header += [Text(pin.name) for pin in view.pins]
+    return Table(rows, header, style=Style(labels=view.session.labels))
+
+
+def _readings(view: View, point: Point | None) -> dict[Name, TermResult]:
+    """Like the plots, the table leaves out a quantile that is not identified."""
+    if point is None or not point.fit.has_std_errors:
+        return {}
+    readings = {Name(view.endog, _EFFECT): point.effect}
     for term, reading in point.terms.items():
         is_joint = len(view.session.terms[term]) > 1
-        name = Name(term, "First stage: {}, joint test" if is_joint else "First stage: {}")
-        readings.append((name, reading, view.mean.terms[term]))
-    rows: list[list[Entry]] = [
-        [name, *reading.numbers(name), *mean.numbers(name)] for name, reading, mean in readings
-    ]
-    statistics: list[Entry] = ["Std. Err.", "P-value"]
-    return Table(rows, ["", f"tau = {point.tau:g}", *statistics, "2SLS", *statistics])
+        readings[Name(term, "First stage: {}, joint test" if is_joint else "First stage: {}")] = (
+            reading
+        )
+    return readings
+
+
+def _pin_cell(reading: TermResult | None, mean: TermResult | None) -> str:
+    """The estimate, with its standard error in parentheses."""
+    if reading is None or math.isnan(reading.value):
+        return fixed(reading.statistic(), 2) if reading else ""
+    value, error = reading.spell(mean or reading, reading.value, reading.error)
+    return f"{value} ({error})".removesuffix(" ()").replace("−", "-")
+
+
+def _strength(point: Point | None) -> str:
+    return f"{point.stage.f_statistic:,.1f}" if point and point.stage.f_statistic < HUGE_F else ""
 
 
 def means_table(view: View, point: Point) -> Table:
@@ -139,7 +228,8 @@ def means_table(view: View, point: Point) -> Table:
         if means is not None:
             row[1:] = [Number(value, name) for value in means.loc[name]]
         rows.append(row)
-    return Table(rows, ["Who is at this quantile", "Mean at tau", "Overall"])
+    header: list[Entry] = ["Who is at this quantile", "Mean at tau", "Overall"]
+    return Table(rows, header, style=Style(labels=view.session.labels))
 
 
 # --------------------------------------------------------------------------------------------------
@@ -149,33 +239,54 @@ STYLE = """<style>
 .ivqr-explorer .widget-html-content {line-height: 1.35; overflow-wrap: anywhere; min-width: 0}
 .ivqr-explorer table {border-collapse: collapse; margin: 0 !important}
 .ivqr-explorer td, .ivqr-explorer th {padding: 1px 0 1px 14px !important; font-weight: normal}
-.ivqr-explorer tr > :first-child {padding-left: 0 !important}
+.ivqr-explorer tr > :first-child {padding-left: 0 !important; white-space: nowrap}
 .ivqr-explorer thead {border-bottom: 1px solid #999}
 .ivqr-explorer .ivqr-answer {font-size: 115%}
 .ivqr-explorer .ivqr-tables {display: flex; flex-wrap: wrap; align-items: start; gap: 8px 40px}
 .ivqr-explorer .ivqr-warning {border-left: 4px solid #D55E00; padding-left: 6px; margin-bottom: 6px}
 .ivqr-explorer .ivqr-small {font-size: 90%; opacity: 0.8; margin: 6px 0}
 .ivqr-explorer .ivqr-chart {color: var(--jp-ui-font-color1, inherit)}
+.ivqr-explorer .ivqr-tables table {display: block; max-width: 100%; overflow-x: auto}
+.ivqr-explorer .ivqr-chart .mark-symbol.role-mark path {cursor: pointer}
+.ivqr-explorer .jupyter-widget-Collapse-header {padding: 1px 6px; font-weight: normal}
+.ivqr-explorer .jupyter-widget-Collapse-contents {padding: 6px}
+.ivqr-explorer pre {margin: 0 0 6px; line-height: 1.35; white-space: pre-wrap; user-select: all}
+.ivqr-explorer .ivqr-dead {display: none}
+.ivqr-explorer.ivqr-is-dead .ivqr-dead {display: block}
+.ivqr-explorer.ivqr-is-dead > :not(:has(.ivqr-dead)) {opacity: 0.4; pointer-events: none}
 </style>"""
+DEAD = (
+    '<div class="ivqr-warning ivqr-dead">The kernel was restarted or shut down, so this explorer '
+    "no longer responds. Run its cell again.</div>"
+)
 
 
 def headline(view: View, point: Point) -> str:
     sentence = f'<b class="ivqr-answer">{escaped(answer(view, point))}</b>'
     below = escaped(basis(view, point))
-    if point.tau != view.tau:
+    if view.failure(view.tau):
+        below = f"<i>The nearest fit is shown, because the fit at τ = {view.tau:g} failed.</i>"
+    elif point.tau != view.tau:
         below = f"<i>The nearest finished fit is shown while τ = {view.tau:g} is estimated.</i>"
     return f"{sentence}<div>{below}</div>"
 
 
 def details(view: View, point: Point) -> str:
     """The warnings, the tables and the remarks."""
-    warnings = [f'<div class="ivqr-warning">{escaped(each)}</div>' for each in warning_lines(point)]
+    warnings = [
+        f'<div class="ivqr-warning">{escaped(each)}</div>' for each in warning_lines(view, point)
+    ]
     tables = estimates_table(view, point).as_html() + means_table(view, point).as_html()
-    small = escaped(" ".join(remarks(view, point)))
+    small = [*pin_lines(view, point.tau), " ".join(remarks(view, point))]
     return (
         f'{"".join(warnings)}<div class="ivqr-tables">{tables}</div>'
-        f'<div class="ivqr-small">{small}</div>'
+        f'<div class="ivqr-small">{"<br>".join(map(escaped, small))}</div>'
     )
+
+
+def code(script: str) -> str:
+    button = '<button class="ivqr-copy jupyter-button">Copy</button>'
+    return f'<pre class="tex2jax_ignore mathjax_ignore">{escaped(script)}</pre>{button}'
 
 
 def problem(message: str) -> str:

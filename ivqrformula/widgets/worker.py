@@ -13,7 +13,7 @@ from IPython import get_ipython
 
 from ..errors import WARNINGS_ARE_SHOWN_AS_NOTES
 from ..parallel import Cancelled, checkpoint, limited
-from .session import Job
+from .view import Job
 
 _PATIENCE = 0.05  # Seconds. A job that is nearly done is not worth throwing away.
 _WORKERS: weakref.WeakSet[Worker] = weakref.WeakSet()

@@ -31,8 +31,13 @@ def offline_page(width=1280, height=720):
             troubles.append(route.request.url)
             route.abort()
 
+        def answer(dialog):
+            if dialog.type != "beforeunload":  # That one only asks whether to leave the page.
+                troubles.append(dialog.message)
+            dialog.accept()
+
         page.route(lambda url: url.startswith("http") and "//127.0.0.1:" not in url, refuse)
-        page.on("dialog", lambda dialog: (troubles.append(dialog.message), dialog.dismiss()))
+        page.on("dialog", answer)
         yield page, troubles
         browser.close()
 

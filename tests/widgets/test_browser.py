@@ -13,6 +13,7 @@ from ivqrformula import explore
 pytestmark = pytest.mark.skipif(
     lab.BROWSER is None, reason="No Chromium on PATH or in $CHROMIUM: no browser test ran."
 )
+SHORTER = "lwage ~ exp + [educ ~ nearc4]"
 BUSY = "import pathlib, time\nwhile not pathlib.Path('stop').exists(): time.sleep(0.05)"
 INK = "svg => getComputedStyle(svg.querySelector('.role-axis-label text')).fill"
 # One step inside the page, as a redraw replaces the chart between two calls from here.
@@ -25,7 +26,7 @@ DARK_AND_NARROW = f"""box => {{
 }}"""
 
 
-def test_the_explorer_in_jupyterlab(tmp_path, example):
+def test_the_explorer_in_jupyterlab(tmp_path, example, card):
     cell = f'{lab.IMPORTS}explore("{EXAMPLE}", load_card())'
     with lab.notebook_url(tmp_path, cell, BUSY) as url, lab.offline_page() as (page, troubles):
         lab.open_notebook(page, url)
@@ -63,13 +64,37 @@ def test_the_explorer_in_jupyterlab(tmp_path, example):
         expect(still).to_have_count(1)
         expect(still).to_be_hidden()
 
+        handle = ui.get_by_role("slider", name="Quantile τ")
+        expect(handle).to_have_attribute("aria-valuetext", "0.25")
+        ui.get_by_label("Band").press("r")
+        expect(page.locator(".jp-RawCell")).to_have_count(0)
+
         lab.run_cell(page, 1)  # The marker needs no kernel.
         ui.locator(".noUi-handle").first.press("ArrowRight")
         expect(svg).to_contain_text("τ = 0.26")
         (tmp_path / "stop").touch()
         expect(ui).to_contain_text("at τ = 0.26:")
 
-        ui.locator("input[type=text]").fill("lwage ~ exp + [educ ~ nearc9]")
+        svg.locator(".mark-symbol.role-mark path").first.click(force=True)
+        expect(ui).to_contain_text("at τ = 0.05:")
+        expect(handle).to_have_attribute("aria-valuetext", "0.05")
+
+        ui.get_by_label("Name").fill("<b>Both</b>")
+        ui.get_by_role("button", name="Pin").click()
+        ui.get_by_label("Formula").fill(SHORTER)
+        page.keyboard.press("Enter")
+        expect(svg).to_contain_text("<b>Both</b>: nearc2")
+        expect(ui.get_by_role("columnheader", name="<b>Both</b>")).to_have_count(1)
+        ui.get_by_text("Code", exact=True).click()
+        expect(ui.locator("pre")).to_contain_text(SHORTER)
+        page.context.grant_permissions(["clipboard-read", "clipboard-write"])
+        ui.get_by_role("button", name="Copy").click()
+        names = {"data": card}
+        exec(page.evaluate("navigator.clipboard.readText()"), names)
+        expect(ui).to_contain_text(f"at τ = 0.05: {names['res'].params.educ:.3f}")
+        assert names["mod"].formula == SHORTER
+
+        ui.get_by_label("Formula").fill("lwage ~ exp + [educ ~ nearc9]")
         page.keyboard.press("Enter")
         expect(ui.get_by_role("alert")).to_contain_text("no column 'nearc9'")
 
@@ -79,28 +104,51 @@ def test_the_explorer_in_jupyterlab(tmp_path, example):
         lab.command(page, "application:toggle-left-area")
         page.wait_for_function(DARK_AND_NARROW, arg=ui.element_handle(), timeout=20_000)
         assert ui.evaluate("box => box.scrollWidth <= box.clientWidth")
+        first, second = (each.bounding_box() for each in svg.locator(".role-title-text").all())
+        assert second["y"] > first["y"] + 200  # The plots are stacked.
         assert not troubles
 
 
-def test_run_all_keeps_a_tau_set_in_code_and_a_reopened_notebook_shows_no_error(tmp_path):
-    first = f'{lab.IMPORTS}ui = explore("{EXAMPLE}", load_card(), tau=0.25)\nui'
-    cells = first, "ui.tau = 0.75\nui.wait()"
+def saved_notebook(page, path, awaited):
+    """Save until the file holds those words."""
+    for _ in range(200):
+        lab.command(page, "docmanager:save")
+        page.wait_for_timeout(300)
+        if awaited in (saved := path.read_text("utf-8")):
+            return saved
+    raise AssertionError(f"The saved notebook never held {awaited!r}.")
+
+
+def test_a_notebook_keeps_the_view_through_saves_reloads_and_restarts(tmp_path):
+    first = f'{lab.IMPORTS}ui = explore("{EXAMPLE}", load_card(), tau=0.25, taus=[0.25, 0.75])\nui'
+    cells, path = (first, "ui.tau = 0.75\nui.wait()"), tmp_path / "explorer.ipynb"
     with lab.notebook_url(tmp_path, *cells) as url, lab.offline_page() as (page, _):
         lab.open_notebook(page, url)
         lab.command(page, "notebook:run-all-cells")
+        expect(page.locator("[class^=ivqr-still]")).to_have_count(1)
+        early = saved_notebook(page, path, "ivqr-still")  # As a rule, before any picture.
         ui, still = lab.filled_explorer(page), page.locator("img[class^=ivqr-still]")
         expect(still).to_have_attribute("alt", re.compile("at τ = 0.75:"))
         expect(ui).to_contain_text("at τ = 0.75:")
         expect(ui.locator(".widget-readout").first).to_have_text("0.75")
+        saved_notebook(page, path, "image/png")
 
-        lab.command(page, "docmanager:save")
-        while "ivqr-still" not in (saved := (tmp_path / "explorer.ipynb").read_text("utf-8")):
-            page.wait_for_timeout(100)
-        (tmp_path / "reopened.ipynb").write_text(saved, "utf-8")
-        lab.command(page, "docmanager:open", path="reopened.ipynb")
-        expect(page.get_by_text("model not found")).to_have_count(1)
-        expect(page.get_by_text("model not found")).to_be_hidden()
-        expect(still.last).to_have_count(1)
+        lab.open_notebook(page, url)
+        lab.filled_explorer(page).get_by_role("slider", name="Quantile τ").press("ArrowLeft")
+        late = saved_notebook(page, path, "at τ = 0.74:")
+        assert "at τ = 0.75:" not in late
+
+        expect(ui.get_by_text("no longer responds")).to_be_hidden()
+        page.evaluate("window.jupyterapp.shell.currentWidget.sessionContext.restartKernel()")
+        expect(ui.get_by_text("no longer responds")).to_be_visible()
+
+        for number, text in enumerate((early, late)):
+            page.evaluate("window.jupyterapp.shell.currentWidget.dispose()")
+            (tmp_path / f"reopened{number}.ipynb").write_text(text, "utf-8")
+            lab.command(page, "docmanager:open", path=f"reopened{number}.ipynb")
+            expect(page.get_by_text("model not found")).to_have_count(1)
+            expect(page.get_by_text("model not found")).to_be_hidden()
+            expect(page.locator("[class^=ivqr-still]")).to_be_visible()
 
 
 def test_the_saved_page_works_offline_and_keeps_names_as_text(tmp_path, data):
