@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from decimal import Decimal
 from typing import Any, NamedTuple
 
@@ -792,6 +792,18 @@ def fit_notes(fit: Fit, labels: Labels) -> list[Note]:
 def weakness_notes(stage: FirstStage, labels: Labels) -> list[Note]:
     """The warning on weak instruments, by this first stage's F."""
     return _run([weak], stage, labels)
+
+
+def least_squares_notes(f_statistic: float, cluster_counts: Sequence[int]) -> list[Note]:
+    """The two warnings that apply to 2SLS and OLS as they do to a quantile."""
+    found = []
+    if cluster_counts and min(cluster_counts) < _FEW_CLUSTERS:
+        found.append(few_clusters.note(few_clusters.brief))
+    if f_statistic < _WEAK_F:
+        brief = "The instruments are weak in the least-squares first stage."
+        text = f"{brief} Its F statistic is below {_WEAK_F:g}, so the 2SLS estimates can mislead."
+        found.append(Note(text, weak.code, is_doubt=True, brief=brief))
+    return found
 
 
 def exogeneity_test_notes(fit: Fit, labels: Labels) -> list[Note]:

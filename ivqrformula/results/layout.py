@@ -12,6 +12,7 @@ import pandas as pd
 
 from ..errors import percent
 from ..notes import Note
+from ..tables import names
 from ..tables.cells import ABSENT, Entry, Marked, Name, Number, Text
 from ..tables.summary import Summary, Table
 from .state import FitState, StageState
@@ -30,6 +31,7 @@ from .summaries import (
 
 _STATISTICS = ["estimate", "std_error", "pvalue"]
 _SECOND_STAGE, _ESTIMATES = Name("", "Second stage"), Name("", "Estimates")
+_LEAST_SQUARES = "Least squares"
 Row = list[Entry]
 
 
@@ -78,7 +80,7 @@ def paper_table(
         if panel.title or len(panels) > 1:
             rows.append([Text(panel.title, is_panel_title=True)])
         rows += _coefficient_rows(panel, shown)
-        lower = _interval_rows(panel)
+        lower = _interval_rows(panel, shown, labels or {})
         lower += [[row[0], *row[own]] for row in strength if any(row[own])]
         lower += [[row[0], *row[own]] for row in facts if row not in shared and any(row[own])]
         if len(panels) > 1 and any(letters := ["", *marks][own]):
@@ -94,13 +96,14 @@ def paper_table(
     layout.title = Name(outcomes.pop(), "Estimates for {}") if len(outcomes) == 1 else "Estimates"
     if any(groups := [each.group for each in panels[0].columns]):
         layout.groups = [Name(name) for name in ["", *groups]]
-    return Summary([layout], _lines(panels), warnings, starred=True, labels=labels)
+    lines = _lines(panels) + _base_lines(columns, shown)
+    return Summary([layout], lines, warnings, starred=True, labels=labels)
 
 
 def _shared_heading(columns: Sequence[Column]) -> str:
     """Where panels have different estimators of the mean, a row names those."""
     headings = {each.heading for each in columns}
-    return headings.pop() if len(headings) == 1 else "Mean"
+    return headings.pop() if len(headings) == 1 else _LEAST_SQUARES
 
 
 def stage_frames(
@@ -136,13 +139,19 @@ def _coefficient_rows(panel: Panel, shown: list[str]) -> list[Row]:
     return rows
 
 
-def _interval_rows(panel: Panel) -> list[Row]:
+def _interval_rows(panel: Panel, shown: list[str], labels: Mapping[str, str]) -> list[Row]:
+    """The rows name their regressor, unless the panel shows one that all its intervals are for."""
     fits = [each.fit for each in panel.columns]
-    if not any(fit.summary_set for fit in fits):
-        return []
-    terms = [(panel.title, _SECOND_STAGE, *map(Name, fit.model.endog)) for fit in fits]
-    lower, upper = zip(*map(set_ends, (fit.summary_set for fit in fits), terms), strict=True)
-    return [["Weak-IV 95% CI, lower", *lower], ["Weak-IV 95% CI, upper", *upper]]
+    endog = list(dict.fromkeys(fit.model.endog[0] for fit in fits if fit.summary_set))
+    is_clear = len({names.meaning(name, labels) for name in endog}) == 1 and endog[0] in shown
+    rows: list[Row] = []
+    for name in endog[:1] if is_clear else endog:
+        sets = [fit.summary_set if is_clear or fit.model.endog == [name] else None for fit in fits]
+        ends = [set_ends(each, (panel.title, _SECOND_STAGE, Name(name))) for each in sets]
+        for side, entries in zip(("lower", "upper"), zip(*ends, strict=True), strict=True):
+            named = Name(name, f"Weak-IV 95% CI for {{}}, {side}")
+            rows.append([f"Weak-IV 95% CI, {side}" if is_clear else named, *entries])
+    return rows
 
 
 def _strength_rows(columns: Sequence[Column]) -> list[Row]:
@@ -167,7 +176,7 @@ def _f_cell(strength: float) -> Entry:
 
 def _own_rows(panels: Sequence[Panel]) -> list[Row]:
     return [
-        [Name(name), *(entry for panel in panels for entry in panel.own_rows[name])]
+        [Text(name), *(entry for panel in panels for entry in panel.own_rows[name])]
         for name in panels[0].own_rows
     ]
 
@@ -176,6 +185,7 @@ def _fact_rows(panels: Sequence[Panel], headings: Sequence[str]) -> list[Row]:
     """A row has a cell for each column of each panel. It is left out if it would tell nothing."""
     fits = [each.fit for panel in panels for each in panel.columns]
     quantiles = [fit for fit in fits if fit.is_quantile]
+    endog = {name for fit in fits for name in fit.model.endog}
 
     def row(title: Entry, cell: Callable[[FitState], Entry], is_shown: object) -> list[Row]:
         return [[title, *map(cell, fits)]] if is_shown else []
@@ -186,25 +196,48 @@ def _fact_rows(panels: Sequence[Panel], headings: Sequence[str]) -> list[Row]:
         return row(title, cell, len(set(map(cell, among))) > 1)
 
     def has_controls(fit: FitState) -> bool:
-        return bool(fit.model.slopes or fit.model.partialled_out)
+        """OLS lists the other columns' endogenous regressors among its slopes."""
+        return bool(set(fit.model.slopes) - endog or fit.model.partialled_out)
+
+    def has_effects(fit: FitState, label: str) -> str:
+        return _yes(label in fit.model.absorbed or label in _dummies(fit))
 
     # A panel's title names its outcome.
     has_outcomes = any(len({c.fit.model.outcome for c in each.columns}) > 1 for each in panels)
     rows = row("Outcome", lambda fit: Name(fit.model.outcome), has_outcomes)
-    has_estimators = "Mean" in headings or len(set(map(_estimator, quantiles))) > 1
+    has_estimators = _LEAST_SQUARES in headings or len(set(map(_estimator, quantiles))) > 1
     rows += row("Estimator", _estimator, has_estimators)
     rows += where_differing("Bias correction", _correction, quantiles)
     is_unconditional = any(fit.model.is_unconditional for fit in quantiles)
     rows += row("Quantile effects", lambda f: f.model.effect_kind * f.is_quantile, is_unconditional)
-    names = {fit.model.weights_name for fit in fits if fit.model.is_weighted} - {""}
-    rows += where_differing("Sampling weights", lambda fit: _weights(fit, len(names) > 1), fits)
+    weights = {fit.model.weights_name for fit in fits if fit.model.is_weighted} - {""}
+    rows += where_differing("Sampling weights", lambda fit: _weights(fit, len(weights) > 1), fits)
     rows += row("Controls", lambda fit: _yes(has_controls(fit)), any(map(has_controls, fits)))
     for label in dict.fromkeys(label for fit in fits for label in fit.model.absorbed):
-        rows.append([Name(label, "{} effects"), *(_yes(label in f.model.absorbed) for f in fits)])
+        rows.append([Name(label, "{} effects"), *(has_effects(fit, label) for fit in fits)])
     rows += row("Observations", lambda fit: f"{fit.model.nobs:,}", True)
     is_censored = any(fit.model.ncensored for fit in fits)
     rows += row("Observations used", lambda fit: f"{fit.informative:,}", is_censored)
     return rows + row("Clusters", lambda f: f.model.clusters, any(f.model.clusters for f in fits))
+
+
+def _dummies(fit: FitState) -> dict[str, set[str]]:
+    """The levels that have a dummy, for each categorical regressor."""
+    found: dict[str, set[str]] = {}
+    for variable, level in filter(None, map(names.dummy_of, fit.model.controls + fit.model.endog)):
+        found.setdefault(variable, set()).add(level)
+    return found
+
+
+def _base_lines(columns: Sequence[Column], shown: list[str]) -> list[str]:
+    """A subsample that lacks the base category measures its dummies from another."""
+    dummies = [_dummies(each.fit) for each in columns]
+    variables = dict.fromkeys(variable for variable, _ in filter(None, map(names.dummy_of, shown)))
+    return [
+        f"The columns have different categories of {variable}, so their base categories may differ."
+        for variable in variables
+        if len({frozenset(each[variable]) for each in dummies if variable in each}) > 1
+    ]
 
 
 def _yes(condition: bool) -> str:
@@ -229,10 +262,10 @@ def _places(panels: Sequence[Panel]) -> list[Place]:
     """How the notes refer to each column. Columns with the same heading get their numbers."""
     places: list[Place] = []
     for panel in panels:
-        names = [(each.group, each.heading) for each in panel.columns]
-        if len(set(names)) < len(names):
-            names = [("", f"column {at + 1}") for at in range(len(names))]
-        places += [(panel.title, *name) for name in names]
+        own = [(each.group, each.heading) for each in panel.columns]
+        if len(set(own)) < len(own):
+            own = [("", f"column {at + 1}") for at in range(len(own))]
+        places += [(panel.title, *each) for each in own]
     return places
 
 
@@ -256,8 +289,8 @@ def _lines(panels: Sequence[Panel]) -> list[str]:
     densities = {stage.density for stage in stages if stage}
     if any(model.endog for model in models) and "sparsity" not in densities:
         lines.append(
-            "The first-stage F statistic uses observations whose residuals lie near the tau-th "
-            "quantile."
+            "A quantile's first-stage F statistic uses observations whose residuals lie near the "
+            "tau-th quantile."
         )
     if densities:
         lines.append(

@@ -16,7 +16,7 @@ from ..errors import DataError
 from ..formula.sample_options import read_sampling
 from ..formula.specification import Specification, constant_column
 from ..inference.distribution import NO_GROUPS, Combination, Distribution, Normal
-from ..notes import Note
+from ..notes import Note, least_squares_notes
 from ..sampling.reference import CHI_SQUARE, Reference
 from ..sampling.schemes import INDEPENDENT
 from .estimates import Coefficients, Estimates, ModelFacts, StageEquation
@@ -73,11 +73,8 @@ def _linearmodels_state(result: Any) -> FitState:
         )
     facts = facts._replace(cluster_counts=_counts(result.cov_config.get("clusters")))
     estimator = str(result.method).removeprefix("IV-")
-    state = _state(facts, estimator, _estimates(result), result.cov, result.cov_type, notes)
-    if facts.endog:
-        stage = _linearmodels_stage(result.first_stage, facts)
-        state.cache.update({("stage", "window"): stage, "F": stage.f_statistic})
-    return state
+    stage = _linearmodels_stage(result.first_stage, facts) if facts.endog else None
+    return _state(facts, estimator, _estimates(result), result.cov, result.cov_type, stage, notes)
 
 
 def _linearmodels_stage(stage: Any, facts: ModelFacts) -> StageState:
@@ -150,8 +147,11 @@ def _state(
     found: Estimates,
     cov: Any,
     cov_type: str,
+    stage: StageState | None = None,
     notes: tuple[Note, ...] = (),
 ) -> FitState:
+    strength = stage.f_statistic if stage else np.nan
+    notes = (*notes, *least_squares_notes(strength, facts.cluster_counts))
     nothing_lost = np.zeros((len(found.values), 0))
     distribution = Distribution(found.values, Normal(np.asarray(cov)), NO_GROUPS, nothing_lost)
     each = Combination.of_slopes(np.eye(len(found.values)))
@@ -162,5 +162,5 @@ def _state(
         informative=facts.nobs,
         coefficients=Coefficients(list(map(str, found.names)), each, distribution, found.reference),
         cov_type=cov_type,
-        cache=Cache({"notes": notes, "F": np.nan}),
+        cache=Cache({"notes": notes, "F": strength, ("stage", "window"): stage}),
     )

@@ -274,7 +274,7 @@ class FitState:
     def notes_beside(self, stage: StageState | None) -> tuple[Note, ...]:
         """The notes, with the warning on weak instruments from the first stage that is shown."""
         others = tuple(note for note in self.notes if note.code != notes.weak.code)
-        if stage is None or set(self.notes) == {*others, *stage.weakness}:
+        if stage is None or not self.is_quantile or set(self.notes) == {*others, *stage.weakness}:
             return self.notes
         return (*others, *stage.weakness)
 
@@ -434,7 +434,7 @@ def least_squares_state(spec: Specification, plan: FitPlan, is_ols: bool = False
     df_resid = problem.nobs - written.df_model
     cov, reference = _least_squares_cov(influence, plan, df_resid)
     distribution = Distribution(params, Normal(cov), groups, np.zeros((len(params), 0)))
-    known: dict[Hashable, Any] = {"notes": spec.notes, "F": np.nan}
+    known: dict[Hashable, Any] = {"F": np.nan}
     model = model_facts(spec, sampling)
     if is_ols:
         model = model._replace(is_instrumented=False)
@@ -445,6 +445,7 @@ def least_squares_state(spec: Specification, plan: FitPlan, is_ols: bool = False
         mean = replace(mean, all_covs=[cov for cov, _ in found], reference=found[0][1])
         stage = stage_state(spec, plan, mean)
         known |= {("stage", "window"): stage, "F": stage.f_statistic}
+    known["notes"] = (*spec.notes, *notes.least_squares_notes(known["F"], model.cluster_counts))
     return FitState(
         model=model,
         estimator="2SLS" if model.instrumented else "OLS",

@@ -328,7 +328,12 @@ def with_warnings(
     for fit, stage in itertools.zip_longest(fits, stages):
         for note in fit.warnings(stage):
             places.setdefault(note.brief, {})[f"{fit.tau:g}"] = None
-    notes = [f"Warning at tau = {', '.join(taus)}: {brief}" for brief, taus in places.items()]
+    notes = [
+        f"Warning at tau = {', '.join(taus)}: {brief}"
+        if fits[0].is_quantile
+        else f"Warning: {brief}"
+        for brief, taus in places.items()
+    ]
     return with_notes(frame, notes)
 
 

@@ -17,7 +17,7 @@ import pandas as pd
 from .. import options
 from ..errors import OptionError, listing, suggestion
 from ..options import Names
-from ..tables.cells import Entry, Name, Number
+from ..tables.cells import Entry, Number, Text
 from ..tables.names import checked_labels, meaning
 from ..tables.summary import Summarised, Summary
 from .coefficients import CoefficientResults, state_of
@@ -53,7 +53,8 @@ def table(
         their columns, so they need the same quantiles in the same order.
     rows : dict, optional
         Rows of your own, such as ``{"Mean of outcome": [6.3, 6.1]}``. Give a value for each
-        column, or one value for all. With panels, a dict may give those for each panel.
+        column, one value for all, or a dict by the columns' names or quantiles. With panels, a dict
+        is by the panels' titles.
     keep, drop : str or sequence of str, optional
         Which coefficients to show, in that order, and which to leave out. Each is a name, or else a
         regular expression that is searched for in the names.
@@ -78,9 +79,10 @@ def table(
     columns = {title: _columns("", each, with_stage) for title, each in given.items()}
     _check_shared(columns)
     own, everything = _own_rows(rows, columns), [c for each in columns.values() for c in each]
-    shown = _shown_terms(everything, keep, drop)
+    labels = _with_one_intercept(everything, checked_labels(labels))
+    shown = _shown_terms(everything, keep, drop, labels)
     stacked = [Panel(str(title), columns[title], own[title]) for title in columns]
-    return paper_table(stacked, shown, checked_labels(labels))
+    return paper_table(stacked, shown, labels)
 
 
 class IVQRComparison(Summarised):
@@ -155,9 +157,10 @@ def _columns(name: str, result: Results, with_stage: bool) -> list[Column]:
         )
     hint = " Call its fit() first." if hasattr(result, "fit") else ""
     hint = " Pass the result itself, not its summary." if isinstance(result, Summary) else hint
+    kind = type(getattr(result, "model", result)).__name__
     raise OptionError(
         "A table takes fits, processes, comparisons, linearmodels' IV results and statsmodels' "
-        f"OLS results, not {type(result).__name__}.{hint}"
+        f"OLS results, not {kind}.{hint}"
     )
 
 
@@ -180,7 +183,19 @@ def _check_shared(panels: Mapping[Any, list[Column]]) -> None:
             )
 
 
-def _shown_terms(columns: Sequence[Column], keep: Names | None, drop: Names | None) -> list[str]:
+def _with_one_intercept(columns: Sequence[Column], labels: Mapping[str, str]) -> Mapping[str, str]:
+    """statsmodels' `const` gets the label of our `Intercept`, so that the two share a row."""
+    models = [each.fit.model for each in columns]
+    is_slope = any("const" in model.slopes + model.endog for model in models)
+    if is_slope or not {"const", "Intercept"} <= {model.constant for model in models}:
+        return labels
+    label = labels.get("Intercept", labels.get("const", "Intercept"))
+    return {**labels, "const": label, "Intercept": label}
+
+
+def _shown_terms(
+    columns: Sequence[Column], keep: Names | None, drop: Names | None, labels: Mapping[str, str]
+) -> list[str]:
     """By default the endogenous regressors come first, and the intercept last."""
     models = [column.fit.model for column in columns]
     endog = {name for model in models for name in model.endog}
@@ -190,21 +205,21 @@ def _shown_terms(columns: Sequence[Column], keep: Names | None, drop: Names | No
     others = (name for column in columns for name in column.fit.coefficients.names)
     known = list(dict.fromkeys([*shown, *others]))
     if keep is not None:
-        shown = _matching(keep, known, "keep")
-    dropped = set() if drop is None else set(_matching(drop, known, "drop"))
+        shown = _matching(keep, known, "keep", labels)
+    dropped = set() if drop is None else set(_matching(drop, known, "drop", labels))
     return [name for name in shown if name not in dropped]
 
 
-def _matching(patterns: Any, known: list[str], what: str) -> list[str]:
-    """The names that the patterns select, each with its other spellings."""
+def _matching(patterns: Any, known: list[str], what: str, labels: Mapping[str, str]) -> list[str]:
+    """The names that the patterns select, each with the others that share its row."""
     spellings: dict[object, list[str]] = {}
     for name in known:
-        spellings.setdefault(meaning(name), []).append(name)
+        spellings.setdefault(meaning(name, labels), []).append(name)
     found: list[str] = []
     for pattern in (
         [patterns] if isinstance(patterns, str) or not np.iterable(patterns) else patterns
     ):
-        matches = spellings.get(meaning(str(pattern)))
+        matches = spellings.get(meaning(str(pattern), labels))
         try:
             matches = matches or [name for name in known if re.search(pattern, name)]
         except (re.error, TypeError):
@@ -214,7 +229,7 @@ def _matching(patterns: Any, known: list[str], what: str) -> list[str]:
                 f"{what} has {pattern!r}, which matches no coefficient. "
                 f"{suggestion(pattern, known)}"
             )
-        found += [each for name in matches for each in spellings[meaning(name)]]
+        found += [each for name in matches for each in spellings[meaning(name, labels)]]
     return list(dict.fromkeys(found))
 
 
@@ -230,12 +245,14 @@ def _own_rows(
         raise OptionError("rows must be a dict, such as {'Mean of outcome': [6.3, 6.1]}.")
     found: dict[Any, dict[str, list[Entry]]] = {title: {} for title in panels}
     for name, given in (rows or {}).items():
-        by_panel = given if isinstance(given, Mapping) else dict.fromkeys(panels, given)
+        if isinstance(given, pd.Series) and not isinstance(given.index, pd.RangeIndex):
+            given = given.to_dict()
+        is_by_panel = isinstance(given, Mapping) and any(panels)
+        by_panel = given if is_by_panel else dict.fromkeys(panels, given)
         if not set(by_panel) <= set(panels):
-            titles = listing(map(repr, panels)) if any(panels) else "this table has none"
             raise OptionError(
-                f"The row {name!r} is a dict, so its keys must be the panels' titles: {titles}. "
-                "Or give a list with a value for each column."
+                f"The keys of the row {name!r} must be the panels' titles: "
+                f"{listing(map(repr, panels))}. Or give a list with a value for each column."
             )
         for title, columns in panels.items():
             values = _for_each_column(by_panel.get(title), columns, name)
@@ -246,6 +263,16 @@ def _own_rows(
 def _for_each_column(given: Any, columns: Sequence[Column], name: object) -> list[Any]:
     if isinstance(given, str) or not np.iterable(given):
         return [given] * len(columns)
+    if isinstance(given, pd.Series) and not isinstance(given.index, pd.RangeIndex):
+        given = given.to_dict()
+    if isinstance(given, Mapping):  # By the columns' names, or by their quantiles.
+        for keys in ([each.name for each in columns], [each.fit.tau for each in columns]):
+            if set(given) <= set(keys):
+                return [given.get(key) for key in keys]
+        raise OptionError(
+            f"The row {name!r} is labelled {listing(given)}, which are neither the columns' names "
+            "nor their quantiles. Give a list with a value for each column."
+        )
     if len(values := list(given)) != len(columns):
         raise OptionError(
             f"The row {name!r} has length {len(values)}, but the table has {len(columns)} columns: "
@@ -266,4 +293,4 @@ def _entry(value: Any, name: object) -> Entry:
         raise OptionError(
             f"Each value of the row {name!r} must be a number or text, not {value!r}."
         )
-    return "" if pd.isna(value) else Name(str(value))
+    return "" if pd.isna(value) else Text(str(value))

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from .. import files
-from ..errors import EstimationError, OptionError
+from ..errors import EstimationError, IVQRWarning, OptionError, warn
 from ..inference.distribution import Covariance, Drawn, Normal
 from ..inference.process import JointEstimates
 from ..inference.robust_sets import RobustSet, SetChoice, shown_choice
@@ -24,6 +24,7 @@ from .state import FitState, ProcessState, StageState
 
 Json = dict[str, Any]
 FORMAT, VERSION = "ivqrformula", 2
+_TABLE_SUFFIXES = (".tex", ".docx", ".xlsx", ".md", ".html", ".csv")
 _MOST_BANDS = 20  # Of each stage. Those of further controls or instruments need the data.
 _LARGEST_JOINT = 2000  # Estimates across all the quantiles. Their covariance would take 40 MB.
 # A part that does not exist on these data, or that a loaded result lacks, is left out of the file.
@@ -32,6 +33,12 @@ _IF_AVAILABLE = functools.partial(contextlib.suppress, EstimationError, OptionEr
 
 def save(state: FitState | ProcessState, path: str | os.PathLike[str]) -> None:
     """Write the file whole or not at all."""
+    if files.checked_path(path).suffix.lower() in _TABLE_SUFFIXES:
+        warn(
+            f"save() writes the results as JSON, whatever the name. For a table, use "
+            f"summary.save({str(path)!r}).",
+            IVQRWarning,
+        )
     if isinstance(state, FitState):
         body: Json = {"kind": "fit", "model": _model(state.model), "fits": [_fit(state)]}
         with _IF_AVAILABLE():

@@ -176,6 +176,10 @@ def significant_decimals(numbers: Sequence[Number]) -> int:
     if error > 0:
         leading = -math.floor(math.log10(error))
         decimals = min(max(decimals, leading + 1), leading + 2)
+        # OLS can be far more precise than the IV columns beside it.
+        least = min(each.value for each in numbers if each.role == "error" and each.value > 0)
+        if least < 10.0 ** -max(decimals, 0):
+            decimals = min(1 - math.floor(math.log10(least)), max(decimals, _MOST_DECIMALS))
     return max(decimals, 0)
 
 
@@ -203,7 +207,7 @@ def merged(rows: Sequence[Sequence[Entry]], style: Style) -> list[list[Entry]]:
         first = block[0][0]
         key = _meaning(first, style) if isinstance(first, Name) else at
         if len(block[0]) == 1:
-            panel += isinstance(first, Text)
+            panel += isinstance(first, Text) and first.is_panel_title
             section = (panel, key)
             sections.setdefault(section, [block])
             continue

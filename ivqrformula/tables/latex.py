@@ -7,6 +7,7 @@ import re
 import unicodedata
 from collections.abc import Sequence
 
+from ..errors import IVQRWarning, listing, warn
 from . import pages
 from .cells import Cell, Grid, with_tau
 
@@ -23,7 +24,7 @@ _RULES = "".join(rf"\providecommand{{\{rule}rule}}{{\hline}}" for rule in ("top"
 
 def as_latex(
     grids: Sequence[Grid],
-    notes: Sequence[str],
+    notes: Sequence[Cell],
     floats: bool,
     label: str | None,
     max_columns: int | None,
@@ -41,8 +42,8 @@ def as_latex(
         blocks[-1].append(first)
         blocks += [[_continued(each)] for each in rest]
 
-    paragraph = "\n".join(escaped(note, is_ours=True) for note in notes)
-    note_lines = math.ceil(sum(map(len, notes)) / _NOTE_LINE)
+    paragraph = "\n".join(map(_cell, notes))
+    note_lines = math.ceil(sum(len(note.data) for note in notes) / _NOTE_LINE)
     kind, lines = "table" if floats else "center", []
     for block in blocks:
         lines += [r"\begin{table}[htbp]" if floats else r"\begin{center}", _RULES, r"\centering"]
@@ -55,10 +56,17 @@ def as_latex(
             lines.append(r"\medskip")
         lines += _type_size(blocks, note_lines)
         lines.append("\n\n\\medskip\n".join(map(as_tabular, block)))
-        if paragraph and block is blocks[-1]:
+        if paragraph:
+            text = paragraph if block is blocks[-1] else "The notes are at the end of this table."
             lines += ["", r"\smallskip\begin{minipage}{\linewidth}"]
-            lines += [r"\ifdim1em>9pt \footnotesize\fi\sloppy", paragraph, r"\end{minipage}"]
+            lines += [r"\ifdim1em>9pt \footnotesize\fi\sloppy", text, r"\end{minipage}"]
         lines.append(rf"\end{{{kind}}}")
+    if unknown := sorted({each for each in "".join(lines) if not each.isascii()}):
+        warn(
+            f"pdflatex may be unable to set {listing(unknown)}. Compile with XeLaTeX or LuaLaTeX "
+            "and a font that has these characters, or replace them with labels=.",
+            IVQRWarning,
+        )
     return "\n".join(lines)
 
 
@@ -104,7 +112,9 @@ def as_tabular(grid: Grid) -> str:
     lines = [rf"\begin{{tabular}}{{{columns}}}"]
     lines += [across(grid.title), r"\toprule"] if grid.title.data else [r"\toprule"]
     if grid.groups:
-        names = [rf"\multicolumn{{{span}}}{{c}}{{{_cell(cell)}}}" for cell, span in grid.spans]
+        names = [
+            rf"\multicolumn{{{span}}}{{c}}{{{_group(cell, span)}}}" for cell, span in grid.spans
+        ]
         lines.append(" & ".join(names) + r" \\")
     if grid.header:
         lines += [line(grid.header), r"\midrule"]
@@ -119,6 +129,12 @@ def as_tabular(grid: Grid) -> str:
             lines.append(across(row[0], font))
         is_under_rule = len(row) == 1
     return "\n".join([*lines, r"\bottomrule", r"\end{tabular}"])
+
+
+def _group(name: Cell, span: int) -> str:
+    if pages.width(name) <= (widest := pages.widest_group(span)):
+        return _cell(name)
+    return rf"\parbox[b]{{{widest:g}em}}{{\centering\strut {_cell(name)}\strut}}"
 
 
 def _cell(cell: Cell) -> str:
@@ -152,7 +168,8 @@ _MATHS = _pairs(
     ∆ \Delta Θ \Theta Λ \Lambda Ξ \Xi Π \Pi Σ \Sigma Υ \Upsilon Φ \Phi Ψ \Psi Ω \Omega ≥ \geq
     ≤ \leq ⩾ \geq ⩽ \leq ≠ \neq ≈ \approx ∼ \sim ≡ \equiv × \times ÷ \div ± \pm − - · \cdot
     ⋅ \cdot ∞ \infty → \rightarrow ← \leftarrow ↑ \uparrow ↓ \downarrow ↔ \leftrightarrow
-    ⇒ \Rightarrow √ \surd ∑ \sum ∂ \partial ∈ \in ′ \prime ″ \prime\prime ℓ \ell"""  # noqa: RUF001
+    ⇒ \Rightarrow √ \surd ∑ \sum ∂ \partial ∈ \in ′ \prime ″ \prime\prime ℓ \ell
+    ✓ \surd ✔ \surd ✗ \times ≫ \gg ≪ \ll"""  # noqa: RUF001
 )
 _COMMANDS = _pairs(
     r"""\ textbackslash ~ textasciitilde ^ textasciicircum < textless > textgreater
@@ -206,8 +223,12 @@ _SCRIPTS = {"<super>": r"\textsuperscript{{{}}}", "<sub>": r"\textsubscript{{{}}
 
 def escaped(text: str, is_ours: bool = False) -> str:
     text = unicodedata.normalize("NFC", with_tau(text) if is_ours else text)
+    text = re.sub(r'(^|[\s(\[])"', r"\1“", text)
     letters = re.findall(r".[\u0300-\u036f]*", text, re.DOTALL)
-    text = "".join(map(_letter, letters)).replace("$$", "${}$")
+    # Two hyphens would join into a dash, and two dollars would open display maths.
+    pairs = zip(letters, [*letters[1:], ""], strict=False)
+    text = "".join("-{}" if pair == ("-", "-") else _letter(pair[0]) for pair in pairs)
+    text = text.replace("$$", "${}$")
     if not is_ours:
         return text
     text = re.sub(r"\$\\tau\$ ?= ?(\d*\.?\d+)", r"$\\tau = \1$", text)

@@ -1,7 +1,7 @@
 """Which names mean the same term, and what a term is called under the user's labels.
 
-`x:a` is `a:x`, `np.log(x)` is `log(x)`, and statsmodels' `const` is `Intercept`. A variable's label
-also serves its categories and its interactions.
+`x:a` is `a:x`, and `np.log(x)` is `log(x)`. A variable's label also serves its categories and its
+interactions.
 """
 
 from __future__ import annotations
@@ -49,6 +49,12 @@ def meaning(name: str, labels: Mapping[str, str] = {}) -> tuple[str, ...]:
     return tuple(sorted(parts))
 
 
+def dummy_of(name: str) -> tuple[str, str] | None:
+    """The variable and the level of a category's dummy, or None for any other term."""
+    factor, *others = _factors(name)
+    return (factor.variable, factor.level) if factor.level and not others else None
+
+
 def _own_label(name: str, labels: Mapping[str, str]) -> str | None:
     if name in labels:
         return str(labels[name])
@@ -88,4 +94,4 @@ def _factor(written: str) -> _Factor:
     variable = re.sub(r"\b(np|numpy)\.(?=\w+\()", "", variable)
     if category := re.fullmatch(r"C\(([^,()]+)(.*)\)", variable):
         return _Factor(written, category[1].strip("`"), category[2], level)
-    return _Factor(written, "Intercept" if variable == "const" else variable, "", level)
+    return _Factor(written, variable, "", level)

@@ -23,10 +23,17 @@ def column_widths(grid: Grid, star: float = 0.0) -> list[float]:
     widths = [each + GAP for each in (min(widths[0], WIDEST_NAMES), *widths[1:])]
     first = 0
     for name, span in grid.spans:
-        lacking = max(width(name) + GAP - sum(widths[first : first + span]), 0)
+        lacking = max(
+            min(width(name), widest_group(span)) + GAP - sum(widths[first : first + span]), 0
+        )
         widths[first + span - 1] += lacking
         first += span
     return widths
+
+
+def widest_group(span: int) -> float:
+    """A longer name over that many columns is wrapped."""
+    return 4.0 * (span + 1)
 
 
 def width(cell: Cell, star: float = 0.0) -> float:

@@ -18,7 +18,7 @@ from typing_extensions import Unpack
 from .. import files, options
 from ..errors import OptionError
 from . import html, latex, office, text
-from .cells import STARS, Cell, Entry, Grid, Name, Style, merged, spelled, with_tau
+from .cells import STARS, Cell, Entry, Grid, Name, Style, merged, spelled
 from .names import checked_labels
 
 _CODE_HINT = re.compile(r" In code: .*$")  # For the reader of res.notes, not of a table.
@@ -97,13 +97,13 @@ class _Printed(NamedTuple):
     """A summary under the user's options, ready for any format."""
 
     grids: list[Grid]
-    notes: list[str]
+    notes: list[Cell]
     is_one_paragraph: bool  # As under a table for a paper.
     label: str | None
     max_columns: int | None
 
     def paragraphs(self, tau: str = "τ") -> list[str]:
-        notes = [with_tau(note, tau) for note in self.notes]
+        notes = [note.text(tau) for note in self.notes]
         return [" ".join(notes)] if notes and self.is_one_paragraph else notes
 
 
@@ -190,7 +190,7 @@ class Summary(LinearmodelsSummary):
     def as_csv(self, **print_options: Unpack[PrintOptions]) -> str:
         """The summary as CSV. Text that a spreadsheet would run starts with an apostrophe."""
         printed = self._printed(print_options)
-        parts = [*map(_csv_rows, printed.grids), [[Cell(note)] for note in printed.notes]]
+        parts = [*map(_csv_rows, printed.grids), [[note] for note in printed.notes]]
         return "\n".join(map(text.as_csv, parts))
 
     def save(self, path: str | os.PathLike[str], **print_options: Unpack[PrintOptions]) -> None:
@@ -206,7 +206,7 @@ class Summary(LinearmodelsSummary):
             printed = self._printed(given)
             if suffix == ".docx":
                 return office.as_word(printed.grids, printed.paragraphs(), printed.max_columns)
-            return office.as_excel(printed.grids, list(map(with_tau, printed.notes)))
+            return office.as_excel(printed.grids, [note.text() for note in printed.notes])
         if suffix == ".csv":
             content = self.as_csv(**given)
             return content.encode("ascii" if content.isascii() else "utf-8-sig")  # For Excel.
@@ -244,15 +244,14 @@ class Summary(LinearmodelsSummary):
             has_marks=isinstance(notes, Sequence) or bool(notes),
         )
 
-    def _notes(self, style: Style, notes: bool | str | Sequence[str]) -> list[str]:
+    def _notes(self, style: Style, notes: bool | str | Sequence[str]) -> list[Cell]:
         if not style.has_marks:
             return []
-        if isinstance(notes, Sequence):
-            lines = [notes] if isinstance(notes, str) else list(map(str, notes))
-        else:
-            lines = self.notes
-        legend = [style.legend()] if style.stars else []
-        return [*filter(None, lines), *legend, *self._footnotes]
+        ours = [*([style.legend()] if style.stars else []), *self._footnotes]
+        if not isinstance(notes, Sequence):
+            return [Cell(line, is_ours=True) for line in (*self.notes, *ours)]
+        theirs = filter(None, [notes] if isinstance(notes, str) else map(str, notes))
+        return [*map(Cell, theirs), *(Cell(line, is_ours=True) for line in ours)]
 
 
 def _grid_of(table: Any, style: Style) -> Grid:

@@ -12,7 +12,7 @@ import openpyxl
 import pytest
 from models import SAVINGS
 
-from ivqrformula import IVQR, OptionError, table
+from ivqrformula import IVQR, IVQRWarning, OptionError, table
 
 needs_latex = pytest.mark.skipif(not shutil.which("pdflatex"), reason="No pdflatex.")
 needs_pandoc = pytest.mark.skipif(not shutil.which("pandoc"), reason="No Pandoc.")
@@ -156,7 +156,7 @@ def test_ordinary_labels_compile(stacked, process, tmp_path, packages):
     spans = [(0xC0, 0x126), (0x139, 0x13F), (0x141, 0x149), (0x14C, 0x166), (0x168, 0x17F)]
     spans += [(0x218, 0x21C), (0x391, 0x3A2), (0x3A3, 0x3CF), (0x1EA0, 0x1EFA)]
     letters = " ".join(chr(code) for span in spans for code in range(*span))
-    signs = "≥ ≤ ≠ ± × − – — € £ ° ² ½ β̂ x̄ “a” → " + unicodedata.normalize("NFD", ACCENTED)
+    signs = "✓ ≥ ≤ ≠ ± × − – — € £ ° ² ½ β̂ x̄ “a” → " + unicodedata.normalize("NFD", ACCENTED)
     parts = [
         stacked.as_latex(caption=f"100% & {ACCENTED}", label="tab:a_b", notes=[letters, signs])
     ]
@@ -176,6 +176,9 @@ def test_wide_and_long_tables_fit_the_page_in_readable_type(wide, paper, savings
     parts = [each.as_latex(caption="A") for each in (six_columns, wide, long)]
     assert [each.count(r"\begin{tabular}") for each in parts] == [1, 2, 2]
     parts.append(long.as_latex(labels={"educ": "Completed years of schooling, " * 4}))
+    names = [f"A column with a name that runs on and on, as some do, number {n}" for n in (1, 2)]
+    parts.append(table(dict.fromkeys(names, paper.fit(0.25, method="smoothed"))).as_latex())
+    assert parts[-1].count(r"\begin{tabular}") == 1
     log = compiled(tmp_path, parts, rf"\documentclass[{points}pt]{{article}}")
     assert not re.search("Overfull|too large", log)
     assert not re.search("tiny|scriptsize", "".join(parts))
@@ -191,3 +194,10 @@ def test_the_parts_of_a_table_hold_each_estimate_once(wide, paper):
     long = paper.compare([0.25], method="smoothed").summary
     assert long.as_latex().count("\nreg669 &") == 2
     assert long.as_latex().count("\n & (") == sum(row[0] == "" for row in long.tables[0].data) - 2
+
+
+def test_likely_slips_get_a_warning(process, tmp_path):
+    with pytest.warns(IVQRWarning, match="XeLaTeX"):
+        assert "教育" in process.summary.as_latex(labels={"educ": "教育"})
+    with pytest.warns(IVQRWarning, match=r"summary\.save"):
+        process[0.25].save(tmp_path / "a.tex")

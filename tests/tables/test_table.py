@@ -2,10 +2,12 @@ import csv
 import io
 import re
 
+import pandas as pd
 import pytest
+import statsmodels.api as sm
 from models import SAVINGS, SIMPLE, simulate_panel
 
-from ivqrformula import IVQR, OptionError, table
+from ivqrformula import IVQR, DataWarning, OptionError, table
 
 
 def rows(summary):
@@ -41,10 +43,10 @@ def test_two_stage_strength_is_linearmodels(example):
 
 def test_a_fit_with_a_warning_has_a_footnote_in_every_format(fits):
     summary, words = table(fits), "The instruments are weak at this quantile."
-    assert "τ = 0.1[a]" in str(summary)
+    assert "τ = 0.1[b]" in str(summary)
     assert "0.25[" not in str(summary)
-    assert "<sup>a</sup>" in summary.as_html()
-    assert r"\textsuperscript{a}" in summary.as_latex()
+    assert "<sup>b</sup>" in summary.as_html()
+    assert r"\textsuperscript{b}" in summary.as_latex()
     for text in (summary.as_csv(), summary.as_html(notes="Mine."), summary.as_latex(notes="Mine.")):
         assert words in text
     assert "[a]" not in summary.as_text(notes=False)
@@ -130,7 +132,10 @@ def test_one_label_gives_one_row_unless_a_model_has_both_variables(panel):
     fits = [fit_of(f"y ~ x + a + [{name} ~ z1]", panel) for name in ("d", "d2")]
     labels = {"d": "Dose", "d2": "Dose", "x": "Same", "a": "Same"}
     text = table(fits, first_stage=True).as_text(labels=labels)
-    assert text == table(fits, first_stage=True, labels=labels).as_text()
+    assert (
+        rows(table(fits, labels=labels, keep="d"))["Dose"]
+        == rows(table(fits, labels=labels))["Dose"]
+    )
     assert (text.count("First stage: Dose"), text.count("\nDose"), text.count("\nSame")) == (
         1,
         1,
@@ -188,7 +193,7 @@ def test_panels_may_differ_in_estimator_but_not_in_quantiles(subsamples, card):
     panels = {"IV": subsamples["All"], "Exogenous": plain}
     lines = table(panels={key: [each.least_squares(), each] for key, each in panels.items()})
     lines = lines.tables[0].data
-    assert lines[0] == ["", "Mean", "tau = 0.1", "tau = 0.25"]
+    assert lines[0] == ["", "Least squares", "tau = 0.1", "tau = 0.25"]
     assert ["Estimator", "OLS", "QR", "QR"] in lines
     with pytest.raises(OptionError, match=r"same quantiles.*'B' has tau = 0.25; tau = 0.1"):
         table(panels={"A": plain, "B": [plain[0.25], plain[0.1]]})
@@ -218,3 +223,54 @@ def test_a_remark_names_its_columns_briefly(subsamples):
         (table(panels=dict.fromkeys("AB", (everyone[0.1], north[0.25]))), "tau = 0.25"),
     ]:
         assert summary.notes[-1].startswith(f"For {where}: Dropped 1 of 1,795 observations")
+
+
+def test_a_precise_column_keeps_its_digits_beside_noisy_ones(panel):
+    model = IVQR.from_formula("y ~ x + [d ~ b]", panel.eval("y = y / 3"))
+    ols = model.fit().least_squares(instrumented=False)
+    noisy = IVQR.from_formula("y ~ x + [d ~ a]", panel.eval("y = 500 * y")).fit().least_squares()
+    error = table([ols, noisy, noisy], keep="d").tables[0].data[2][1]
+    assert float(error.strip("()")) == pytest.approx(ols.std_errors.d, rel=0.05)
+
+
+def test_least_squares_columns_have_warnings(panel):
+    model = IVQR.from_formula("y ~ x + [d ~ a]", panel)
+    with pytest.warns(DataWarning, match="7 clusters"):
+        fit = model.fit(cov_type="clustered", clusters=panel.firm % 7)
+    theirs = model.to_2sls().fit(cov_type="clustered", clusters=panel.firm % 7)
+    for mean in (fit.least_squares(), theirs):
+        text = " ".join(str(table(mean, first_stage=True)).split())
+        assert "2SLS[ab]" in text
+        assert "[b] The instruments are weak in the least-squares" in text
+    assert "Warning: There are few clusters" in str(fit.least_squares().lincom("d"))
+
+
+def test_rows_tell_the_truth_about_other_packages_models(panel):
+    fit = fit_of("y ~ [d ~ z1] | k", panel)
+    plain = sm.OLS(panel.y, sm.add_constant(panel.d)).fit()
+    found = rows(table([plain, fit_of("y ~ [d ~ z1]", panel)]))
+    assert all(found["Intercept"]) and not {"const", "Controls"} & set(found)
+    slope = fit_of("y ~ 0 + const + [d ~ z1]", panel.assign(const=panel.x))
+    assert rows(table([slope, fit_of(SIMPLE, panel)]))["const"][1] == ""
+    dummies = sm.formula.ols("y ~ d + C(k)", panel).fit()
+    assert rows(table([dummies, fit], keep="d"))["k effects"] == ["Yes", "Yes"]
+
+
+def test_a_table_says_when_base_categories_or_regressors_differ(panel):
+    data = panel.eval("q = year % 3")
+    fits = [fit_of("y ~ C(q) + [d ~ z1]", each) for each in (data, data.query("q > 0"))]
+    assert "base categories may differ" in table(fits).notes[-1]
+    assert "base categories" not in table(fits, keep="d").notes[-1]
+    found = rows(table([fits[0], fit_of("y ~ d + [x ~ z2]", data)], keep="d"))
+    assert [bool(cell) for cell in found["Weak-IV 95% CI for x, lower"]] == [False, True]
+
+
+def test_own_rows_and_notes_stay_as_written(subsamples):
+    own = {"educ": pd.Series({"North": "educ", "All": "tau = 1"}), "F": {0.25: 2}}
+    summary = table(subsamples, rows=own, labels={"educ": "Schooling"})
+    assert rows(summary)["educ"] == ["tau = 1"] * 2 + ["educ"] * 2
+    assert rows(summary)["F"] == ["", "2"] * 2
+    assert "My tau = 3." in summary.as_html(notes="My tau = 3.")
+    assert "``a'' -{}-b" in summary.as_latex(notes='"a" --b')
+    with pytest.raises(OptionError, match="neither the columns' names"):
+        table(subsamples, rows={"m": pd.Series({"South": 1.0})})
