@@ -49,10 +49,14 @@ def marks(view: View) -> list[Mark]:
 
 def pin_series(view: View, pin: Pin, term: str | None) -> str:
     """The legend's name for a pinned instrument's curve, or else for the pinned effect's."""
-    own = view.of(pin)
-    if term is None and own.endog == view.endog:
+    own, label = view.of(pin), pin.session.label
+    if term is not None:
+        regressor = "" if own.endog == view.endog else f" for {own.endog_label}"
+        return legend_name(f"{pin.name}: {label(term)}{regressor}")
+    is_alike = own.endog == view.endog and not own.other_outcome(view)
+    if is_alike and pin.name != view.endog_label:
         return legend_name(pin.name)
-    return legend_name(f"{pin.name}: {own.session.label(term or own.endog)}")
+    return legend_name(f"{pin.name}: {own.endog_label}{own.other_outcome(view)}")
 
 
 def _marks_at(view: View, point: Point) -> list[Mark]:
@@ -371,11 +375,11 @@ class _Panel(NamedTuple):
         gap = {"y": _HEIGHT - 10, "text": "⊘", "fontSize": 14}
         return [
             _layer([own, {"filter": "!isValid(datum.value)"}], "text", gap, x=self.x("tau")),
-            *(behind if self.has_pins else []),
             _layer([*curve, *band], "area", {"opacity": 0.15}, **place | shaded),
             _layer([own, means], "rule", {"strokeDash": [6, 4]}, y=self.y("mean"), color=colour),
-            _layer(curve, "line", {"strokeWidth": 1.5}, **place),
             _layer(_thumb(), "rule", {"color": GREY}, x=self.x("thumb")),
+            *(behind if self.has_pins else []),
+            _layer(curve, "line", {"strokeWidth": 1.5}, **place),
             _layer(curve, "point", {"size": 36, "opacity": 1, "strokeWidth": 1.5}, **symbol),
             _layer([*now, *interval], "rule", {"strokeWidth": 2}, **place | barred),
             self.arrows(now, "lower", "upper", colour, 50),

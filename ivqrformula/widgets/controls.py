@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, get_args
 
 import ipywidgets as widgets
 
 from ..options import DensityName
+from ..tables.names import label
 from .chart import PIN_COLOURS
 from .inputs import TAKES_CLUSTERS, Inputs, Setup
 from .view import Band, Pin
@@ -36,7 +37,9 @@ _COV_TYPES = [
 
 
 class Controls:
-    def __init__(self, inputs: Inputs, tau: float, taus: list[float], density: str) -> None:
+    def __init__(
+        self, inputs: Inputs, tau: float, taus: list[float], density: str, labels: Mapping[str, str]
+    ) -> None:
         first = inputs.first
         self._has_formula = first.formula is not None
         self.formula = widgets.Text(
@@ -74,7 +77,11 @@ class Controls:
         self.first_row = _row([self.endog, self.band, self.size, pinning, self.pinned])
 
         self.cov_type = _dropdown("Standard errors", _COV_TYPES, first.cov_type, "220px")
-        self.clusters = _dropdown("Clusters", inputs.cluster_choices(), first.clusters, "210px")
+        columns = [(label(name, labels), value) for name, value in inputs.cluster_choices()]
+        self.clusters = _dropdown("Clusters", columns, first.clusters, "210px")
+        columns = [(name, value) for name, value in columns[1:] if isinstance(value, str)]
+        self.periods = _dropdown("Periods", [("(as given)", None), *columns], None, "210px")
+        self._show_column_choice()
         kinds = [("conditional", False), ("unconditional", True)]
         self.kind = _dropdown("Effects", kinds, first.unconditional, "185px")
         self.kind.disabled = not self._has_formula
@@ -85,20 +92,24 @@ class Controls:
         self.sparsity = widgets.Checkbox(
             description="Sparsity curve", indent=False, **_sized("auto")
         )
-        rows = [self.cov_type, self.clusters, self.kind], [self.density, self.window, self.sparsity]
+        rows = (
+            [self.cov_type, self.clusters, self.periods, self.kind],
+            [self.density, self.window, self.sparsity],
+        )
         self.more = _fold("More settings", widgets.VBox([_row(each) for each in rows]))
         self.code = widgets.HTML()
         self.code_fold = _fold("Code", self.code)
 
         self.settings = [self.endog, self.band, self.size, self.density, self.window, self.sparsity]
-        self.setup_controls = [self.formula, self.cov_type, self.clusters, self.kind]
+        self.setup_controls = [self.formula, self.cov_type, self.clusters, self.periods, self.kind]
         self.cov_type.observe(self._cov_type_changed, "value")
         self.clusters.observe(self._clusters_changed, "value")
 
     @property
     def setup(self) -> Setup:
         formula = self.formula.value if self._has_formula else None
-        return Setup(formula, self.kind.value, self.cov_type.value, self.clusters.value)
+        periods = self.periods.value if self.cov_type.value == "kernel" else None
+        return Setup(formula, self.kind.value, self.cov_type.value, self.clusters.value, periods)
 
     @property
     def positions(self) -> list[float]:
@@ -128,7 +139,13 @@ class Controls:
         for button in old:
             button.close()
 
+    def _show_column_choice(self) -> None:
+        is_hac = self.cov_type.value == "kernel"
+        self.periods.layout.display = None if is_hac else "none"
+        self.clusters.layout.display = "none" if is_hac else None
+
     def _cov_type_changed(self, change: Any) -> None:
+        self._show_column_choice()
         if change["new"] not in TAKES_CLUSTERS:
             self.clusters.index = 0
 

@@ -75,7 +75,7 @@ class Explorer(widgets.VBox):
         start = self._checked_tau(middle if tau is None else tau)
         density = options.choice(density, "density", get_args(DensityName))
 
-        self._controls = controls = Controls(inputs, start, self._taus, density)
+        self._controls = controls = Controls(inputs, start, self._taus, density, self._labels)
         self._chart = LiveChart(controls.positions, controls.slider.index)
         self._chart.add_class("ivqr-chart")
         self._message, self._details = widgets.HTML(), widgets.HTML()
@@ -137,6 +137,8 @@ class Explorer(widgets.VBox):
     def pin(self, name: str | None = None) -> None:
         """Keep these curves behind the next ones. A name that is in use is replaced."""
         view, name = self._loaded_view(), "" if name is None else str(name).strip()
+        if self._load_error:
+            raise OptionError(f"The last change failed, so it cannot be pinned. {self._load_error}")
         others = [pin for pin in self._pins if pin.name != name]
         free = sorted(set(range(len(PIN_COLOURS))) - {pin.slot for pin in others})
         if not free:
@@ -255,11 +257,12 @@ class Explorer(widgets.VBox):
         self._changed(change)
 
     def _changed(self, _: object) -> None:
+        self._pin_error = ""
         self._worker.wake()
         self._draw()
 
     def _setup_changed(self, _: object) -> None:
-        self._to_load = self._controls.setup
+        self._to_load, self._pin_error = self._controls.setup, ""
         self._worker.wake()
 
     def _point_clicked(self, _: object, message: Mapping[str, Any], __: object) -> None:
@@ -274,7 +277,7 @@ class Explorer(widgets.VBox):
             self._draw()
 
     def _set_pins(self, pins: Sequence[Pin]) -> None:
-        self._pins, self._pin_error = tuple(pins), ""
+        self._pins = tuple(pins)
         self._controls.show_pins(pins, self.unpin)
         self._changed(None)
 

@@ -24,6 +24,7 @@ class Setup(NamedTuple):
     unconditional: bool
     cov_type: str
     clusters: str | tuple[str] | None
+    periods: str | None = None  # For HAC standard errors, in place of any that were given.
 
 
 class Inputs:
@@ -89,10 +90,12 @@ class Inputs:
     def fit_options_for(self, setup: Setup) -> dict[str, Any]:
         """The options of `fit`, without those that belong to another kind of standard errors."""
         given = self.fit_options
-        if (setup.cov_type, setup.clusters) == (self.first.cov_type, self.first.clusters):
+        if setup[2:] == self.first[2:]:
             return given
         if setup.cov_type == "clustered" and setup.clusters is None:
-            raise OptionError("Under Clusters, choose the column to cluster on.")
+            raise OptionError(
+                "Under Clusters, choose the column to cluster on. Until then nothing changes."
+            )
         unused = {"cov_type", "clusters"}
         if setup.cov_type != "kernel":
             unused |= {"kernel", "lags"} | (set() if given.get("bias_correction") else {"periods"})
@@ -101,7 +104,7 @@ class Inputs:
             found["cov_type"] = setup.cov_type
         if setup.clusters is not None:
             found["clusters"] = given["clusters"] if setup.clusters == AS_GIVEN else setup.clusters
-        return found
+        return found if setup.periods is None else found | {"periods": setup.periods}
 
     def cluster_choices(self) -> list[tuple[str, Any]]:
         """A label and a value for each choice of clusters."""

@@ -26,14 +26,16 @@ def answer(view: View, point: Point) -> str:
 
 def basis(view: View, point: Point) -> str:
     """The interval that the headline lacks, the sample size and the kind of standard errors."""
-    return f"{_other_interval(view, point)}The fit uses {_sample(point)}."
+    return f"{_other_interval(view, point)}The fit uses {_sample(view, point)}."
 
 
-def _sample(point: Point) -> str:
+def _sample(view: View, point: Point) -> str:
     model = point.fit.model
     errors = f"{point.fit.cov_name} standard errors"
     if model.cluster_counts:
-        errors += f" ({model.clusters} clusters)"
+        column = view.session.fit_options.get("clusters")
+        by = f", by {view.session.label(column)}" if isinstance(column, str) else ""
+        errors += f" ({model.clusters} clusters{by})"
     return f"{model.nobs:,} {'weighted ' * model.is_weighted}observations and {errors}"
 
 
@@ -83,10 +85,12 @@ def pin_lines(view: View, tau: float) -> list[str]:
         own = view.of(pin)
         if (point := own.point(tau) or own.nearest()) is not None:
             model = point.fit.model
-            weights = "a widened window" if pin.choices.width else f"{pin.choices.density} weights"
+            weights = (
+                _weights(own, point) if _has_stage(point) else f"{pin.choices.density} weights"
+            )
             lines.append(
                 f"{pin.name}: {model.effect_kind} effects in {model.formula or 'your model'}, with "
-                f"{_sample(point)}. Its first stage uses {weights}."
+                f"{_sample(own, point)}. Its first stage uses {weights}."
             )
     return lines
 
@@ -175,12 +179,14 @@ _EFFECT = "Effect of {}"
 
 def estimates_table(view: View, point: Point) -> Table:
     """Both stages, beside 2SLS and a column for each pin."""
-    own, mean = _readings(view, point), _readings(view, view.mean)
+    own, mean = _readings(view, point, view), _readings(view, view.mean, view)
     pinned = [view.of(pin).point(point.tau) for pin in view.pins]
-    others = [_readings(view.of(pin), each) for pin, each in zip(view.pins, pinned, strict=True)]
+    others = [
+        _readings(view.of(pin), each, view) for pin, each in zip(view.pins, pinned, strict=True)
+    ]
     names = dict.fromkeys(name for each in (mean, *others) for name in each)
     rows: list[list[Entry]] = []
-    for name in sorted(names, key=lambda name: name.phrase != _EFFECT):
+    for name in sorted(names, key=lambda name: not name.phrase.startswith(_EFFECT)):
         row: list[Entry] = [name]
         for readings in (own, mean):
             row += readings[name].numbers(name) if name in readings else ["", "", ""]
@@ -193,16 +199,22 @@ def estimates_table(view: View, point: Point) -> Table:
     return Table(rows, header, style=Style(labels=view.session.labels))
 
 
-def _readings(view: View, point: Point | None) -> dict[Name, TermResult]:
-    """Like the plots, the table leaves out a quantile that is not identified."""
+def _readings(view: View, point: Point | None, shown: View) -> dict[Name, TermResult]:
+    """By the name of their row, which says how a pin's variables differ from those `shown`.
+
+    Like the plots, the table leaves out a quantile that is not identified.
+    """
+
+    def literal(text: str) -> str:
+        return text.replace("{", "{{").replace("}", "}}")
+
     if point is None or not point.fit.has_std_errors:
         return {}
-    readings = {Name(view.endog, _EFFECT): point.effect}
+    readings = {Name(view.endog, _EFFECT + literal(view.other_outcome(shown))): point.effect}
+    regressor = "" if view.endog == shown.endog else f" of {literal(view.endog_label)}"
     for term, reading in point.terms.items():
-        is_joint = len(view.session.terms[term]) > 1
-        readings[Name(term, "First stage: {}, joint test" if is_joint else "First stage: {}")] = (
-            reading
-        )
+        joint = ", joint test" if len(view.session.terms[term]) > 1 else ""
+        readings[Name(term, f"First stage{regressor}: {{}}{joint}")] = reading
     return readings
 
 

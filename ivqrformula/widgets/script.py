@@ -76,6 +76,9 @@ def _first_stage_and_plots(view: View, spell: _Speller) -> list[str]:
     else:
         arguments = spell.keywords(endog | weights | shared)
         lines.append(_call("proc.plot_first_stage", [*arguments, *labels]))
+    if view.sparsity and not any(point.failure for point in view.points(view.sparsity)):
+        arguments = spell.keywords(endog | {"density": "sparsity"})
+        lines.append(_call("proc.plot_first_stage", [*arguments, *labels]))
     shared |= {"robust": True} if view.band == "robust" else {}
     name = [_text(view.endog)] if endog else []
     return [*lines, _call("proc.plot", [*name, *spell.keywords(shared), *labels])]

@@ -14,7 +14,7 @@ from ..fit_options import plan_fit
 from ..inference.density import half_width
 from ..inference.process import REPS
 from ..model import IVQR, specification_of
-from ..notes import USE_ROBUST, Note
+from ..notes import USE_ROBUST, Note, weak
 from ..results.estimates import ConfidenceSet
 from ..results.fit import IVQRResults
 from ..results.hypotheses import band_critical_value
@@ -35,6 +35,12 @@ from ..tables.cells import Number, Style, spelled
 
 _MOST_CURVES = 6  # More would be a tangle, so they become one joint test.
 _ALL = "all instruments"
+# Other first-stage weights do not change the effect, so they must not clear its warning.
+_WEAK_BY_DEFAULT = Note(
+    "With the default first-stage weights, the instruments are weak at this quantile.",
+    weak.code,
+    is_doubt=True,
+)
 
 
 class Choices(NamedTuple):
@@ -220,4 +226,7 @@ def read_point(
     value, error = found.values[at], found.errors[at]
     test = TestStatistic((value / error) ** 2 if error else math.inf, 1, found.reference)
     effect = TermResult(value, error, test.pvalue, test)
-    return Point(fit, shown, fit.notes_beside(shown), effect, terms)
+    notes = fit.notes_beside(shown)
+    if {note.code for note in fit.notes} - {note.code for note in notes}:
+        notes = (*notes, _WEAK_BY_DEFAULT)
+    return Point(fit, shown, notes, effect, terms)

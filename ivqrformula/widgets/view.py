@@ -81,8 +81,16 @@ class View(NamedTuple):
         return self.session.has_joint_terms or any(pin.session.has_joint_terms for pin in self.pins)
 
     def of(self, pin: Pin) -> View:
-        """A pinned session, at the same quantile and level and under the same band."""
-        return self._replace(session=pin.session, choices=pin.choices, with_sparsity=False)
+        """A pinned session under the same controls, and for the same regressor if it has that."""
+        names, choices = pin.session.spec.endog_names, pin.choices
+        if self.endog in names:
+            choices = choices._replace(column=names.index(self.endog))
+        return self._replace(session=pin.session, choices=choices, with_sparsity=False)
+
+    def other_outcome(self, shown: View) -> str:
+        """Such as " on wage", if this pinned view's outcome is not that of the `shown` view."""
+        own = self.session.spec.outcome_name
+        return "" if own == shown.session.spec.outcome_name else f" on {self.session.label(own)}"
 
     @property
     def uniform_critical_values(self) -> dict[str | None, float]:

@@ -111,7 +111,7 @@ def test_clusters_and_unbounded_sets_are_named():
     data = simulate(400, strength=0).assign(firm=np.arange(400) % 40)
     widget = explore(SIMPLE, data, taus=[0.5], cov_type="clustered", clusters="firm")
     widget.wait()
-    assert "400 observations and clustered standard errors (40 clusters)" in text(widget)
+    assert "400 observations and clustered standard errors (40 clusters, by firm)" in text(widget)
     assert "weak-IV-robust CI: −∞ to ∞" in text(widget)
     assert json.dumps(widget._chart.picture, allow_nan=False)
     widget.close()

@@ -159,3 +159,31 @@ def test_labels_reach_every_part(opened, paper, tmp_path):
         assert "second local minimum at Schooling =" in words
         assert not re.search(r"educ|nearc|exper\b", words)
     assert ui.results.notes == paper.fit(0.5).notes
+
+
+def test_a_pin_follows_the_regressor_and_names_other_variables(opened, firms):
+    ui = opened(TWO, firms, tau=0.5, method="smoothed")
+    ui.pin("d")
+    change(ui, "Endogenous", "d:x")
+    assert marks(ui, "pinned first").value.tolist() == marks(ui).value.tolist()
+    change(ui, "Formula", "I(2 * y) ~ d + [x ~ z1:x]")
+    assert "Effect of d on y" in text(ui)
+    assert "First stage of d: z1" in text(ui)
+    assert set(marks(ui, "pinned effect").series) == {"d: d on y"}
+    ui.formula = "y ~ typo + [d ~ z1]"
+    with pytest.raises(OptionError, match=r"cannot be pinned.*typo"):
+        ui.pin("Typo")
+
+
+def test_a_wider_window_does_not_clear_the_effects_warning(opened, example):
+    ui = opened(example, tau=0.5)
+    change(ui, "Window", 1e4)
+    assert "Warning: With the default first-stage weights, the instruments are weak" in text(ui)
+
+
+def test_hac_takes_its_periods_from_a_control(opened, firms):
+    ui = opened(SIMPLE, firms, tau=0.5)
+    change(ui, "Standard errors", "kernel")
+    change(ui, "Periods", "year")
+    expected = IVQR.from_formula(SIMPLE, firms).fit(cov_type="kernel", periods="year")
+    assert ui.results.cov.equals(expected.cov)
