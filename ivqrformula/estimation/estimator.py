@@ -192,7 +192,7 @@ class Influence(NamedTuple):
         estimate.
         """
         design = self.design
-        squares = (design.weights * (design.storage.rows @ row) ** 2 for row in self.bread)
+        squares = (design.weights * (design.matrix @ row) ** 2 for row in self.bread)
         totals = np.array([np.bincount(clusters, each) for each in squares])
         return totals / np.maximum(totals.sum(axis=1, keepdims=True), 1e-300)
 

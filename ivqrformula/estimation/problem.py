@@ -85,7 +85,7 @@ class Problem:
     @cached_property
     def controls(self) -> Regression:
         """The regression on X alone."""
-        return Regression(self.design.matrix[:, : self.nexog], self.weights, self.effects)
+        return self.design.first_columns(self.nexog)
 
     @cached_property
     def mean_first_stage(self) -> np.ndarray:

@@ -13,12 +13,11 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from ..solver.effects import Partition
 from ..solver.matrices import inverse_gram
 from ..solver.regression import Regression
 from .reference import Reference
@@ -180,14 +179,10 @@ class Independent(Sampling):
 INDEPENDENT = Independent()
 
 
-class Clustered(Sampling):
+class Clustered(Partition, Sampling):
     """Observations with the same label may be correlated (Liang and Zeger 1986)."""
 
     name = "clustered"
-
-    def __init__(self, labels: np.ndarray) -> None:
-        distinct, self.codes = np.unique(labels, return_inverse=True)
-        self.count = len(distinct)
 
     @property
     def ways(self) -> tuple[Clustered, ...]:
@@ -204,36 +199,14 @@ class Clustered(Sampling):
         return totals.T @ totals
 
     def design_meat(self, design: Regression, scores: np.ndarray) -> np.ndarray:
-        totals = self.totals(design.storage.rows, design.weights * scores)
-        return _dense(totals.T @ totals)
+        totals = design.cluster_totals(self, design.weights * scores)
+        meat = totals.T @ totals
+        return meat.toarray() if sparse.issparse(meat) else meat
 
     def own_fit(self, design: Regression, summands: np.ndarray, weights: np.ndarray) -> np.ndarray:
         local = design.within(weights)
-        inverse = inverse_gram(local.gram(weights))
-        totals = self.totals(local.storage.rows, summands)
-        fitted = np.empty(design.nobs)
-        step = max(256, _ENTRIES_AT_ONCE // (design.ncols + 1))
-        for first in range(0, design.nobs, step):
-            rows = slice(first, first + step)
-            whitened = local.storage.rows[rows] @ inverse
-            fitted[rows] = np.einsum("nk,nk->n", _dense(totals[self.codes[rows]]), whitened)
-        return fitted + design.effects.cluster_shift(summands, weights, self.codes)
-
-    def totals(self, rows: Any, factors: np.ndarray | None = None) -> Any:
-        """Each cluster's sum of factor_i * row_i. It is sparse if `rows` is."""
-        members, starts = self._members
-        factors = np.ones(len(members)) if factors is None else factors[members]
-        return sparse.csr_array((factors, members, starts), (self.count, len(members))) @ rows
-
-    @cached_property
-    def _members(self) -> tuple[np.ndarray, np.ndarray]:
-        """The observations in the order of their clusters, and where each cluster starts."""
-        members = np.argsort(self.codes, kind="stable").astype(np.int32)
-        return members, np.append(0, np.cumsum(np.bincount(self.codes))).astype(np.int32)
-
-
-def _dense(matrix: Any) -> np.ndarray:
-    return matrix.toarray() if sparse.issparse(matrix) else matrix
+        fitted = local.cluster_fits(self, summands, inverse_gram(local.gram(weights)))
+        return fitted + design.effects.cluster_shift(summands, weights, self)
 
 
 class TwoWay(Sampling):

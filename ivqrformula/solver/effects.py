@@ -6,18 +6,16 @@ that no caller needs to ask whether a model has fixed effects.
 
 from __future__ import annotations
 
+import weakref
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from .compiling import compiled, writable
-from .storage import Storage
-
-_FEWEST_SAMPLED = 20  # Fewer whole groups would not speak for the sample.
-_MOST_STEPS = 60
 
 # Takes the fixed effect less each observation's value. Returns each observation's term in the
 # effect's estimating equation, and that term's derivative.
@@ -25,6 +23,39 @@ Equation = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 _FEWEST_SAMPLED = 20  # Groups. A subsample of fewer would not represent the sample.
 _MOST_STEPS = 60  # Even by bisection alone, so many steps exhaust double precision.
+
+
+class Partition:
+    """Observations divided by their labels, such as those of clusters."""
+
+    def __init__(self, labels: np.ndarray) -> None:
+        distinct, self.codes = np.unique(labels, return_inverse=True)
+        self.count = len(distinct)
+
+    def totals(self, rows: Any, factors: np.ndarray | None = None) -> Any:
+        """Each part's sum of factor_i * row_i. It is sparse if `rows` is."""
+        members, starts = self._members
+        factors = np.ones(len(members)) if factors is None else factors[members]
+        return sparse.csr_array((factors, members, starts), (self.count, len(members))) @ rows
+
+    @cached_property
+    def _members(self) -> tuple[np.ndarray, np.ndarray]:
+        """The observations in the order of their parts, and where each part starts."""
+        members = np.argsort(self.codes, kind="stable").astype(np.int32)
+        return members, np.append(0, np.cumsum(np.bincount(self.codes))).astype(np.int32)
+
+
+class Cells(NamedTuple):
+    """The pairs of a cluster and a group that occur, ordered by cluster."""
+
+    codes: np.ndarray  # Each observation's pair.
+    clusters: np.ndarray
+    groups: np.ndarray
+    starts: np.ndarray  # Of each cluster's pairs.
+
+    def table(self, values: np.ndarray) -> sparse.csr_array:
+        """The sums of `values`, with a row for each cluster and a column for each group."""
+        return sparse.csr_array((np.bincount(self.codes, values), self.groups, self.starts))
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,14 +90,18 @@ class GroupEffects:
         return GroupEffects(groups, self.dummies[rows], self.recode)
 
     def totals(self, values: np.ndarray) -> np.ndarray:
-        """The sum of `values` in each group."""
-        return np.bincount(self.groups, values, self.count)
+        """The sum of `values`, or of each of their columns, in each group."""
+        return self._summing @ values
+
+    @cached_property
+    def _summing(self) -> sparse.csr_array:
+        nobs = len(self.groups)
+        return sparse.csr_array((np.ones(nobs), (self.groups, np.arange(nobs))), (self.count, nobs))
 
     def means(self, columns: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Each group's weighted mean, or zero for a group with no weight."""
-        shares = weights * self.leverage(weights)
-        starts = np.arange(len(weights) + 1)
-        return sparse.csc_array((shares, self.groups, starts), (self.count, len(weights))) @ columns
+        totals = self.totals(weights)
+        return (self.totals((columns.T * weights).T).T / np.where(totals, totals, np.inf)).T
 
     def by_observation(self, values: np.ndarray) -> np.ndarray:
         """For each observation, the value of its group."""
@@ -77,25 +112,25 @@ class GroupEffects:
         means = self.by_observation(self.means(columns, weights))
         return np.subtract(columns, means, out=means)
 
-    def demeaned_design(self, storage: Storage, weights: np.ndarray) -> sparse.csr_array:
-        """The within transformation of a design matrix."""
-        dense = self.demeaned(storage.array, weights)
-        dense[dense == 0] = 1e-150  # A stored zero would mark the end of its row.
-        nobs, ncols = dense.shape
-        places = np.tile(np.arange(ncols, dtype=np.int32), nobs)
-        starts = np.arange(nobs + 1, dtype=np.int32) * ncols
-        return sparse.csr_array((dense.ravel(), places, starts), dense.shape)
-
     def leverage(self, weights: np.ndarray) -> np.ndarray:
         """One over the group's total weight, which its fixed effect adds to w' (W'FW)⁻¹ w."""
         totals = self.totals(weights)
         return self.by_observation(1 / np.where(totals != 0, totals, np.inf))
 
+    def cells(self, clusters: Partition) -> Cells:
+        known = _CELLS.setdefault(self, weakref.WeakKeyDictionary())
+        if clusters not in known:
+            pairs, codes = np.unique(clusters.codes * self.count + self.groups, return_inverse=True)
+            owners, groups = np.divmod(pairs, self.count)
+            starts = np.searchsorted(owners, np.arange(clusters.count + 1))
+            known[clusters] = Cells(codes, owners, groups, starts)
+        return known[clusters]
+
     def cluster_shift(
-        self, summands: np.ndarray, weights: np.ndarray, clusters: np.ndarray
+        self, summands: np.ndarray, weights: np.ndarray, clusters: Partition
     ) -> np.ndarray:
         """How far the `summands` of an observation's own cluster move its fixed effect."""
-        cells = np.unique(clusters * self.count + self.groups, return_inverse=True)[1]
+        cells = self.cells(clusters).codes
         return np.bincount(cells, summands)[cells] * self.leverage(weights)
 
     def imbalance(self, scores: np.ndarray, weights: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -166,6 +201,12 @@ class GroupEffects:
         return np.where(around < 0, around[1], around)
 
 
+# Kept apart from the effects, which are pickled, and only for as long as both keys live.
+_CELLS: weakref.WeakKeyDictionary[GroupEffects, weakref.WeakKeyDictionary[Partition, Cells]] = (
+    weakref.WeakKeyDictionary()
+)
+
+
 @compiled
 def _walk_up(
     order: np.ndarray,
@@ -205,14 +246,11 @@ class NoEffects:
     def demeaned(self, columns: np.ndarray, weights: np.ndarray) -> np.ndarray:
         return columns
 
-    def demeaned_design(self, storage: Storage, weights: np.ndarray) -> sparse.csr_array:
-        return storage.matrix
-
     def leverage(self, weights: np.ndarray) -> float:
         return 0.0
 
     def cluster_shift(
-        self, summands: np.ndarray, weights: np.ndarray, clusters: np.ndarray
+        self, summands: np.ndarray, weights: np.ndarray, clusters: Partition
     ) -> float:
         return 0.0
 

@@ -91,13 +91,20 @@ def _slices(dense: np.ndarray) -> list[slice]:
     return [slice(at, min(at + step, len(dense))) for at in range(0, len(dense), step)]
 
 
+def full_matrix(dense: np.ndarray) -> sparse.csr_array:
+    """Compressed rows that share the memory of an array without zeros."""
+    nobs, ncols = dense.shape
+    starts = np.arange(nobs + 1, dtype=np.int32) * ncols
+    places = np.tile(np.arange(ncols, dtype=np.int32), nobs)
+    return sparse.csr_array((dense.reshape(-1), places, starts), shape=dense.shape)
+
+
 def _compress(dense: np.ndarray, columns: np.ndarray) -> sparse.csr_array:
     """Compressed rows of the chosen columns, written over `dense` to keep memory low."""
     shape, values = (len(dense), len(columns)), dense.reshape(-1)
     numbers = np.arange(len(columns), dtype=np.int32)
     if len(columns) == dense.shape[1] and values.all():
-        starts = np.arange(len(dense) + 1, dtype=np.int32) * len(columns)
-        return sparse.csr_array((values, np.tile(numbers, len(dense)), starts), shape=shape)
+        return full_matrix(dense)
     counts = np.concatenate([(dense[part] != 0)[:, columns].sum(axis=1) for part in _slices(dense)])
     # Rows of one length, padded with zeros, let the processor predict the loops over them.
     lengths = np.full_like(counts, counts.max()) if counts.max() < 2 * counts.mean() else counts

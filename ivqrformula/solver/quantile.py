@@ -13,7 +13,6 @@ from __future__ import annotations
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from ..errors import EstimationError
 from ..parallel import checkpoint
@@ -153,11 +152,10 @@ class _AbsorbingSolver:
 
     def __init__(self, design: Regression, tau: float, highest: bool) -> None:
         assert isinstance(design.effects, GroupEffects)
-        self._effects = effects = design.effects
+        self._effects, self._weights = design.effects, design.weights
         self._sign, self._tau = (-1, 1 - tau) if highest else (1, float(tau))
-        parts = [effects.dummies, design.matrix[:, effects.dummies.shape[1] :]]
-        self._border = border = sparse.csr_array(sparse.hstack(parts, format="csr"))
-        self._transposed, self._weights = border.T, design.weights
+        self._border = border = design.border.columns.matrix
+        self._transposed = design.border.columns.transposed
         self._columns = writable(border.indices, np.int32)
         self._starts = writable(border.indptr, np.int32)
         self._share = _FIRST_SHARE

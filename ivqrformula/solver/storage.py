@@ -6,11 +6,13 @@ A "cell" is a distinct row of the matrix. With dummies, many observations share 
 from __future__ import annotations
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from .compiling import aligned, compiled, writable
+from .matrices import full_matrix
 from .simplex import LANES, Sparse
 
 # These constants affect only the speed.
@@ -28,6 +30,27 @@ class Storage:
 
     def __init__(self, matrix: sparse.csr_array) -> None:
         self.matrix, (self.nobs, self.ncols) = matrix, matrix.shape
+        self.shared: dict[object, Any] = {}  # What else follows from the matrix alone.
+
+    def first_columns(self, count: int) -> Storage:
+        if count not in self.shared:
+            self.shared[count] = Storage(self._first_columns(count))
+        return self.shared[count]
+
+    def _first_columns(self, count: int) -> sparse.csr_array:
+        if not self.is_full:
+            return self.matrix[:, :count]
+        return full_matrix(np.ascontiguousarray(self.array[:, :count]))
+
+    def block(self, rows: slice) -> np.ndarray | sparse.csr_array:
+        """Successive rows, without a copy."""
+        if self.is_full:
+            return self.array[rows]
+        matrix = self.matrix
+        starts = matrix.indptr[rows.start : rows.stop + 1]
+        entries = slice(starts[0], starts[-1])
+        parts = matrix.data[entries], matrix.indices[entries], starts - starts[0]
+        return sparse.csr_array(parts, (len(starts) - 1, self.ncols))
 
     @cached_property
     def transposed(self) -> sparse.csc_array:

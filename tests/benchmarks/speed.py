@@ -128,22 +128,44 @@ def start():
         environment = {**os.environ, "NUMBA_CACHE_DIR": cache}
         subprocess.run([sys.executable, "-c", code], env=environment, check=True)
 
-    fit = (
-        "import ivqrformula as q, ivqrformula.datasets as d;"
-        f"q.IVQR.from_formula({EXAMPLE!r}, d.load_card()).fit(0.25)"
-    )
+    imports = "import ivqrformula as q, ivqrformula.datasets as d;"
+    fit = f"{imports}str(q.IVQR.from_formula({EXAMPLE!r}, d.load_card()).fit(0.25));"
+    panel = f"{imports}str(q.IVQR.from_formula({EXAMPLE + ' | age'!r}, d.load_card()).fit(0.25))"
     with tempfile.TemporaryDirectory() as cache:
-        first = seconds(lambda: run(fit, cache), 1)
-        codes = [fit, "import linearmodels"] * 9
+        firsts = [seconds(lambda code=code: run(code, cache), 1) for code in (fit, panel)]
+        codes = [fit, panel, "import linearmodels"] * 5
         times = [seconds(lambda code=code: run(code, cache), 1) for code in codes]
-    later, bare = statistics.median(times[::2]), statistics.median(times[1::2])
-    report("Compiling on first use", f"{first - later:.1f} s")
+    later, later_panel, bare = (statistics.median(times[at::3]) for at in range(3))
+    plain, effects = firsts[0] - later, firsts[1] - later_panel
+    report(
+        "Compiling on first use, without and then with absorbed effects",
+        f"{plain:.1f} s and {effects:.1f} s: {(plain + effects) / bare:.1f} times "
+        "`import linearmodels` in all",
+    )
     report("Later starts, beyond `import linearmodels`", f"{later - bare:.2f} s")
+
+
+MEMORY = """
+import resource, numpy as np, pandas as pd, ivqrformula
+rng = np.random.default_rng(0)
+data = pd.DataFrame(rng.standard_normal((9, 10_000_000)).T, columns=list("abcefwzdy"), copy=False)
+data.loc[:, "d"] += data.w + data.z + data.y
+data.loc[:, "y"] += data.d + data.a
+model = ivqrformula.IVQR.from_formula("y ~ a + b + c + e + f + [d ~ w + z]", data)
+model.fit(0.25, progress=False).first_stage
+print(1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / data.memory_usage().sum())
+"""
+
+
+def memory():
+    ratio = float(subprocess.check_output([sys.executable, "-c", MEMORY]))
+    work = "Peak memory with 10,000,000 observations of 9 variables, through the first stage"
+    report(work, f"{ratio:.1f} times the frame")
 
 
 if __name__ == "__main__":
     IVQR.from_formula(EXAMPLE, load_card()).fit()  # Warm up.
-    benchmarks = [card, million, schooling, effects, panels, census, start]
+    benchmarks = [card, million, schooling, effects, panels, census, start, memory]
     print("| work | measured |\n|---|---|")
     for benchmark in benchmarks:
         if benchmark.__name__ in sys.argv or all(".csv" in each for each in sys.argv[1:]):
