@@ -19,10 +19,14 @@ _RIDGE = 1e-12
 def kernel_density(resids: np.ndarray, bandwidth: np.ndarray | float) -> np.ndarray:
     """Powell's (1991) kernel weights, f = phi(resid / c) / c, for the bandwidth c."""
     widths = np.reshape(bandwidth, (*resids.shape[:-1], 1))
-    distances = np.fmin(np.abs(resids) / widths, _KERNEL_CUTOFF)
-    density = np.exp(-0.5 * distances**2)
-    density *= distances < _KERNEL_CUTOFF
-    density /= np.sqrt(2 * np.pi) * widths
+    density = resids / widths  # The rest is in place, to spare arrays of this size.
+    np.square(density, out=density)
+    is_near = density < _KERNEL_CUTOFF**2
+    np.fmin(density, _KERNEL_CUTOFF**2, out=density)
+    density *= -0.5
+    np.exp(density, out=density)
+    density *= is_near
+    density *= 1 / (np.sqrt(2 * np.pi) * widths)
     return density
 
 

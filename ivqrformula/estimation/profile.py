@@ -164,8 +164,6 @@ class Profile(ABC):
         nobs, ncols = self.problem.design.matrix.shape
         # With absorbed effects, each trial value needs a within transformation of its own.
         size = 1 if self.problem.effects.count else max(1, _BATCH_RESIDUALS // max(nobs, ncols**2))
-        if size > 16:
-            size -= size % 16  # This fills whole vector registers in the Gram matrices.
         guess_error = np.zeros(self.design.ncols)
         guesses = self._guess(alphas)
         for first in range(0, len(alphas), size):

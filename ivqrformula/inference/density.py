@@ -27,6 +27,8 @@ from ..estimation.inverse import ended_at_edge
 from ..estimation.problem import Problem
 from ..parallel import in_threads
 from ..sampling.schemes import Sampling
+from ..solver.compiling import writable
+from ..solver.ranks import fill_mid_ranks
 from ..solver.regression import Regression
 
 # --------------------------------------------------------------------------------------------------
@@ -37,7 +39,7 @@ from ..solver.regression import Regression
 
 _WIDTH = 3  # The half-width, in Hall-Sheather bandwidths.
 _FEWEST_OF_A_CATEGORY = 5  # Observations that a rare category's window is widened to hold.
-_SUBSAMPLE = 1000  # The fewest observations from which to guess where the window lies.
+_SUBSAMPLE = 5000  # The fewest observations from which to guess where the window lies.
 
 
 def half_width(tau: float, nobs: float) -> float:
@@ -45,16 +47,10 @@ def half_width(tau: float, nobs: float) -> float:
     return min(_WIDTH * hall_sheather(tau, nobs), tau, 1 - tau)
 
 
-class SortedRows(NamedTuple):
-    """The observations that cover a range of ranks, from the lowest residual to the highest."""
-
-    rows: np.ndarray
-    upto: np.ndarray  # The weight of all observations up to and including each.
-    start: float  # The weight of the observations below these.
-
-
-def sorted_rows(resids: np.ndarray, weights: np.ndarray, low: float, high: float) -> SortedRows:
-    """The observations whose ranks lie from `low` to `high`, and perhaps some more.
+def sorted_rows(
+    resids: np.ndarray, weights: np.ndarray, low: float, high: float
+) -> tuple[np.ndarray, float]:
+    """The observations with ranks from `low` to `high`, or more, and the weight below those.
 
     In a large sample a subsample says where those ranks lie, which spares sorting the rest. The
     guess is checked, and if it fails everything is sorted.
@@ -72,32 +68,25 @@ def sorted_rows(resids: np.ndarray, weights: np.ndarray, low: float, high: float
         start = np.einsum("n,n", weights, is_below)  # BLAS would wake threads of its own.
         reached = start + weights[rows].sum()
         if start <= max(low, 0) * total and (reached >= high * total or last == np.inf):
-            rows = rows[np.argsort(resids[rows])]
-            return SortedRows(rows, start + weights[rows].cumsum(), start)
-    rows = np.argsort(resids)
-    return SortedRows(rows, weights[rows].cumsum(), 0.0)
-
-
-def ranked(
-    resids: np.ndarray, weights: np.ndarray, low: float, high: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """The observations near that range, and their mid-ranks on (0, 1). Ties share a rank."""
-    rows, upto, start = sorted_rows(resids, weights, low, high)
-    ordered = resids[rows]
-    lasts = np.append(np.flatnonzero(ordered[1:] - ordered[:-1] > rounding(resids)), len(rows) - 1)
-    ends = np.append(start, upto[lasts])
-    middles = (ends[:-1] + ends[1:]) / (2 * weights.sum())
-    return rows, middles if len(lasts) == len(rows) else middles.repeat(np.diff(lasts, prepend=-1))
+            return rows[np.argsort(resids[rows])], float(start)
+    return np.argsort(resids), 0.0
 
 
 def mid_ranks(
     resids: np.ndarray, weights: np.ndarray, low: float = 0, high: float = 1
 ) -> np.ndarray:
-    """Every residual's rank. Those far outside `low` to `high` may get an infinite one."""
-    rows, middles = ranked(resids, weights, low, high)
-    ranks = np.where(resids < resids[rows[0]], -np.inf, np.inf)
-    ranks[rows] = middles
-    return ranks
+    """Every residual's mid-rank on (0, 1), in one regression or a stack. Ties share a rank.
+
+    Residuals far outside the ranks `low` to `high` may get an infinite one.
+    """
+    layers, weights, total = writable(np.atleast_2d(resids)), writable(weights), weights.sum()
+    ranks = np.empty_like(layers)
+    for layer, tolerance, out in zip(layers, rounding(layers)[:, 0], ranks, strict=True):
+        rows, start = sorted_rows(layer, weights, low, high)
+        if len(rows) < len(layer):
+            np.copysign(np.inf, layer - layer[rows[0]], out=out)
+        fill_mid_ranks(layer, rows, weights, start, total, tolerance, out)
+    return ranks.reshape(resids.shape)
 
 
 def rank_score(resids: np.ndarray, weights: np.ndarray, tau: float) -> np.ndarray:
@@ -108,7 +97,10 @@ def rank_score(resids: np.ndarray, weights: np.ndarray, tau: float) -> np.ndarra
 
 def epanechnikov(ranks: np.ndarray, tau: float, width: np.ndarray | float) -> np.ndarray:
     """k = max(0, 1 - ((r - tau) / H)²)."""
-    return np.maximum(1 - ((ranks - tau) / width) ** 2, 0)
+    kernel = ranks - tau  # The rest is in place, to spare arrays as long as the data.
+    kernel /= width
+    np.square(kernel, out=kernel)
+    return np.maximum(np.subtract(1, kernel, out=kernel), 0, out=kernel)
 
 
 def area(tau: float, width: np.ndarray | float) -> np.ndarray:
@@ -156,24 +148,19 @@ class Window:
             widths = np.maximum(self.width, _FEWEST_OF_A_CATEGORY / 2 * design.leverage)
             self._reach = np.max(widths)
         heights = area(tau, self.width) / area(tau, widths) * row_counts / np.mean(row_counts)
-        self._widths = np.broadcast_to(widths, design.nobs)
-        self._heights = np.broadcast_to(heights, design.nobs)
+        self._widths, self._heights = widths, heights
 
     def weights(self, resids: np.ndarray, centre: float | None = None) -> np.ndarray:
         """k for each observation, which is 1 at the rank `centre`, by default tau."""
-        weights = np.zeros(len(resids))
-        (rows, kernel) = self._near(resids, centre or self.tau)
-        weights[rows] = kernel
-        return weights
-
-    def _near(self, resids: np.ndarray, centre: float) -> tuple[np.ndarray, np.ndarray]:
-        """The observations that may have weight, and their k."""
-        rows, ranks = ranked(resids, self._counted, centre - self._reach, centre + self._reach)
-        kernel = epanechnikov(ranks, centre, self._widths[rows])
-        if not kernel.any():  # A mass point covers the whole window, so it is the window.
+        centre = centre or self.tau
+        ranks = mid_ranks(resids, self._counted, centre - self._reach, centre + self._reach)
+        kernel = epanechnikov(ranks, centre, self._widths)
+        if (is_empty := kernel.max(axis=-1, keepdims=True) == 0).any():
+            # A mass point covers the whole window, so it is the window.
             distances = np.abs(ranks - centre)
-            kernel = 1.0 * (distances == distances.min())
-        return rows, kernel * self._heights[rows]
+            kernel += is_empty * (distances == distances.min(axis=-1, keepdims=True))
+        kernel *= self._heights
+        return kernel
 
     @property
     def spacing(self) -> float:
@@ -195,8 +182,8 @@ class Window:
     def _quantiles(self, resids: np.ndarray, levels: np.ndarray) -> np.ndarray:
         """A value stands at the middle of its weight, and levels run from the first to the last."""
         weights = self._counted
-        order, upto, _ = sorted_rows(resids, weights, levels[0], levels[1])
-        middles = upto - weights[order] / 2
+        order, start = sorted_rows(resids, weights, levels[0], levels[1])
+        middles = start + weights[order].cumsum() - weights[order] / 2
         first = weights[resids.argmin()] / 2
         last = weights.sum() - weights[resids.argmax()] / 2
         return np.interp(first + levels * (last - first), middles, resids[order])
@@ -207,9 +194,9 @@ class Window:
         It is shrunk towards one by the observation's leverage, so that a category with nothing in
         the window still counts as one average observation.
         """
-        rows, kernel = self._near(resids, self.tau)
-        density = np.minimum(self.design.leverage, 1)
-        density[rows] += (1 - density[rows]) * kernel / area(self.tau, self.width)
+        density, least = self.weights(resids), np.minimum(self.design.leverage, 1)
+        density *= (1 - least) / area(self.tau, self.width)
+        density += least
         return density
 
 

@@ -45,7 +45,7 @@ class ScoreProfile(Profile):
         return ScoreProfile(self.problem.pilot, self.tau)
 
     def measure(self, coefs: np.ndarray, resids: np.ndarray) -> tuple[np.ndarray, ...]:
-        densities = np.array([self.window.relative_density(layer) for layer in resids])
+        densities = self.window.relative_density(resids)
         local = self.problem.within(densities[0])
         grams = local.design.gram(densities * local.weights)
         moments, variances = self.moments(local, resids, densities, grams)

@@ -15,7 +15,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .compiling import compiled, writable
+from .compiling import writable
+from .ranks import walk_up
 
 # Takes the fixed effect less each observation's value. Returns each observation's term in the
 # effect's estimating equation, and that term's derivative.
@@ -197,7 +198,7 @@ class GroupEffects:
         wanted = self.totals(weights) * (tau - 1e-9)
         around = np.full((3, self.count), -1)
         groups, weights = writable(self.groups, np.int64), writable(weights)
-        _walk_up(np.argsort(values), groups, weights, wanted, around)
+        walk_up(np.argsort(values), groups, weights, wanted, around)
         return np.where(around < 0, around[1], around)
 
 
@@ -205,24 +206,6 @@ class GroupEffects:
 _CELLS: weakref.WeakKeyDictionary[GroupEffects, weakref.WeakKeyDictionary[Partition, Cells]] = (
     weakref.WeakKeyDictionary()
 )
-
-
-@compiled
-def _walk_up(
-    order: np.ndarray,
-    groups: np.ndarray,
-    weights: np.ndarray,
-    wanted: np.ndarray,
-    around: np.ndarray,
-) -> None:
-    """Take observations from the lowest up, until each group has the weight that it `wanted`."""
-    for row in order:
-        group = groups[row]
-        if wanted[group] > 0 or around[1, group] < 0:
-            around[0, group], around[1, group] = around[1, group], row
-            wanted[group] -= weights[row]
-        elif around[2, group] < 0:
-            around[2, group] = row
 
 
 class NoEffects:

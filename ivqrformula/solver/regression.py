@@ -9,9 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ..parallel import checkpoint
 from .effects import NO_EFFECTS, Effects, GroupEffects, Partition
-from .storage import Storage, dense_gram, sparse_grams
+from .storage import Storage, grams
 
 _ENTRIES_AT_ONCE = 200_000  # Of a dense block of the design, so that it stays in the cache.
 # The within transformation subtracts sums of squares. A smaller share than this is their rounding.
@@ -152,14 +151,8 @@ class Regression:
 
     def gram(self, weights: np.ndarray) -> np.ndarray:
         """W' diag(weights) W, or a stack of them for a stack of weights."""
-        checkpoint()
-        layers = np.atleast_2d(weights)
-        # With no zeros to skip BLAS is faster, unless there are many layers to do side by side.
-        if (len(layers) == 1 or self.ncols**2 > 10 * max(len(layers), 6)) and self.storage.is_full:
-            grams = np.array([dense_gram(self.storage.array, layer) for layer in layers])
-        else:
-            grams = sparse_grams(self.storage.cells, self.ncols, layers)
-        return grams if weights.ndim == 2 else grams[0]
+        found = grams(self.storage, np.atleast_2d(weights))
+        return found if weights.ndim == 2 else found[0]
 
     def least_squares(self, outcomes: np.ndarray, ncols: int | None = None) -> np.ndarray:
         """Weighted least-squares coefficients, with zeros beyond the first `ncols` columns."""

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from ..parallel import checkpoint
 from .compiling import aligned, compiled, writable
 from .matrices import full_matrix
 from .simplex import LANES, Sparse
@@ -21,8 +22,7 @@ _SAMPLE = 5000  # About so many rows are inspected, to see whether rows repeat.
 _MOST_DISTINCT = 0.6  # A share of those rows. With more distinct rows, cells save too little.
 _CACHED_ENTRIES = 500_000  # The largest dense copy, 4 MB, so that it stays in the cache.
 _PRODUCTS_PER_CALL = 3e8  # Multiplications before Python gets to see an interrupt.
-_PRODUCTS_PER_SLICE = 200_000  # Multiplications. With so few, BLAS stays on one thread.
-_ENTRIES_AT_ONCE = 200_000  # With fewer entries a call, threads keep waiting for Python's lock.
+_TILE = 256  # Rows that are held as dense columns at a time, in the fastest cache.
 
 
 class Storage:
@@ -44,7 +44,7 @@ class Storage:
 
     def block(self, rows: slice) -> np.ndarray | sparse.csr_array:
         """Successive rows, without a copy."""
-        if self.is_full:
+        if self.is_full or self.nobs <= self.dense_room:
             return self.array[rows]
         matrix = self.matrix
         starts = matrix.indptr[rows.start : rows.stop + 1]
@@ -132,68 +132,83 @@ def _find_cells(matrix: sparse.csr_array) -> tuple[sparse.csr_array, np.ndarray]
     return matrix, np.arange(nobs, dtype=np.uint32)
 
 
-def sparse_grams(design: Sparse, ncols: int, weights: np.ndarray) -> np.ndarray:
-    """W' diag(weights[a]) W for every layer a at once, by cells and skipping their zeros."""
-    (values, columns, starts, cells), count = design, len(design.starts) - 1
-    stack, lower = aligned(count, len(weights)), aligned(ncols, ncols, len(weights))
-    stack[:], lower[:] = 0, 0
-    _add_by_cell(writable(weights), cells, stack)
-    step = max(1, int(_PRODUCTS_PER_CALL / (len(values) / count + 1) ** 2))
+def grams(storage: Storage, weights: np.ndarray) -> np.ndarray:
+    """W' diag(weights[a]) W for every layer a, by cells. A sparse design's zeros are skipped."""
+    (values, columns, starts, cells), ncols = storage.cells, storage.ncols
+    count, weights = len(starts) - 1, writable(weights)
+    if count < len(cells):
+        weights, by_observation = np.zeros((len(weights), count)), weights
+        _add_by_cell(by_observation, cells, weights)
+    lower, tile = np.zeros((len(weights), ncols, ncols)), aligned(ncols + 1, _TILE)
+    step = max(1, int(_PRODUCTS_PER_CALL / len(weights) / (len(values) / count + 1) ** 2))
     for first in range(0, count, step):
-        _add_lower_grams(values, columns, starts[first:], stack[first : first + step], lower)
-    grams = lower.T + lower.transpose(2, 0, 1)
-    np.einsum("aii->ai", grams)[:] /= 2
-    return grams
-
-
-def dense_gram(dense: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """W' diag(weights) W, from the rows that have weight."""
-    nobs, ncols = dense.shape
-    step = max(256, _PRODUCTS_PER_SLICE // max(ncols, 1) ** 2)
-    if nobs <= step:
-        return np.multiply(dense.T, weights, order="C") @ dense
-    gram, carrying = np.zeros((ncols, ncols)), np.flatnonzero(weights != 0)
-    whole = len(carrying) - len(carrying) % step
-    slices, rest = carrying[:whole].reshape(-1, step), carrying[None, whole:]
-    for rows in (*np.array_split(slices, 1 + whole * ncols // _ENTRIES_AT_ONCE), rest):
-        part = dense.take(rows, axis=0)
-        weighted = np.einsum("snk,sn->snk", part, weights.take(rows))
-        gram += (weighted.transpose(0, 2, 1) @ part).sum(axis=0)
-    return gram
+        checkpoint()
+        part = values, columns, starts, weights, first, min(first + step, count), lower
+        if storage.dense_room:
+            _add_dense_grams(*part, tile)
+        else:
+            _add_sparse_grams(*part)
+    found = lower + lower.transpose(0, 2, 1)
+    np.einsum("aii->ai", found)[:] /= 2
+    return found
 
 
 @compiled
 def _add_by_cell(weights: np.ndarray, cells: np.ndarray, out: np.ndarray) -> None:
-    for row in range(len(cells)):
-        for layer in range(len(weights)):
-            out[cells[row], layer] += weights[layer, row]
+    for layer in range(len(weights)):
+        for row in range(len(cells)):
+            out[layer, cells[row]] += weights[layer, row]
 
 
 @compiled
-def _add_lower_grams(
+def _add_sparse_grams(
     values: np.ndarray,
     columns: np.ndarray,
     starts: np.ndarray,
     weights: np.ndarray,
-    out: np.ndarray,
+    first: int,
+    last: int,
+    lower: np.ndarray,
 ) -> None:
-    """Add the lower triangle of W' diag(weights[:, a]) W to out[:, :, a]."""
-    one, layers = np.uint64(1), weights.shape[1]
-    for row in range(len(weights)):
-        if layers == 1 and weights[row, 0] == 0.0:
-            continue
-        first, end = np.uint64(starts[row]), np.uint64(starts[row + 1])
-        at = first
-        while at < end and values[at] != 0.0:  # Zeros only pad the end of a row.
-            value, column, other = values[at], columns[at], first
-            if layers == 1:
-                value *= weights[row, 0]
-                while other <= at:
-                    out[column, columns[other], 0] += value * values[other]
-                    other += one
-            while other <= at:
-                product, partner = value * values[other], columns[other]
-                for layer in range(layers):
-                    out[column, partner, layer] += product * weights[row, layer]
-                other += one
-            at += one
+    """Add the lower triangles for the rows from `first` to `last`."""
+    for layer in range(len(weights)):
+        for row in range(first, last):
+            if weights[layer, row] == 0.0:
+                continue
+            for at in range(starts[row], starts[row + 1]):
+                value = values[at] * weights[layer, row]
+                for other in range(starts[row], at + np.uint32(1)):
+                    lower[layer, columns[at], columns[other]] += value * values[other]
+
+
+@compiled
+def _add_dense_grams(
+    values: np.ndarray,
+    columns: np.ndarray,
+    starts: np.ndarray,
+    weights: np.ndarray,
+    first: int,
+    last: int,
+    lower: np.ndarray,
+    tile: np.ndarray,
+) -> None:
+    """The same through a `tile` of dense columns, which vectorises. Its last row is scratch."""
+    ncols = len(tile) - 1
+    for start in range(first, last, _TILE):
+        size = min(_TILE, last - start)
+        for column in range(ncols + 1):
+            for row in range(_TILE):
+                tile[column, row] = 0.0
+        for row in range(size):
+            for at in range(starts[start + row], starts[start + row + 1]):
+                tile[columns[at], row] += values[at]
+        for layer in range(len(weights)):
+            own = weights[layer, start:]
+            for column in range(ncols):
+                for row in range(size):
+                    tile[ncols, row] = own[row] * tile[column, row]
+                for other in range(column + 1):
+                    total = 0.0
+                    for row in range(_TILE):
+                        total += tile[ncols, row] * tile[other, row]
+                    lower[layer, column, other] += total
