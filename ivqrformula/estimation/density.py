@@ -20,9 +20,9 @@ def kernel_density(resids: np.ndarray, bandwidth: np.ndarray | float) -> np.ndar
     """Powell's (1991) kernel weights, f = phi(resid / c) / c, for the bandwidth c."""
     widths = np.reshape(bandwidth, (*resids.shape[:-1], 1))
     density = resids / widths  # The rest is in place, to spare arrays of this size.
+    np.fmin(np.abs(density, out=density), _KERNEL_CUTOFF, out=density)
+    is_near = density < _KERNEL_CUTOFF
     np.square(density, out=density)
-    is_near = density < _KERNEL_CUTOFF**2
-    np.fmin(density, _KERNEL_CUTOFF**2, out=density)
     density *= -0.5
     np.exp(density, out=density)
     density *= is_near

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from typing_extensions import Self
 
-from ..parallel import in_threads
+from ..parallel import in_threads, limited
 from ..sampling.schemes import INDEPENDENT, Sampling
 from ..solver.quantile import QuantileSolver, first_guess, quantile_solver
 from ..solver.regression import Regression
@@ -33,6 +33,7 @@ from .problem import Problem
 _BATCH_RESIDUALS = 200_000  # Enough at once to hide Python's overhead, yet they fit in the cache.
 # Trial values times observations times columns. Less work does not repay starting a thread.
 _WORK_FOR_TWO_THREADS = 2_000_000
+_LONGEST_SCAN = 50  # Trial values. On a finer grid, extrapolating the last step only adds noise.
 
 
 class SearchSettings(NamedTuple):
@@ -150,16 +151,27 @@ class Profile(ABC):
         # Whether to halve must not depend on the threads at hand, or the rounding would.
         work = len(alphas) * self.problem.nobs * self.problem.design.rank
         halve = len(alphas) > 1 and work > _WORK_FOR_TWO_THREADS
-        parts = np.array_split(alphas, 2) if halve else [alphas]
-        walks = in_threads(
-            lambda at: list(self._walk(self._solvers[at], parts[at])), range(len(parts))
-        )
+        is_scan = self._is_scan(alphas)
+        parts = np.array_split(np.arange(len(alphas)), 2 if halve or is_scan else 1)
+        if is_scan:  # Outwards from the middle, where the regressions are easiest.
+            parts[0] = parts[0][::-1]
+        with limited(single_threaded=not halve):
+            walks = in_threads(
+                lambda at: list(self._walk(self._solvers[at], alphas[parts[at]], is_scan)),
+                range(len(parts)),
+            )
         new = _joined([batch for walk in walks for batch in walk])
+        new = new.take(np.concatenate(parts)) if is_scan else new
         known = new if self._points is None else _joined([self._points, new])
         self._points = known.take(np.lexsort(known.alphas.T[::-1]))
         return new
 
-    def _walk(self, solver: QuantileSolver, alphas: np.ndarray) -> Iterator[Points]:
+    def _is_scan(self, alphas: np.ndarray) -> bool:
+        """Whether these are the first values of one effect, with no solutions to start between."""
+        is_first = self._points is None and self.starting_points is None
+        return is_first and alphas.shape[1] == 1 and 2 < len(alphas) <= _LONGEST_SCAN
+
+    def _walk(self, solver: QuantileSolver, alphas: np.ndarray, is_scan: bool) -> Iterator[Points]:
         """Yield the points of successive batches, correcting each guess by the last one's error."""
         nobs, ncols = self.problem.design.matrix.shape
         # With absorbed effects, each trial value needs a within transformation of its own.
@@ -168,7 +180,7 @@ class Profile(ABC):
         guesses = self._guess(alphas)
         for first in range(0, len(alphas), size):
             batch = slice(first, first + size)
-            points = self._solve(solver, alphas[batch], guesses[batch] + guess_error)
+            points = self._solve(solver, alphas[batch], guesses[batch] + guess_error, is_scan)
             guess_error = points.coefs[-1] - guesses[batch][-1]
             yield points
 
@@ -194,8 +206,11 @@ class Profile(ABC):
         share = (place - below)[:, None]
         return level[below] * (1 - share) + level[above] * share - alphas @ slope
 
-    def _solve(self, solver: QuantileSolver, alphas: np.ndarray, guesses: np.ndarray) -> Points:
-        coefs, resids = solver.solve(self.problem.shifted_outcomes(alphas), guesses)
+    def _solve(
+        self, solver: QuantileSolver, alphas: np.ndarray, guesses: np.ndarray, is_scan: bool
+    ) -> Points:
+        outcomes = self.problem.shifted_outcomes(alphas)
+        coefs, resids = solver.solve(outcomes, guesses, alphas[:, 0] if is_scan else None)
         moments, matrices, noise = self.measure(coefs, resids)
         values = np.einsum("ap,apq,aq->a", moments, matrices, moments)
         return Points(alphas, coefs, moments, matrices, noise, np.maximum(values, 0))

@@ -50,6 +50,16 @@ class State(NamedTuple):
     infeasible: np.ndarray  # One number: the share of the constraints' first miss that is left.
 
 
+class Equations(NamedTuple):
+    """Room for one step's normal equations, so that the compiled code allocates nothing."""
+
+    schur: np.ndarray  # The Schur complement's lower triangle, and then its Cholesky factor.
+    sums: np.ndarray  # Each group's weighted sum of its rows.
+    masses: np.ndarray  # Each group's total weight.
+    move: np.ndarray  # The right-hand side for the coefficients, and then their step.
+    lift: np.ndarray  # The same for the effects.
+
+
 def interior_point(
     design: WorkingSet, resids: np.ndarray, tau: float, held: Held
 ) -> tuple[np.ndarray, np.ndarray] | None:
@@ -59,14 +69,14 @@ def interior_point(
     point = np.array([weights / 2, weights / 2, np.maximum(-resids, 0), np.maximum(resids, 0)])
     point[2:] += scale / 2
     state = State(point, resids, np.zeros(ncols), np.zeros(len(held.by_group)), np.ones(1))
-    work_per_step = 30 * nobs + len(held.by_group) * ncols**2
+    count, (step, scratch) = len(held.by_group), np.empty((2, 3, nobs))
+    shapes = (ncols, ncols), (count, ncols), count, ncols, count
+    equations = Equations(*map(np.empty, shapes))
+    work_per_step = 30 * nobs + (count + ncols) * ncols**2
     steps = min(1 + int(_WORK_PER_CALL / work_per_step), _MOST_STEPS)
     for _ in range(_MOST_STEPS // steps):
         checkpoint()
-        try:
-            error = _take_steps(design, held, state, tau, scale, steps)
-        except np.linalg.LinAlgError:
-            return None
+        error = _take_steps(design, held, state, equations, step, scratch, tau, scale, steps)
         if not _GAP <= error < np.inf:
             break
     return (state.coefs, state.effects) if error < _ACCEPTABLE_GAP else None
@@ -74,78 +84,138 @@ def interior_point(
 
 @compiled
 def _take_steps(
-    design: WorkingSet, held: Held, state: State, tau: float, scale: float, steps: int
+    design: WorkingSet,
+    held: Held,
+    state: State,
+    equations: Equations,
+    step: np.ndarray,
+    scratch: np.ndarray,
+    tau: float,
+    scale: float,
+    steps: int,
 ) -> float:
     """Returns how far from the optimum it is; infinity if the plane has slipped away."""
     point, resids, coefs, effects, infeasible = state
-    nobs, error = len(resids), np.inf
-    step, scratch = np.empty((3, nobs)), np.empty((3, nobs))
+    nobs, error, move, lift = len(resids), np.inf, equations.move, equations.lift
     for _ in range(steps):
-        gap, loss = _weigh(point, resids, design.weights, tau, scratch[0])
+        gap, loss = _weigh(point, resids, design.weights, tau, scratch[0], step)
         if not loss < _RUNAWAY * scale * nobs:
             return np.inf
         error = max(gap / max(loss + held.loss, 1e-6 * scale), infeasible[0])
         if error < _GAP:
             break
-        schur, means, masses = _normal_equations(design, scratch[0], len(coefs), len(effects))
-        step.fill(0)
-        target = 0.0
-        for is_corrector in (False, True):
-            right, by_group = held.border.copy(), held.by_group.copy()
-            _aim(design, point, step, resids, tau, scratch, target, right, by_group)
-            move = np.linalg.solve(schur, right - by_group @ means)
-            lift = by_group / masses - means @ move
+        _factor(design, scratch[0], equations)
+        target, primal, dual = 0.0, 0.0, 0.0
+        for is_corrector in range(2):
+            _aim(design, held, point, step, resids, tau, scratch, target, move, lift)
+            _solve(equations)
             primal, dual = _direction(design, point, step, scratch, move, lift, target)
             if not is_corrector:
-                target = min(1, _gap_after(point, step, primal, dual) / gap) ** 3 * gap / (2 * nobs)
+                share = min(1.0, _gap_after(point, step, primal, dual) / gap)
+                target = share * share * share * gap / (2 * nobs)
         primal, dual = _STEP_SHARE * primal, _STEP_SHARE * dual
         _advance(point, step, resids, scratch[2], primal, dual)
-        coefs += dual * move
-        effects += dual * lift
+        for column in range(len(coefs)):
+            coefs[column] += dual * move[column]
+        for group in range(len(effects)):
+            effects[group] += dual * lift[group]
         infeasible[0] *= 1 - primal
     return error
 
 
 @helper
 def _weigh(
-    point: np.ndarray, resids: np.ndarray, weights: np.ndarray, tau: float, ease: np.ndarray
+    point: np.ndarray,
+    resids: np.ndarray,
+    weights: np.ndarray,
+    tau: float,
+    ease: np.ndarray,
+    step: np.ndarray,
 ) -> tuple[float, float]:
-    """Set each row's weight in the normal equations. Returns the duality gap and the loss."""
+    """Set each row's weight in the normal equations, and clear its step.
+
+    Returns the duality gap and the loss.
+    """
     gap, loss = 0.0, 0.0
     for row in range(len(ease)):
         a, slack, below, above = point[0, row], point[1, row], point[2, row], point[3, row]
         ease[row] = a * slack / (above * a + below * slack)
+        step[0, row] = step[1, row] = step[2, row] = 0.0
         gap += a * below + slack * above
         loss += weights[row] * (tau * resids[row] - min(resids[row], 0.0))
     return gap, loss
 
 
-@compiled
-def _normal_equations(
-    design: WorkingSet, ease: np.ndarray, ncols: int, count: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The Schur complement, and each group's mean row and total weight under `ease`."""
-    gram, sums, masses = np.zeros((ncols, ncols)), np.zeros((count, ncols)), np.zeros(count)
+@helper
+def _factor(design: WorkingSet, ease: np.ndarray, equations: Equations) -> None:
+    """Form the Schur complement under the weights `ease`, and take its Cholesky factor."""
     values, columns, starts, ends, groups, _ = design
+    schur, sums, masses, diagonal, _ = equations
+    ncols = len(schur)
+    for column in range(ncols):
+        for other in range(ncols):
+            schur[column, other] = 0.0
+    for group in range(len(masses)):
+        masses[group] = 0.0
+        for column in range(ncols):
+            sums[group, column] = 0.0
     for row in range(len(ease)):
         group = np.uint64(groups[row])
         first, end = np.uint64(starts[row]), np.uint64(ends[row])
         masses[group] += ease[row]
         for at in range(first, end):
-            column, value = np.uint64(columns[at]), values[at] * ease[row]
-            sums[group, column] += value
-            for other in range(first, end):
-                gram[column, np.uint64(columns[other])] += value * values[other]
-    least = 1e-30 * masses.max()
-    for at in range(len(gram)):
-        gram[at, at] += _RIDGE * gram[at, at] + least
-    means = sums / masses.reshape(count, 1)
-    return gram - sums.T @ means, means, masses
+            place, value = np.uint64(columns[at]), values[at] * ease[row]
+            sums[group, place] += value
+            for partner in range(first, end):
+                schur[place, np.uint64(columns[partner])] += value * values[partner]
+    for column in range(ncols):
+        diagonal[column] = schur[column, column]
+    for group in range(len(masses)):
+        for column in range(ncols):
+            if sums[group, column] != 0.0:  # Among dummies most are zero.
+                mean = sums[group, column] / masses[group]
+                for other in range(column + 1):
+                    schur[column, other] -= mean * sums[group, other]
+    for column in range(ncols):
+        for other in range(column + 1):
+            left = schur[column, other]
+            for before in range(other):
+                left -= schur[column, before] * schur[other, before]
+            if other < column:
+                schur[column, other] = left / schur[other, other]
+            else:
+                least = _RIDGE * diagonal[column] + 1e-30 * masses[0]
+                schur[column, column] = np.sqrt(abs(left) + least)
+
+
+@helper
+def _solve(equations: Equations) -> None:
+    """Turn the right-hand sides into the steps, with the factor."""
+    factor, sums, masses, move, lift = equations
+    ncols = len(move)
+    for group in range(len(lift)):
+        lift[group] /= masses[group]
+        for column in range(ncols):
+            move[column] -= lift[group] * sums[group, column]
+    for column in range(ncols):
+        for other in range(column):
+            move[column] -= factor[column, other] * move[other]
+        move[column] /= factor[column, column]
+    for column in range(ncols - 1, -1, -1):
+        move[column] /= factor[column, column]
+        for other in range(column):
+            move[other] -= factor[column, other] * move[column]
+    for group in range(len(lift)):
+        total = 0.0
+        for column in range(ncols):
+            total += sums[group, column] * move[column]
+        lift[group] -= total / masses[group]
 
 
 @helper
 def _aim(
     design: WorkingSet,
+    held: Held,
     point: np.ndarray,
     step: np.ndarray,
     resids: np.ndarray,
@@ -155,8 +225,11 @@ def _aim(
     right: np.ndarray,
     by_group: np.ndarray,
 ) -> None:
-    """Add to the right-hand side, of the border and by group. `step` is the predictor's, or
-    zero."""
+    """Set the right-hand sides, of the border and by group. `step` is the predictor's, or zero."""
+    for column in range(len(right)):
+        right[column] = held.border[column]
+    for group in range(len(by_group)):
+        by_group[group] = held.by_group[group]
     values, columns, starts, ends, groups, weights = design
     ease, pull, push = scratch[0], scratch[1], scratch[2]
     for row in range(len(ease)):

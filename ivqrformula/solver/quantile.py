@@ -69,7 +69,10 @@ class _SimplexSolver:
         self.design, self.tau = design, float(tau)
         self._direction = 1 if highest else -1
 
-    def solve(self, outcomes: np.ndarray, guesses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def solve(
+        self, outcomes: np.ndarray, guesses: np.ndarray, places: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """If the outcomes lie at `places` along a line, later guesses extrapolate the solutions."""
         if not self.design.ncols:
             return guesses, outcomes
         outcomes = writable(outcomes)
@@ -81,11 +84,14 @@ class _SimplexSolver:
         coefs = np.array(guesses, dtype=float, order="C")
         resids = np.empty_like(outcomes)
         coefs[1:] -= guesses[:-1]
+        trends = np.zeros(len(coefs))
+        if places is not None and (steps := np.diff(places)).all():
+            coefs[2:], trends[2:] = 0, steps[1:] / steps[:-1]
         progress, share = np.zeros(2, np.int64), np.sqrt(design.ncols / design.nobs)
         while progress[0] < len(outcomes):
             checkpoint()
             state = data, basis, self._sides, *self._scratch(), progress
-            share, is_stale = advance(*state, share, outcomes, self.tau, coefs, resids)
+            share, is_stale = advance(*state, share, outcomes, self.tau, coefs, trends, resids)
             at, rounds = progress
             if rounds == 1 and design.nobs > MANY_ROWS:
                 coefs[at], is_stale = self._newton(outcomes[at], coefs[at]), True
@@ -160,7 +166,10 @@ class _AbsorbingSolver:
         self._starts = writable(border.indptr, np.int32)
         self._share = _FIRST_SHARE
 
-    def solve(self, outcomes: np.ndarray, guesses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def solve(
+        self, outcomes: np.ndarray, guesses: np.ndarray, places: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """It needs no `places`, since it gains little from a closer start."""
         effects, weights, sign = self._effects, self._weights, self._sign
         coefs, resids = sign * guesses, np.empty_like(outcomes)
         dummies = slice(len(effects.recode))

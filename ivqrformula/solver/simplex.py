@@ -437,14 +437,15 @@ def advance(
     targets: np.ndarray,
     tau: float,
     coefs: np.ndarray,
+    trends: np.ndarray,
     resids: np.ndarray,
 ) -> tuple[float, bool]:
     """Solve successive targets for a fraction of a second.
 
     `progress` counts the targets solved, and the rounds spent on the current one. `coefs` holds a
     guess for the first target, and for each later one the expected change from the solution before
-    it. Solutions overwrite them. Returns the `share` of the rows for the next working set, and
-    whether rounding has spoiled the basis.
+    it, to which `trends` adds a multiple of the last change. Solutions overwrite them. Returns the
+    `share` of the rows for the next working set, and whether rounding has spoiled the basis.
     """
     (sparse, dense, _, reach, pattern), shift = data, basis.shift
     nobs, ncols, work = len(reach), len(shift), 0.0
@@ -495,5 +496,6 @@ def advance(
             return share, drifted  # The caller may have a cheaper way to get close.
         if solved and at + 1 < len(targets):
             for column in range(ncols):
-                coefs[at + 1, column] += coef[column]
+                last_change = coef[column] - coefs[at - (at > 0), column]
+                coefs[at + 1, column] += coef[column] + trends[at + 1] * last_change
     return share, False

@@ -3,6 +3,7 @@
 Usage: python tests/benchmarks/paper.py [name ...] [pension.csv]
 """
 
+import statistics
 import sys
 import tempfile
 import tracemalloc
@@ -42,7 +43,9 @@ def savings_table():
     cases += [("Chernozhukov and Hansen's", PENSION, pd.read_csv(path)) for path in paths]
     for name, formula, data in cases:
         model = IVQR.from_formula(formula, data)
-        peer = peer_seconds(model, [model.fit().params.iloc[-1]], 0.5, 21)
+        # At the estimate itself the peer can stall, so it gets a round value nearby.
+        alphas = model.fit_process(FIVE).params.iloc[:, -1].map("{:.1e}".format).astype(float)
+        peer = statistics.median(peer_seconds(model, [a], tau, 7) for tau, a in alphas.items())
         ours = seconds(partial(printed_table, formula, data), 9)
         report(f"The table, on {name} 401(k) data", f"{ours:.2f} s: {ours / peer:.0f} fits")
 

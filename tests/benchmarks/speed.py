@@ -130,7 +130,7 @@ def start():
 
     imports = "import ivqrformula as q, ivqrformula.datasets as d;"
     fit = f"{imports}str(q.IVQR.from_formula({EXAMPLE!r}, d.load_card()).fit(0.25));"
-    panel = f"{imports}str(q.IVQR.from_formula({EXAMPLE + ' | age'!r}, d.load_card()).fit(0.25))"
+    panel = f"{imports}str(q.IVQR.from_formula({EXAMPLE + ' | reg662'!r}, d.load_card()).fit(0.25))"
     with tempfile.TemporaryDirectory() as cache:
         firsts = [seconds(lambda code=code: run(code, cache), 1) for code in (fit, panel)]
         codes = [fit, panel, "import linearmodels"] * 5
