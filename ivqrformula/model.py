@@ -19,6 +19,7 @@ from .formula.specification import Specification, from_arrays, from_formula
 from .formula.unconditional import without_controls
 from .notes import UNIDENTIFIED
 from .options import Censored, Columns, Context, DensityName, Frame, Names, PerRow
+from .parallel import showing_progress
 from .results.fit import IVQRResults
 from .results.other_packages import Matching2SLS
 from .results.process import IVQRProcess
@@ -83,6 +84,7 @@ class IVQR:
         absorb: bool | Names = True,
         censored: Censored = None,
         unconditional: bool = False,
+        progress: bool = True,
     ) -> IVQR:
         """A model from ``"y ~ x + [d ~ z]"``. The intercept is implicit; ``0 +`` removes it.
 
@@ -111,6 +113,8 @@ class IVQR:
             Estimate effects on the outcome's own quantiles, such as its poorest tenth, and not
             among observations with the same controls (Powell 2020). The controls and fixed effects
             then serve only to make the instruments as good as random, and have no coefficients.
+        progress : bool
+            Show the time so far, if preparing a large data set takes over two seconds.
 
         Examples
         --------
@@ -127,8 +131,9 @@ class IVQR:
         reserved = [each for each in bounds if isinstance(each, str)]
         unconditional = options.flag(unconditional, "unconditional")
         absorbed = _absorb(absorb)
-        spec = from_formula(formula, data, weights, context, absorbed, reserved, unconditional)
-        return cls(spec, censored=censored, unconditional=unconditional)
+        with showing_progress("Preparing the data" if options.flag(progress, "progress") else None):
+            spec = from_formula(formula, data, weights, context, absorbed, reserved, unconditional)
+            return cls(spec, censored=censored, unconditional=unconditional)
 
     def __repr__(self) -> str:
         spec = self._spec

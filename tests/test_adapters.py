@@ -15,9 +15,9 @@ def test_linearmodels_adapter(data):
     for hook in ("_validate_inputs", "_f_statistic", "_post_estimation"):
         assert hasattr(IV2SLS, hook), f"linearmodels dropped {hook}: mend linearmodels_adapter.py"
     params = pd.Series([1.0], ["x"])
-    fields = linearmodels_adapter.result_fields(params, np.eye(1), "robust", {}, "QR", data.index)
+    fields = linearmodels_adapter.result_fields(params, "robust", {}, "QR", data.index)
     try:
-        result = linearmodels_adapter.OLSResults(fields, None)
+        result = linearmodels_adapter.OLSResults(fields | {"cov": np.eye(1)}, None)
     except KeyError as error:
         raise AssertionError(
             f"OLSResults now needs {error}: mend linearmodels_adapter.py"

@@ -11,7 +11,7 @@ import pytest
 from dask.distributed import Client
 from models import SIMPLE, simulate
 
-from ivqrformula import IVQR, parallel
+from ivqrformula import IVQR, parallel, table
 from ivqrformula.simulation import location_scale, rejection_rates
 from ivqrformula.solver import quantile
 
@@ -61,6 +61,23 @@ def test_long_work_shows_progress(data, capsys, monkeypatch):
     str(model.fit().first_stage)
     shown = capsys.readouterr().err
     assert "Fitting: 00:0" in shown and "The first stage with window weights: 00:0" in shown
+
+
+@pytest.mark.parametrize("progress", [True, False])
+def test_reading_printing_and_saving_show_progress(data, capsys, monkeypatch, tmp_path, progress):
+    monkeypatch.setattr(parallel, "_QUIET_SECONDS", 0)
+    model = IVQR.from_formula(SIMPLE, data, progress=progress)
+    assert ("Preparing the data" in capsys.readouterr().err) == progress
+    steps = [
+        (str, "First stages"),
+        (table, "First stages"),
+        (lambda fit: fit.save(tmp_path / "a"), "Saving"),
+    ]
+    for step, label in steps:
+        fit = model.fit(progress=progress)
+        capsys.readouterr()
+        step(fit)
+        assert (label in capsys.readouterr().err) == progress
 
 
 def test_time_spent_compiling_brings_no_bar(capsys, monkeypatch):

@@ -27,6 +27,7 @@ from ..errors import (
     listing,
     warn,
 )
+from ..parallel import checkpoint
 from .data import (
     VALUE_LABELS,
     UserFrame,
@@ -375,6 +376,7 @@ class Encoder:
             )
         floats = np.empty(matrix.shape, order="F")
         for at, (_, series) in enumerate(matrix.items()):
+            checkpoint()
             floats[:, at] = series
         named = dict(zip(terms, by_term, strict=True))
         return pd.DataFrame(floats, columns=names, copy=False), named, spec
@@ -435,6 +437,7 @@ class Encoder:
         encoded = self._encoded(self.expressions)
         numeric = [each for code, each in encoded.items() if code not in self.levels]
         for name in dict.fromkeys(name for each in numeric for name in each.inputs.values()):
+            checkpoint()
             values = clean(data.column(name))
             if values.dtype == float:
                 yield from missing_value_codes(name, values.to_numpy()[complete.kept])

@@ -484,9 +484,11 @@ def subvector_set(fit: Fit, column: int, critical: float) -> RobustSet:
 
 def least_score(fit: Fit, column: int, value: float) -> float:
     """The smallest S with the effect of that column held at `value`."""
-    problem = fit.problem.holding(column, value)
-    profile = ScoreProfile(problem, fit.tau, fit.sampling)
-    return minimise(profile, search_range_for(problem, fit.tau))
+    if (key := ("least score", column, value)) not in fit.memo:
+        problem = fit.problem.holding(column, value)
+        profile = ScoreProfile(problem, fit.tau, fit.sampling)
+        fit.memo[key] = minimise(profile, search_range_for(problem, fit.tau))
+    return fit.memo[key]
 
 
 def far_ends(fit: Fit, column: int) -> np.ndarray:

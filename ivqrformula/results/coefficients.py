@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import NoReturn
 
 import numpy as np
@@ -16,7 +17,7 @@ from .hypotheses import WaldResults
 from .interop import MaketablesPlugin, register_with_stargazer
 from .linearmodels_adapter import cluster_config, result_fields
 from .restrictions import Combinations, read_combinations, read_functions
-from .state import FitState
+from .state import FitState, prepare_summaries
 from .summaries import fit_summary, quantity_frame, tidy_frame, with_warnings
 
 
@@ -33,7 +34,6 @@ class CoefficientResults(Summarised, MaketablesPlugin, WaldResults):
             config |= {"debiased": data.plan.debiased, **cluster_config(data.plan.sampling)}
         fields = result_fields(
             pd.Series(fit.estimates.values, fit.coefficients.names, name="parameter", copy=True),
-            fit.coefficients.cov(),
             fit.cov_type,
             config,
             fit.estimator,
@@ -44,6 +44,18 @@ class CoefficientResults(Summarised, MaketablesPlugin, WaldResults):
     def __setstate__(self, state: dict[str, object]) -> None:
         register_with_stargazer(type(self))  # This process may never have fitted anything.
         self.__dict__.update(state)
+
+    @cached_property
+    def cov(self) -> pd.DataFrame:
+        """The covariance of the estimates. With thousands of dummies it is large, so it waits."""
+        return pd.DataFrame(
+            self._coefficients.cov(), self.params.index, self.params.index, copy=True
+        )
+
+    @cached_property
+    def std_errors(self) -> pd.Series:
+        """The standard errors of the estimates."""
+        return pd.Series(self._state.estimates.errors, self.params.index, name="stderr", copy=True)
 
     @property
     def notes(self) -> list[Note]:
@@ -120,6 +132,7 @@ class CoefficientResults(Summarised, MaketablesPlugin, WaldResults):
     @property
     def summary(self) -> Summary:
         """The estimates, as a table that prints in any format."""
+        prepare_summaries([self._state])
         return fit_summary(self._state)
 
     def _combined(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

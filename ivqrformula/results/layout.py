@@ -15,7 +15,7 @@ from ..notes import Note
 from ..tables import names
 from ..tables.cells import ABSENT, Entry, Marked, Name, Number, Text
 from ..tables.summary import Summary, Table
-from .state import FitState, StageState
+from .state import FitState, StageState, prepare_summaries
 from .summaries import (
     HUGE_F,
     IGNORES_CENSORING,
@@ -38,8 +38,12 @@ Row = list[Entry]
 class Column(NamedTuple):
     name: str  # The user's.
     fit: FitState
-    stage: StageState | None  # Its first stage, if that is shown.
+    density: str | None  # The weights of its first stage, if that is shown.
     terms: list[str]  # The coefficients to show by default.
+
+    @property
+    def stage(self) -> StageState | None:
+        return self.fit.stage(self.density) if self.density else None
 
     @property
     def heading(self) -> str:
@@ -68,6 +72,7 @@ def paper_table(
 ) -> Summary:
     """`shown` lists the coefficients, in order. Facts that all panels share stand at the foot."""
     columns, count = [each for panel in panels for each in panel.columns], len(panels[0].columns)
+    prepare_summaries([each.fit for each in columns])
     marks, warnings = footnotes([[note for note in c.notes if note.is_doubt] for c in columns])
     by_heading = zip(*(panel.columns for panel in panels), strict=True)
     headings = [_shared_heading(each) for each in by_heading]

@@ -23,23 +23,21 @@ _CONSTANT_TOLERANCE = 1e-8
 
 def result_fields(
     params: pd.Series,
-    cov: np.ndarray,
     cov_type: str,
     config: dict[str, Any],
     method: str,
     index: pd.Index,
 ) -> dict[str, Any]:
-    """What `OLSResults` is built from, with every least-squares statistic left undefined."""
+    """What `OLSResults` is built from, without the covariance or any least-squares statistic."""
     return {
         "params": params,
-        "cov": pd.DataFrame(cov, params.index, params.index, copy=True),
         "vars": params.index.tolist(),
         "cov_type": cov_type,
         "cov_config": config,
         "debiased": config.get("debiased", False),
         "method": method,
         "original_index": index,
-        **dict.fromkeys(["eps", "weps", "fitted", "fstat", "cov_estimator"]),
+        **dict.fromkeys(["cov", "eps", "weps", "fitted", "fstat", "cov_estimator"]),
         **dict.fromkeys(["r2", "residual_ss", "total_ss", "s2"], np.nan),
     }
 

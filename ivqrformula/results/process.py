@@ -36,7 +36,7 @@ from .fit import IVQRResults
 from .hypotheses import SimulatedTestStatistic, band, sup_test
 from .predictions import predicted, predictions
 from .restrictions import Linear, Quantity, read_combinations, read_quantity
-from .state import FitState, ProcessState, identified_fits, stage_path
+from .state import FitState, ProcessState, identified_fits, prepare_summaries, stage_path
 from .summaries import interval_frame, process_summary, quantity_frame, tidy_frame, with_warnings
 from .writing import save
 
@@ -453,7 +453,7 @@ class IVQRProcess(Summarised):
     @property
     def summary(self) -> Summary:
         """The effects of interest by quantile, as a table that prints in any format."""
-        self._state.prepare_summary()
+        prepare_summaries(self._state.fits)
         return process_summary(self._state.fits)
 
     def _checked_fits(self) -> Sequence[FitState]:

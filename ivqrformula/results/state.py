@@ -383,6 +383,25 @@ class FitState:
         return self.shown_set() if len(self.model.endog) == 1 else None
 
 
+def for_each(
+    fits: Sequence[FitState], function: Callable[[FitState], Found], label: str
+) -> list[Found]:
+    """The function of every fit, on two threads and under one progress bar."""
+    plans = [fit.cache.data.plan for fit in fits if fit.cache.data is not None]
+    if not plans:
+        return list(map(function, fits))
+    with working(plans[0], label, len(fits)) as bar:
+        return in_threads(function, fits, bar.advance)
+
+
+def prepare_summaries(fits: Sequence[FitState]) -> None:
+    """Compute the costly numbers that summaries and tables show."""
+    distinct = list(dict.fromkeys(fits))
+    for_each(
+        distinct, lambda fit: (fit.notes, fit.summary_set), "First stages and weak-IV intervals"
+    )
+
+
 def fit_states(spec: Specification, taus: Sequence[float], plan: FitPlan) -> list[FitState]:
     """Estimate the model at each quantile."""
     label = ("Quantiles" if len(taus) > 1 else "Fitting") if plan.progress else None
@@ -531,14 +550,7 @@ class ProcessState:
 
     def each(self, function: Callable[[FitState], Found], label: str) -> list[Found]:
         """The function of every fit, which may take long enough to show progress."""
-        if self.cache.data is None:
-            return list(map(function, self.fits))
-        with working(self.cache.data.plan, label, len(self.fits)) as bar:
-            return in_threads(function, self.fits, bar.advance)
-
-    def prepare_summary(self) -> None:
-        """Compute what summaries and tables show, for several quantiles at a time."""
-        self.each(lambda fit: (fit.notes, fit.summary_set), "Weak-IV-robust intervals")
+        return for_each(self.fits, function, label)
 
     @property
     def least_squares(self) -> FitState:

@@ -120,7 +120,6 @@ class IVQRComparison(Summarised):
     @property
     def summary(self) -> Summary:
         """The table, which prints in any format."""
-        self._state.prepare_summary()
         return paper_table([Panel("", self._columns())], self._shown)
 
     def _columns(self, name: str = "", with_stage: bool = True) -> list[Column]:
@@ -131,8 +130,12 @@ class IVQRComparison(Summarised):
 
 def _column(name: str, fit: FitState, with_stage: bool, density: str = "window") -> Column:
     model = fit.model
-    stage = fit.stage(density) if with_stage and model.instrumented else None
-    return Column(name, fit, stage, model.endog + model.controls)
+    return Column(
+        name,
+        fit,
+        density if with_stage and model.instrumented else None,
+        model.endog + model.controls,
+    )
 
 
 def _columns(name: str, result: Results, with_stage: bool) -> list[Column]:
@@ -142,12 +145,9 @@ def _columns(name: str, result: Results, with_stage: bool) -> list[Column]:
     if isinstance(result, list | tuple) and result:
         return [column for each in result for column in _columns(name, each, with_stage)]
     if isinstance(result, IVQRComparison):
-        process_state(result.process).prepare_summary()
         return result._columns(name, with_stage)  # noqa: SLF001
     if isinstance(result, IVQRProcess):
-        state = process_state(result)
-        state.prepare_summary()
-        return [_column(name, fit, with_stage) for fit in state.fits]
+        return [_column(name, fit, with_stage) for fit in process_state(result).fits]
     fit = state_of(result) if isinstance(result, CoefficientResults) else other_state(result)
     if fit is not None:
         return [_column(name, fit, with_stage)]

@@ -17,10 +17,11 @@ from ..inference.distribution import Covariance, Drawn, Normal
 from ..inference.process import JointEstimates
 from ..inference.robust_sets import RobustSet, SetChoice, shown_choice
 from ..notes import Note
+from ..parallel import in_threads
 from ..sampling.reference import Reference, TestStatistic
 from .estimates import Coefficients, ModelFacts, StageEquation
 from .restrictions import read_combinations
-from .state import FitState, ProcessState, StageState
+from .state import FitState, ProcessState, StageState, for_each
 
 Json = dict[str, Any]
 FORMAT, VERSION = "ivqrformula", 2
@@ -40,7 +41,11 @@ def save(state: FitState | ProcessState, path: str | os.PathLike[str]) -> None:
             IVQRWarning,
         )
     if isinstance(state, FitState):
-        body: Json = {"kind": "fit", "model": _model(state.model), "fits": [_fit(state)]}
+        body: Json = {
+            "kind": "fit",
+            "model": _model(state.model),
+            "fits": for_each([state], _fit, "Saving"),
+        }
         with _IF_AVAILABLE():
             body["least_squares"] = _least_squares(state.least_squares())
     else:
@@ -114,7 +119,9 @@ def _fit(fit: FitState) -> Json:
             stage = _stage(fit.stage()) | _stage_details(fit.stage())
     return _estimates(fit) | {
         "objective": objective,
-        "robust_sets": [_robust_set(each, fit.robust_curve(each)) for each in sorted(choices)],
+        "robust_sets": in_threads(
+            lambda each: _robust_set(each, fit.robust_curve(each)), sorted(choices)
+        ),
         "first_stage": stage,
     }
 

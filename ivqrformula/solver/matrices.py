@@ -12,6 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, sparse
 
+from ..parallel import checkpoint
+
 # A share of a column's length. If earlier columns leave less, the column is replaced by its
 # residual, because cross products would lose digits.
 _MOSTLY_EXPLAINED = 0.05
@@ -41,11 +43,13 @@ def condition(blocks: Sequence[np.ndarray], precisions: np.ndarray | float = 0.0
     nobs, ncols = len(blocks[0]), len(scales)
     work, transform = np.empty((nobs, ncols)), np.diag(scales)
     for part in _slices(work):
+        checkpoint()
         np.multiply(np.hstack([block[part] for block in blocks]), scales, out=work[part])
     gram = work.T @ work / nobs
     whitener = np.zeros((ncols, ncols))  # Inverse Cholesky factor of the kept columns' Gram.
     kept = []
     for at in range(ncols):
+        checkpoint()
         earlier = whitener[:at, :at]
         loadings = earlier @ gram[:at, at]
         if gram[at, at] - loadings @ loadings < _MOSTLY_EXPLAINED**2:

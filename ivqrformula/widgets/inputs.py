@@ -83,6 +83,7 @@ class Inputs:
                 self.data,  # type: ignore[arg-type]
                 context=self.context,
                 unconditional=setup.unconditional,
+                progress=False,
                 **self.structure,
             )
         return last

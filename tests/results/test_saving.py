@@ -2,6 +2,7 @@ import errno
 import json
 import os
 import pickle
+import tracemalloc
 from pathlib import Path
 
 import numpy as np
@@ -238,3 +239,14 @@ def test_linearmodels_compares_a_loaded_fit_as_it_does_the_original(formula, tmp
     assert str(compare({"IVQR": loaded}).summary) == str(compare({"IVQR": fit}).summary)
     with pytest.raises(AttributeError, match=r"model\.dependent\.pandas needs the data"):
         _ = loaded.model.dependent.pandas
+
+
+def test_loading_many_dummies_takes_memory_in_proportion(tmp_path):
+    model = IVQR.from_formula("y ~ x + C(firm) + [d ~ z1]", simulate_panel(2000, 3))
+    model.fit(method="smoothed").save(path := tmp_path / "fit.json")
+    tracemalloc.start()
+    loaded = load(path)
+    assert str(loaded) and loaded.conf_int().shape == (2002, 2)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 8 * 2000**2 / 3  # A third of one covariance matrix.
