@@ -72,7 +72,8 @@ class Labels(NamedTuple):
     endog: list[str]
     instruments: list[str]
     is_unconditional: bool = False
-    previous: np.ndarray | None = None  # Each observation's predecessor in time, if known, or -1.
+    # It finds each observation's predecessor in time, or -1; or None if the order is unknown.
+    previous: Callable[[], np.ndarray | None] = lambda: None
 
 
 class Check(NamedTuple):
@@ -381,11 +382,11 @@ def short_panel(fit: Fit, labels: Labels) -> str | None:
 @check("serial-correlation", "The scores are autocorrelated, so standard errors are too small.")
 def serial_correlation(fit: Fit, labels: Labels) -> str | None:
     """A t test that the products of the effects' scores in successive periods have mean zero."""
-    if labels.previous is None or fit.sampling.name != "robust":
+    if fit.sampling.name != "robust" or (previous := labels.previous()) is None:
         return None
     influence = fit.influence.of(np.eye(len(fit.estimate.params))[-max(len(labels.endog), 1) :])
-    scores, has_previous = fit.selection.padded(influence.contributions()), labels.previous >= 0
-    products = scores[has_previous] * scores[labels.previous[has_previous]]
+    scores, has_previous = fit.selection.padded(influence.contributions()), previous >= 0
+    products = scores[has_previous] * scores[previous[has_previous]]
     if not (products.sum(axis=0) > _CLEARLY_CORRELATED * np.linalg.norm(products, axis=0)).any():
         return None
     return (

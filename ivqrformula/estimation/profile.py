@@ -33,6 +33,7 @@ from .problem import Problem
 _BATCH_RESIDUALS = 200_000  # Enough at once to hide Python's overhead, yet they fit in the cache.
 # Trial values times observations times columns. Less work does not repay starting a thread.
 _WORK_FOR_TWO_THREADS = 2_000_000
+_MOST_FOR_TWO_THREADS = 4_000_000  # Observations. Each thread needs a dozen arrays of that length.
 _LONGEST_SCAN = 50  # Trial values. On a finer grid, extrapolating the last step only adds noise.
 
 
@@ -155,7 +156,7 @@ class Profile(ABC):
         parts = np.array_split(np.arange(len(alphas)), 2 if halve or is_scan else 1)
         if is_scan:  # Outwards from the middle, where the regressions are easiest.
             parts[0] = parts[0][::-1]
-        with limited(single_threaded=not halve):
+        with limited(single_threaded=not halve or self.problem.nobs > _MOST_FOR_TWO_THREADS):
             walks = in_threads(
                 lambda at: list(self._walk(self._solvers[at], alphas[parts[at]], is_scan)),
                 range(len(parts)),

@@ -195,6 +195,7 @@ _NEIGHBOURING_CODES = 3
 # In ranges of the other values. A code lies at least this far from them, and a top code does not.
 _OUTLIER_RANGES = 5
 _LOWEST_SMALL_CODE = -9  # Surveys code kinds of missing answers as -1 to -9.
+_FIRST_LOOK = 1000  # Observations.
 _FEWEST_CODED = 3  # Observations. Fewer negative values may be the tail of the variable itself.
 # In median steps between values. Event time without its base period has a gap of two steps.
 _WIDEST_NATURAL_GAP = 2
@@ -320,6 +321,9 @@ def _negative_codes(values: np.ndarray) -> tuple[list[float], np.ndarray] | None
     Returns the codes and the other values. Event time or a change in a count also takes small
     negative values, but runs smoothly through zero.
     """
+    start = values[:_FIRST_LOOK]
+    if (start[start < 0] % 1).any():  # This settles it for most continuous variables.
+        return None
     negative = values[values < 0]
     if len(negative) < _FEWEST_CODED or (negative % 1).any():
         return None

@@ -125,7 +125,9 @@ class Specification:
             list(map(self.name_in_notes, each)) for each in roles
         )
         exog = [""] * self.nhidden + exog
-        return Labels(outcome, exog, endog, instruments, self.is_unconditional, self.previous)
+        return Labels(
+            outcome, exog, endog, instruments, self.is_unconditional, lambda: self.previous
+        )
 
     @property
     def effect_levels(self) -> dict[str, int]:

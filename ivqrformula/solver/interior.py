@@ -70,8 +70,8 @@ def interior_point(
     point[2:] += scale / 2
     state = State(point, resids, np.zeros(ncols), np.zeros(len(held.by_group)), np.ones(1))
     count, (step, scratch) = len(held.by_group), np.empty((2, 3, nobs))
-    shapes = (ncols, ncols), (count, ncols), count, ncols, count
-    equations = Equations(*map(np.empty, shapes))
+    shapes = (ncols, ncols), (count, ncols), (count,), (ncols,), (count,)
+    equations = Equations(*(np.empty(shape) for shape in shapes))
     work_per_step = 30 * nobs + (count + ncols) * ncols**2
     steps = min(1 + int(_WORK_PER_CALL / work_per_step), _MOST_STEPS)
     for _ in range(_MOST_STEPS // steps):
@@ -160,12 +160,12 @@ def _factor(design: WorkingSet, ease: np.ndarray, equations: Equations) -> None:
         for column in range(ncols):
             sums[group, column] = 0.0
     for row in range(len(ease)):
-        group = np.uint64(groups[row])
+        own = np.uint64(groups[row])
         first, end = np.uint64(starts[row]), np.uint64(ends[row])
-        masses[group] += ease[row]
+        masses[own] += ease[row]
         for at in range(first, end):
             place, value = np.uint64(columns[at]), values[at] * ease[row]
-            sums[group, place] += value
+            sums[own, place] += value
             for partner in range(first, end):
                 schur[place, np.uint64(columns[partner])] += value * values[partner]
     for column in range(ncols):

@@ -85,7 +85,7 @@ class Storage:
     @cached_property
     def dense_room(self) -> int:
         """How many rows are worth holding as dense columns: none, if they are mostly zeros."""
-        pays = self.nobs * self.ncols <= 4 * self.matrix.nnz
+        pays = 0 < self.nobs * self.ncols <= 4 * self.matrix.nnz
         return _CACHED_ENTRIES // (self.ncols * LANES) * LANES if pays else 0
 
     @cached_property
@@ -139,7 +139,7 @@ def grams(storage: Storage, weights: np.ndarray) -> np.ndarray:
     if count < len(cells):
         weights, by_observation = np.zeros((len(weights), count)), weights
         _add_by_cell(by_observation, cells, weights)
-    lower, tile = np.zeros((len(weights), ncols, ncols)), aligned(ncols + 1, _TILE)
+    lower, tile = np.zeros((len(weights), ncols, ncols)), aligned(ncols + 2, _TILE)
     step = max(1, int(_PRODUCTS_PER_CALL / len(weights) / (len(values) / count + 1) ** 2))
     for first in range(0, count, step):
         checkpoint()
@@ -192,23 +192,32 @@ def _add_dense_grams(
     lower: np.ndarray,
     tile: np.ndarray,
 ) -> None:
-    """The same through a `tile` of dense columns, which vectorises. Its last row is scratch."""
-    ncols = len(tile) - 1
-    for start in range(first, last, _TILE):
-        size = min(_TILE, last - start)
-        for column in range(ncols + 1):
-            for row in range(_TILE):
-                tile[column, row] = 0.0
-        for row in range(size):
-            for at in range(starts[start + row], starts[start + row + 1]):
-                tile[columns[at], row] += values[at]
+    """The same through a `tile` of dense columns, which vectorises. Its last two rows are scratch.
+
+    With one layer, rows without weight are skipped.
+    """
+    ncols, row, is_stack = len(tile) - 2, first, len(weights) > 1
+    own, weighted = tile[ncols], tile[ncols + 1]
+    while row < last:
+        for column in range(len(tile)):
+            for place in range(_TILE):
+                tile[column, place] = 0.0
+        start, size = row, 0
+        while row < last and size < _TILE:
+            if is_stack or weights[0, row] != 0.0:
+                for at in range(starts[row], starts[row + 1]):
+                    tile[columns[at], np.uint64(size)] += values[at]
+                own[size] = weights[0, row]
+                size += 1
+            row += 1
         for layer in range(len(weights)):
-            own = weights[layer, start:]
+            for place in range(size if layer else 0):
+                own[place] = weights[layer, start + place]
             for column in range(ncols):
-                for row in range(size):
-                    tile[ncols, row] = own[row] * tile[column, row]
+                for place in range(_TILE):
+                    weighted[place] = own[place] * tile[column, place]
                 for other in range(column + 1):
                     total = 0.0
-                    for row in range(_TILE):
-                        total += tile[ncols, row] * tile[other, row]
+                    for place in range(_TILE):
+                        total += weighted[place] * tile[other, place]
                     lower[layer, column, other] += total

@@ -146,7 +146,8 @@ def test_a_hidden_quantile_is_an_error_or_a_gap():
     ui.wait()
     assert "Censoring hides" in ui._details.value
     assert "nan" not in ui._headline.value
-    assert ui._build("y ~ x + [d ~ z]").fit(0.6).informative.mean() < 1
+    ui.tau, ui.formula = 0.9, "y ~ [d ~ z] + x"  # An edited formula keeps the bounds.
+    assert (ui.results.model.formula, ui.results.informative.all()) == (ui.formula, False)
     ui.close()
 
 
