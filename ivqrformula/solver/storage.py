@@ -139,7 +139,8 @@ def grams(storage: Storage, weights: np.ndarray) -> np.ndarray:
     if count < len(cells):
         weights, by_observation = np.zeros((len(weights), count)), weights
         _add_by_cell(by_observation, cells, weights)
-    lower, tile = np.zeros((len(weights), ncols, ncols)), aligned(ncols + 2, _TILE)
+    lower = np.zeros((len(weights), ncols, ncols))
+    tile = aligned(ncols + 2, _TILE + 8)  # A stride that is a power of two would thrash the cache.
     step = max(1, int(_PRODUCTS_PER_CALL / len(weights) / (len(values) / count + 1) ** 2))
     for first in range(0, count, step):
         checkpoint()
