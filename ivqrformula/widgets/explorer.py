@@ -62,6 +62,7 @@ class Explorer(widgets.VBox):
         self._drawn_at = 0.0
         self._session: Session | None = None
         self._pins: tuple[Pin, ...] = ()
+        self._next_tau: float | None = None
         given = options.quantiles([n / 20 for n in range(1, 20)] if taus is None else taus)
         self._taus = [round(each, 12) for each in given]
         self._inputs, self._labels = inputs, dict(checked_labels(labels))
@@ -244,6 +245,11 @@ class Explorer(widgets.VBox):
         return view
 
     def _slider_moved(self, change: Any) -> None:
+        positions, at = self._controls.positions, self._controls.slider.index
+        step = at - positions.index(change["old"])  # After an arrow key, the same may come again.
+        self._next_tau = (
+            positions[at + step] if abs(step) == 1 and 0 <= at + step < len(positions) else None
+        )
         self.tau = change["new"]
 
     def _follow_tau(self, change: Any) -> None:
@@ -292,6 +298,8 @@ class Explorer(widgets.VBox):
             if is_other_model and not job.is_urgent:  # The picture may be minutes away.
                 yield Job(("still", view), partial(self._renew_still, view, False))
             yield job
+        if self._next_tau is not None:
+            yield from view.ahead(self._next_tau)
         if self._still and (shown != view or not self._still_is_picture):
             yield Job(("still", view), partial(self._renew_still, view, True), delay=_SETTLED)
 

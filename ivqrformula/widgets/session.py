@@ -77,6 +77,7 @@ class Session:
         self.who: dict[tuple[float, Choices], pd.DataFrame] = {}  # The means near tau.
         self.bands: dict[tuple[Choices, float], dict[str | None, float]] = {}
         self.marks: dict[tuple[Any, ...], list[dict[str, Any]]] = {}  # The chart's rows.
+        self.prepared: dict[float, object] = {}
         self.failures: dict[tuple[Any, ...], str] = {}  # The message, by the key of the job.
         self._fits: dict[float, FitState] = {}
         self._results: dict[float, IVQRResults] = {}
@@ -123,6 +124,10 @@ class Session:
         if any(stage.rejects_too_often(len(columns)) for columns in self.terms.values()):
             return replace(stage, notes=(*stage.notes, USE_ROBUST))
         return stage
+
+    def prepare(self, tau: float) -> None:
+        """Do the costly part of a point that may be wanted soon, without showing it."""
+        self.prepared[tau] = self.fit(tau).notes
 
     def add_set(self, tau: float, level: float, column: int) -> None:
         self.sets[tau, level, column] = self.fit(tau).shown_set(level, column)

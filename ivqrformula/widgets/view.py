@@ -194,6 +194,13 @@ class View(NamedTuple):
         job = self._job(self.session.add_set, tau, self.level, self.choices.column)
         return self.robust_set(tau) is None and job.key not in self.session.failures
 
+    def ahead(self, tau: float) -> Iterator[Job]:
+        """The fit at the slider's likely next position, unless it is known or has failed."""
+        job = self._job(self.session.prepare, tau)
+        is_known = tau in self.session.prepared or self.point(tau) is not None
+        if not (is_known or job.key in self.session.failures):
+            yield job
+
     def fitting(self, tau: float) -> Job:
         return self._job(self.session.add_point, tau, self.choices)
 

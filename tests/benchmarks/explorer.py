@@ -31,9 +31,10 @@ WATCH = """([ui, inChart, inPage]) => {
 }"""
 
 
-def key_to_paint(page, ui, key, taus, exact=True):
+def key_to_paint(page, ui, key, taus, exact=True, before=lambda: None):
     times = []
     for tau in taus:
+        before()
         texts = (f"^τ = {tau:g}$", f"at τ = {tau:g}:") if exact else (f"^τ = {tau:g}(,|$)", "")
         page.evaluate(WATCH, [ui.element_handle(), *texts])
         ui.locator(".noUi-handle").first.press(key)
@@ -60,8 +61,17 @@ def in_the_browser():
         lab.run_cell(page, 0)
         ui = lab.filled_explorer(page)
         page.wait_for_timeout(4000)
-        report("Key to paint, a new tau", key_to_paint(page, ui, "ArrowRight", taus))
+        report("Key to paint, a new tau, stepping on", key_to_paint(page, ui, "ArrowRight", taus))
         report("Key to paint, a fitted tau", key_to_paint(page, ui, "ArrowLeft", taus[-2::-1]))
+        points = iter(range(0, 16, 2))  # Each quantile has a marker for both instruments.
+
+        def click_a_point():  # A jump, after which no step is fitted in advance.
+            ui.locator(".mark-symbol.role-mark path").nth(next(points)).click(force=True)
+            page.wait_for_timeout(600)
+
+        firsts = [round(0.06 + 0.05 * at, 2) for at in range(8)]
+        figure = key_to_paint(page, ui, "ArrowRight", firsts, before=click_a_point)
+        report("Key to paint, a new tau, the first step after a jump", figure)
         lab.run_cell(page, 1)
         ui = lab.filled_explorer(page, 1)
         lab.run_cell(page, 2)

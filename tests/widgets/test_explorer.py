@@ -313,3 +313,15 @@ def test_exports_name_the_weights_and_the_window(ui, tmp_path, monkeypatch):
         monkeypatch.setenv(name, str(tmp_path))
     ui.save("~/x.png")
     assert (tmp_path / "x.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_next_step_is_fitted_in_advance_but_not_drawn(ui, example, monkeypatch):
+    change(ui, "Quantile τ", 0.51)
+    assert set(marks(ui).tau) == {*TAUS, 0.51}
+    fit_states, fitted = session.fit_states, []
+    monkeypatch.setattr(
+        session, "fit_states", lambda *each: fitted.append(each[1]) or fit_states(*each)
+    )
+    change(ui, "Quantile τ", 0.52)
+    assert fitted == [[0.53]]
+    assert ui.results.cov.equals(example.fit(0.52).cov)
