@@ -151,7 +151,7 @@ rng = np.random.default_rng(0)
 data = pd.DataFrame(rng.standard_normal((9, 10_000_000)).T, columns=list("abcefwzdy"), copy=False)
 data.loc[:, "d"] += data.w + data.z + data.y
 data.loc[:, "y"] += data.d + data.a
-model = ivqrformula.IVQR.from_formula("y ~ a + b + c + e + f + [d ~ w + z]", data)
+model = ivqrformula.IVQR.from_formula("y ~ a + b + c + e + f + [d ~ w + z]", data, progress=False)
 model.fit(0.25, progress=False).first_stage
 print(1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / data.memory_usage().sum())
 """
