@@ -27,6 +27,8 @@ from .simplex import LANES, MANY_ROWS, PINNED, Basis, DesignRows, Queue, Sides, 
 _FIRST_SHARE, _GROWTH, _SHRINKAGE = 0.1, 2.5, 0.7
 # Relative to the median absolute residual. An interior-point method never reaches zero exactly.
 _ZERO_RESIDUAL = 1e-8
+_OUTLYING = 1000  # Times the usual residual. Anything larger would cost that many digits.
+_MOST_REFINEMENTS = 2  # Each gains about ten digits.
 
 
 def quantile_fit(
@@ -188,15 +190,16 @@ class _AbsorbingSolver:
         until the check passes.
         """
         border, groups, weights, tau = self._border, self._effects.groups, self._weights, self._tau
+        refinements = 0
         while True:
             resids = outcome - border @ coefs
             around = self._effects.around_quantiles(resids, weights, tau)
             resids -= resids[around[1]][groups]
-            sizes = np.sort(np.abs(resids[:: 1 + len(resids) // 2000]))
+            sizes = _sorted_sizes(resids)
             if not len(coefs):  # There is nothing to fit but the fixed effects.
                 move, left = coefs, resids
                 break
-            found = self._try(resids, around, self._band(sizes))
+            found = self._try(resids, around, self._band(sizes), _OUTLYING * _usual(sizes))
             if found is None and self._share >= 1:
                 raise EstimationError(
                     "The quantile regression did not converge. Check the data for extreme values "
@@ -204,6 +207,11 @@ class _AbsorbingSolver:
                 )
             if found is not None:
                 move, left, is_optimal = found
+                # The precision is relative to the start, which an outlier can put far away.
+                was_far = is_optimal and _usual(sizes) > _OUTLYING * _usual(_sorted_sizes(left))
+                if was_far and (refinements := refinements + 1) <= _MOST_REFINEMENTS:
+                    coefs = coefs + move
+                    continue
                 if is_optimal:
                     break
                 # A dummy with no observation in the working set can diverge, and spoil the start.
@@ -211,7 +219,11 @@ class _AbsorbingSolver:
                     coefs = coefs + move
             self._share *= _GROWTH
         self._share = max(_SHRINKAGE * min(self._share, 1), np.sqrt(len(coefs) / len(resids)))
-        left[np.abs(left) < _ZERO_RESIDUAL * sizes[len(sizes) // 2] + 1e-11 * sizes.mean()] = 0
+        left[
+            np.abs(left)
+            < _ZERO_RESIDUAL * sizes[len(sizes) // 2]
+            + 1e-11 * min(sizes.mean(), _OUTLYING * _usual(sizes))
+        ] = 0
         return coefs + move, left
 
     def _band(self, sizes: np.ndarray) -> float:
@@ -221,13 +233,13 @@ class _AbsorbingSolver:
         return sizes[int(level * len(sizes))] if level < 1 else np.inf
 
     def _try(
-        self, resids: np.ndarray, around: np.ndarray, band: float
+        self, resids: np.ndarray, around: np.ndarray, band: float, cap: float
     ) -> tuple[np.ndarray, np.ndarray, bool] | None:
         """Solve on the observations within `band`, or return None if they have no solution.
 
         Returns the change in the coefficients, the residuals, and whether all other observations
         kept their signs. In a group with one observation in the band, the effect just follows that
-        observation.
+        observation. A residual beyond `cap` counts as `cap` in the loss that sets the precision.
         """
         effects, weights, tau = self._effects, self._weights, self._tau
         border, groups = self._border, effects.groups
@@ -243,7 +255,11 @@ class _AbsorbingSolver:
             return None
         entries = border.data, self._columns, self._starts[rows], self._starts[rows + 1]
         part = WorkingSet(*entries, (np.cumsum(is_open) - 1)[groups[rows]], weights[rows])
-        rest = Held(self._transposed @ held, by_group[is_open], np.einsum("n,n", held, resids))
+        rest = Held(
+            self._transposed @ held,
+            by_group[is_open],
+            np.einsum("n,n", held, resids.clip(-cap, cap)),
+        )
         moved = interior_point(part, resids[rows], tau, rest)
         if moved is None:
             return None
@@ -255,6 +271,19 @@ class _AbsorbingSolver:
 
 
 QuantileSolver = _SimplexSolver | _AbsorbingSolver
+
+
+def _sorted_sizes(resids: np.ndarray) -> np.ndarray:
+    """The absolute values of about 2,000 of the residuals."""
+    return np.sort(np.abs(resids[:: 1 + len(resids) // 2000]))
+
+
+def _usual(sizes: np.ndarray) -> float:
+    """Their ninth decile, which neither outliers nor each group's exact fit can move.
+
+    If even that is zero, as with an outcome that is nearly always zero, it is their mean.
+    """
+    return float(sizes[len(sizes) * 9 // 10] or sizes.mean())
 
 
 def _loss(resids: np.ndarray, weights: np.ndarray, tau: float) -> float:

@@ -291,3 +291,16 @@ def test_a_prediction_with_absorbed_effects_allows_for_clusters_within_the_group
         found = fit.predict(data=new, level=0.95)
         widths.append((found.upper - found.lower).mean())
     assert widths[0] == pytest.approx(widths[1], rel=0.1)
+
+
+@pytest.mark.parametrize("outlier", [1e9, 1e11, 1e12])
+def test_the_size_of_an_outlier_does_not_matter_with_absorbed_effects(outlier):
+    data = simulate_panel(40, 21)
+    fits = [
+        IVQR.from_formula(
+            "y ~ x + [d ~ z2] | firm + year", data.assign(y=data.y.mask(data.index == 5, each))
+        ).fit()
+        for each in (100, outlier)
+    ]
+    assert fits[1].params.d == pytest.approx(fits[0].params.d, abs=0.002)
+    np.testing.assert_allclose(*(fit.weak_iv_conf_int() for fit in fits), atol=0.01)
