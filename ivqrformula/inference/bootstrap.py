@@ -46,7 +46,7 @@ def draw(fits: Sequence[Fit], resampling: Resampling) -> np.ndarray:
         (refits, fits[0].whole_sampling, nobs, seeds[at : at + _DRAWS_PER_TASK])
         for at in range(0, len(seeds), _DRAWS_PER_TASK)
     ]
-    label = "Bootstrap" if resampling.progress else None
+    label = f"Bootstrap, in sets of {_DRAWS_PER_TASK} draws" if resampling.progress else None
     values = np.concatenate(in_jobs(_refits, tasks, resampling.n_jobs, label))
     solved = np.isfinite(values).all(axis=(1, 2)).sum()
     if solved < max(2, len(values) / 2):
