@@ -58,7 +58,7 @@ def test_the_readme_lists_every_page():
     assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in contents] == []
 
 
-@pytest.mark.parametrize("name", ["", ".model", ".results.fit"])
+@pytest.mark.parametrize("name", ["", ".model", ".results.coefficients"])
 def test_docstring_examples_run(name):
     failed, attempted = doctest.testmod(importlib.import_module(f"ivqrformula{name}"))
     assert attempted and not failed
