@@ -178,7 +178,7 @@ class QuantileFirstStage(Summarised, PointsToCounterparts):
 
     @property
     def summary(self) -> Summary:
-        """The diagnostics and coefficients, with `as_text`, `as_html`, `as_latex` and `as_csv`."""
+        """The diagnostics and coefficients, as a table that prints in any format."""
         stage, instruments = self._state, self._facts.instruments
         if any(each.saved_tests for each in self._equations.values()):  # Format version 1.
             joint = [stage.robust_test(instruments, endog) for endog in self._facts.endog]

@@ -245,8 +245,7 @@ def _own_rows(
         raise OptionError("rows must be a dict, such as {'Mean of outcome': [6.3, 6.1]}.")
     found: dict[Any, dict[str, list[Entry]]] = {title: {} for title in panels}
     for name, given in (rows or {}).items():
-        if isinstance(given, pd.Series) and not isinstance(given.index, pd.RangeIndex):
-            given = given.to_dict()
+        given = _by_label(given)
         is_by_panel = isinstance(given, Mapping) and any(panels)
         by_panel = given if is_by_panel else dict.fromkeys(panels, given)
         if not set(by_panel) <= set(panels):
@@ -260,12 +259,18 @@ def _own_rows(
     return found
 
 
+def _by_label(given: Any) -> Any:
+    """A Series is read by its index, unless that only counts positions."""
+    is_labelled = isinstance(given, pd.Series) and not isinstance(given.index, pd.RangeIndex)
+    return given.to_dict() if is_labelled else given
+
+
 def _for_each_column(given: Any, columns: Sequence[Column], name: object) -> list[Any]:
     if isinstance(given, str) or not np.iterable(given):
         return [given] * len(columns)
-    if isinstance(given, pd.Series) and not isinstance(given.index, pd.RangeIndex):
-        given = given.to_dict()
-    if isinstance(given, Mapping):  # By the columns' names, or by their quantiles.
+    if isinstance(
+        given := _by_label(given), Mapping
+    ):  # By the columns' names, or by their quantiles.
         for keys in ([each.name for each in columns], [each.fit.tau for each in columns]):
             if set(given) <= set(keys):
                 return [given.get(key) for key in keys]

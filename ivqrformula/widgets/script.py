@@ -143,7 +143,7 @@ class _Speller:
         """The name of the data's column that holds these values, if the values carry that name."""
         series = as_pandas(values)
         if isinstance(series, pd.Series) and isinstance(series.name, str):
-            with contextlib.suppress(DataError):
+            with contextlib.suppress(DataError, TypeError):  # Such as other categories.
                 column = self._data.column(series.name)
                 if series.index.equals(column.index) and ((series == column) | column.isna()).all():
                     return _text(series.name)
