@@ -402,7 +402,7 @@ def cautious_exogeneity_test(fit: Fit, labels: Labels) -> str | None:
     if all(way.count >= MANY_CLUSTERS for way in fit.sampling.ways):
         return None
     return (
-        "With few clusters this test rejects too seldom: with 50 clusters, it rejects about 1% of "
+        "With few clusters this test rejects too seldom: with 50 clusters, it rejects about 2% of "
         "true nulls at the 5% level. A rejection can be trusted, but a large p-value is weak "
         "evidence of exogeneity."
     )
