@@ -99,10 +99,14 @@ class GroupEffects:
         nobs = len(self.groups)
         return sparse.csr_array((np.ones(nobs), (self.groups, np.arange(nobs))), (self.count, nobs))
 
+    def divisors(self, weights: np.ndarray) -> np.ndarray:
+        """Each group's total weight, or infinity if it has none, so that a ratio to it is zero."""
+        totals = self.totals(weights)
+        return np.where(totals != 0, totals, np.inf)
+
     def means(self, columns: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Each group's weighted mean, or zero for a group with no weight."""
-        totals = self.totals(weights)
-        return (self.totals((columns.T * weights).T).T / np.where(totals, totals, np.inf)).T
+        return (self.totals((columns.T * weights).T).T / self.divisors(weights)).T
 
     def by_observation(self, values: np.ndarray) -> np.ndarray:
         """For each observation, the value of its group."""
@@ -115,8 +119,7 @@ class GroupEffects:
 
     def leverage(self, weights: np.ndarray) -> np.ndarray:
         """One over the group's total weight, which its fixed effect adds to w' (W'FW)⁻¹ w."""
-        totals = self.totals(weights)
-        return self.by_observation(1 / np.where(totals != 0, totals, np.inf))
+        return self.by_observation(1 / self.divisors(weights))
 
     def cells(self, clusters: Partition) -> Cells:
         known = _CELLS.setdefault(self, weakref.WeakKeyDictionary())

@@ -238,13 +238,9 @@ class Within(Regression):
 
     def __init__(self, border: Border, demeaning: np.ndarray, weights: np.ndarray) -> None:
         self._border, self._demeaning = border, demeaning
-        totals = border.effects.totals(demeaning)
-        self._means = border.group_totals(demeaning) / np.where(totals, totals, np.inf)[:, None]
-        self.matrix, self.weights, self.effects = (
-            _Demeaned(border, self._means),
-            weights,
-            NO_EFFECTS,
-        )
+        self._means = border.group_totals(demeaning) / border.effects.divisors(demeaning)[:, None]
+        self.matrix = _Demeaned(border, self._means)
+        self.weights, self.effects = weights, NO_EFFECTS
         self.nobs, self.ncols = self.matrix.shape
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
