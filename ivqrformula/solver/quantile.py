@@ -196,10 +196,11 @@ class _AbsorbingSolver:
             around = self._effects.around_quantiles(resids, weights, tau)
             resids -= resids[around[1]][groups]
             sizes = _sorted_sizes(resids)
+            usual = _usual(sizes)
             if not len(coefs):  # There is nothing to fit but the fixed effects.
                 move, left = coefs, resids
                 break
-            found = self._try(resids, around, self._band(sizes), _OUTLYING * _usual(sizes))
+            found = self._try(resids, around, self._band(sizes), _OUTLYING * usual)
             if found is None and self._share >= 1:
                 raise EstimationError(
                     "The quantile regression did not converge. Check the data for extreme values "
@@ -208,7 +209,7 @@ class _AbsorbingSolver:
             if found is not None:
                 move, left, is_optimal = found
                 # The precision is relative to the start, which an outlier can put far away.
-                was_far = is_optimal and _usual(sizes) > _OUTLYING * _usual(_sorted_sizes(left))
+                was_far = is_optimal and usual > _OUTLYING * _usual(_sorted_sizes(left))
                 if was_far and (refinements := refinements + 1) <= _MOST_REFINEMENTS:
                     coefs = coefs + move
                     continue
@@ -219,11 +220,8 @@ class _AbsorbingSolver:
                     coefs = coefs + move
             self._share *= _GROWTH
         self._share = max(_SHRINKAGE * min(self._share, 1), np.sqrt(len(coefs) / len(resids)))
-        left[
-            np.abs(left)
-            < _ZERO_RESIDUAL * sizes[len(sizes) // 2]
-            + 1e-11 * min(sizes.mean(), _OUTLYING * _usual(sizes))
-        ] = 0
+        median, capped_mean = sizes[len(sizes) // 2], min(sizes.mean(), _OUTLYING * usual)
+        left[np.abs(left) < _ZERO_RESIDUAL * median + 1e-11 * capped_mean] = 0
         return coefs + move, left
 
     def _band(self, sizes: np.ndarray) -> float:
