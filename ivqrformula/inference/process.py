@@ -93,16 +93,18 @@ def under_null(
     `tangent` gives a fit's values of interest, and the linear combination of its coefficients that
     has their sampling error.
     """
-    size = len(tangent(fits[0])[0])
+    tangents = list(map(tangent, fits))
+    size = len(tangents[0][0])
     change = np.eye(len(fits) * size)
     if hypothesis == "constant":
         change = _about_the_mean(len(fits), size)
     elif hypothesis == "dominance":
         change = -change
     elif hypothesis == "exogeneity":
-        fits = [*fits, *_plain_quantile_regressions(fits)]
+        plain = _plain_quantile_regressions(fits)
+        fits, tangents = [*fits, *plain], [*tangents, *map(tangent, plain)]
         change = np.hstack([change, -change])
-    found, combinations = zip(*map(tangent, fits), strict=True)
+    found, combinations = zip(*tangents, strict=True)
     values = np.concatenate(found)
     distributions = [fit.distribution(each) for fit, each in zip(fits, combinations, strict=True)]
     cov, noise = _cov_and_noise(fits, [each.slopes for each in combinations], change)
